@@ -1,1 +1,15 @@
-//! proto
+//! Skep's messages: the prost types of `schema/*.proto`, and the limits on their sizes.
+
+pub mod limits;
+
+/// What peers say to each other.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod wire {
+    include!(concat!(env!("OUT_DIR"), "/skep.wire.rs"));
+}
+
+/// What a peer writes down for its next start.
+#[allow(missing_docs)]
+pub mod notes {
+    include!(concat!(env!("OUT_DIR"), "/skep.notes.rs"));
+}

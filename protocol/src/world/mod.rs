@@ -1,0 +1,40 @@
+//! The few things that a peer needs from outside. A real node and the simulator each supply all of them.
+
+mod notebook;
+mod store;
+mod transport;
+
+use std::sync::Arc;
+
+pub use notebook::{Note, Notebook, Shelf};
+use skep_coding::{PublicKey, Signature};
+pub use store::{Batch, Store, StoreError, Summary, Usage};
+pub use transport::{Connection, DialError, Incoming, Link, LinkError, Replies, Responder, Transport, Underlay};
+
+/// Everything outside the protocol. Time is tokio's clock, which the simulator pauses.
+#[derive(Clone)]
+pub struct World {
+    /// Reaches other peers.
+    pub transport: Arc<dyn Transport>,
+    /// Keeps chunks.
+    pub store: Arc<dyn Store>,
+    /// Keeps the peer's own small state.
+    pub notebook: Arc<dyn Notebook>,
+    /// Runs heavy work.
+    pub compute: Arc<dyn Compute>,
+    /// The source of all the peer's randomness, encryption keys included. It must differ at every start.
+    pub seed: [u8; 32],
+    /// The Unix time now. The peer counts on from it.
+    pub unix_secs: u64,
+}
+
+/// Work that is too slow for an async task.
+pub trait Compute: Send + Sync {
+    /// Runs `job` soon, on any thread.
+    fn spawn(&self, job: Box<dyn FnOnce() + Send>);
+
+    /// Recovers the key that signed `message`. It is here so that a driver can remember the answers.
+    fn recover(&self, message: &[u8], signature: &Signature) -> Option<PublicKey> {
+        signature.recover(message)
+    }
+}
