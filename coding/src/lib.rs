@@ -1,1 +1,36 @@
-//! coding
+//! Swarm's storage format: chunks, file trees, parity, replicas and encryption.
+//!
+//! Bytes go in and bytes come out. Nothing here does I/O, reads a clock or draws randomness of its own.
+//! A [`Splitter`] turns a file into [`Chunk`]s, and [`Node`] reads the tree back, one chunk at a time.
+
+mod address;
+mod chunk;
+mod cipher;
+mod erasure;
+mod group;
+mod kernel;
+mod key;
+mod level;
+mod record;
+pub mod replica;
+mod shape;
+mod split;
+mod tree;
+
+pub use address::{Address, Overlay, Owner, ParseError, Reference};
+pub use chunk::{Chunk, ChunkError};
+pub use kernel::keccak256;
+pub use key::{KeyError, PublicKey, SecretKey, Signature};
+pub use level::{Level, LevelError};
+pub use record::{PeerRecord, RecordError};
+pub use split::{Finished, Pieces, SplitError, Splitter};
+pub use tree::{Node, Parent, TreeError};
+
+/// The most data that one chunk carries.
+pub const MAX_PAYLOAD_BYTES: usize = 4096;
+/// The size of the largest chunk: a single-owner chunk with a full payload.
+pub const MAX_CHUNK_BYTES: usize = 4201;
+
+const SPAN_BYTES: usize = 8;
+/// A full content-addressed chunk, which is also the unit of erasure coding.
+const SHARD_BYTES: usize = SPAN_BYTES + MAX_PAYLOAD_BYTES;

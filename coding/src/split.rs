@@ -1,0 +1,203 @@
+//! Turns a stream of bytes into a tree of chunks.
+
+use std::{collections::VecDeque, mem};
+
+use rand::SeedableRng;
+use rand_chacha::ChaCha20Rng;
+use rayon::prelude::*;
+
+use crate::group::{Draft, Group, Shards};
+use crate::shape::Scheme;
+use crate::{Address, Chunk, Level, MAX_PAYLOAD_BYTES, Reference, replica};
+
+/// A run of equal bytes repeats one chunk in each of at most seven layers, so this covers a few runs at once.
+const REMEMBERED_REPEATS: usize = 32;
+
+/// Why a file cannot be split.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SplitError {
+    /// The tree would be deeper, or its span larger, than the format allows.
+    #[error("the file is too large: the format holds at most {max_bytes} bytes at this redundancy level")]
+    TooLarge {
+        /// The limit.
+        max_bytes: u64,
+    },
+}
+
+/// Chunks that are ready to be stored.
+#[derive(Clone, Debug, Default)]
+pub struct Pieces {
+    /// Leaves, parents and parities. An address may occur more than once.
+    pub chunks: Vec<Chunk>,
+    /// Replicas of each chunk that fills more positions of a group than the group has parities.
+    pub repeat_replicas: Vec<Chunk>,
+}
+
+/// The end of a file.
+#[derive(Clone, Debug)]
+pub struct Finished {
+    /// The remaining chunks, without the root.
+    pub pieces: Pieces,
+    /// The root, whose replicas the caller makes with [`replica::make`].
+    pub root: Chunk,
+    /// What a reader needs.
+    pub reference: Reference,
+    /// The length of the file in bytes.
+    pub size: u64,
+}
+
+/// Builds a file's tree as its bytes arrive, holding one unfinished group for each layer.
+pub struct Splitter {
+    scheme: Scheme,
+    encryption_seed: Option<[u8; 32]>,
+    size: u64,
+    /// Input that does not yet fill a group of leaves.
+    pending: Vec<u8>,
+    leaf_group_count: u64,
+    /// The unfinished group of each layer above the leaves, lowest first.
+    layers: Vec<Group>,
+    /// Serves those layers and the root. Each group of leaves has its own stream, so their order of work is free.
+    upper_rng: Option<ChaCha20Rng>,
+    recent_repeats: VecDeque<Address>,
+}
+
+impl Splitter {
+    /// Starts a file, which is encrypted if there is a seed.
+    ///
+    /// Every key comes from the seed, so it must be secret, random and used for one file only.
+    pub fn new(level: Level, encryption_seed: Option<[u8; 32]>) -> Splitter {
+        Splitter {
+            scheme: Scheme { level, encrypted: encryption_seed.is_some() },
+            encryption_seed,
+            size: 0,
+            pending: Vec::new(),
+            leaf_group_count: 0,
+            layers: Vec::new(),
+            upper_rng: encryption_seed.map(ChaCha20Rng::from_seed),
+            recent_repeats: VecDeque::new(),
+        }
+    }
+
+    /// Takes the next bytes of the file, and returns the groups that they complete.
+    ///
+    /// The tree does not depend on how the file is cut into calls. A call that completes several groups of leaves
+    /// (each at most 512 KiB) makes them in parallel on rayon's pool.
+    pub fn write(&mut self, mut data: &[u8]) -> Result<Pieces, SplitError> {
+        let max_bytes = self.scheme.max_size();
+        let size = self.size.checked_add(data.len() as u64).filter(|&size| size <= max_bytes);
+        self.size = size.ok_or(SplitError::TooLarge { max_bytes })?;
+
+        let group_bytes = self.scheme.max_data() * MAX_PAYLOAD_BYTES;
+        if !self.pending.is_empty() {
+            let (head, rest) = data.split_at(data.len().min(group_bytes - self.pending.len()));
+            self.pending.extend_from_slice(head);
+            data = rest;
+        }
+        let topped_up = (self.pending.len() == group_bytes).then_some(&self.pending[..]);
+        let whole = data.chunks_exact(group_bytes);
+        let rest = whole.remainder();
+        let inputs: Vec<&[u8]> = topped_up.into_iter().chain(whole).collect();
+        let close = |(index, input): (usize, &&[u8])| self.close_leaves(self.leaf_group_count + index as u64, input);
+        let groups: Vec<_> = if inputs.len() > 1 {
+            inputs.par_iter().enumerate().map(close).collect()
+        } else {
+            inputs.iter().enumerate().map(close).collect()
+        };
+        if topped_up.is_some() {
+            self.pending.clear();
+        }
+        self.pending.extend_from_slice(rest);
+
+        let mut pieces = Pieces::default();
+        for (shards, parent) in groups {
+            self.leaf_group_count += 1;
+            self.emit(shards, &mut pieces);
+            self.raise(parent, &mut pieces);
+        }
+        Ok(pieces)
+    }
+
+    /// Ends the file.
+    pub fn finish(mut self) -> Result<Finished, SplitError> {
+        let mut pieces = Pieces::default();
+        let (shards, mut rising) = self.close_leaves(self.leaf_group_count, &self.pending);
+        self.emit(shards, &mut pieces);
+        for mut group in mem::take(&mut self.layers) {
+            if let Some(draft) = rising {
+                group.push(draft.size, &draft.payload);
+            }
+            let (shards, top) = group.close(self.upper_rng.as_mut());
+            self.emit(shards, &mut pieces);
+            rising = top;
+        }
+        let top = rising.unwrap_or(Draft { size: 0, payload: Vec::new() });
+        let (root, key) = top.into_root(self.scheme, self.upper_rng.as_mut());
+        Ok(Finished { pieces, reference: Reference { address: root.address(), key }, root, size: self.size })
+    }
+
+    fn close_leaves(&self, group_index: u64, input: &[u8]) -> (Shards, Option<Draft>) {
+        let leaves = input.chunks(MAX_PAYLOAD_BYTES);
+        let mut group = Group::with_capacity(self.scheme, leaves.len());
+        for leaf in leaves {
+            group.push(leaf.len() as u64, leaf);
+        }
+        let mut rng = self.encryption_seed.map(|seed| {
+            let mut rng = ChaCha20Rng::from_seed(seed);
+            // Stream 0 is `upper_rng`.
+            rng.set_stream(group_index + 1);
+            rng
+        });
+        group.close(rng.as_mut())
+    }
+
+    /// Adds the parent of a group of leaves to the layer above, and closes each layer that fills as a result.
+    fn raise(&mut self, mut rising: Option<Draft>, pieces: &mut Pieces) {
+        let mut height = 0;
+        while let Some(draft) = rising.take() {
+            if height == self.layers.len() {
+                self.layers.push(Group::with_capacity(self.scheme, 0));
+            }
+            let layer = &mut self.layers[height];
+            layer.push(draft.size, &draft.payload);
+            if layer.is_full() {
+                let full = mem::replace(layer, Group::with_capacity(self.scheme, 0));
+                let (shards, parent) = full.close(self.upper_rng.as_mut());
+                self.emit(shards, pieces);
+                rising = parent;
+            }
+            height += 1;
+        }
+    }
+
+    fn emit(&mut self, shards: Shards, pieces: &mut Pieces) {
+        for &position in &shards.repeated {
+            let chunk = &shards.chunks[position];
+            if self.recent_repeats.contains(&chunk.address()) {
+                continue;
+            }
+            self.recent_repeats.push_front(chunk.address());
+            self.recent_repeats.truncate(REMEMBERED_REPEATS);
+            pieces.repeat_replicas.extend(replica::make(chunk, self.scheme.level));
+        }
+        pieces.chunks.extend(shards.chunks);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn refuses_the_first_byte_past_the_limit() {
+        for (level, seed, max_bytes) in [
+            (Level::None, None, 1 << 61),
+            (Level::None, Some([0; 32]), 1 << 54),
+            (Level::Medium, None, (1 << 56) - 1),
+            (Level::Paranoid, Some([0; 32]), 5_242_880_000_000),
+        ] {
+            let mut splitter = Splitter { size: max_bytes - 1, ..Splitter::new(level, seed) };
+            assert!(splitter.write(&[1]).is_ok());
+            assert_eq!(splitter.write(&[1]).unwrap_err(), SplitError::TooLarge { max_bytes });
+        }
+    }
+}
