@@ -113,7 +113,7 @@ impl Signature {
         &self.0
     }
 
-    /// The key under which this signs `message`. Almost any message yields some key, so compare it with the one expected.
+    /// The key under which this signs `message`. Almost any message yields some key, so check whose it is.
     ///
     /// As in Bee, a high s is accepted and v runs from 27 to 34. One signing therefore has several valid encodings.
     pub fn recover(&self, message: &[u8]) -> Option<PublicKey> {

@@ -8,8 +8,8 @@ use crate::chunk::zero_extended;
 use crate::shape::{LEAF_SIZE, Scheme, Shape, repeated_positions};
 use crate::{Address, Chunk, Level, SHARD_BYTES, SPAN_BYTES, cipher, erasure, kernel};
 
-/// An encrypted chunk is written at full length. It stays valid when stripped of trailing zeros, but ciphertext does not
-/// end in more zeros than this allows.
+/// An encrypted chunk is written at full length. It stays valid when stripped of trailing zeros, but ciphertext does
+/// not end in more zeros than this allows.
 const MIN_ENCRYPTED_BYTES: usize = SHARD_BYTES - 32;
 
 /// Why a tree cannot be read.
