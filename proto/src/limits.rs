@@ -18,7 +18,7 @@ pub const REPLY_BYTES_PER_REQUEST: usize = FRAME_BYTES;
 
 /// The most chunks that one `Get`, `Push` or `Locate` names.
 pub const BATCH_CHUNKS: usize = 256;
-/// The most leases, and the most tags, in one `Push`.
+/// The most holdings or leases in one message.
 pub const BATCH_TAGS: usize = 2048;
 /// The most entries in each list of a `News`, `Seating` or `Commit`.
 pub const LISTED_PEERS: usize = 256;
