@@ -1,0 +1,157 @@
+//! Binds the ports, and turns inbound connections into links.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use libp2p::core::transport::{ListenerId, TransportEvent};
+use libp2p::{Multiaddr, Transport};
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketType, sockopt};
+use tokio::time::{sleep, timeout};
+
+use super::address::{Carrier, Endpoint};
+use super::stack::{self, Stack};
+use super::{Hub, driver, link, negotiate};
+
+type Upgrade = <Stack as Transport>::ListenerUpgrade;
+
+/// Why a node cannot listen.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ListenError {
+    /// Another socket has the port.
+    #[error("cannot listen on {0}: the port is in use; stop the program that has it, or listen on another port")]
+    PortTaken(Multiaddr),
+    /// The address is neither TCP nor QUIC over IP.
+    #[error("cannot listen on {0}: give an address like /ip4/0.0.0.0/tcp/1634 or /ip6/::/udp/1634/quic-v1")]
+    Unsupported(Multiaddr),
+    /// The system refused for another reason.
+    #[error("cannot listen on {address}: {cause}; choose an address of this machine and a port that you may use")]
+    Failed {
+        /// As it was asked for.
+        address: Multiaddr,
+        /// The system's words.
+        cause: String,
+    },
+    /// libp2p did not take the node's key.
+    #[error("the node's key cannot be used as a libp2p identity: {0}")]
+    Identity(String),
+}
+
+/// Listens on each address, and returns them with their real ports.
+pub(super) fn bind_all(stack: &mut Stack, addresses: &[Multiaddr]) -> Result<Vec<Endpoint>, ListenError> {
+    let mut bound = Vec::new();
+    let mut lacks_ipv6 = None;
+    for address in addresses {
+        let wanted = Endpoint::parse(address).ok_or_else(|| ListenError::Unsupported(address.clone()))?;
+        let failed = |error: io::Error| ListenError::Failed { address: address.clone(), cause: error.to_string() };
+        let any_ipv6 = wanted.socket.is_ipv6() && wanted.socket.ip().is_unspecified();
+        match bind(stack, wanted) {
+            Ok(endpoint) => bound.push(endpoint),
+            Err(error) => match Errno::from_io_error(&error) {
+                Some(Errno::ADDRINUSE) => return Err(ListenError::PortTaken(address.clone())),
+                Some(Errno::AFNOSUPPORT | Errno::ADDRNOTAVAIL) if any_ipv6 => lacks_ipv6 = Some(failed(error)),
+                _ => return Err(failed(error)),
+            },
+        }
+    }
+    match lacks_ipv6 {
+        Some(error) if bound.is_empty() => Err(error),
+        _ => Ok(bound),
+    }
+}
+
+fn bind(stack: &mut Stack, wanted: Endpoint) -> io::Result<Endpoint> {
+    // Someone else may take a free port between the probe and the real bind.
+    let mut retries = if wanted.socket.port() == 0 { 4 } else { 0 };
+    loop {
+        let endpoint = probe(wanted)?;
+        match stack.listen_on(ListenerId::next(), endpoint.multiaddr()) {
+            Ok(()) => return Ok(endpoint),
+            Err(error) if retries == 0 => return Err(io::Error::other(stack::cause(&error))),
+            Err(_) => retries -= 1,
+        }
+    }
+}
+
+/// Binds and frees the port, and returns its number. libp2p sets `SO_REUSEPORT`, and so would silently share a TCP port
+/// with another node.
+fn probe(wanted: Endpoint) -> io::Result<Endpoint> {
+    let family = if wanted.socket.is_ipv6() { AddressFamily::INET6 } else { AddressFamily::INET };
+    let is_tcp = wanted.carrier == Carrier::Tcp;
+    let socket = net::socket(family, if is_tcp { SocketType::STREAM } else { SocketType::DGRAM }, None)?;
+    rustix::io::fcntl_setfd(&socket, rustix::io::FdFlags::CLOEXEC)?;
+    if wanted.socket.is_ipv6() {
+        sockopt::set_ipv6_v6only(&socket, true)?;
+    }
+    // The lingering connections of a killed node must not count as a listener.
+    sockopt::set_socket_reuseaddr(&socket, is_tcp)?;
+    net::bind(&socket, &wanted.socket)?;
+    Ok(Endpoint { socket: SocketAddr::try_from(net::getsockname(&socket)?)?, ..wanted })
+}
+
+/// Waits briefly for the UDP ports, which QUIC frees only after its closed connections have drained.
+pub(super) async fn released(bound: &[Endpoint]) {
+    let all_free = async {
+        while bound.iter().any(|endpoint| endpoint.carrier == Carrier::Quic && probe(*endpoint).is_err()) {
+            sleep(Duration::from_millis(5)).await;
+        }
+    };
+    let _ = timeout(Duration::from_secs(1), all_free).await;
+}
+
+/// Takes in the machine's addresses. They come as a burst of events with no end mark, so a pause has to serve as one.
+pub(super) async fn learn_interfaces(hub: &Arc<Hub>) {
+    let burst = async {
+        loop {
+            let paused = timeout(Duration::from_millis(30), step(hub)).await.is_err();
+            if paused && !hub.reachable.lock().is_empty() {
+                break;
+            }
+        }
+    };
+    let _ = timeout(Duration::from_secs(2), burst).await;
+}
+
+/// Serves the listeners until the transport stops.
+pub(super) async fn serve(hub: Arc<Hub>) {
+    while hub.stop.run_until_cancelled(step(&hub)).await.is_some() {
+        tokio::task::consume_budget().await;
+    }
+}
+
+async fn step(hub: &Arc<Hub>) {
+    let next = poll_fn(|cx| hub.stack.lock().as_mut().map_or(Poll::Pending, |stack| Pin::new(stack).poll(cx)));
+    match next.await {
+        TransportEvent::Incoming { upgrade, send_back_addr, .. } => welcome(hub, upgrade, send_back_addr),
+        TransportEvent::NewAddress { listen_addr, .. } => hub.reachable.lock().extend(Endpoint::parse(&listen_addr)),
+        TransportEvent::AddressExpired { listen_addr, .. } => {
+            hub.reachable.lock().retain(|endpoint| endpoint.multiaddr() != listen_addr);
+        }
+        TransportEvent::ListenerError { error, .. } => tracing::debug!(%error, "could not accept a connection"),
+        TransportEvent::ListenerClosed { reason, .. } => tracing::warn!(?reason, "a listener has closed"),
+    }
+}
+
+fn welcome(hub: &Arc<Hub>, upgrade: Upgrade, from: Multiaddr) {
+    let id = hub.next_link_id();
+    let closed = hub.stop.child_token();
+    let place = hub.strangers.enter(id, closed.clone());
+    let owner = hub.clone();
+    hub.tasks.spawn(async move {
+        let handshake = timeout(owner.timing.handshake, async { negotiate::answer(upgrade.await?).await });
+        match closed.run_until_cancelled(handshake).await {
+            Some(Ok(Ok(session))) => {
+                let link = link::Shared::new(id, session.key, closed, Some(place));
+                driver::run(owner, link, session).await;
+            }
+            Some(Ok(Err(error))) => tracing::debug!(%from, cause = stack::cause(&error), "a handshake failed"),
+            Some(Err(_)) | None => tracing::debug!(%from, "a handshake took too long"),
+        }
+    });
+}

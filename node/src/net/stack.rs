@@ -1,0 +1,66 @@
+//! libp2p's transports, configured.
+
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::Boxed;
+use libp2p::core::upgrade::Version;
+use libp2p::identity::{self, Keypair, secp256k1};
+use libp2p::{PeerId, Transport, noise, quic, tcp, yamux};
+use skep_coding::{PublicKey, SecretKey};
+
+use super::Timing;
+use super::socket::Socket;
+
+/// The most that a peer may send ahead of our reading. Credit is returned once half is used, so this allows at least
+/// 80 MB/s at a round trip of 50 ms.
+const WINDOW_BYTES: usize = 8 << 20;
+
+/// libp2p has no setting for yamux's largest window, which is 1 GiB less 256 KiB for each permitted stream. So the
+/// number of streams sets it. A peer that really opens a second one is disconnected.
+const YAMUX_STREAMS: usize = ((1 << 30) - WINDOW_BYTES) / (256 << 10);
+
+/// An encrypted connection, and who is at its other end.
+pub(super) type Secured = (PeerId, StreamMuxerBox);
+
+/// Listens and dials over TCP and QUIC.
+pub(super) type Stack = Boxed<Secured>;
+
+pub(super) fn build(key: &SecretKey, timing: Timing) -> Result<Stack, String> {
+    let secret = secp256k1::SecretKey::try_from_bytes(key.to_bytes()).map_err(|error| error.to_string())?;
+    let keypair = Keypair::from(secp256k1::Keypair::from(secret));
+
+    let mut yamux = yamux::Config::default();
+    yamux.set_max_num_streams(YAMUX_STREAMS);
+    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .map(|stream, _| Socket::new(stream.0))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise::Config::new(&keypair).map_err(|error| error.to_string())?)
+        .multiplex(yamux)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+
+    let mut config = quic::Config::new(&keypair);
+    config.handshake_timeout = timing.handshake;
+    // The link has its own keepalive and deadline, so QUIC's are set not to come first.
+    config.keep_alive_interval = timing.silence;
+    config.max_idle_timeout = 2 * timing.silence.as_millis() as u32;
+    config.max_concurrent_stream_limit = 1;
+    config.max_stream_data = WINDOW_BYTES as u32;
+    config.max_connection_data = WINDOW_BYTES as u32;
+    let quic = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+
+    Ok(tcp.or_transport(quic).map(|either, _| either.into_inner()).boxed())
+}
+
+/// The key behind a peer id. A secp256k1 key is short enough that its id holds it unhashed.
+pub(super) fn key_of(peer: &PeerId) -> Option<PublicKey> {
+    let key = identity::PublicKey::try_decode_protobuf(peer.as_ref().digest()).ok()?;
+    if key.to_peer_id() != *peer {
+        return None;
+    }
+    PublicKey::from_compressed(&key.try_into_secp256k1().ok()?.to_bytes()).ok()
+}
+
+/// The innermost message of an error. libp2p's outer layers say little, or nothing.
+pub(super) fn cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let messages = std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string);
+    messages.filter(|message| !message.is_empty()).last().unwrap_or_else(|| "the connection failed".into())
+}
