@@ -88,7 +88,8 @@ impl Lease {
     pub fn from_stored(bytes: &[u8]) -> Option<Lease> {
         let (id, rest) = bytes.split_first_chunk::<32>()?;
         let (stage, signature) = rest.split_first()?;
-        let stage = [Stage::Open, Stage::Committed, Stage::Released].into_iter().find(|known| *known as u8 == *stage)?;
+        let stage =
+            [Stage::Open, Stage::Committed, Stage::Released].into_iter().find(|known| *known as u8 == *stage)?;
         Some(Lease { id: LeaseId(*id), stage, signature: signature.try_into().ok()? })
     }
 

@@ -1,8 +1,29 @@
-//! What a Skep peer decides.
+//! What a Skep peer decides: whom to know, where chunks go, and how files are read back.
+//!
+//! This is async code over the traits in [`world`] and tokio's clock. It opens no socket or file, reads no wall clock
+//! and draws no ambient randomness, so the same code runs in a real node and, repeatably, under virtual time.
 
+mod call;
+mod context;
+mod file;
+mod health;
 mod lease;
+mod overlay;
+mod peer;
 mod prefix;
+mod push;
+mod refusal;
+mod retrieval;
+mod serve;
+mod settings;
 pub mod world;
 
+pub use file::{Download, File, ParseStrategyError, ReadError, ReadOptions, Report, Strategy, UploadOptions, Uploaded};
 pub use lease::{Holding, Lease, LeaseId, Mark, Stage};
+pub use overlay::handshake::JoinError;
+pub use overlay::seat::Identity;
+pub use peer::{ForgetError, Peer, PeerInfo, Status};
 pub use prefix::{ParsePrefixError, Prefix};
+pub use push::UploadError;
+pub use retrieval::Miss;
+pub use settings::{Network, Settings};

@@ -1,0 +1,154 @@
+//! Requests to a member, with deadlines.
+//!
+//! A deadline runs from the last thing that the peer said on any request, so a slow link that keeps moving is not
+//! mistaken for a dead one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use skep_coding::Overlay;
+use skep_proto::wire::{Refusal, Request, refusal::Reason, reply, request};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use crate::refusal::printable;
+use crate::world::{Link, Replies};
+
+/// How long a peer that went quiet is asked last.
+const SUSPICION: Duration = Duration::from_secs(30);
+/// However lively the peer, one request gets no more than this many timeouts between replies.
+const TIMEOUTS_PER_REPLY: u32 = 6;
+/// A relay may itself be waiting out a silent holder or two.
+const RELAY_PATIENCE: u32 = 3;
+const BUSY_PAUSE: Duration = Duration::from_millis(100);
+/// Reads of the store that one link may have under way, which bounds the replies waiting on a slow one.
+const READS_PER_LINK: usize = 4;
+
+/// A link whose other end has passed the handshake.
+pub(crate) struct Line {
+    pub overlay: Overlay,
+    pub link: Link,
+    pub dialled_here: bool,
+    pub opened: Instant,
+    pub reads: Semaphore,
+    pulse: Mutex<Pulse>,
+}
+
+struct Pulse {
+    heard: Instant,
+    suspected: Option<Instant>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum CallError {
+    #[error("the connection was lost")]
+    Lost,
+    #[error("it did not answer in time")]
+    TimedOut,
+    #[error("it refused: {1}")]
+    Refused(Reason, String),
+    #[error("its answer made no sense")]
+    Garbled,
+}
+
+impl From<Refusal> for CallError {
+    fn from(refusal: Refusal) -> CallError {
+        CallError::Refused(refusal.reason(), printable(&refusal.detail))
+    }
+}
+
+impl Line {
+    pub fn new(overlay: Overlay, link: Link, dialled_here: bool) -> Arc<Line> {
+        let opened = Instant::now();
+        let pulse = Mutex::new(Pulse { heard: opened, suspected: None });
+        Arc::new(Line { overlay, link, dialled_here, opened, reads: Semaphore::new(READS_PER_LINK), pulse })
+    }
+
+    pub fn suspect(&self) {
+        self.pulse.lock().suspected = Some(Instant::now());
+    }
+
+    pub fn is_suspect(&self) -> bool {
+        self.pulse.lock().suspected.is_some_and(|since| since.elapsed() < SUSPICION)
+    }
+
+    /// Returns once the peer has been quiet for `quiet`, or this wait has lasted several times that.
+    pub async fn silence(&self, quiet: Duration) {
+        let since = Instant::now();
+        loop {
+            let due = (self.pulse.lock().heard.max(since) + quiet).min(since + quiet * TIMEOUTS_PER_REPLY);
+            if due <= Instant::now() {
+                return;
+            }
+            sleep_until(due).await;
+        }
+    }
+
+    /// A request with any number of replies. Nothing is sent until the first is awaited.
+    pub fn open(&self, body: request::Body, timeout: Duration) -> Call<'_> {
+        let hops_left = match &body {
+            request::Body::Get(get) => get.hops_left,
+            request::Body::Push(push) => push.hops_left,
+            request::Body::Commit(commit) => commit.hops_left,
+            request::Body::Locate(locate) => locate.hops_left,
+            _ => 0,
+        };
+        let quiet = if hops_left > 0 { timeout * RELAY_PATIENCE } else { timeout };
+        Call { line: self, request: Request { body: Some(body) }, replies: None, quiet }
+    }
+
+    /// A request with one reply.
+    pub async fn call(&self, body: request::Body, timeout: Duration) -> Result<reply::Body, CallError> {
+        self.open(body, timeout).next().await?.ok_or(CallError::Garbled)
+    }
+
+    /// A request that is answered only by its end.
+    pub async fn tell(&self, body: request::Body, timeout: Duration) -> Result<(), CallError> {
+        self.open(body, timeout).next().await.map(drop)
+    }
+}
+
+/// A request under way. Dropping it cancels the request.
+pub(crate) struct Call<'a> {
+    line: &'a Line,
+    request: Request,
+    replies: Option<Replies>,
+    quiet: Duration,
+}
+
+impl Call<'_> {
+    /// The next reply, or `None` at their end.
+    pub async fn next(&mut self) -> Result<Option<reply::Body>, CallError> {
+        let silence = self.line.silence(self.quiet);
+        tokio::select! {
+            biased;
+            reply = self.receive() => reply,
+            () = silence => Err(CallError::TimedOut),
+        }
+    }
+
+    async fn receive(&mut self) -> Result<Option<reply::Body>, CallError> {
+        loop {
+            let replies = match &mut self.replies {
+                Some(replies) => replies,
+                unsent => {
+                    unsent.insert(self.line.link.request(self.request.clone()).await.map_err(|_| CallError::Lost)?)
+                }
+            };
+            let reply = replies.next().await.transpose().map_err(|_| CallError::Lost)?;
+            *self.line.pulse.lock() = Pulse { heard: Instant::now(), suspected: None };
+            match reply.map(|reply| reply.body) {
+                None => return Ok(None),
+                Some(None) => return Err(CallError::Garbled),
+                Some(Some(reply::Body::Refusal(refusal))) if refusal.reason() == Reason::Busy => {
+                    self.replies = None;
+                    sleep(BUSY_PAUSE).await;
+                }
+                Some(Some(reply::Body::Refusal(refusal))) => return Err(refusal.into()),
+                Some(body) => return Ok(body),
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! The state that all of a peer's tasks share.
+
+use std::future::Future;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha20Rng;
+use skep_coding::{Address, Chunk, ChunkError, Overlay};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+
+use crate::overlay::{Membership, View};
+use crate::retrieval::Cache;
+use crate::world::World;
+use crate::{Identity, Network, Settings};
+
+/// Up to this many chunks are hashed in place: the trip to another thread would take longer.
+const INLINE_CHUNKS: usize = 8;
+
+pub(crate) type Cx = Arc<Context>;
+
+pub(crate) struct Context {
+    pub identity: Identity,
+    pub overlay: Overlay,
+    pub network: Network,
+    pub settings: Settings,
+    pub world: World,
+    pub membership: Membership,
+    pub cache: Cache,
+    rng: Mutex<ChaCha20Rng>,
+    started: Instant,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+}
+
+impl Context {
+    pub fn new(identity: Identity, network: Network, settings: Settings, world: World) -> Cx {
+        let overlay = identity.overlay(network.id);
+        Arc::new(Context {
+            membership: Membership::new(overlay, &network, settings.grace),
+            cache: Cache::new(settings.cache_bytes),
+            rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
+            started: Instant::now(),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+            identity,
+            overlay,
+            network,
+            settings,
+            world,
+        })
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.membership.view()
+    }
+
+    pub fn unix_secs(&self) -> u64 {
+        self.world.unix_secs + self.started.elapsed().as_secs()
+    }
+
+    pub fn random<const N: usize>(&self) -> [u8; N] {
+        let mut bytes = [0; N];
+        self.rng.lock().fill_bytes(&mut bytes);
+        bytes
+    }
+
+    /// Runs `work` until it ends or the peer stops.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_owned(work).detach();
+    }
+
+    /// Like [`Context::spawn`], but dropping the handle cancels the work. It yields `None` if the peer stopped.
+    pub fn spawn_owned<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> AbortOnDropHandle<Option<T>> {
+        AbortOnDropHandle::new(self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(work)))
+    }
+
+    pub async fn stopped(&self) {
+        self.stop.cancelled().await;
+    }
+
+    pub async fn stop(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    /// Starts `job` on the compute pool at once, without waiting to be polled.
+    pub fn offload<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+        &self,
+        job: F,
+    ) -> impl Future<Output = T> + use<T, F> {
+        let (sender, receiver) = oneshot::channel();
+        self.world.compute.spawn(Box::new(move || {
+            if !sender.is_closed() {
+                let _ = sender.send(job());
+            }
+        }));
+        async { receiver.await.expect("the compute pool runs every job") }
+    }
+
+    pub async fn verify(&self, claims: Vec<(Address, Bytes)>) -> Vec<Result<Chunk, ChunkError>> {
+        if claims.len() <= INLINE_CHUNKS {
+            return Chunk::verify_batch(claims);
+        }
+        self.offload(|| Chunk::verify_batch(claims)).await
+    }
+}

@@ -1,0 +1,163 @@
+//! An opened file, and the streams that read it.
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use skep_coding::{Node, Reference, TreeError};
+
+use super::joiner::Joiner;
+use super::{ReadOptions, fetch_root};
+use crate::Miss;
+use crate::context::Cx;
+
+/// What a download has cost.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// Chunks asked for, whether or not they came.
+    pub chunks_requested: u64,
+    /// Chunks rebuilt from parity or from a replica, the root aside.
+    pub chunks_rebuilt: u64,
+    /// Whether a replica served the root.
+    pub root_from_replica: bool,
+}
+
+/// Why a file could not be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReadError {
+    /// Neither the root nor a replica exists.
+    #[error("not found: no node has this reference; check it, and that this is the network it was put in")]
+    NotFound,
+    /// The root could not be had, though it may exist.
+    #[error(
+        "the start of the file is out of reach: the nodes that should have it are down or did not answer; \
+         see `skep peers`, and try again when they are back"
+    )]
+    Unreachable,
+    /// Some bytes could be neither fetched nor rebuilt. There may be more after them.
+    #[error("bytes {}-{} are lost: {}", range.start, range.end.saturating_sub(1), lost_because(*miss))]
+    Lost {
+        /// The first bytes that are lost.
+        range: Range<u64>,
+        /// Whether they may come back.
+        miss: Miss,
+    },
+    /// The chunks are not a file's tree.
+    #[error("the reference does not lead to a well-formed file ({0}); if it is encrypted, check its second half")]
+    Malformed(String),
+    /// The node is shutting down.
+    #[error("the node is shutting down")]
+    Stopped,
+}
+
+fn lost_because(miss: Miss) -> &'static str {
+    match miss {
+        Miss::Absent => "no node has them, and they could not be rebuilt from parity; upload the file again",
+        Miss::Unreachable => {
+            "their nodes are down or did not answer, and they could not be rebuilt from parity; try again when the \
+             nodes are back"
+        }
+    }
+}
+
+impl From<TreeError> for ReadError {
+    fn from(error: TreeError) -> ReadError {
+        ReadError::Malformed(error.to_string())
+    }
+}
+
+/// A file whose root has been fetched.
+#[derive(Clone)]
+pub struct File {
+    cx: Cx,
+    root: Node,
+    encrypted: bool,
+    options: ReadOptions,
+    opening: Report,
+}
+
+pub(crate) async fn open(cx: &Cx, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
+    let root = fetch_root(cx, reference.address, options.replicas, options.caching()).await;
+    let chunk = root.chunk.map_err(|miss| match miss {
+        Miss::Absent => ReadError::NotFound,
+        Miss::Unreachable => ReadError::Unreachable,
+    })?;
+    Ok(File {
+        cx: cx.clone(),
+        root: Node::parse(&chunk, reference.key.as_ref())?,
+        encrypted: reference.key.is_some(),
+        options,
+        opening: Report {
+            chunks_requested: root.chunks_requested,
+            chunks_rebuilt: 0,
+            root_from_replica: root.from_replica,
+        },
+    })
+}
+
+impl File {
+    /// The file's length in bytes.
+    pub fn size(&self) -> u64 {
+        self.root.size()
+    }
+
+    /// Streams the part of `range` that lies within the file.
+    pub fn read(&self, range: Range<u64>) -> Download {
+        let end = range.end.min(self.size());
+        let range = range.start.min(end)..end;
+        let joined = Arc::new(Mutex::new(Report::default()));
+        let blocks = match self.root.clone() {
+            _ if range.is_empty() => stream::empty().boxed(),
+            Node::Leaf(data) => stream::iter([Ok(data.slice(range.start as usize..range.end as usize))]).boxed(),
+            Node::Parent(root) => {
+                let (file, joined) = (self.clone(), joined.clone());
+                let joiner = async move { Joiner::new(&file.cx, root, file.encrypted, range, file.options).await };
+                stream::once(joiner).flat_map(move |joiner| blocks(joiner, joined.clone())).boxed()
+            }
+        };
+        Download { blocks, opening: self.opening.clone(), joined }
+    }
+}
+
+fn blocks(joiner: Joiner, report: Arc<Mutex<Report>>) -> impl Stream<Item = Result<Bytes, ReadError>> {
+    stream::try_unfold((joiner, report), |(mut joiner, report)| async move {
+        let block = joiner.next().await;
+        *report.lock() = joiner.report().clone();
+        Ok(block?.map(|block| (block, (joiner, report))))
+    })
+}
+
+/// A range of a file, in order. It ends after an error, and dropping it cancels its requests.
+pub struct Download {
+    blocks: BoxStream<'static, Result<Bytes, ReadError>>,
+    opening: Report,
+    joined: Arc<Mutex<Report>>,
+}
+
+impl Download {
+    /// The cost so far, the root's included.
+    pub fn report(&self) -> Report {
+        let joined = self.joined.lock();
+        Report {
+            chunks_requested: self.opening.chunks_requested + joined.chunks_requested,
+            chunks_rebuilt: joined.chunks_rebuilt,
+            root_from_replica: self.opening.root_from_replica,
+        }
+    }
+}
+
+impl Stream for Download {
+    type Item = Result<Bytes, ReadError>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.blocks.poll_next_unpin(cx)
+    }
+}

@@ -1,0 +1,62 @@
+//! Fetches a chunk that has dispersed replicas.
+
+use skep_coding::{Address, Chunk, Level, replica};
+
+use crate::Miss;
+use crate::context::Cx;
+use crate::overlay::distance;
+use crate::retrieval::{Caching, Event, Fetch};
+
+/// Each failure brings in this many more replicas, so that all sixteen are asked within four round trips.
+const WIDENING: usize = 2;
+
+pub(crate) struct Root {
+    pub chunk: Result<Chunk, Miss>,
+    pub from_replica: bool,
+    pub chunks_requested: u64,
+}
+
+/// Takes the original or a replica, whichever comes first. Replicas are tried nearest first.
+pub(crate) async fn fetch_root(cx: &Cx, address: Address, replicas: Level, caching: Caching) -> Root {
+    let mut fetch = Fetch::new(cx, caching);
+    fetch.want(address, false);
+    fetch.dispatch();
+    let mut root = Root { chunk: Err(Miss::Unreachable), from_replica: false, chunks_requested: 1 };
+    let mut untried: Option<Vec<Address>> = None;
+    let mut widen = |fetch: &mut Fetch, count: usize, within: u128| {
+        let untried = untried.get_or_insert_with(|| {
+            let mut addresses = replica::addresses(&address, replicas);
+            addresses.sort_unstable_by_key(|replica| std::cmp::Reverse(distance(&cx.overlay, replica)));
+            addresses
+        });
+        let next = std::iter::from_fn(|| untried.pop_if(|replica| distance(&cx.overlay, replica) <= within));
+        next.take(count).map(|replica| fetch.want(replica, false)).count() as u64
+    };
+    // Where the original is one hop away, no replica can be nearer.
+    if cx.view().relays(&address) {
+        root.chunks_requested += widen(&mut fetch, 1, distance(&cx.overlay, &address));
+    }
+    let mut in_doubt = false;
+    while let Some(events) = fetch.next().await {
+        for event in events {
+            let failed = match event {
+                Event::Found(chunk) if chunk.address() == address => return Root { chunk: Ok(chunk), ..root },
+                Event::Found(wrapper) => match replica::unwrap(&wrapper, &address) {
+                    Ok(chunk) => return Root { chunk: Ok(chunk), from_replica: true, ..root },
+                    Err(_) => wrapper.address(),
+                },
+                Event::Missed(missed, miss) if missed == address => {
+                    // A missing replica proves nothing: the upload's level may not have it.
+                    root.chunk = Err(miss);
+                    missed
+                }
+                Event::Missed(failed, _) | Event::Slow(failed) => failed,
+            };
+            in_doubt |= failed == address;
+            if in_doubt {
+                root.chunks_requested += widen(&mut fetch, WIDENING, u128::MAX);
+            }
+        }
+    }
+    root
+}

@@ -1,0 +1,62 @@
+//! Visits every group of a tree, fetching only its parents.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+
+use futures::{Stream, stream};
+use lru::LruCache;
+use skep_coding::{Address, Node, Parent};
+
+use crate::context::Cx;
+use crate::file::gather;
+use crate::{Miss, ReadError};
+
+/// Equal subtrees are visited once. Without that, a few chunks could describe a tree that takes years to walk.
+const REMEMBERED_PARENTS: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
+
+/// A parent, and the offset in the file of its first byte.
+pub(crate) type Visit = Result<(Parent, u64), ReadError>;
+
+struct Walk {
+    cx: Cx,
+    stack: Vec<Visit>,
+    seen: LruCache<Address, ()>,
+}
+
+/// In file order. A parent that cannot be had is an error in its place, and the walk goes on.
+pub(crate) fn walk(cx: &Cx, root: &Node) -> impl Stream<Item = Visit> + use<> {
+    let stack = if let Node::Parent(root) = root { vec![Ok((root.clone(), 0))] } else { Vec::new() };
+    let mut seen = LruCache::unbounded();
+    seen.resize(REMEMBERED_PARENTS);
+    stream::unfold(Walk { cx: cx.clone(), stack, seen }, |mut walk| async move {
+        let visit = walk.stack.pop()?;
+        if let Ok((parent, offset)) = &visit {
+            walk.open_children(parent, *offset).await;
+        }
+        Some((visit, walk))
+    })
+}
+
+pub(crate) fn lost(parent: &Parent, offset: u64, position: usize, miss: Miss) -> ReadError {
+    let Range { start, end } =
+        if position < parent.data_count() { parent.child_range(position) } else { 0..parent.size() };
+    ReadError::Lost { range: offset + start..offset + end, miss }
+}
+
+impl Walk {
+    async fn open_children(&mut self, parent: &Parent, offset: u64) {
+        let unseen = |&at: &usize| !parent.child_is_leaf(at) && self.seen.put(parent.addresses()[at], ()).is_none();
+        let positions: Vec<usize> = (0..parent.data_count()).filter(unseen).collect();
+        let chunks = gather(&self.cx, parent, &positions).await;
+        for (position, chunk) in positions.into_iter().zip(chunks).rev() {
+            match chunk.map(|chunk| parent.open_child(position, &chunk)) {
+                Ok(Ok(Node::Parent(child))) => {
+                    self.stack.push(Ok((child, offset + parent.child_range(position).start)))
+                }
+                Ok(Ok(Node::Leaf(_))) => {}
+                Ok(Err(error)) => self.stack.push(Err(error.into())),
+                Err(miss) => self.stack.push(Err(lost(parent, offset, position, miss))),
+            }
+        }
+    }
+}

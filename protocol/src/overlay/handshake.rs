@@ -1,0 +1,163 @@
+//! Turns a link into a line: each side proves the network's secret, and that its overlay is its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use skep_coding::PublicKey;
+use skep_proto::wire::{Hello, Proof, Refusal, Request, refusal::Reason, reply, request};
+use tokio::time::timeout;
+
+use super::{news, record};
+use crate::Network;
+use crate::call::Line;
+use crate::context::{Context, Cx};
+use crate::refusal::{field, malformed, printable, refuse};
+use crate::world::{DialError, Link, Underlay};
+
+const DEADLINE: Duration = Duration::from_secs(15);
+
+/// Why a node could not get into a network.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum JoinError {
+    /// No address answered.
+    #[error(
+        "no node at the ticket's addresses answered ({0}); get a fresh ticket with `skep invite` on a running node"
+    )]
+    Unreachable(String),
+    /// The other node runs an incompatible release.
+    #[error("the node at the ticket's address speaks another version of the protocol; run the same release on both")]
+    OtherVersion,
+    /// The other node has another network id.
+    #[error("the node at the ticket's address is in another network; get a fresh ticket with `skep invite`")]
+    OtherNetwork,
+    /// The two nodes have different secrets.
+    #[error("the ticket's secret is not this network's; get a fresh ticket with `skep invite`")]
+    WrongSecret,
+    /// Anything else.
+    #[error("the handshake failed: {0}")]
+    Refused(String),
+}
+
+impl From<DialError> for JoinError {
+    fn from(error: DialError) -> JoinError {
+        match error {
+            DialError::Unreachable(cause) => JoinError::Unreachable(cause),
+            DialError::OtherVersion => JoinError::OtherVersion,
+        }
+    }
+}
+
+impl From<Refusal> for JoinError {
+    fn from(refusal: Refusal) -> JoinError {
+        match refusal.reason() {
+            Reason::OtherNetwork => JoinError::OtherNetwork,
+            Reason::NotAMember => JoinError::WrongSecret,
+            _ => JoinError::Refused(printable(&refusal.detail)),
+        }
+    }
+}
+
+// The link has authenticated both keys, so a proof that names them in order is of no use to anyone else, and cannot be
+// reflected.
+fn mac(network: &Network, from: &PublicKey, to: &PublicKey) -> Hmac<Sha256> {
+    let mut mac = Hmac::<Sha256>::new_from_slice(&network.secret).expect("HMAC takes a key of any length");
+    mac.update(b"skep-member-");
+    mac.update(&network.id.to_be_bytes());
+    mac.update(&from.compressed());
+    mac.update(&to.compressed());
+    mac
+}
+
+pub(super) fn prove(network: &Network, own: &PublicKey, link: &Link) -> Proof {
+    Proof { network_id: network.id, mac: field(&mac(network, own, &link.remote_key()).finalize().into_bytes()) }
+}
+
+pub(super) fn check_proof(cx: &Context, link: &Link, proof: Option<&Proof>) -> Result<(), Refusal> {
+    let proof = proof.ok_or_else(|| malformed("proof"))?;
+    if proof.network_id != cx.network.id {
+        return Err(refuse(Reason::OtherNetwork, "this node is in another network"));
+    }
+    let expected = mac(&cx.network, &link.remote_key(), &cx.identity.key.public());
+    expected.verify_slice(&proof.mac).map_err(|_| refuse(Reason::NotAMember, "wrong secret"))
+}
+
+/// One request and its reply, on a link that is not yet a line.
+pub(super) async fn exchange(link: &Link, body: request::Body) -> Result<reply::Body, JoinError> {
+    let reply = timeout(DEADLINE, async { link.request(Request { body: Some(body) }).await.ok()?.next().await?.ok() });
+    match reply.await {
+        Err(_) => Err(JoinError::Unreachable("it did not answer in time".into())),
+        Ok(None) => Err(JoinError::Unreachable("it closed the connection".into())),
+        Ok(Some(reply)) => match reply.body {
+            Some(reply::Body::Refusal(refusal)) => Err(refusal.into()),
+            body => body.ok_or(JoinError::OtherVersion),
+        },
+    }
+}
+
+fn hello(cx: &Context, link: &Link) -> Hello {
+    Hello {
+        proof: Some(prove(&cx.network, &cx.identity.key.public(), link)),
+        record: Some(record::encode(&record::own(cx))),
+        standing: Some(news::standing(cx)),
+    }
+}
+
+/// Closes a link unless its handshake completes.
+pub(super) struct Unproven(pub Option<Link>);
+
+impl Drop for Unproven {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|link| link.close());
+    }
+}
+
+/// Links to whichever member listens at `underlays`.
+pub(crate) async fn connect(cx: &Cx, underlays: Vec<Underlay>) -> Result<Arc<Line>, JoinError> {
+    let link = cx.world.transport.dial(underlays).await?;
+    let mut guard = Unproven(Some(link.clone()));
+    // A large request may follow the other side's hello at once.
+    link.admit();
+    let reply::Body::Hello(theirs) = exchange(&link, request::Body::Hello(hello(cx, &link))).await? else {
+        return Err(JoinError::OtherVersion);
+    };
+    let line = accept(cx, link, &theirs, true)?;
+    guard.0 = None;
+    Ok(line)
+}
+
+pub(crate) fn answer(cx: &Cx, link: Link, theirs: &Hello) -> Result<Hello, Refusal> {
+    if cx.membership.read(|table| table.line_of(link.id()).is_some()) {
+        return Err(malformed("second hello"));
+    }
+    accept(cx, link, theirs, false).map(|line| hello(cx, &line.link))
+}
+
+fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool) -> Result<Arc<Line>, Refusal> {
+    check_proof(cx, &link, hello.proof.as_ref())?;
+    let record = hello.record.as_ref().and_then(record::decode).ok_or_else(|| malformed("peer record"))?;
+    if record::signer(cx, &record) != Some(link.remote_key()) {
+        return Err(refuse(Reason::Malformed, "the overlay does not belong to the connected key"));
+    }
+    if record.overlay == cx.overlay {
+        return Err(refuse(Reason::Other, "both ends have the same identity; each node needs its own data directory"));
+    }
+    link.admit();
+    let line = Line::new(record.overlay, link.clone(), dialled_here);
+    if !cx.membership.update(|table, now| table.link(record, line.clone(), now)) {
+        link.close();
+        return Err(refuse(Reason::Other, "dropped for sending bad data; try again later"));
+    }
+    news::take_standing(cx, &line, hello.standing.as_ref());
+    tracing::debug!(peer = %line.overlay, dialled_here, "linked");
+    let (watcher, overlay) = (cx.clone(), line.overlay);
+    cx.spawn(async move {
+        link.closed().await;
+        tracing::debug!(peer = %overlay, "link ended");
+        watcher.membership.update(|table, now| table.unlink(link.id(), now));
+    });
+    Ok(line)
+}

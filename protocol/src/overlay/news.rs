@@ -1,0 +1,153 @@
+//! Peer exchange: what to tell a member about the others, and what to make of its news.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use skep_coding::Overlay;
+use skep_proto::limits;
+use skep_proto::wire::{self, Absentee, Departure, Empty, News, Refusal, Standing, reply, request};
+use tokio::time::Instant;
+
+use super::record;
+use super::table::{bucket, proximity};
+use super::view::distance;
+use crate::call::Line;
+use crate::context::{Context, Cx};
+use crate::refusal::{bounded, field, word};
+
+/// Members that are away, and departures, in one answer: the nearest to whoever asks.
+const ABSENTEES: usize = 32;
+/// A newcomer is announced by this many of its nearest neighbours.
+const HERALDS: usize = 2;
+
+pub(super) fn standing(cx: &Context) -> Standing {
+    cx.membership.read(|table| Standing { sequence: cx.membership.next_sequence(), depth: table.wanted_depth() as u32 })
+}
+
+pub(super) fn take_standing(cx: &Context, line: &Line, standing: Option<&Standing>) {
+    if let Some(standing) = standing {
+        cx.membership.update(|table, _| table.set_standing(&line.overlay, standing.sequence, standing.depth as usize));
+    }
+}
+
+/// The members that `asker` may want: its likely neighbours, and the nearest two in each of its buckets. Taking the
+/// nearest spreads the links evenly, and tends to make the wish mutual.
+pub(crate) fn for_peer(cx: &Context, asker: &Overlay) -> News {
+    cx.membership.read(|table| {
+        let mut others: Vec<_> = table.members.iter().filter(|(overlay, _)| *overlay != asker).collect();
+        others.sort_unstable_by_key(|(overlay, _)| distance(overlay, &asker.position()));
+        let mut news = News::default();
+        let mut offered = BTreeMap::new();
+        let asker_depth = table.members.get(asker).map_or(0, |member| member.depth);
+        for (overlay, member) in others {
+            if member.line().is_some() {
+                let in_bucket = offered.entry(bucket(asker, overlay)).or_insert(0);
+                *in_bucket += 1;
+                let neighbour = proximity(asker, overlay) >= asker_depth && news.live.len() < 4 * cx.network.reach();
+                if (neighbour || *in_bucket <= 2) && news.live.len() < limits::LISTED_PEERS {
+                    news.live.push(record::encode(&member.record));
+                }
+            } else if let Some(since) = member.down_since.filter(|_| news.down.len() < ABSENTEES) {
+                let record = Some(record::encode(&member.record));
+                news.down.push(Absentee { record, down_secs: since.elapsed().as_secs() });
+            }
+        }
+        let mut departed: Vec<_> = table.departed.iter().collect();
+        departed.sort_unstable_by_key(|(overlay, _)| distance(overlay, &asker.position()));
+        news.departed = departed.iter().take(ABSENTEES).map(|(overlay, until)| departure(overlay, **until)).collect();
+        news
+    })
+}
+
+fn departure(overlay: &Overlay, unix_secs: u64) -> Departure {
+    Departure { overlay: field(overlay.as_bytes()), unix_secs }
+}
+
+/// Asks a member for the peers that it knows.
+pub(crate) async fn ask(cx: &Cx, line: &Line) {
+    if let Ok(reply::Body::News(news)) = line.call(request::Body::Peers(Empty {}), cx.settings.request_timeout).await {
+        let _ = hear(cx, line, news);
+    }
+}
+
+pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
+    take_standing(cx, from, news.standing.as_ref());
+    for departure in bounded(&news.departed, limits::LISTED_PEERS, "departures")? {
+        let overlay: Overlay = word(&departure.overlay, "departure")?;
+        // A member that is linked to this node is alive, whatever a third one says.
+        let believed = cx.membership.read(|table| {
+            table.members.get(&overlay).is_some_and(|member| {
+                overlay == from.overlay || (member.line().is_none() && member.record.timestamp <= departure.unix_secs)
+            })
+        });
+        if believed {
+            write_off(cx, &overlay);
+        }
+    }
+    for record in bounded(&news.live, limits::LISTED_PEERS, "records")? {
+        consider(cx, record, None);
+    }
+    for absentee in bounded(&news.down, limits::LISTED_PEERS, "records")? {
+        let away = Duration::from_secs(absentee.down_secs).min(cx.settings.grace);
+        let since = Instant::now().checked_sub(away).unwrap_or_else(Instant::now);
+        absentee.record.iter().for_each(|record| consider(cx, record, Some(since)));
+    }
+    if news.parting {
+        // It may have been this node's only peer in its bucket.
+        cx.membership.update(|table, _| table.remove(&from.overlay).map(|_| table.losses.insert(from.overlay)));
+    }
+    Ok(())
+}
+
+fn consider(cx: &Context, record: &wire::PeerRecord, down_since: Option<Instant>) {
+    let Some(record) = record::decode(record) else { return };
+    let wanted = || cx.membership.read(|table| table.wants(&record, down_since.is_none()));
+    if wanted() && record::signer(cx, &record).is_some() {
+        cx.membership.update(|table, now| table.learn(record, down_since, now));
+    }
+}
+
+/// Strikes a member off, and tells every peer. Those that knew it do the same, so the news reaches all who count it.
+pub(crate) fn write_off(cx: &Cx, overlay: &Overlay) {
+    if let Some(until) = cx.membership.update(|table, _| table.depart(overlay)) {
+        tracing::info!(member = %overlay, "a member has left");
+        broadcast(cx, &News { departed: vec![departure(overlay, until)], ..News::default() });
+    }
+}
+
+fn broadcast(cx: &Cx, news: &News) {
+    cx.view().lines().for_each(|line| send(cx, line.clone(), news.clone()));
+}
+
+pub(super) fn send(cx: &Cx, line: Arc<Line>, news: News) {
+    let timeout = cx.settings.request_timeout;
+    cx.spawn(async move {
+        let _ = line.tell(request::Body::News(news), timeout).await;
+    });
+}
+
+/// Tells of newcomers. A newcomer dials its own neighbourhood, but a node in a sparser region may have a wider one that
+/// takes the newcomer in.
+pub(super) fn announce(cx: &Cx, arrivals: &BTreeSet<Overlay>) {
+    let letters = cx.membership.read(|table| {
+        let linked = || table.members.iter().filter_map(|(overlay, member)| Some((overlay, member, member.line()?)));
+        let mut letters: BTreeMap<Overlay, (Arc<Line>, News)> = BTreeMap::new();
+        for (newcomer, arrived, _) in linked().filter(|(overlay, ..)| arrivals.contains(overlay)) {
+            let own = distance(&cx.overlay, &newcomer.position());
+            // The newcomer itself is one of those nearer than this node.
+            if linked().filter(|(other, ..)| distance(other, &newcomer.position()) < own).count() > HERALDS {
+                continue;
+            }
+            for (other, member, line) in linked() {
+                if other != newcomer && proximity(other, newcomer) >= member.depth {
+                    let (_, news) = letters.entry(*other).or_insert_with(|| (line.clone(), News::default()));
+                    news.live.push(record::encode(&arrived.record));
+                    news.live.truncate(limits::LISTED_PEERS);
+                }
+            }
+        }
+        letters
+    });
+    letters.into_values().for_each(|(line, news)| send(cx, line, news));
+}

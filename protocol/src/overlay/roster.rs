@@ -1,0 +1,55 @@
+//! The members on disk. A restarted node finds its peers by them, and one that is cut off knows that it is.
+
+use prost::Message;
+use skep_coding::Overlay;
+use skep_proto::notes;
+
+use super::record;
+use crate::context::Context;
+use crate::world::{Note, Shelf, StoreError};
+
+const MEMBERS: Shelf = Shelf("members");
+/// More than the table ever holds.
+const MOST_ENTRIES: usize = 16_384;
+
+pub(crate) async fn load(cx: &Context) -> Result<(), StoreError> {
+    let entries = cx.world.notebook.scan(MEMBERS, Vec::new(), MOST_ENTRIES).await?;
+    cx.membership.update(|table, now| {
+        for (key, value) in entries {
+            let (Ok(overlay), Ok(member)) = (Overlay::try_from(&key[..]), notes::Member::decode(&value[..])) else {
+                tracing::warn!("skipping a damaged entry in the list of members");
+                continue;
+            };
+            match member.record.as_ref().and_then(record::decode) {
+                Some(record) => table.learn(record, Some(now), now),
+                None => drop(table.departed.insert(overlay, member.departed_unix_secs)),
+            }
+        }
+        table.unsaved.clear();
+    });
+    Ok(())
+}
+
+pub(crate) async fn save(cx: &Context) -> Result<(), StoreError> {
+    let _turn = cx.membership.saving.lock().await;
+    let (overlays, notes) = cx.membership.update_quietly(|table, _| {
+        let overlays = std::mem::take(&mut table.unsaved);
+        let note = |overlay: &Overlay| {
+            let record = table.members.get(overlay).map(|member| record::encode(&member.record));
+            let departed = table.departed.get(overlay).copied();
+            let value = (record.is_some() || departed.is_some())
+                .then(|| notes::Member { record, departed_unix_secs: departed.unwrap_or(0) }.encode_to_vec());
+            Note { shelf: MEMBERS, key: overlay.as_bytes().to_vec(), value }
+        };
+        let notes: Vec<Note> = overlays.iter().map(note).collect();
+        (overlays, notes)
+    });
+    if notes.is_empty() {
+        return Ok(());
+    }
+    let written = cx.world.notebook.write(notes).await;
+    if written.is_err() {
+        cx.membership.update_quietly(|table, _| table.unsaved.extend(overlays));
+    }
+    written
+}

@@ -1,0 +1,333 @@
+//! The Kademlia table: which members to know, dial, keep and forget. It does no I/O and is told the time.
+//!
+//! It wants every node of the neighbourhood, and one in each quarter of every shallower bin. So a hop gains three bits,
+//! and a bin outlives three failures.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use skep_coding::{Overlay, PeerRecord};
+use tokio::time::Instant;
+
+use super::view::{Reach, Resident, View, distance};
+use crate::call::Line;
+use crate::prefix::shared_bits;
+use crate::{Network, Prefix};
+
+const BUCKET_BITS: usize = 2;
+const DIALS_AT_ONCE: usize = 12;
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+/// A member that returns dials us, so retries matter only after a partition.
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+const BAN: Duration = Duration::from_secs(600);
+/// Both ends may dial at once, and a dead link may linger beside its successor.
+const LINKS_PER_MEMBER: usize = 3;
+/// A link is kept this long before it may be found needless, so that the table settles first.
+const PROBATION: Duration = Duration::from_secs(60);
+const ABSENT_MEMBERS: usize = 128;
+const DEPARTURES: usize = 1024;
+
+pub(crate) struct Member {
+    pub record: PeerRecord,
+    /// Oldest first.
+    lines: Vec<Arc<Line>>,
+    /// `None` while it is linked, or has been heard of and not yet tried.
+    pub down_since: Option<Instant>,
+    /// The length of the prefix inside which it wants to know everyone.
+    pub depth: usize,
+    standing_sequence: u64,
+    dialling: bool,
+    failures: u32,
+    next_dial: Instant,
+    banned_until: Option<Instant>,
+}
+
+impl Member {
+    fn new(record: PeerRecord, down_since: Option<Instant>, now: Instant) -> Member {
+        Member {
+            record,
+            lines: Vec::new(),
+            down_since,
+            depth: 0,
+            standing_sequence: 0,
+            dialling: false,
+            failures: 0,
+            next_dial: now,
+            banned_until: None,
+        }
+    }
+
+    pub fn line(&self) -> Option<&Arc<Line>> {
+        self.lines.last()
+    }
+
+    fn is_hearsay(&self) -> bool {
+        self.lines.is_empty() && self.down_since.is_none()
+    }
+
+    /// Whether it is likely to be linked soon, if it is not already.
+    fn is_promising(&self) -> bool {
+        self.down_since.is_none() || (self.dialling && self.failures == 0)
+    }
+
+    fn back_off(&mut self, now: Instant) {
+        self.next_dial = now + (FIRST_RETRY * (1 << self.failures.min(16))).min(LONGEST_RETRY);
+        self.failures = self.failures.saturating_add(1);
+        self.down_since.get_or_insert(now);
+    }
+}
+
+pub(crate) struct Table {
+    own: Overlay,
+    copies: usize,
+    reach: usize,
+    grace: Duration,
+    pub members: BTreeMap<Overlay, Member>,
+    /// For members that left, the timestamp up to which their records are void.
+    pub departed: BTreeMap<Overlay, u64>,
+    by_link: BTreeMap<u64, Arc<Line>>,
+    /// Entries that differ from what is on disk.
+    pub unsaved: BTreeSet<Overlay>,
+    /// Members linked since the neighbours were last told.
+    pub arrivals: BTreeSet<Overlay>,
+    /// Members lost since the gaps were last filled.
+    pub losses: BTreeSet<Overlay>,
+}
+
+/// The quarter of one of `centre`'s bins in which `other` lies.
+pub(crate) fn bucket(centre: &Overlay, other: &Overlay) -> Prefix {
+    Prefix::of(&other.position(), proximity(centre, other) + 1 + BUCKET_BITS)
+}
+
+pub(crate) fn proximity(a: &Overlay, b: &Overlay) -> usize {
+    shared_bits(&a.position(), &b.position())
+}
+
+impl Table {
+    pub fn new(own: Overlay, network: &Network, grace: Duration) -> Table {
+        Table {
+            own,
+            copies: network.copies,
+            reach: network.reach(),
+            grace,
+            members: BTreeMap::new(),
+            departed: BTreeMap::new(),
+            by_link: BTreeMap::new(),
+            unsaved: BTreeSet::new(),
+            arrivals: BTreeSet::new(),
+            losses: BTreeSet::new(),
+        }
+    }
+
+    /// The longest prefix around this node that holds `reach` nodes that count.
+    fn depth_among(&self, counts: impl Fn(&Member) -> bool) -> usize {
+        let counted = self.members.iter().filter(|(_, member)| counts(member));
+        let mut shared: Vec<usize> = counted.map(|(overlay, _)| proximity(&self.own, overlay)).collect();
+        shared.sort_unstable_by(|a, b| b.cmp(a));
+        shared.get(self.reach - 2).copied().unwrap_or(0)
+    }
+
+    /// The depth to dial for. It widens at the first loss, while the view's waits out the grace period: by then the
+    /// wider neighbourhood is known.
+    pub fn wanted_depth(&self) -> usize {
+        self.depth_among(Member::is_promising)
+    }
+
+    fn has_share(&self, member: &Member, now: Instant) -> bool {
+        member.down_since.is_none_or(|since| now.duration_since(since) < self.grace)
+    }
+
+    pub fn view(&self, now: Instant) -> View {
+        let sharing = self.members.iter().filter(|(_, member)| self.has_share(member, now));
+        let mut residents: Vec<Resident> = sharing
+            .map(|(overlay, member)| Resident {
+                overlay: *overlay,
+                reach: member.line().cloned().map_or(Reach::Away, Reach::Linked),
+            })
+            .collect();
+        let place = residents.partition_point(|resident| resident.overlay < self.own);
+        residents.insert(place, Resident { overlay: self.own, reach: Reach::Here });
+        View {
+            own: self.own,
+            residents,
+            depth: self.depth_among(|member| self.has_share(member, now)),
+            members: self.members.len() + 1,
+            copies: self.copies,
+            reach: self.reach,
+        }
+    }
+
+    pub fn line_of(&self, link_id: u64) -> Option<Arc<Line>> {
+        self.by_link.get(&link_id).cloned()
+    }
+
+    fn has_room_for(&self, overlay: &Overlay, depth: usize) -> bool {
+        let bucket = bucket(&self.own, overlay);
+        let mut inside = self.members.range(Overlay::from(*bucket.first().as_bytes())..);
+        proximity(&self.own, overlay) >= depth
+            || !inside
+                .by_ref()
+                .take_while(|(other, _)| bucket.contains(&other.position()))
+                .any(|(other, member)| other != overlay && member.is_promising())
+    }
+
+    /// Whether a record heard from a peer would add anything, and so is worth a signature check.
+    pub fn wants(&self, record: &PeerRecord, live: bool) -> bool {
+        let void = self.departed.get(&record.overlay).is_some_and(|until| record.timestamp <= *until);
+        if record.overlay == self.own || void {
+            return false;
+        }
+        match self.members.get(&record.overlay) {
+            Some(member) => member.lines.is_empty() && record.timestamp > member.record.timestamp,
+            None if live => self.has_room_for(&record.overlay, self.wanted_depth()),
+            None => proximity(&self.own, &record.overlay) >= self.wanted_depth(),
+        }
+    }
+
+    /// Takes in a checked record from a peer or from the disk.
+    pub fn learn(&mut self, record: PeerRecord, down_since: Option<Instant>, now: Instant) {
+        let overlay = record.overlay;
+        self.departed.remove(&overlay);
+        self.unsaved.insert(overlay);
+        let member = self.members.entry(overlay).or_insert_with(|| Member::new(record.clone(), down_since, now));
+        member.record = record;
+        member.next_dial = member.banned_until.unwrap_or(now);
+    }
+
+    /// Adds a link that has passed the handshake, unless its peer is banned.
+    pub fn link(&mut self, record: PeerRecord, line: Arc<Line>, now: Instant) -> bool {
+        let overlay = record.overlay;
+        let known = self.members.get(&overlay);
+        if known.is_some_and(|member| member.banned_until.is_some_and(|until| now < until)) {
+            return false;
+        }
+        if known.is_none_or(|member| member.record != record) {
+            self.learn(record, None, now);
+        }
+        let Some(member) = self.members.get_mut(&overlay) else { return false };
+        if member.lines.len() >= LINKS_PER_MEMBER {
+            member.lines[0].link.close();
+        }
+        member.lines.push(line.clone());
+        member.down_since = None;
+        member.standing_sequence = 0;
+        self.by_link.insert(line.link.id(), line);
+        self.arrivals.insert(overlay);
+        true
+    }
+
+    pub fn unlink(&mut self, link_id: u64, now: Instant) {
+        let Some(line) = self.by_link.remove(&link_id) else { return };
+        let Some(member) = self.members.get_mut(&line.overlay) else { return };
+        let before = member.lines.len();
+        member.lines.retain(|other| other.link.id() != link_id);
+        if before > 0 && member.lines.is_empty() {
+            // A link that keeps dropping is redialled ever more slowly.
+            if now.duration_since(line.opened) > LONGEST_RETRY {
+                member.failures = 0;
+            }
+            member.back_off(now);
+            self.losses.insert(line.overlay);
+        }
+    }
+
+    pub fn ban(&mut self, overlay: &Overlay, now: Instant) {
+        let Some(member) = self.members.get_mut(overlay) else { return };
+        member.lines.drain(..).for_each(|line| line.link.close());
+        member.back_off(now);
+        member.banned_until = Some(now + BAN);
+        member.next_dial = now + BAN;
+        self.losses.insert(*overlay);
+    }
+
+    pub fn set_standing(&mut self, overlay: &Overlay, sequence: u64, depth: usize) {
+        if let Some(member) = self.members.get_mut(overlay).filter(|member| member.standing_sequence <= sequence) {
+            (member.standing_sequence, member.depth) = (sequence, depth);
+        }
+    }
+
+    /// Forgets a member that this node has no use for. It may be learned again.
+    pub fn remove(&mut self, overlay: &Overlay) -> Option<Member> {
+        let member = self.members.remove(overlay)?;
+        self.unsaved.insert(*overlay);
+        Some(member)
+    }
+
+    /// Writes a member off. Returns the timestamp up to which its records are void.
+    pub fn depart(&mut self, overlay: &Overlay) -> Option<u64> {
+        let until = self.remove(overlay)?.record.timestamp;
+        self.departed.insert(*overlay, until);
+        if self.departed.len() > DEPARTURES
+            && let Some(oldest) = self.departed.iter().min_by_key(|(_, until)| **until).map(|(overlay, _)| *overlay)
+        {
+            self.departed.remove(&oldest);
+            self.unsaved.insert(oldest);
+        }
+        self.losses.insert(*overlay);
+        Some(until)
+    }
+
+    fn nearest_first(&self, pick: impl Fn(&Member) -> bool) -> Vec<Overlay> {
+        let mut picked: Vec<Overlay> = self.members.iter().filter(|(_, m)| pick(m)).map(|(o, _)| *o).collect();
+        picked.sort_unstable_by_key(|overlay| distance(overlay, &self.own.position()));
+        picked
+    }
+
+    /// The members to dial now. Each must be reported to [`Table::dialled`].
+    pub fn start_dials(&mut self, now: Instant) -> Vec<PeerRecord> {
+        let mut room = DIALS_AT_ONCE.saturating_sub(self.members.values().filter(|member| member.dialling).count());
+        let mut dials = Vec::new();
+        let mut due = self.nearest_first(|m| m.lines.is_empty() && !m.dialling && m.next_dial <= now);
+        // The long dead must not crowd out a newcomer.
+        due.sort_by_key(|overlay| self.members[overlay].failures > 0);
+        for overlay in due {
+            let wanted = self.has_room_for(&overlay, self.wanted_depth());
+            let Some(member) = self.members.get_mut(&overlay) else { continue };
+            if !wanted && member.is_hearsay() {
+                self.remove(&overlay);
+            } else if !wanted {
+                member.next_dial = now + LONGEST_RETRY;
+            } else if room > 0 {
+                room -= 1;
+                member.dialling = true;
+                dials.push(member.record.clone());
+            }
+        }
+        for overlay in self.nearest_first(|member| member.down_since.is_some()).iter().skip(ABSENT_MEMBERS) {
+            self.remove(overlay);
+        }
+        dials
+    }
+
+    pub fn dialled(&mut self, overlay: &Overlay, now: Instant) {
+        let Some(member) = self.members.get_mut(overlay) else { return };
+        member.dialling = false;
+        if member.lines.is_empty() && member.next_dial <= now {
+            member.back_off(now);
+        }
+    }
+
+    /// Whether some member is having its first dial.
+    pub fn is_settling(&self) -> bool {
+        self.members.values().any(|member| member.dialling && member.failures == 0)
+    }
+
+    /// Forgets a member that this node dialled and that neither side needs any more, and returns its links.
+    pub fn shed(&mut self, now: Instant) -> Option<Vec<Arc<Line>>> {
+        let depth = self.wanted_depth();
+        let old_and_ours = |line: &Arc<Line>| line.dialled_here && now.duration_since(line.opened) > PROBATION;
+        let ours = self.nearest_first(|member| member.line().is_some() && member.lines.iter().all(old_and_ours));
+        let needless = ours.into_iter().rev().find(|overlay| {
+            proximity(&self.own, overlay) < self.members[overlay].depth && !self.has_room_for(overlay, depth)
+        })?;
+        self.remove(&needless).map(|member| member.lines)
+    }
+
+    /// When a retry falls due or a grace period ends.
+    pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
+        let absent = self.members.values().filter_map(|member| Some((member, member.down_since?)));
+        let deadlines = absent.flat_map(|(member, since)| [Some(member.next_dial), since.checked_add(self.grace)]);
+        deadlines.flatten().filter(|deadline| *deadline > now).min()
+    }
+}

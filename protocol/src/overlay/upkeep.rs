@@ -1,0 +1,129 @@
+//! The task that keeps the table as it wants to be: it dials, asks for peers, passes on news and sheds links.
+
+use std::time::Duration;
+
+use skep_coding::PeerRecord;
+use skep_proto::wire::{News, request};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::view::distance;
+use super::{handshake, news, roster};
+use crate::JoinError;
+use crate::context::Cx;
+use crate::world::Underlay;
+
+/// Changes are gathered for this long before they are told and saved, so that a burst of joins costs few messages.
+const GATHER: Duration = Duration::from_millis(500);
+/// How often one peer is asked for its peers, in case some news was lost.
+const REFRESH: Duration = Duration::from_secs(30);
+/// Dials to switched-off machines run into their deadline. A starting node does not wait for that.
+const LONGEST_START: Duration = Duration::from_secs(5);
+/// Peers asked to fill the gaps that losses left.
+const ASKED_AFTER_LOSS: usize = 4;
+
+pub(crate) fn start(cx: &Cx) {
+    cx.spawn(dial_forever(cx.clone()));
+    cx.spawn(report_forever(cx.clone()));
+    cx.spawn(refresh_forever(cx.clone()));
+}
+
+/// Enters the network through one of `contacts`.
+pub(crate) async fn join(cx: &Cx, contacts: &[Underlay]) -> Result<(), JoinError> {
+    let line = handshake::connect(cx, contacts.to_vec()).await?;
+    news::ask(cx, &line).await;
+    cx.membership.ready.send_replace(false);
+    cx.membership.changed.notify_one();
+    roster::save(cx).await.map_err(|error| JoinError::Refused(format!("cannot record the membership: {error}")))
+}
+
+async fn dial_forever(cx: Cx) {
+    let membership = &cx.membership;
+    let mut ready_by = None;
+    loop {
+        let (dials, settling, deadline) = membership
+            .update_quietly(|table, now| (table.start_dials(now), table.is_settling(), table.next_deadline(now)));
+        for record in dials {
+            cx.spawn(dial(cx.clone(), record));
+        }
+        if !membership.is_ready() {
+            let due = *ready_by.get_or_insert_with(|| Instant::now() + LONGEST_START);
+            if !settling || due <= Instant::now() {
+                ready_by = None;
+                membership.ready.send_replace(true);
+            }
+        }
+        let wake = deadline.into_iter().chain(ready_by).min().unwrap_or_else(|| Instant::now() + 100 * REFRESH);
+        tokio::select! {
+            biased;
+            () = membership.changed.notified() => {}
+            () = sleep_until(wake) => {}
+        }
+    }
+}
+
+async fn dial(cx: Cx, record: PeerRecord) {
+    match handshake::connect(&cx, record.underlays).await {
+        Ok(line) => news::ask(&cx, &line).await,
+        Err(error) => tracing::debug!(peer = %record.overlay, %error, "dial failed"),
+    }
+    cx.membership.update(|table, now| table.dialled(&record.overlay, now));
+}
+
+async fn report_forever(cx: Cx) {
+    let mut views = cx.membership.view.subscribe();
+    let mut told_depth = 0;
+    while views.changed().await.is_ok() {
+        sleep(GATHER).await;
+        views.mark_unchanged();
+        let (arrivals, losses) = cx
+            .membership
+            .update_quietly(|table, _| (std::mem::take(&mut table.arrivals), std::mem::take(&mut table.losses)));
+        let standing = news::standing(&cx);
+        // Newcomers too: their hello may have caught a depth that lasted only a moment.
+        if standing.depth != told_depth || (!arrivals.is_empty() && standing.depth > 0) {
+            let everyone = standing.depth != told_depth;
+            told_depth = standing.depth;
+            let news = News { standing: Some(standing), ..News::default() };
+            let view = cx.view();
+            let lines = view.lines().filter(|line| everyone || arrivals.contains(&line.overlay));
+            lines.for_each(|line| news::send(&cx, line.clone(), news.clone()));
+        }
+        news::announce(&cx, &arrivals);
+
+        let view = cx.view();
+        let mut asked = Vec::new();
+        for lost in losses {
+            let unasked = view.lines().filter(|line| !asked.contains(&line.overlay));
+            let Some(line) = unasked.min_by_key(|line| distance(&line.overlay, &lost.position())).cloned() else {
+                break;
+            };
+            asked.push(line.overlay);
+            let asker = cx.clone();
+            cx.spawn(async move { news::ask(&asker, &line).await });
+            if asked.len() >= ASKED_AFTER_LOSS {
+                break;
+            }
+        }
+        if let Err(error) = roster::save(&cx).await {
+            tracing::warn!(%error, "cannot save the list of members");
+        }
+    }
+}
+
+async fn refresh_forever(cx: Cx) {
+    loop {
+        sleep(REFRESH).await;
+        let view = cx.view();
+        let pick = u32::from_le_bytes(cx.random()) as usize % view.lines().count().max(1);
+        if let Some(line) = view.lines().nth(pick) {
+            news::ask(&cx, line).await;
+        }
+        while let Some(lines) = cx.membership.update(|table, now| table.shed(now)) {
+            if let Some(line) = lines.last() {
+                let parting = request::Body::News(News { parting: true, ..News::default() });
+                let _ = line.tell(parting, cx.settings.request_timeout).await;
+            }
+            lines.iter().for_each(|line| line.link.close());
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! One running peer, as its driver sees it.
+
+use std::io;
+
+use bytes::Bytes;
+use futures::Stream;
+use serde::{Deserialize, Serialize};
+use skep_coding::{Address, Chunk, Overlay, Reference};
+
+use crate::context::{Context, Cx};
+use crate::overlay::{news, roster, upkeep};
+use crate::retrieval::{Caching, Fetch};
+use crate::world::{StoreError, Underlay, Usage, World};
+use crate::{
+    File, Identity, JoinError, Miss, Network, ReadError, ReadOptions, Settings, UploadError, UploadOptions, Uploaded,
+    file, serve,
+};
+
+/// A peer's state at a glance.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its place in the address space.
+    pub overlay: Overlay,
+    /// Its network.
+    pub network_id: u64,
+    /// How many nodes keep each chunk.
+    pub copies: usize,
+    /// Whether it has tried every peer that it wants.
+    pub ready: bool,
+    /// It knows every node that shares this many leading bits with it.
+    pub depth: usize,
+    /// Members that it has a link to.
+    pub connected_peers: usize,
+    /// Members that it remembers, itself included. In a large network this is a sample.
+    pub known_members: usize,
+    /// What it stores.
+    pub store: Usage,
+    /// Chunks in its cache.
+    pub cached_chunks: usize,
+}
+
+/// One remembered member.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PeerInfo {
+    /// Its place in the address space.
+    pub overlay: Overlay,
+    /// Its proximity order with this node, and so its bin.
+    pub proximity: u8,
+    /// Whether there is a link to it.
+    pub connected: bool,
+    /// Whether it is in this node's neighbourhood.
+    pub neighbour: bool,
+    /// Where it listens.
+    pub underlays: Vec<Underlay>,
+    /// For how long it has been out of reach.
+    pub down_secs: Option<u64>,
+}
+
+/// Why a member was not written off.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ForgetError {
+    /// It is not among the members.
+    #[error("no member with that overlay is known here; `skep peers` lists them")]
+    Unknown,
+    /// It is alive.
+    #[error("that node is running; stop it first")]
+    Running,
+    /// The change could not be saved.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// A handle on a running peer. It runs until [`Peer::shutdown`].
+#[derive(Clone)]
+pub struct Peer {
+    cx: Cx,
+}
+
+impl Peer {
+    /// Starts answering requests, and dials the members remembered from the last run.
+    pub async fn start(
+        identity: Identity,
+        mut network: Network,
+        settings: Settings,
+        world: World,
+    ) -> Result<Peer, StoreError> {
+        network.copies = network.copies.clamp(1, skep_proto::limits::COPIES);
+        let cx = Context::new(identity, network, settings, world);
+        roster::load(&cx).await?;
+        cx.spawn(serve::run(cx.clone()));
+        upkeep::start(&cx);
+        Ok(Peer { cx })
+    }
+
+    /// Links to the member at `contacts`, and learns of others from it. The membership is on disk when this returns.
+    pub async fn join(&self, contacts: &[Underlay]) -> Result<(), JoinError> {
+        upkeep::join(&self.cx, contacts).await
+    }
+
+    /// Returns once every wanted peer has been tried, or after a few seconds.
+    pub async fn ready(&self) {
+        self.cx.membership.ready().await;
+    }
+
+    /// Stops every task of the peer and closes its links.
+    pub async fn shutdown(&self) {
+        self.cx.stop().await;
+        if let Err(error) = roster::save(&self.cx).await {
+            tracing::warn!(%error, "cannot save the list of members");
+        }
+        self.cx.view().lines().for_each(|line| line.link.close());
+    }
+
+    /// The peer's state now.
+    pub fn status(&self) -> Status {
+        let (cx, view) = (&self.cx, self.cx.view());
+        Status {
+            overlay: cx.overlay,
+            network_id: cx.network.id,
+            copies: cx.network.copies,
+            ready: cx.membership.is_ready(),
+            depth: view.depth,
+            connected_peers: view.lines().count(),
+            known_members: view.members,
+            store: cx.world.store.usage(),
+            cached_chunks: cx.cache.len(),
+        }
+    }
+
+    /// The remembered members, nearest first.
+    pub fn peers(&self) -> Vec<PeerInfo> {
+        let (own, view) = (self.cx.overlay, self.cx.view());
+        let mut peers: Vec<PeerInfo> = self.cx.membership.read(|table| {
+            let members = table.members.iter();
+            members
+                .map(|(overlay, member)| PeerInfo {
+                    overlay: *overlay,
+                    proximity: own.proximity(&overlay.position()),
+                    connected: member.line().is_some(),
+                    neighbour: view.covers(&overlay.position()),
+                    underlays: member.record.underlays.clone(),
+                    down_secs: member.down_since.map(|since| since.elapsed().as_secs()),
+                })
+                .collect()
+        });
+        peers.sort_by_key(|peer| own.distance(&peer.overlay.position()));
+        peers
+    }
+
+    /// Writes off a dead member, here and on every node that counts it. It is a member again if it ever returns.
+    pub async fn forget(&self, overlay: Overlay) -> Result<(), ForgetError> {
+        match self.cx.membership.read(|table| table.members.get(&overlay).map(|member| member.line().is_some())) {
+            None if overlay != self.cx.overlay => return Err(ForgetError::Unknown),
+            None | Some(true) => return Err(ForgetError::Running),
+            Some(false) => news::write_off(&self.cx, &overlay),
+        }
+        Ok(roster::save(&self.cx).await?)
+    }
+
+    /// Stores a file, and returns once every chunk is on disk on as many nodes as the network requires.
+    pub async fn upload<S>(&self, options: UploadOptions, body: S) -> Result<Uploaded, UploadError>
+    where
+        S: Stream<Item = io::Result<Bytes>> + Send + Unpin,
+    {
+        file::upload(&self.cx, options, body).await
+    }
+
+    /// Stores one chunk, as safely as [`Peer::upload`].
+    pub async fn put_chunk(&self, chunk: Chunk) -> Result<(), UploadError> {
+        file::put_chunk(&self.cx, chunk).await
+    }
+
+    /// Fetches one chunk, and keeps it in the cache if `cache` is set.
+    pub async fn get_chunk(&self, address: Address, cache: bool) -> Result<Chunk, Miss> {
+        let caching = if cache { Caching::Keep } else { Caching::ReadOnly };
+        Fetch::all(&self.cx, caching, &[address]).await.remove(0)
+    }
+
+    /// Whether this node's own store has the chunk.
+    pub async fn holds(&self, address: Address) -> Result<bool, StoreError> {
+        Ok(self.cx.world.store.holds(vec![address], None).await? == [true])
+    }
+
+    /// Fetches a file's root, which gives its size.
+    pub async fn open(&self, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
+        file::open(&self.cx, reference, options).await
+    }
+}

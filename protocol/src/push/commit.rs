@@ -1,0 +1,72 @@
+//! Takes a lease's commit to the nodes that hold its chunks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use futures::future::join_all;
+use skep_coding::Overlay;
+use skep_proto::limits;
+use skep_proto::wire::{Commit, Receipt, Receipts, Refusal, reply, request};
+
+use super::receipt;
+use crate::call::Line;
+use crate::context::Cx;
+use crate::refusal::{bounded, field, malformed, onward, word};
+use crate::world::Batch;
+use crate::{Lease, Stage};
+
+/// Returns those of `holders` that did not confirm the commit on their disk.
+pub(crate) async fn commit(cx: &Cx, lease: &Lease, mut holders: BTreeSet<Overlay>) -> BTreeSet<Overlay> {
+    for receipt in spread(cx, lease, &holders, limits::HOPS).await {
+        if let Some(holder) = receipt::signer(cx, lease, &receipt) {
+            holders.remove(&holder);
+        }
+    }
+    holders
+}
+
+pub(crate) async fn answer(cx: &Cx, commit: Commit) -> Result<Receipts, Refusal> {
+    let lease = Lease::verify(&commit.lease, &*cx.world.compute).filter(|lease| lease.stage() == Stage::Committed);
+    let lease = lease.ok_or_else(|| malformed("lease"))?;
+    let holders = bounded(&commit.holders, limits::LISTED_PEERS, "holders")?.iter();
+    let holders = holders.map(|holder| word(holder, "overlay")).collect::<Result<_, _>>()?;
+    Ok(Receipts { receipts: spread(cx, &lease, &holders, onward(commit.hops_left)).await, trouble: None })
+}
+
+async fn spread(cx: &Cx, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: u32) -> Vec<Receipt> {
+    let view = cx.view();
+    let mut routes: BTreeMap<Overlay, (&Arc<Line>, Vec<Overlay>)> = BTreeMap::new();
+    for holder in holders.iter().filter(|holder| **holder != cx.overlay && hops_left > 0) {
+        let direct = view.lines().find(|line| line.overlay == *holder);
+        if let Some(line) = direct.or_else(|| view.nearer(&holder.position(), |_| false)) {
+            routes.entry(line.overlay).or_insert((line, Vec::new())).1.push(*holder);
+        }
+    }
+    let batches =
+        routes.values().flat_map(|(line, all)| all.chunks(limits::LISTED_PEERS).map(move |some| (*line, some)));
+    let batches: Vec<_> = batches.collect();
+    let remote = join_all(batches.into_iter().map(|(line, holders)| send(cx, lease, line, holders, hops_left)));
+    let local = async { if holders.contains(&cx.overlay) { confirm(cx, lease).await } else { None } };
+    let (remote, local) = futures::join!(remote, local);
+    remote.into_iter().flatten().chain(local).collect()
+}
+
+async fn send(cx: &Cx, lease: &Lease, line: &Line, holders: &[Overlay], hops_left: u32) -> Vec<Receipt> {
+    let commit = Commit {
+        lease: field(&lease.to_bytes()),
+        holders: holders.iter().map(|holder| field(holder.as_bytes())).collect(),
+        hops_left: if holders == [line.overlay] { 0 } else { hops_left },
+    };
+    match line.call(request::Body::Commit(commit), cx.settings.request_timeout).await {
+        Ok(reply::Body::Receipts(receipts)) => receipts.receipts.into_iter().take(holders.len()).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// A node that has lost or reclaimed the lease no longer has its chunks, and must not say that it does.
+async fn confirm(cx: &Cx, lease: &Lease) -> Option<Receipt> {
+    let store = &cx.world.store;
+    store.leases(vec![lease.id()]).await.ok()?.pop()?.filter(|known| known.stage() != Stage::Released)?;
+    store.write(Batch { leases: vec![*lease], ..Batch::default() }).await.ok()?;
+    Some(receipt::sign(cx, lease, &[]))
+}

@@ -1,0 +1,52 @@
+//! Push-sync: getting chunks, and then their lease's commit, onto the disks of their holders.
+
+mod commit;
+mod place;
+mod receipt;
+
+pub(crate) use commit::{answer as answer_commit, commit};
+pub(crate) use place::{Parcel, answer as answer_push, place};
+
+use crate::world::StoreError;
+
+/// Why an upload is not safe. Nothing of it has been acknowledged.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum UploadError {
+    /// The data could not be read to its end.
+    #[error("the data stopped coming: {0}")]
+    Input(String),
+    /// The format cannot hold that much.
+    #[error("the file is too large for this redundancy level; use a lower one")]
+    TooLarge,
+    /// Too few nodes could be reached.
+    #[error(
+        "only {stored} of the {needed} copies could be stored: {cause}; start the missing nodes, or write off dead \
+         ones with `skep forget`"
+    )]
+    TooFewCopies {
+        /// The copies that each chunk needs.
+        needed: usize,
+        /// The copies that the worst placed chunk got.
+        stored: usize,
+        /// What went wrong.
+        cause: String,
+    },
+    /// Too few nodes have room.
+    #[error(
+        "only {stored} of the {needed} copies could be stored, because the other nodes are full; free some space, \
+         raise a node's capacity or add a node"
+    )]
+    Full {
+        /// The copies that each chunk needs.
+        needed: usize,
+        /// The copies that the worst placed chunk got.
+        stored: usize,
+    },
+    /// Chunks that had been stored were lost before the end.
+    #[error("the upload was interrupted: {0}; send it again")]
+    Interrupted(String),
+    /// This node could not record the upload.
+    #[error("cannot record the upload: {0}")]
+    Store(#[from] StoreError),
+}

@@ -1,0 +1,110 @@
+//! One request for a batch of chunks to one node, reporting its answers as they come.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use skep_coding::{Address, Chunk};
+use skep_proto::wire::{Delivery, Get, reply, request};
+use tokio::sync::mpsc;
+
+use super::search::Answer;
+use super::serve::{CHUNKS_PER_REPLY, look_up};
+use crate::call::Line;
+use crate::context::Cx;
+use crate::refusal::address_fields;
+
+/// After this much silence others are asked too. It is several round trips on any link worth using.
+const HEDGE: Duration = Duration::from_secs(1);
+
+/// Some of a request's outcomes.
+pub(super) struct Progress {
+    pub ask: u64,
+    pub found: Vec<Chunk>,
+    pub answers: Vec<(Address, Answer)>,
+}
+
+pub(super) struct Ask {
+    pub cx: Cx,
+    pub id: u64,
+    /// By their index in the request. Each is taken once it is answered.
+    pub open: Vec<Option<Address>>,
+    pub progress: mpsc::Sender<Progress>,
+}
+
+impl Ask {
+    pub async fn of_store(mut self) {
+        let addresses: Vec<Address> = self.open.drain(..).flatten().collect();
+        for batch in addresses.chunks(CHUNKS_PER_REPLY) {
+            let (mut found, mut answers) = (Vec::new(), Vec::new());
+            for (address, result) in batch.iter().zip(look_up(&self.cx, batch).await) {
+                match result {
+                    Ok(chunk) => found.push(chunk),
+                    Err(answer) => answers.push((*address, answer)),
+                }
+            }
+            self.report(found, answers).await;
+        }
+    }
+
+    pub async fn of_peer(mut self, line: Arc<Line>, hops_left: u32) {
+        let get = Get { addresses: address_fields(self.open.iter().flatten()), hops_left };
+        let mut call = line.open(request::Body::Get(get), self.cx.settings.request_timeout);
+        let mut hedged = false;
+        while self.open.iter().any(Option::is_some) {
+            let mut next = std::pin::pin!(call.next());
+            let reply = loop {
+                tokio::select! {
+                    biased;
+                    reply = &mut next => break reply,
+                    () = line.silence(HEDGE), if !hedged => {
+                        hedged = true;
+                        line.suspect();
+                        self.report_open(Answer::Late).await;
+                    }
+                }
+            };
+            let Ok(Some(reply::Body::Delivery(delivery))) = reply else { break };
+            if !self.take(delivery).await {
+                self.cx.membership.ban(&line, "a chunk that does not match its address");
+                break;
+            }
+        }
+        self.report_open(Answer::Failed).await;
+    }
+
+    /// Returns whether every chunk was genuine.
+    async fn take(&mut self, delivery: Delivery) -> bool {
+        let mut settle = |index: u32| self.open.get_mut(index as usize).and_then(Option::take);
+        let claims: Vec<_> =
+            delivery.found.into_iter().filter_map(|found| Some((settle(found.index)?, found.data))).collect();
+        let absent = delivery.absent.into_iter().map(|index| (index, Answer::Absent));
+        let lacking = absent.chain(delivery.unsure.into_iter().map(|index| (index, Answer::Unsure)));
+        let mut answers: Vec<_> = lacking.filter_map(|(index, answer)| Some((settle(index)?, answer))).collect();
+
+        let addresses: Vec<Address> = claims.iter().map(|(address, _)| *address).collect();
+        let mut found = Vec::with_capacity(claims.len());
+        for (address, checked) in addresses.iter().zip(self.cx.verify(claims).await) {
+            match checked {
+                Ok(chunk) => found.push(chunk),
+                Err(_) => answers.push((*address, Answer::Failed)),
+            }
+        }
+        let genuine = found.len() == addresses.len();
+        if !genuine {
+            // A liar's "absent" is worth no more than its chunks.
+            answers.iter_mut().for_each(|(_, answer)| *answer = Answer::Failed);
+        }
+        self.report(found, answers).await;
+        genuine
+    }
+
+    async fn report_open(&self, answer: Answer) {
+        self.report(Vec::new(), self.open.iter().flatten().map(|address| (*address, answer)).collect()).await;
+    }
+
+    async fn report(&self, found: Vec<Chunk>, answers: Vec<(Address, Answer)>) {
+        if !found.is_empty() || !answers.is_empty() {
+            let _ = self.progress.send(Progress { ask: self.id, found, answers }).await;
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Answers a peer's request for chunks.
+
+use std::collections::BTreeMap;
+
+use skep_coding::{Address, Chunk};
+use skep_proto::wire::{Delivery, Get, Refusal, Reply, delivery::Found, reply};
+
+use super::search::Answer;
+use super::{Caching, Event, Fetch, Miss};
+use crate::call::Line;
+use crate::context::Cx;
+use crate::refusal::{addresses, onward};
+use crate::world::Responder;
+
+/// Enough to fill the hasher's lanes, and few enough that the asker works while the rest are read.
+pub(super) const CHUNKS_PER_REPLY: usize = 64;
+
+/// Looks in this node's own store.
+pub(super) async fn look_up(cx: &Cx, addresses: &[Address]) -> Vec<Result<Chunk, Answer>> {
+    match cx.world.store.get(addresses.to_vec()).await {
+        Ok(chunks) => chunks.into_iter().map(|chunk| chunk.ok_or(Answer::Unsure)).collect(),
+        Err(error) => {
+            tracing::warn!(%error, "cannot read the store");
+            vec![Err(Answer::Failed); addresses.len()]
+        }
+    }
+}
+
+pub(crate) async fn answer(cx: &Cx, line: &Line, get: Get, responder: &dyn Responder) -> Result<(), Refusal> {
+    let wanted = addresses(&get.addresses)?;
+    if get.hops_left > 0 {
+        relay(cx, &wanted, onward(get.hops_left), responder).await;
+        return Ok(());
+    }
+    let _turn = line.reads.acquire().await;
+    for (number, batch) in wanted.chunks(CHUNKS_PER_REPLY).enumerate() {
+        let mut delivery = Delivery::default();
+        for (index, result) in ((number * CHUNKS_PER_REPLY) as u32..).zip(look_up(cx, batch).await) {
+            match result {
+                Ok(chunk) => delivery.found.push(Found { index, data: chunk.bytes().clone() }),
+                Err(Answer::Absent) => delivery.absent.push(index),
+                // Leaving it unanswered tells the asker that this node failed, not that it lacks the chunk.
+                Err(Answer::Failed) => {}
+                Err(_) => delivery.unsure.push(index),
+            }
+        }
+        if !deliver(responder, delivery).await {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Passes each chunk on as it arrives, so that a slow one holds up no other.
+async fn relay(cx: &Cx, wanted: &[Address], hops_left: u32, responder: &dyn Responder) {
+    let mut fetch = Fetch::relaying(cx, Caching::Keep, hops_left);
+    let mut indices: BTreeMap<Address, Vec<u32>> = BTreeMap::new();
+    for (index, address) in (0..).zip(wanted) {
+        indices.entry(*address).or_default().push(index);
+        fetch.want(*address, false);
+    }
+    while let Some(events) = fetch.next().await {
+        let mut delivery = Delivery::default();
+        let mut settle = |address: &Address| indices.remove(address).unwrap_or_default();
+        for event in events {
+            match event {
+                Event::Found(chunk) => {
+                    let found = settle(&chunk.address()).into_iter();
+                    delivery.found.extend(found.map(|index| Found { index, data: chunk.bytes().clone() }));
+                }
+                Event::Missed(address, Miss::Absent) => delivery.absent.extend(settle(&address)),
+                Event::Missed(address, Miss::Unreachable) => delivery.unsure.extend(settle(&address)),
+                Event::Slow(_) => {}
+            }
+        }
+        if delivery != Delivery::default() && !deliver(responder, delivery).await {
+            break;
+        }
+    }
+}
+
+async fn deliver(responder: &dyn Responder, delivery: Delivery) -> bool {
+    responder.send(Reply { body: Some(reply::Body::Delivery(delivery)) }).await.is_ok()
+}

@@ -1,0 +1,78 @@
+//! Admits each request from a peer, and hands it to the module that answers it.
+
+use std::sync::Arc;
+
+use prost::Message;
+use skep_coding::MAX_CHUNK_BYTES;
+use skep_proto::limits;
+use skep_proto::wire::{Refusal, Reply, Request, refusal::Reason, reply, request};
+use tokio::sync::Semaphore;
+
+use crate::context::Cx;
+use crate::overlay::{handshake, news, seat};
+use crate::refusal::refuse;
+use crate::world::{Incoming, Link, Responder};
+use crate::{health, push, retrieval};
+
+/// Memory for all requests being answered. Past it, peers are told to try again.
+const BUDGET_BYTES: usize = 64 << 20;
+/// What a request costs before its own bytes: a task and its state.
+const OVERHEAD_BYTES: usize = 4096;
+
+pub(crate) async fn run(cx: Cx) {
+    let budget = Arc::new(Semaphore::new(BUDGET_BYTES));
+    while let Some(Incoming { link, request, responder }) = cx.world.transport.accept().await {
+        // The transport bounds the requests of each link, and so the number of these tasks.
+        let permit = budget.clone().try_acquire_many_owned(weight(&request));
+        let task_cx = cx.clone();
+        cx.spawn(async move {
+            let work = async {
+                let _permit = permit.map_err(|_| refuse(Reason::Busy, "too many requests at once"))?;
+                answer(&task_cx, link, request, &*responder).await
+            };
+            let outcome = tokio::select! {
+                biased;
+                outcome = work => outcome,
+                () = responder.cancelled() => return,
+            };
+            if let Some(body) = outcome.unwrap_or_else(|refusal| Some(reply::Body::Refusal(refusal))) {
+                let _ = responder.send(Reply { body: Some(body) }).await;
+            }
+        });
+    }
+}
+
+fn weight(request: &Request) -> u32 {
+    let relayed_chunks = match &request.body {
+        Some(request::Body::Get(get)) if get.hops_left > 0 => get.addresses.len().min(limits::BATCH_CHUNKS),
+        _ => 0,
+    };
+    (OVERHEAD_BYTES + request.encoded_len() + relayed_chunks * MAX_CHUNK_BYTES).min(BUDGET_BYTES) as u32
+}
+
+/// Returns the last reply, if there is one that has not been sent.
+async fn answer(
+    cx: &Cx,
+    link: Link,
+    request: Request,
+    responder: &dyn Responder,
+) -> Result<Option<reply::Body>, Refusal> {
+    use request::Body;
+
+    let body = match request.body {
+        None => return Err(refuse(Reason::Unsupported, "this release does not know that request")),
+        Some(Body::Hello(hello)) => return Ok(Some(reply::Body::Hello(handshake::answer(cx, link, &hello)?))),
+        Some(Body::Seat(seat)) => return Ok(Some(reply::Body::Seating(seat::answer(cx, &link, seat).await?))),
+        Some(body) => body,
+    };
+    let line = cx.membership.line_of(&link).await.ok_or_else(|| refuse(Reason::NotAMember, "no handshake yet"))?;
+    Ok(match body {
+        Body::Hello(_) | Body::Seat(_) => None,
+        Body::Peers(_) => Some(reply::Body::News(news::for_peer(cx, &line.overlay))),
+        Body::News(told) => news::hear(cx, &line, told).map(|()| None)?,
+        Body::Get(get) => retrieval::answer(cx, &line, get, responder).await.map(|()| None)?,
+        Body::Push(push) => Some(reply::Body::Receipts(push::answer_push(cx, &line, push).await?)),
+        Body::Commit(commit) => Some(reply::Body::Receipts(push::answer_commit(cx, commit).await?)),
+        Body::Locate(locate) => Some(reply::Body::Locations(health::answer_locate(cx, locate).await?)),
+    })
+}
