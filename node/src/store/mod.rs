@@ -1,1 +1,25 @@
-//! The disk.
+//! The disk: a store for chunks, and a notebook for small state.
+//!
+//! The store's truth is two slot files of self-describing records. A redb index is a cache of them, which lags behind
+//! by an overlay in memory. One thread owns all changes and acknowledges each once it is synced; readers run on tokio's
+//! blocking threads and see only what is durable. An unclean stop loses nothing that was acknowledged.
+
+mod change;
+mod directory;
+mod disk_store;
+mod engine;
+mod entry;
+mod fault;
+mod index;
+mod ledger;
+mod notebook;
+mod plan;
+mod record;
+mod recovery;
+mod removal;
+mod slot_file;
+mod view;
+mod writer;
+
+pub use disk_store::DiskStore;
+pub use notebook::DiskNotebook;

@@ -1,0 +1,168 @@
+//! The redb file behind a [`View`], and its checkpoints.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
+use skep_protocol::world::Summary;
+
+use super::directory::open_private;
+use super::entry::{Entries, Tag, field, malformed};
+use super::fault::{Result, guarded};
+use super::ledger::Ledger;
+use super::view::{BUCKETS, Overlay, Table, View, seal};
+
+/// A release that changes the entries changes this name, and so rebuilds the index.
+const ENTRIES: TableDefinition<&[u8], &[u8]> = TableDefinition::new("entries-1");
+/// Room for the inner pages of the index of a million chunks.
+const CACHE_BYTES: usize = 4 << 20;
+/// An index up to this size is checked in full when it is opened. A larger one would delay the start.
+const CHECKED_BYTES: u64 = 32 << 20;
+
+pub(super) struct Index {
+    /// Only the writer locks it for writing, and never across a sync, except to reopen or compact the file.
+    pub view: Arc<RwLock<View>>,
+    path: PathBuf,
+    database: Option<Database>,
+    saved_buckets: Vec<Summary>,
+}
+
+impl Index {
+    /// Replaces the file with an empty index.
+    pub fn create(path: &Path) -> Result<Index> {
+        match fs::remove_file(path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
+            _ => drop(open_private(path)?),
+        }
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        commit(&database, &[])?;
+        Index::on(database, path)
+    }
+
+    pub fn open(path: &Path) -> Result<Index> {
+        let check = fs::metadata(path)?.len() <= CHECKED_BYTES;
+        Index::on(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(check).open(path)?, path)
+    }
+
+    fn on(database: Database, path: &Path) -> Result<Index> {
+        let mut view = View { table: Some(snapshot(&database)?), ..View::default() };
+        let mut buckets = vec![Summary::default(); BUCKETS];
+        let saved = view.list(Tag::Bucket.span(&[]), BUCKETS, |key, value| {
+            let (count, fingerprint) = (u64::from_le_bytes(field(value, 0)?), u128::from_le_bytes(field(value, 8)?));
+            Ok(Some((u16::from_be_bytes(field(key, 1)?), Summary { count, fingerprint })))
+        })?;
+        for (number, summary) in saved {
+            *buckets.get_mut(usize::from(number)).ok_or_else(malformed)? = summary;
+        }
+        view.buckets = buckets.clone();
+        let view = Arc::new(RwLock::new(view));
+        Ok(Index { view, path: path.to_owned(), database: Some(database), saved_buckets: buckets })
+    }
+
+    /// The ledger of the last checkpoint.
+    pub fn ledger(&self) -> Result<Option<Ledger>> {
+        self.view.read().get(&Tag::Ledger.key(&[], &[]), |value| Ledger::from_bytes(value).ok_or_else(malformed))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.view.read().table.is_some()
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        fs::metadata(&self.path).map_or(0, |metadata| metadata.len())
+    }
+
+    /// Shows a change to readers.
+    pub fn publish(&self, entries: Overlay, digests: &[(usize, Summary)]) {
+        let mut view = self.view.write();
+        view.overlay.extend(entries);
+        digests.iter().for_each(|(bucket, digest)| view.buckets[*bucket].add(*digest));
+    }
+
+    /// Moves the overlay, and a change on top of it, into the file. On failure the view is as before, or closed.
+    pub fn checkpoint(&mut self, mut entries: Overlay, digests: &[(usize, Summary)]) -> Result<()> {
+        let mut buckets = self.view.read().buckets.clone();
+        digests.iter().for_each(|(bucket, digest)| buckets[*bucket].add(*digest));
+        for (number, (now, _)) in buckets.iter().zip(&self.saved_buckets).enumerate().filter(|(_, (a, b))| a != b) {
+            let value = [&now.count.to_le_bytes()[..], &now.fingerprint.to_le_bytes()].concat();
+            entries.insert(Tag::Bucket.key(&(number as u16).to_be_bytes(), &[]), (now.count > 0).then(|| value.into()));
+        }
+        let database = self.database.as_ref().ok_or_else(malformed)?;
+        let committed = commit(database, &[&self.view.read().overlay, &entries]).and_then(|()| snapshot(database));
+        let table = committed.inspect_err(|_| self.reopen())?;
+        self.saved_buckets.clone_from(&buckets);
+        let old =
+            std::mem::replace(&mut *self.view.write(), View { table: Some(table), overlay: Overlay::new(), buckets });
+        drop(old);
+        Ok(())
+    }
+
+    /// Gives the file's free pages back. Readers wait meanwhile.
+    pub fn compact(&mut self) -> Result<()> {
+        let database = self.database.as_mut().ok_or_else(malformed)?;
+        let mut view = self.view.write();
+        view.table = None;
+        database.compact(CompactionMode::Balanced)?;
+        // Compaction commits without the state that makes a repair quick.
+        commit(database, &[])?;
+        view.table = Some(snapshot(database)?);
+        Ok(())
+    }
+
+    // After an I/O error redb refuses even reads until it is reopened. The view stays closed if that fails, or if the
+    // failed commit took effect after all, and the writer then starts again from the disk.
+    fn reopen(&mut self) {
+        let mut view = self.view.write();
+        let key = Tag::Ledger.key(&[], &[]);
+        let before = view.get(&key, |value| Ok(value.to_vec())).ok();
+        view.table = None;
+        let reopened = guarded(|| {
+            self.database = None;
+            let database = Database::builder().set_cache_size(CACHE_BYTES).open(&self.path)?;
+            view.table = Some(snapshot(&database)?);
+            self.database = Some(database);
+            view.get(&key, |value| Ok(value.to_vec()))
+        });
+        if before.is_none() || reopened.ok() != before {
+            view.table = None;
+        }
+    }
+}
+
+impl Drop for Index {
+    fn drop(&mut self) {
+        // Closing commits, which may panic on a damaged file.
+        let _ = guarded(|| {
+            *self.view.write() = View::default();
+            self.database = None;
+            Ok(())
+        });
+    }
+}
+
+fn snapshot(database: &Database) -> Result<Table> {
+    Ok(database.begin_read()?.open_table(ENTRIES)?)
+}
+
+fn commit(database: &Database, layers: &[&Overlay]) -> Result<()> {
+    let mut transaction = database.begin_write()?;
+    // Or redb would walk the whole file after a crash.
+    transaction.set_quick_repair(true);
+    let mut table = transaction.open_table(ENTRIES)?;
+    let mut sealed = Vec::new();
+    for (key, value) in layers.iter().copied().flatten() {
+        if let Some(value) = value {
+            sealed.clear();
+            sealed.extend_from_slice(value);
+            sealed.extend_from_slice(&seal(key, value));
+            table.insert(&**key, &*sealed)?;
+        } else {
+            table.remove(&**key)?;
+        }
+    }
+    drop(table);
+    Ok(transaction.commit()?)
+}

@@ -1,0 +1,76 @@
+//! The store's totals, and what they count for against the capacity.
+
+use super::record::{CELL_BYTES, SLOT_BYTES};
+
+/// The index's share of a holding or a lease: about 200 bytes of entries, in pages that may be half empty and that a
+/// checkpoint copies before it frees them.
+const INDEX_BYTES_EACH: u64 = 800;
+/// An empty index, the small files and the spare cells.
+const FIXED_BYTES: u64 = 256 << 10;
+/// One part in this many of the capacity is kept for leases, which a full store must still take.
+const LEASE_RESERVE: u64 = 64;
+
+/// The use of one slot file, in units.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Extent {
+    /// No unit from here on is in use.
+    pub end: u64,
+    /// Erased units before `end`.
+    pub free: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Ledger {
+    /// Counts checkpoints.
+    pub generation: u64,
+    /// The highest sequence number of any record.
+    pub sequence: u64,
+    pub chunks: u64,
+    pub holdings: u64,
+    pub leases: u64,
+    /// By `Area`.
+    pub extents: [Extent; 2],
+}
+
+impl Ledger {
+    pub fn to_bytes(self) -> Vec<u8> {
+        let Ledger { generation, sequence, chunks, holdings, leases, extents: [slots, cells] } = self;
+        [generation, sequence, chunks, holdings, leases, slots.end, slots.free, cells.end, cells.free]
+            .map(u64::to_le_bytes)
+            .concat()
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Ledger> {
+        let words = <[[u8; 8]; 9]>::try_from(bytes.as_chunks().0).ok()?.map(u64::from_le_bytes);
+        let [generation, sequence, chunks, holdings, leases, slots, free_slots, cells, free_cells] = words;
+        let extents = [Extent { end: slots, free: free_slots }, Extent { end: cells, free: free_cells }];
+        Some(Ledger { generation, sequence, chunks, holdings, leases, extents })
+    }
+
+    /// The bytes of the live records, with their share of the index.
+    pub fn used_bytes(&self) -> u64 {
+        self.bytes(self.extents.map(|extent| extent.end.saturating_sub(extent.free)))
+    }
+
+    /// The most that the entries in the index should need.
+    pub fn index_bytes(&self) -> u64 {
+        (self.holdings + self.leases) * INDEX_BYTES_EACH
+    }
+
+    /// Whether the directory stays within `capacity`. Free units count, since they still lie in the files.
+    pub fn fits(&self, capacity: Option<u64>) -> bool {
+        let bytes = self.bytes(self.extents.map(|extent| extent.end)) + FIXED_BYTES;
+        capacity.is_none_or(|capacity| bytes <= capacity - capacity / LEASE_RESERVE)
+    }
+
+    /// Whether one more chunk would fit.
+    pub fn has_room(mut self, capacity: Option<u64>) -> bool {
+        self.holdings += 1;
+        self.extents[0].end += u64::from(self.extents[0].free == 0);
+        self.fits(capacity)
+    }
+
+    fn bytes(&self, [slots, cells]: [u64; 2]) -> u64 {
+        slots * SLOT_BYTES as u64 + cells * CELL_BYTES as u64 + self.index_bytes()
+    }
+}

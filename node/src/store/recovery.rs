@@ -1,0 +1,237 @@
+//! Brings the index up to date with the slot files.
+//!
+//! A replay reads the units that may have been written since the checkpoint. A rebuild is a replay onto an empty index.
+//! The order of the records does not matter, as long as leases come first, then chunks, then further holdings.
+
+use std::sync::Arc;
+
+use skep_coding::Address;
+use skep_protocol::Holding;
+
+use super::change::Change;
+use super::directory::Directory;
+use super::engine::{Engine, OVERLAY_ENTRIES, STEP};
+use super::entry::{Blob, Entries, Stored, Tag, field, malformed};
+use super::fault::{Fault, Result, guarded};
+use super::index::Index;
+use super::ledger::Ledger;
+use super::record::{self, Area, HEAD_BYTES, Place, Record};
+
+impl Engine {
+    /// Replays onto the index, or rebuilds it if it is missing, damaged or not to be trusted.
+    pub fn open(directory: &Arc<Directory>, capacity: Option<u64>, trust_index: bool) -> Result<Engine> {
+        directory.sync()?;
+        if trust_index && directory.index.exists() {
+            let replayed = guarded(|| {
+                let index = Index::open(&directory.index)?;
+                let ledger = index.ledger()?.ok_or_else(|| Fault::damaged("it is unfinished"))?;
+                Recovery::run(directory, index, ledger, capacity, false)
+            });
+            match replayed {
+                Err(Fault::Damaged(cause)) => tracing::warn!(cause, "rebuilding the store's index"),
+                outcome => return outcome,
+            }
+        }
+        let ledger = Ledger { generation: directory.noted_generation() % (1 << 62), ..Ledger::default() };
+        directory.note_generation(ledger.generation);
+        guarded(|| Recovery::run(directory, Index::create(&directory.index)?, ledger, capacity, true))
+    }
+}
+
+struct Recovery {
+    engine: Engine,
+    /// Whether the index on disk lacks a ledger.
+    unfinished: bool,
+}
+
+/// The units of one file to be read.
+struct Scope {
+    area: Area,
+    window: Vec<u32>,
+    appended: std::ops::Range<u32>,
+}
+
+impl Recovery {
+    fn run(
+        directory: &Arc<Directory>,
+        index: Index,
+        ledger: Ledger,
+        capacity: Option<u64>,
+        unfinished: bool,
+    ) -> Result<Engine> {
+        if ledger.generation < directory.noted_generation() {
+            return Err(Fault::damaged("it is older than the slot files"));
+        }
+        let garbage = index.view.read().get(&Tag::Garbage.key(&[], &[]), |value| {
+            value.as_chunks().0.iter().map(|place| Place::from_bytes(*place).ok_or_else(malformed)).collect()
+        })?;
+        let engine = Engine {
+            directory: directory.clone(),
+            index,
+            ledger,
+            capacity,
+            windows: Default::default(),
+            garbage: garbage.unwrap_or_default(),
+            sweep_due: true,
+            confused: false,
+        };
+        let mut recovery = Recovery { engine, unfinished };
+        recovery.engine.load_windows()?;
+        let (slots, cells) = (recovery.scope(Area::Slots)?, recovery.scope(Area::Cells)?);
+        recovery.pass(&cells, true, recover_lease)?;
+        recovery.pass(&slots, true, |change, number, slot| recover_slot(change, directory, number, slot))?;
+        recovery.pass(&cells, false, |change, number, cell| {
+            if let Some((_, Record::Holding(holding))) = record::decode(cell, number) {
+                recover_holding(change, &holding, Place::Cell(number))?;
+            }
+            Ok(true)
+        })?;
+        while recovery.engine.apply(drop_orphans)? {
+            recovery.spill()?;
+        }
+        let Recovery { mut engine, unfinished } = recovery;
+        if unfinished {
+            engine.erase()?;
+            engine.checkpoint()?;
+        }
+        match engine.sweep() {
+            // Reads are served all the same, and the next write takes the sweep up again.
+            Err(Fault::Full) if engine.index.is_open() => Ok(engine),
+            outcome => outcome.map(|()| engine),
+        }
+    }
+
+    fn scope(&mut self, area: Area) -> Result<Scope> {
+        let units = self.engine.directory.file(area).units()?;
+        let end = &mut self.engine.ledger.extents[area as usize].end;
+        if *end > u64::from(units) {
+            return Err(Fault::damaged("it lists more than the slot files hold"));
+        }
+        let appended = std::mem::replace(end, units.into()) as u32..units;
+        Ok(Scope { area, window: self.engine.windows[area as usize].iter().rev().copied().collect(), appended })
+    }
+
+    /// Hands each unit to `recover`, which says whether it is in use. The `first` pass also corrects the free list.
+    fn pass(
+        &mut self,
+        scope: &Scope,
+        first: bool,
+        recover: impl Fn(&mut Change, u32, &[u8]) -> Result<bool>,
+    ) -> Result<()> {
+        let directory = self.engine.directory.clone();
+        let file = directory.file(scope.area);
+        let mut numbers = scope.window.iter().copied().chain(scope.appended.clone()).peekable();
+        while numbers.peek().is_some() {
+            let step: Vec<u32> = numbers.by_ref().take(STEP).collect();
+            let mut occupied = Vec::new();
+            self.engine.apply(|change| {
+                for run in file.runs(&step, |number| *number) {
+                    let bytes = file.read(run[0], run.len())?;
+                    for (&number, unit) in run.iter().zip(bytes.chunks(bytes.len() / run.len())) {
+                        match (recover(change, number, unit)?, scope.appended.contains(&number)) {
+                            (true, false) if first => occupied.push(number),
+                            (false, true) if first => change.free(scope.area, number),
+                            _ => {}
+                        }
+                    }
+                }
+                occupied.iter().for_each(|number| change.occupy(scope.area, *number));
+                Ok(())
+            })?;
+            self.engine.windows[scope.area as usize].retain(|number| occupied.binary_search(number).is_err());
+            self.spill()?;
+        }
+        Ok(())
+    }
+
+    // Keeps memory bounded. The ledger is left out, so a crash from here on means a rebuild. An ordinary replay stays
+    // under the limit.
+    fn spill(&mut self) -> Result<()> {
+        if self.engine.overlay_entries() + self.engine.garbage.len() >= 2 * OVERLAY_ENTRIES {
+            self.unfinished = true;
+            self.engine.erase()?;
+            self.engine.index.checkpoint([(Tag::Ledger.key(&[], &[]), None)].into(), &[])?;
+        }
+        Ok(())
+    }
+}
+
+fn decode(change: &mut Change, space: &[u8], number: u32) -> Option<(u64, Record)> {
+    let found = record::decode(space, number)?;
+    change.staged.ledger.sequence = change.staged.ledger.sequence.max(found.0);
+    Some(found)
+}
+
+fn recover_lease(change: &mut Change, number: u32, cell: &[u8]) -> Result<bool> {
+    let found = decode(change, cell, number);
+    if let Some((_, Record::Lease(lease))) = found {
+        match change.known(&lease.id())? {
+            Some(old) if old.lease.stage() >= lease.stage() => change.staged.garbage.push(Place::Cell(number)),
+            old => change.put_lease(lease, number, old),
+        }
+    }
+    Ok(found.is_some())
+}
+
+fn recover_slot(change: &mut Change, directory: &Directory, slot: u32, bytes: &[u8]) -> Result<bool> {
+    let (head, body) = bytes.split_at(HEAD_BYTES);
+    let head = decode(change, head, slot).map(|found| found.1);
+    let (sequence, address) = match decode(change, body, slot) {
+        Some((sequence, Record::Chunk(address, _))) => (sequence, address),
+        Some(_) => return Ok(true),
+        None => {
+            change.staged.garbage.extend(head.is_some().then_some(Place::Slot(slot)));
+            return Ok(head.is_some());
+        }
+    };
+    let mut stored = Stored { slot, holdings: 0 };
+    if let Some(other) = change.stored(&address)? {
+        // A chunk is written twice only after it was freed, so the older slot is dead.
+        let found = record::find_chunk(&directory.slots.read(other.slot, 1)?, other.slot, &address);
+        if found.is_some_and(|(other_sequence, _)| other_sequence > sequence) {
+            change.staged.garbage.push(Place::Slot(slot));
+            return Ok(true);
+        }
+        change.remove_chunk(&address, other);
+        stored.holdings = other.holdings;
+    }
+    change.staged.ledger.chunks += 1;
+    change.put_chunk(&address, stored);
+    let held = match head {
+        Some(Record::Holding(holding)) if holding.address == address => {
+            recover_holding(change, &holding, Place::Head(slot))?
+        }
+        _ => false,
+    };
+    if !held {
+        change.set(Tag::Orphan.key(address.as_bytes(), &[]), Some(Blob::default()));
+    }
+    Ok(true)
+}
+
+// A holding whose lease is unknown stays: leases are written first and erased last, so that record has rotted.
+fn recover_holding(change: &mut Change, holding: &Holding, place: Place) -> Result<bool> {
+    let released = change.get(&Tag::Released.key(&holding.lease.0, &[]), |_| Ok(()))?.is_some();
+    if !released && let Some(stored) = change.stored(&holding.address)? {
+        let old = change.held(&holding.address, &holding.lease)?;
+        let stale = |place| matches!(place, Place::Head(slot) if slot != stored.slot);
+        if old.is_none_or(|old| old.mark < holding.mark || stale(old.place)) {
+            change.put_holding(holding, place, stored, old);
+            return Ok(true);
+        }
+    }
+    change.staged.garbage.push(place);
+    Ok(false)
+}
+
+/// Drops a step of the chunks that turned out to have no holding, and says whether there may be more.
+fn drop_orphans(change: &mut Change) -> Result<bool> {
+    let step = change.view.list(Tag::Orphan.span(&[]), STEP, |key, _| Ok(Some(Address::from(field::<32>(key, 1)?))))?;
+    for address in &step {
+        change.set(Tag::Orphan.key(address.as_bytes(), &[]), None);
+        if let Some(stored) = change.stored(address)?.filter(|stored| stored.holdings == 0) {
+            change.remove_chunk(address, stored);
+        }
+    }
+    Ok(!step.is_empty())
+}

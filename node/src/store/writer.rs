@@ -1,0 +1,227 @@
+//! The thread that makes every change, and what it shares with readers.
+
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+use skep_coding::Address;
+use skep_protocol::world::{Batch, Usage};
+use skep_protocol::{Holding, LeaseId};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::directory::Directory;
+use super::engine::Engine;
+use super::fault::{Fault, Result, guarded};
+use super::ledger::Ledger;
+use super::plan::has_release;
+use super::record::SLOT_BYTES;
+use super::view::View;
+
+/// A group commit takes no further batch once it has this many holdings and leases.
+const GROUP_RECORDS: usize = 2048;
+/// The quiet after which the store checkpoints. Pauses within an upload are shorter.
+const IDLE: Duration = Duration::from_secs(2);
+/// How long a refusal makes the store call itself full if it sees no room come. A raised quota cannot be seen.
+const REFUSAL: Duration = Duration::from_secs(30);
+
+pub(super) enum Task {
+    Write(Batch),
+    Discard(Vec<Holding>),
+    Expire(Vec<LeaseId>),
+    DropBad(Vec<Address>),
+    /// A reader failed on this view, for this reason.
+    Recover(Arc<RwLock<View>>, Fault),
+    Close,
+}
+
+pub(super) struct Job {
+    pub task: Task,
+    pub reply: oneshot::Sender<Result<Vec<LeaseId>>>,
+    /// Its place in the queue.
+    pub _permit: OwnedSemaphorePermit,
+}
+
+pub(super) struct Shared {
+    pub directory: Arc<Directory>,
+    /// Locked for writing during recovery, so that readers wait for it.
+    pub view: RwLock<Arc<RwLock<View>>>,
+    capacity: Option<u64>,
+    totals: Mutex<(Ledger, Option<Refusal>)>,
+}
+
+#[derive(Clone, Copy)]
+struct Refusal {
+    at: Instant,
+    used_bytes: u64,
+    /// The free space on the disk that ends it, if the disk was the cause.
+    wanted_bytes: u64,
+}
+
+impl Shared {
+    pub fn usage(&self) -> Usage {
+        let (ledger, refusal) = *self.totals.lock();
+        let used_bytes = ledger.used_bytes();
+        let refusing = refusal.is_some_and(|refusal| {
+            refusal.at.elapsed() < REFUSAL
+                && used_bytes >= refusal.used_bytes
+                && self.directory.slots.available_bytes() <= refusal.wanted_bytes
+        });
+        let full = refusing || !ledger.has_room(self.capacity);
+        Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.capacity, full }
+    }
+}
+
+pub(super) struct Writer {
+    pub shared: Arc<Shared>,
+    /// `None` after a recovery that failed. The next job tries again.
+    engine: Option<Engine>,
+    trust_index: bool,
+}
+
+impl Writer {
+    pub fn open(directory: Directory, capacity: Option<u64>) -> Result<Writer> {
+        let directory = Arc::new(directory);
+        let engine = Engine::open(&directory, capacity, true)?;
+        let (view, totals) = (RwLock::new(engine.index.view.clone()), Mutex::new((engine.ledger, None)));
+        let shared = Arc::new(Shared { directory, view, capacity, totals });
+        Ok(Writer { shared, engine: Some(engine), trust_index: true })
+    }
+
+    /// Serves jobs until it is closed or the queue is dropped.
+    pub fn run(mut self, queue: Receiver<Job>) {
+        let mut next = None;
+        let closer = loop {
+            let Some(job) = next.take().or_else(|| self.wait(&queue)) else { break None };
+            let outcome = match &job.task {
+                Task::Write(_) => {
+                    next = self.write_group(job, &queue);
+                    continue;
+                }
+                Task::Discard(holdings) => self.attempt(|engine| engine.discard(holdings)),
+                Task::Expire(ids) => self.attempt(|engine| engine.expire(ids)),
+                Task::DropBad(addresses) => self.attempt(|engine| engine.drop_bad(addresses)),
+                Task::Recover(view, fault) => {
+                    self.trust_index &=
+                        !(matches!(fault, Fault::Damaged(_)) && Arc::ptr_eq(view, &self.shared.view.read()));
+                    // redb refuses everything after an I/O error, until it is reopened.
+                    if let Some(engine) = self.engine.as_mut().filter(|engine| Arc::ptr_eq(view, &engine.index.view)) {
+                        engine.confused = true;
+                    }
+                    self.attempt(|_| Ok(()))
+                }
+                Task::Close => {
+                    self.rest();
+                    break Some(job.reply);
+                }
+            };
+            let _ = job.reply.send(outcome.map(|()| Vec::new()));
+        };
+        self.engine = None;
+        self.shared.directory.unlock();
+        drop(queue);
+        if let Some(reply) = closer {
+            let _ = reply.send(Ok(Vec::new()));
+        }
+    }
+
+    // One timeout after the last job, and then no wake-up until the next.
+    fn wait(&mut self, queue: &Receiver<Job>) -> Option<Job> {
+        match queue.recv_timeout(IDLE) {
+            Err(RecvTimeoutError::Timeout) => {
+                self.rest();
+                queue.recv().ok()
+            }
+            received => received.ok(),
+        }
+    }
+
+    fn rest(&mut self) {
+        if let Err(fault) = self.attempt(Engine::rest) {
+            tracing::warn!(?fault, "the store could not checkpoint its index");
+        }
+    }
+
+    /// Commits `first` with the writes that wait behind it, and returns a job that it took but could not include.
+    fn write_group(&mut self, first: Job, queue: &Receiver<Job>) -> Option<Job> {
+        let joins = |job: &Job| batch_of(job).is_some_and(|batch| !has_release(batch));
+        let records = |job: &Job| batch_of(job).map_or(0, |batch| batch.holdings.len() + batch.leases.len());
+        let (mut total, mut group, mut next) = (records(&first), vec![first], None);
+        while joins(&group[0]) && total < GROUP_RECORDS && next.is_none() {
+            match queue.try_recv() {
+                Ok(job) if joins(&job) => {
+                    total += records(&job);
+                    group.push(job);
+                }
+                Ok(job) => next = Some(job),
+                Err(_) => break,
+            }
+        }
+        let batches: Vec<&Batch> = group.iter().filter_map(batch_of).collect();
+        let outcomes: Vec<_> = match self.write(&batches) {
+            Ok(released) => released.into_iter().map(Ok).collect(),
+            // Some may fit alone.
+            Err(Fault::Full) if batches.len() > 1 => {
+                batches.iter().map(|batch| Ok(self.write(&[batch])?.concat())).collect()
+            }
+            Err(fault) => vec![Err(fault); batches.len()],
+        };
+        for (job, outcome) in group.into_iter().zip(outcomes) {
+            let _ = job.reply.send(outcome);
+        }
+        next
+    }
+
+    fn write(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
+        let chunks_before = self.shared.totals.lock().0.chunks;
+        let outcome = self.attempt(|engine| engine.write(batches));
+        let (ledger, refusal) = &mut *self.shared.totals.lock();
+        if matches!(outcome, Err(Fault::Full)) {
+            let bytes = batches.iter().map(|batch| (batch.chunks.len() * SLOT_BYTES) as u64).sum::<u64>();
+            let needed = bytes + self.engine.as_ref().map_or(0, Engine::disk_reserve);
+            let by_disk = self.shared.directory.slots.available_bytes() < needed;
+            let wanted_bytes = if by_disk { needed } else { u64::MAX };
+            *refusal = Some(Refusal { at: Instant::now(), used_bytes: ledger.used_bytes(), wanted_bytes });
+        } else if ledger.chunks != chunks_before {
+            *refusal = None;
+        }
+        outcome
+    }
+
+    /// Runs `work`, and once more on a rebuilt index if it meets damage.
+    fn attempt<T>(&mut self, work: impl Fn(&mut Engine) -> Result<T>) -> Result<T> {
+        let mut outcome = self.engine().and_then(|engine| guarded(|| work(engine)));
+        if let Err(Fault::Damaged(cause)) = &outcome {
+            tracing::warn!(cause, "rebuilding the store's index");
+            self.trust_index = false;
+            outcome = self.engine().and_then(|engine| guarded(|| work(engine)));
+            self.trust_index &= !matches!(outcome, Err(Fault::Damaged(_)));
+        }
+        if let Some(engine) = &self.engine {
+            self.shared.totals.lock().0 = engine.ledger;
+        }
+        outcome
+    }
+
+    /// The engine, recovered from the disk first if it has to be.
+    fn engine(&mut self) -> Result<&mut Engine> {
+        let engine = match self.engine.take() {
+            Some(engine) if self.trust_index && !engine.confused && engine.index.is_open() => engine,
+            old => {
+                let mut view = self.shared.view.write();
+                drop(old);
+                let engine = Engine::open(&self.shared.directory, self.shared.capacity, self.trust_index)?;
+                (*view, self.trust_index) = (engine.index.view.clone(), true);
+                engine
+            }
+        };
+        Ok(self.engine.insert(engine))
+    }
+}
+
+fn batch_of(job: &Job) -> Option<&Batch> {
+    match &job.task {
+        Task::Write(batch) => Some(batch),
+        _ => None,
+    }
+}
