@@ -145,12 +145,11 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool) -> Result<Arc<
     if record.overlay == cx.overlay {
         return Err(refuse(Reason::Other, "both ends have the same identity; each node needs its own data directory"));
     }
-    link.admit();
     let line = Line::new(record.overlay, link.clone(), dialled_here);
     if !cx.membership.update(|table, now| table.link(record, line.clone(), now)) {
-        link.close();
         return Err(refuse(Reason::Other, "dropped for sending bad data; try again later"));
     }
+    link.admit();
     news::take_standing(cx, &line, hello.standing.as_ref());
     tracing::debug!(peer = %line.overlay, dialled_here, "linked");
     let (watcher, overlay) = (cx.clone(), line.overlay);

@@ -1,7 +1,7 @@
 //! The Kademlia table: which members to know, dial, keep and forget. It does no I/O and is told the time.
 //!
-//! It wants every node of the neighbourhood, and one in each quarter of every shallower bin. So a hop gains three bits,
-//! and a bin outlives three failures.
+//! It wants every node of the neighbourhood, and the nearest in each quarter of every shallower bin. So a hop gains
+//! three bits, and a bin outlives three failures. Keeping the first one met would make a hub of the oldest node.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -164,12 +164,10 @@ impl Table {
 
     fn has_room_for(&self, overlay: &Overlay, depth: usize) -> bool {
         let bucket = bucket(&self.own, overlay);
-        let mut inside = self.members.range(Overlay::from(*bucket.first().as_bytes())..);
-        proximity(&self.own, overlay) >= depth
-            || !inside
-                .by_ref()
-                .take_while(|(other, _)| bucket.contains(&other.position()))
-                .any(|(other, member)| other != overlay && member.is_promising())
+        let ends = [bucket.first(), bucket.last()].map(|end| Overlay::from(*end.as_bytes()));
+        let away = |overlay| distance(overlay, &self.own.position());
+        let is_better = |(other, member): (_, &Member)| away(other) < away(overlay) && member.is_promising();
+        proximity(&self.own, overlay) >= depth || !self.members.range(ends[0]..=ends[1]).any(is_better)
     }
 
     /// Whether a record heard from a peer would add anything, and so is worth a signature check.
