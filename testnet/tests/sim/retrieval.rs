@@ -1,0 +1,103 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use skep_proto::wire::{Reply, reply};
+use skep_protocol::Miss;
+use skep_testnet::sim::Cluster;
+
+use crate::support::*;
+
+#[tokio::test(start_paused = true)]
+async fn absent_comes_quickly_and_is_not_remembered() {
+    for nodes in [1, 6, 40] {
+        let cluster = cluster(nodes, 3).await;
+        let chunk = chunk(1);
+        let reader = cluster.peer(*cluster.nearest(&chunk.address()).last().unwrap());
+        let (missed, took) = timed(reader.get_chunk(chunk.address(), true)).await;
+        assert_eq!(missed, Err(Miss::Absent));
+        assert!(took < Duration::from_millis(100), "{took:?}");
+        cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+        assert_eq!(reader.get_chunk(chunk.address(), true).await, Ok(chunk));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_chunk_on_a_dead_or_silent_node_is_unreachable_not_absent() {
+    for (nodes, silent) in [(6, false), (6, true), (40, false), (40, true)] {
+        let mut cluster = cluster(nodes, 1).await;
+        let chunk = chunk(1);
+        cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+        let nearest = cluster.nearest(&chunk.address());
+        if silent {
+            cluster.wire().set_silent(nearest[0], true)
+        } else {
+            cluster.kill(nearest[0]).await
+        }
+        let missed = cluster.peer(nearest[nodes - 1]).get_chunk(chunk.address(), true).await;
+        assert_eq!(missed, Err(Miss::Unreachable), "{nodes} nodes, silent: {silent}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_holder_costs_one_second_once() {
+    let cluster = cluster(8, 3).await;
+    let chunk = chunk(1);
+    cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+    let nearest = cluster.nearest(&chunk.address());
+    cluster.wire().set_silent(nearest[0], true);
+    for limit in [1100, 50] {
+        let (found, took) = timed(cluster.peer(nearest[7]).get_chunk(chunk.address(), true)).await;
+        assert_eq!(found.as_ref(), Ok(&chunk));
+        assert!(took < Duration::from_millis(limit), "{took:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_sends_a_wrong_chunk_is_dropped() {
+    let cluster = cluster(8, 3).await;
+    let chunk = chunk(1);
+    cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+    let nearest = cluster.nearest(&chunk.address());
+    let corrupt = |reply: &mut Reply| {
+        if let Some(reply::Body::Delivery(delivery)) = &mut reply.body {
+            delivery.found.iter_mut().for_each(|found| found.data = vec![1; 108].into());
+        }
+    };
+    cluster.wire().set_tamper(nearest[0], Some(Arc::new(corrupt)));
+    let reader = cluster.peer(nearest[7]);
+    assert_eq!(reader.get_chunk(chunk.address(), true).await, Ok(chunk));
+    pass(Duration::from_secs(60)).await;
+    let liar = reader.peers().into_iter().find(|peer| peer.overlay == cluster.overlay(nearest[0])).unwrap();
+    assert!(!liar.connected);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_newcomer_does_not_hide_the_previous_holders() {
+    let mut cluster = cluster(3, 1).await;
+    let chunks: Vec<_> = (0..40).map(chunk).collect();
+    for chunk in &chunks {
+        cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+    }
+    for _ in 0..5 {
+        let newcomer = cluster.add().await.unwrap();
+        for chunk in &chunks {
+            assert_eq!(cluster.peer(newcomer).get_chunk(chunk.address(), false).await.as_ref(), Ok(chunk));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_cache_serves_reads_and_is_no_copy() {
+    let mut settings = settings();
+    settings.cache_bytes = 1 << 20;
+    let mut cluster = grow(Cluster::new(1, 1, settings), 4).await;
+    let chunk = chunk(1);
+    cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+    let nearest = cluster.nearest(&chunk.address());
+    cluster.peer(nearest[1]).get_chunk(chunk.address(), true).await.unwrap();
+    cluster.peer(nearest[2]).get_chunk(chunk.address(), false).await.unwrap();
+    cluster.kill(nearest[0]).await;
+    assert_eq!(cluster.peer(nearest[1]).get_chunk(chunk.address(), true).await.as_ref(), Ok(&chunk));
+    assert_eq!(cluster.peer(nearest[1]).holds(chunk.address()).await, Ok(false));
+    assert_eq!(cluster.peer(nearest[2]).get_chunk(chunk.address(), true).await, Err(Miss::Unreachable));
+}
