@@ -1,4 +1,23 @@
 //! A Skep node: the protocol on libp2p and a disk, behind an HTTP API.
+//!
+//! [`Node::start`] runs one from a [`Config`]. Other programs find it through its [`Contact`] and speak the [`api`].
 
+pub mod api;
+mod compute;
+mod config;
+mod directory;
+mod error;
+mod membership;
 pub mod net;
+mod node;
+mod ports;
+mod random;
 pub mod store;
+mod ticket;
+
+pub use config::{Config, ConfigError, default_data_dir};
+pub use directory::{Contact, ContactError};
+pub use error::StartError;
+pub use libp2p::Multiaddr;
+pub use node::Node;
+pub use ticket::{Ticket, TicketError};

@@ -1,0 +1,205 @@
+//! Serving a stored file: its headers, its ranges, and a body that never hides a failure.
+
+use std::convert::Infallible;
+use std::fmt::Write;
+use std::ops::Range;
+
+use axum::body::{Body, Bytes};
+use axum::http::request::Parts;
+use axum::http::response::Builder;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header};
+use axum::response::{IntoResponse, Response};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, future};
+use http_body::Frame;
+use http_body_util::StreamBody;
+use skep_coding::{Address, Reference, keccak256};
+use skep_protocol::{Download, File, ReadError};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::range::{self, Selection};
+use super::reply::ApiError;
+use super::{Context, Outcome, SKEP_LENGTH, SKEP_OUTCOME, SKEP_REPORT, params};
+
+const CONTENT_TYPE: &str = "application/octet-stream";
+
+/// Answers a `GET` or `HEAD` for the file at `reference`.
+pub(super) async fn serve(context: &Context, reference: Reference, request: &Parts) -> Result<Response, ApiError> {
+    let (options, report) = (params::read_options(&request.headers)?, wants_trailer(request)?);
+    let turn = if request.method == Method::HEAD { None } else { Some(context.downloads.take().await?) };
+    let source = Source { file: context.peer.open(reference, options).await?, root: reference.address, _turn: turn };
+    let (size, etag) = (source.file.size(), format!("\"{reference}\""));
+
+    let head = Response::builder().header(header::ETAG, &etag).header(header::ACCEPT_RANGES, "bytes");
+    let response = match range::select(&request.headers, &etag, size) {
+        Selection::Whole => source.one(head, 0..size, report),
+        Selection::One(range) => {
+            let head = head.status(StatusCode::PARTIAL_CONTENT);
+            source.one(head.header(header::CONTENT_RANGE, content_range(&range, size)), range, report)
+        }
+        Selection::Several(_) if report => return Err(ApiError::invalid("header", SKEP_REPORT, "want one range only")),
+        Selection::Several(ranges) => source.several(head.status(StatusCode::PARTIAL_CONTENT), ranges),
+        Selection::NotModified => head.status(StatusCode::NOT_MODIFIED).body(Body::empty()),
+        Selection::PreconditionFailed => return Err(ApiError::plain(StatusCode::PRECONDITION_FAILED)),
+        Selection::Malformed => Ok(bad_range("the range is not like bytes=0-99, bytes=100- or bytes=-100", size)),
+        Selection::Unsatisfiable => Ok(bad_range(&format!("the range lies outside the file's {size} bytes"), size)),
+    };
+    response.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+}
+
+/// A report goes in a trailer, so without trailers a failed download would look complete.
+fn wants_trailer(request: &Parts) -> Result<bool, ApiError> {
+    let codings = request.headers.get(header::TE).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let accepted = codings.split(',').any(|coding| coding.trim().eq_ignore_ascii_case("trailers"));
+    match params::wants_report(&request.headers)? {
+        true if request.method == Method::GET && !(accepted && request.version == Version::HTTP_11) => {
+            Err(ApiError::invalid("header", SKEP_REPORT, "want HTTP/1.1 and `TE: trailers` with it"))
+        }
+        wanted => Ok(wanted),
+    }
+}
+
+fn bad_range(message: &str, size: u64) -> Response {
+    let error = ApiError::new(StatusCode::RANGE_NOT_SATISFIABLE, message);
+    ([(header::CONTENT_RANGE, format!("bytes */{size}"))], error).into_response()
+}
+
+fn content_range(range: &Range<u64>, size: u64) -> String {
+    format!("bytes {}-{}/{size}", range.start, range.end - 1)
+}
+
+/// An open file. Its bodies fetch nothing until they are polled, which that of a `HEAD` never is.
+struct Source {
+    file: File,
+    // Not the reference, whose key must stay out of the log.
+    root: Address,
+    _turn: Option<OwnedSemaphorePermit>,
+}
+
+impl Source {
+    fn one(self, head: Builder, range: Range<u64>, report: bool) -> axum::http::Result<Response> {
+        let (head, length) = (head.header(header::CONTENT_TYPE, CONTENT_TYPE), range.end - range.start);
+        let range = stream::iter([range]);
+        if report {
+            let frames = range.flat_map(move |range| self.read(range).or_explain());
+            head.header(SKEP_LENGTH, length)
+                .header(header::TRAILER, SKEP_OUTCOME)
+                .body(Body::new(StreamBody::new(frames)))
+        } else {
+            let pieces = range.flat_map(move |range| self.read(range).or_abort());
+            head.header(header::CONTENT_LENGTH, length).body(Body::from_stream(pieces))
+        }
+    }
+
+    fn several(self, head: Builder, ranges: Vec<Range<u64>>) -> axum::http::Result<Response> {
+        // A file cannot contain a hash of its own address.
+        let boundary = hex::encode(&keccak256(&[self.root.as_bytes()])[..24]);
+        let heading = |(index, range): (usize, Range<u64>)| {
+            let (gap, position) = (if index == 0 { "" } else { "\r\n" }, content_range(&range, self.file.size()));
+            (format!("{gap}--{boundary}\r\nContent-Range: {position}\r\nContent-Type: {CONTENT_TYPE}\r\n\r\n"), range)
+        };
+        let parts: Vec<_> = ranges.into_iter().enumerate().map(heading).collect();
+        let end = format!("\r\n--{boundary}--\r\n");
+        let length = parts.iter().fold(end.len() as u64, |length, (heading, range)| {
+            length.saturating_add(heading.len() as u64).saturating_add(range.end - range.start)
+        });
+        let text = |text: String| stream::once(future::ok(Bytes::from(text)));
+        let parts =
+            stream::iter(parts).flat_map(move |(heading, range)| text(heading).chain(self.read(range).or_abort()));
+        head.header(header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"))
+            .header(header::CONTENT_LENGTH, length)
+            .body(Body::from_stream(parts.chain(text(end))))
+    }
+
+    fn read(&self, range: Range<u64>) -> Transfer {
+        Transfer { download: self.file.read(range.clone()), root: self.root, range, sent: 0, error: None }
+    }
+}
+
+/// One range on its way to a client. However it ends, it is logged.
+struct Transfer {
+    download: Download,
+    root: Address,
+    range: Range<u64>,
+    sent: u64,
+    error: Option<String>,
+}
+
+impl Transfer {
+    async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
+        let piece = self.download.next().await.transpose();
+        match &piece {
+            Ok(piece) => self.sent += piece.as_ref().map_or(0, |piece| piece.len() as u64),
+            Err(error) => self.error = Some(error.to_string()),
+        }
+        piece
+    }
+
+    /// A body whose failure breaks the connection short of its `Content-Length`.
+    fn or_abort(self) -> BoxStream<'static, Result<Bytes, ReadError>> {
+        let pieces = stream::try_unfold(self, |mut transfer| async move {
+            let piece = transfer.next().await;
+            if piece.is_err() {
+                // Hyper drops what it has buffered when a body fails, so let it send the status first.
+                tokio::task::yield_now().await;
+            }
+            Ok(piece?.map(|piece| (piece, transfer)))
+        });
+        pieces.boxed()
+    }
+
+    /// A body that always ends with its [`Outcome`].
+    fn or_explain(self) -> BoxStream<'static, Result<Frame<Bytes>, Infallible>> {
+        let frames = stream::unfold(Some(self), |transfer| async move {
+            let mut transfer = transfer?;
+            let lost = match transfer.next().await {
+                Ok(Some(piece)) => return Some((Frame::data(piece), Some(transfer))),
+                Err(ReadError::Lost { range, .. }) => Some(range),
+                Ok(None) | Err(_) => None,
+            };
+            let outcome = Outcome { report: transfer.download.report(), error: transfer.error.clone(), lost };
+            Some((Frame::trailers(trailers(&outcome)), None))
+        });
+        frames.map(Ok).boxed()
+    }
+}
+
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        let Transfer { root, range, sent, .. } = &*self;
+        let report = self.download.report();
+        match &self.error {
+            Some(error) => tracing::warn!(%root, ?range, sent, ?report, error, "download failed"),
+            None if *sent < range.end - range.start => {
+                tracing::info!(%root, ?range, sent, ?report, "download abandoned")
+            }
+            None => tracing::info!(%root, ?range, ?report, "downloaded"),
+        }
+    }
+}
+
+fn trailers(outcome: &Outcome) -> HeaderMap {
+    let mut ascii = String::new();
+    for unit in serde_json::json!(outcome).to_string().encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte @ b' '..=b'~') => ascii.push(byte.into()),
+            _ => write!(ascii, "\\u{unit:04x}").expect("a string takes any text"),
+        }
+    }
+    let mut trailers = HeaderMap::new();
+    trailers.insert(SKEP_OUTCOME, HeaderValue::try_from(ascii).expect("printable ASCII is a valid header value"));
+    trailers
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_message_fits_in_the_trailer() {
+        let outcome =
+            Outcome { error: Some("a\r\nb \u{7f} é 🐝".to_owned()), lost: Some(1..5), ..Outcome::default() };
+        let read: Outcome = serde_json::from_str(trailers(&outcome)[SKEP_OUTCOME].to_str().unwrap()).unwrap();
+        assert_eq!((read.error, read.lost), (outcome.error, outcome.lost));
+    }
+}

@@ -1,0 +1,85 @@
+//! What the routes share.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use skep_protocol::world::Transport;
+use skep_protocol::{Network, Peer};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+
+use super::reply::ApiError;
+use crate::Ticket;
+
+// Each transfer holds a window of chunks, so these bound the node's memory.
+const UPLOADS: usize = 16;
+const DOWNLOADS: usize = 32;
+const TURN_DEADLINE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Context {
+    pub(crate) peer: Peer,
+    pub(crate) url: String,
+    /// Cancelled when a client asks the node to stop.
+    pub(crate) stop: CancellationToken,
+    pub(super) transport: Arc<dyn Transport>,
+    pub(super) uploads: Turns,
+    pub(super) downloads: Turns,
+    network: Network,
+}
+
+impl Context {
+    pub(crate) fn new(peer: Peer, transport: Arc<dyn Transport>, network: Network, mut api: SocketAddr) -> Context {
+        match api.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => api.set_ip(Ipv4Addr::LOCALHOST.into()),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => api.set_ip(Ipv6Addr::LOCALHOST.into()),
+            _ => {}
+        }
+        let uploads = Turns::new("uploads", UPLOADS, TURN_DEADLINE);
+        let downloads = Turns::new("downloads", DOWNLOADS, TURN_DEADLINE);
+        let (url, stop) = (format!("http://{api}"), CancellationToken::new());
+        Context { peer, url, stop, transport, uploads, downloads, network }
+    }
+
+    pub(crate) fn ticket(&self) -> Ticket {
+        Ticket::new(self.network.clone(), self.transport.underlays())
+    }
+}
+
+/// A bound on transfers of one kind. The queue behind it is bounded by the number of connections.
+pub(super) struct Turns {
+    kind: &'static str,
+    free: Arc<Semaphore>,
+    deadline: Duration,
+}
+
+impl Turns {
+    fn new(kind: &'static str, count: usize, deadline: Duration) -> Turns {
+        Turns { kind, free: Arc::new(Semaphore::new(count)), deadline }
+    }
+
+    pub(super) async fn take(&self) -> Result<OwnedSemaphorePermit, ApiError> {
+        let turn = tokio::time::timeout(self.deadline, self.free.clone().acquire_owned()).await;
+        turn.ok().and_then(Result::ok).ok_or_else(|| {
+            let message = format!("the node is busy with other {}; try again when some have finished", self.kind);
+            ApiError::new(StatusCode::SERVICE_UNAVAILABLE, message)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::response::IntoResponse;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_transfer_too_many_waits_for_a_turn_and_then_gives_up() {
+        let turns = Turns::new("uploads", 1, Duration::from_millis(20));
+        let first = turns.take().await.unwrap();
+        assert_eq!(turns.take().await.unwrap_err().into_response().status(), StatusCode::SERVICE_UNAVAILABLE);
+        let (second, ()) = tokio::join!(biased; turns.take(), async { drop(first) });
+        assert!(second.is_ok());
+    }
+}

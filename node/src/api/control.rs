@@ -1,0 +1,70 @@
+//! Skep's own routes, which always need the token.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::Response;
+use axum::routing::{get, post};
+use libp2p::Multiaddr;
+use skep_protocol::world::Underlay;
+use skep_protocol::{ForgetError, PeerInfo};
+
+use super::params::{self, Segment};
+use super::reply::{self, ApiError};
+use super::{Context, Invite, NodeStatus, PeerEntry, PeerList, Routes};
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .route("/status", get(status))
+        .route("/peers", get(peers))
+        .route("/invite", get(invite))
+        .route("/forget/{overlay}", post(forget))
+        .route("/stop", post(stop))
+}
+
+async fn status(State(context): State<Arc<Context>>) -> Response {
+    let status = NodeStatus {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        api: context.url.clone(),
+        listen: spell(context.transport.underlays()),
+        peer: context.peer.status(),
+    };
+    reply::json(StatusCode::OK, status)
+}
+
+async fn peers(State(context): State<Arc<Context>>) -> Response {
+    let entry = |PeerInfo { overlay, proximity, connected, neighbour, underlays, down_secs, .. }| PeerEntry {
+        overlay,
+        proximity,
+        connected,
+        neighbour,
+        addresses: spell(underlays),
+        down_secs,
+    };
+    reply::json(StatusCode::OK, PeerList { peers: context.peer.peers().into_iter().map(entry).collect() })
+}
+
+async fn invite(State(context): State<Arc<Context>>) -> Response {
+    reply::json(StatusCode::OK, Invite { ticket: context.ticket().to_string() })
+}
+
+async fn forget(State(context): State<Arc<Context>>, overlay: Segment) -> Result<Response, ApiError> {
+    context.peer.forget(params::path("overlay", overlay)?).await.map_err(|error| match error {
+        ForgetError::Unknown => ApiError::new(StatusCode::NOT_FOUND, error),
+        ForgetError::Running => ApiError::new(StatusCode::CONFLICT, error),
+        _ => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+    })?;
+    Ok(reply::ok())
+}
+
+async fn stop(State(context): State<Arc<Context>>) -> Response {
+    context.stop.cancel();
+    reply::ok()
+}
+
+/// Addresses as text. A peer chose them, and some kinds of multiaddr can hold any character.
+fn spell(underlays: Vec<Underlay>) -> Vec<String> {
+    let addresses = underlays.into_iter().filter_map(|underlay| Multiaddr::try_from(underlay).ok());
+    addresses.map(|address| address.to_string().escape_debug().collect()).collect()
+}

@@ -1,0 +1,162 @@
+//! Who may use the API.
+//!
+//! On loopback the danger is a web page in the user's browser. It can send requests here, which `Origin` gives away, or
+//! point its own name at this address, which `Host` does.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::HttpBody;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::{IntoResponse, Response};
+use subtle::ConstantTimeEq;
+use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
+
+use super::SKEP_LENGTH;
+use super::reply::ApiError;
+use crate::Config;
+
+pub(crate) struct Access {
+    token: String,
+    /// Whether other machines can connect.
+    exposed: bool,
+    hosts: Vec<String>,
+    origins: Vec<String>,
+}
+
+impl Access {
+    pub(crate) fn new(config: &Config, bound: SocketAddr, token: String) -> Access {
+        Access {
+            token,
+            exposed: !bound.ip().to_canonical().is_loopback(),
+            hosts: config.allowed_hosts.clone(),
+            origins: config.allowed_origins.iter().map(|origin| origin.trim_end_matches('/').to_owned()).collect(),
+        }
+    }
+
+    fn has_token(&self, headers: &HeaderMap) -> bool {
+        let credentials = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        credentials.is_some_and(|(scheme, token)| {
+            scheme.eq_ignore_ascii_case("bearer") && bool::from(token.trim().as_bytes().ct_eq(self.token.as_bytes()))
+        })
+    }
+
+    fn knows_host(&self, host: &HeaderValue) -> bool {
+        let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };
+        let name = authority.host();
+        let own = match name.trim_matches(['[', ']']).parse::<IpAddr>() {
+            // No page can rebind a bare address, and behind NAT the node does not know all of its own.
+            Ok(ip) => self.exposed || ip.to_canonical().is_loopback(),
+            Err(_) => name.eq_ignore_ascii_case("localhost"),
+        };
+        own || is_listed(&self.hosts, name.as_bytes()) || is_listed(&self.hosts, host.as_bytes())
+    }
+
+    fn check_source(&self, headers: &HeaderMap) -> Result<(), ApiError> {
+        let refuse = |what: &str, value: &HeaderValue, key: &str| {
+            let message = format!("the {what} {value:?} is not allowed; add it to {key} in the node's configuration");
+            Err(ApiError::new(StatusCode::FORBIDDEN, message))
+        };
+        if let Some(host) = headers.get_all(header::HOST).iter().find(|host| !self.knows_host(host)) {
+            return refuse("host", host, "allowed_hosts");
+        }
+        let own = headers.get(header::HOST).map(|host| [b"http://", host.as_bytes()].concat());
+        let known = |origin: &[u8]| own.as_deref() == Some(origin) || is_listed(&self.origins, origin);
+        match headers.get_all(header::ORIGIN).iter().find(|origin| !known(origin.as_bytes())) {
+            Some(origin) => refuse("origin", origin, "allowed_origins"),
+            None => Ok(()),
+        }
+    }
+}
+
+fn is_listed(list: &[String], value: &[u8]) -> bool {
+    list.iter().any(|entry| entry == "*" || entry.as_bytes().eq_ignore_ascii_case(value))
+}
+
+/// Puts every route behind the guards.
+pub(super) fn surround(mut routes: Router, access: Arc<Access>) -> Router {
+    if access.exposed {
+        routes = routes.layer(from_fn_with_state(access.clone(), require_token));
+    }
+    // A browser's preflight carries no token, so CORS lies outside that check.
+    routes.layer(cors(access.clone())).layer(from_fn_with_state(access, screen))
+}
+
+/// The outermost layer: refuses foreign hosts and origins, and adds what every reply needs.
+async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
+    let (has_body, is_preflight) = (!request.body().is_end_stream(), request.method() == Method::OPTIONS);
+    let mut response = match access.check_source(request.headers()) {
+        Ok(()) => next.run(request).await,
+        Err(error) => error.into_response(),
+    };
+    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if has_body && !response.status().is_success() {
+        // The rest of the body may be unread, and then the connection cannot carry another request.
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    if is_preflight && response.status() == StatusCode::OK {
+        *response.status_mut() = StatusCode::NO_CONTENT;
+    }
+    response
+}
+
+pub(super) async fn require_token(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
+    if access.has_token(request.headers()) {
+        return next.run(request).await;
+    }
+    let message = "this needs the node's token: send `Authorization: Bearer <token>`, with the token from contact.json \
+                   in its data directory";
+    ([(header::WWW_AUTHENTICATE, "Bearer")], ApiError::new(StatusCode::UNAUTHORIZED, message)).into_response()
+}
+
+fn cors(access: Arc<Access>) -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(AllowOrigin::predicate(move |origin, _| is_listed(&access.origins, origin.as_bytes())))
+        .allow_methods(AllowMethods::mirror_request())
+        .allow_headers(AllowHeaders::mirror_request())
+        .allow_credentials(true)
+        .expose_headers([
+            header::ACCEPT_RANGES,
+            header::CONTENT_RANGE,
+            header::ETAG,
+            HeaderName::from_static(SKEP_LENGTH),
+        ])
+        .max_age(Duration::from_secs(3600))
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::routing::get;
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::api::Server;
+
+    #[tokio::test]
+    async fn off_loopback_everything_but_a_preflight_needs_the_token() {
+        let config = Config { allowed_origins: vec!["https://app.example".to_owned()], ..Config::default() };
+        // The guards are told of a public address, while the test's traffic stays on loopback.
+        let access = Arc::new(Access::new(&config, "0.0.0.0:1633".parse().unwrap(), "sesame".to_owned()));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}/", listener.local_addr().unwrap());
+        let _server = Server::start(listener, surround(Router::new().route("/", get(async || "hello")), access));
+
+        let client = reqwest::Client::builder().no_proxy().build().unwrap();
+        let authorized = || client.get(&url).bearer_auth("sesame");
+        for (request, status) in [
+            (client.get(&url), 401),
+            (client.get(format!("{url}nothing")), 401),
+            (authorized(), 200),
+            (authorized().header("host", "192.0.2.1:1633"), 200),
+            (authorized().header("host", "other.example"), 403),
+            (client.request(Method::OPTIONS, &url).header("origin", "https://app.example"), 204),
+        ] {
+            assert_eq!(request.send().await.unwrap().status(), status);
+        }
+    }
+}

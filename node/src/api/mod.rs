@@ -1,0 +1,47 @@
+//! The HTTP API: Bee's routes, and Skep's own under `/skep`.
+//!
+//! What is public here is what a client needs: the JSON bodies and the names of the headers.
+
+mod body;
+mod bytes;
+mod chunks;
+mod content;
+mod context;
+mod control;
+mod guard;
+mod health;
+mod names;
+mod params;
+mod range;
+mod reply;
+mod server;
+mod socket;
+mod types;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::middleware::from_fn_with_state;
+pub(crate) use context::Context;
+pub(crate) use guard::Access;
+pub use names::*;
+use reply::ApiError;
+pub(crate) use server::Server;
+pub use types::{ErrorBody, Invite, NodeStatus, Outcome, PeerEntry, PeerList};
+
+type Routes = Router<Arc<Context>>;
+
+pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
+    let access = Arc::new(access);
+    let token = from_fn_with_state(access.clone(), guard::require_token);
+    let versioned = bytes::routes().merge(chunks::routes());
+    let routes = Router::new()
+        .merge(versioned.clone())
+        .nest("/v1", versioned)
+        .merge(health::routes())
+        .nest("/skep", control::routes().route_layer(token))
+        .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))
+        .method_not_allowed_fallback(async || ApiError::plain(StatusCode::METHOD_NOT_ALLOWED));
+    guard::surround(routes.with_state(context.clone()), access)
+}

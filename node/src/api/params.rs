@@ -1,0 +1,156 @@
+//! A request's parameters, spelled as Bee spells them. Of a repeated header the first counts, and an empty one is absent.
+
+use std::fmt::Display;
+use std::str::FromStr;
+use std::time::Duration;
+
+use axum::extract::Path;
+use axum::extract::rejection::PathRejection;
+use axum::http::{HeaderMap, StatusCode};
+use percent_encoding::percent_decode_str;
+use skep_coding::Level;
+use skep_protocol::{ReadOptions, Strategy, UploadOptions};
+
+use super::names::*;
+use super::reply::ApiError;
+
+const MAX_NAME_BYTES: usize = 1024;
+const MAX_CHUNK_TIMEOUT: Duration = Duration::from_secs(60 * 60);
+
+/// A route's one path parameter, before it is checked.
+pub(super) type Segment = Result<Path<String>, PathRejection>;
+
+pub(super) fn path<T: FromStr<Err: Display>>(field: &'static str, segment: Segment) -> Result<T, ApiError> {
+    let Path(text) = segment.map_err(|_| ApiError::invalid("path", field, "not UTF-8 text"))?;
+    text.parse().map_err(|error| ApiError::invalid("path", field, error))
+}
+
+pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiError> {
+    check_upload(headers)?;
+    // Checked but without effect: every upload is direct, and is kept until it is removed.
+    flag(headers, SWARM_DEFERRED_UPLOAD)?;
+    flag(headers, SWARM_PIN)?;
+    let mut options = UploadOptions::default();
+    options.level = level(headers)?.unwrap_or(Level::Medium);
+    options.encrypt = flag(headers, SWARM_ENCRYPT)?.unwrap_or(false);
+    if wants_report(headers)? {
+        options.name =
+            header(headers, SKEP_NAME, "percent-encoded UTF-8, 1024 bytes at most", name)?.unwrap_or_default();
+    }
+    Ok(options)
+}
+
+/// Checks the headers that all uploads share.
+pub(super) fn check_upload(headers: &HeaderMap) -> Result<(), ApiError> {
+    refuse_access_control(headers)?;
+    let hex = |digits| move |text: &str| (text.len() == digits && hex::decode(text).is_ok()).then_some(());
+    header(headers, SWARM_POSTAGE_BATCH_ID, "64 hex digits", hex(64))?;
+    header(headers, SWARM_POSTAGE_STAMP, "226 hex digits", hex(226))?;
+    match header(headers, SWARM_TAG, "a number", decimal::<u64>)? {
+        None | Some(0) => Ok(()),
+        Some(_) => Err(ApiError::new(StatusCode::NOT_FOUND, "tag not found")),
+    }
+}
+
+pub(super) fn read_options(headers: &HeaderMap) -> Result<ReadOptions, ApiError> {
+    refuse_access_control(headers)?;
+    let strategy = |text: &str| Strategy::from_number(decimal(text)?);
+    let mut options = ReadOptions::default();
+    options.replicas = level(headers)?.unwrap_or(Level::Paranoid);
+    options.strategy = header(headers, SWARM_REDUNDANCY_STRATEGY, "0, 1, 2 or 3", strategy)?.unwrap_or(Strategy::Data);
+    options.fallback = flag(headers, SWARM_REDUNDANCY_FALLBACK_MODE)?.unwrap_or(true);
+    options.cache = flag(headers, SWARM_CACHE)?.unwrap_or(true);
+    let timeout = header(headers, SWARM_CHUNK_RETRIEVAL_TIMEOUT, "a duration such as 500ms or 1m30s", duration)?;
+    options.chunk_timeout = timeout.filter(|timeout| !timeout.is_zero()).map(|timeout| timeout.min(MAX_CHUNK_TIMEOUT));
+    Ok(options)
+}
+
+pub(super) fn wants_report(headers: &HeaderMap) -> Result<bool, ApiError> {
+    Ok(flag(headers, SKEP_REPORT)?.unwrap_or(false))
+}
+
+// Ignoring the header would publish what the user meant to restrict.
+fn refuse_access_control(headers: &HeaderMap) -> Result<(), ApiError> {
+    if flag(headers, SWARM_ACT)? == Some(true) {
+        let message = "access control (Swarm-Act) is not supported; use Swarm-Encrypt and keep the reference private";
+        return Err(ApiError::new(StatusCode::NOT_IMPLEMENTED, message));
+    }
+    Ok(())
+}
+
+fn header<T>(
+    headers: &HeaderMap,
+    name: &'static str,
+    expected: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Option<T>, ApiError> {
+    let value = headers.get(name).filter(|value| !value.is_empty());
+    let parsed = value.map(|value| str::from_utf8(value.as_bytes()).ok().and_then(parse));
+    parsed.map(|parsed| parsed.ok_or_else(|| ApiError::invalid("header", name, format!("want {expected}")))).transpose()
+}
+
+fn flag(headers: &HeaderMap, name: &'static str) -> Result<Option<bool>, ApiError> {
+    header(headers, name, "true or false", |text| match text {
+        "1" | "t" | "T" | "true" | "True" | "TRUE" => Some(true),
+        "0" | "f" | "F" | "false" | "False" | "FALSE" => Some(false),
+        _ => None,
+    })
+}
+
+fn level(headers: &HeaderMap) -> Result<Option<Level>, ApiError> {
+    header(headers, SWARM_REDUNDANCY_LEVEL, "0, 1, 2, 3 or 4", |text| Level::from_number(decimal(text)?))
+}
+
+/// Digits only, where `parse` alone would take a sign.
+fn decimal<T: FromStr>(text: &str) -> Option<T> {
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+}
+
+/// Go's spelling, or the bare milliseconds that Bee's client libraries send.
+fn duration(text: &str) -> Option<Duration> {
+    decimal(text).map(Duration::from_millis).or_else(|| humantime::parse_duration(text).ok())
+}
+
+fn name(text: &str) -> Option<String> {
+    percent_decode_str(text).decode_utf8().ok().filter(|name| name.len() <= MAX_NAME_BYTES).map(String::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
+        pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+    }
+
+    #[test]
+    fn timeouts_are_go_durations_or_milliseconds() {
+        let timeout = |text| read_options(&headers(&[(SWARM_CHUNK_RETRIEVAL_TIMEOUT, text)])).map(|o| o.chunk_timeout);
+        for (text, millis) in [("500", 500), ("500ms", 500), ("1.5s", 1500), ("1m30s", 90_000), ("9999999h", 3_600_000)]
+        {
+            assert_eq!(timeout(text).unwrap(), Some(Duration::from_millis(millis)), "{text}");
+        }
+        assert_eq!(timeout("0").unwrap(), None);
+        for text in ["soon", "-1s", "99999999999999999999999", "18446744073709551615s1000000000ns"] {
+            assert!(timeout(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn each_header_sets_its_option() {
+        let read = read_options(&headers(&[
+            (SWARM_REDUNDANCY_LEVEL, "2"),
+            (SWARM_REDUNDANCY_LEVEL, "junk"),
+            (SWARM_REDUNDANCY_STRATEGY, "3"),
+            (SWARM_REDUNDANCY_FALLBACK_MODE, "F"),
+            (SWARM_CACHE, "0"),
+        ]))
+        .unwrap();
+        assert_eq!(
+            (read.replicas, read.strategy.number(), read.fallback, read.cache),
+            (Level::Strong, 3, false, false)
+        );
+        let upload = upload_options(&headers(&[(SKEP_REPORT, "t"), (SKEP_NAME, "caf%C3%A9%20+")])).unwrap();
+        assert_eq!((upload.level, upload.encrypt, &*upload.name), (Level::Medium, false, "café +"));
+    }
+}

@@ -1,0 +1,73 @@
+//! The JSON bodies of replies.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use skep_coding::Overlay;
+use skep_protocol::{Report, Status};
+
+/// The body of every error, and of a success with nothing to say.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorBody {
+    /// The HTTP status.
+    pub code: u16,
+    /// The cause, for a person to read.
+    pub message: String,
+}
+
+/// The reply to `GET /skep/status`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    /// The node's release.
+    pub version: String,
+    /// The API's URL.
+    pub api: String,
+    /// The multiaddrs where peers reach the node.
+    pub listen: Vec<String>,
+    /// Its place in the network, and its store.
+    #[serde(flatten)]
+    pub peer: Status,
+}
+
+/// The reply to `GET /skep/peers`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerList {
+    /// The other members that the node knows.
+    pub peers: Vec<PeerEntry>,
+}
+
+/// Another member of the network.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerEntry {
+    /// Its place in the network.
+    pub overlay: Overlay,
+    /// Its proximity order to this node.
+    pub proximity: u8,
+    /// Whether there is a link to it now.
+    pub connected: bool,
+    /// Whether it is in this node's neighbourhood.
+    pub neighbour: bool,
+    /// Its multiaddrs.
+    pub addresses: Vec<String>,
+    /// For how long it has not answered, if it is down.
+    pub down_secs: Option<u64>,
+}
+
+/// The reply to `GET /skep/invite`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Invite {
+    /// A [`Ticket`](crate::Ticket) as text.
+    pub ticket: String,
+}
+
+/// How a download ended.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Outcome {
+    /// The work that it took.
+    #[serde(flatten)]
+    pub report: Report,
+    /// Why the body stopped early, if it did.
+    pub error: Option<String>,
+    /// The bytes of the file that could not be read, if that is why.
+    pub lost: Option<Range<u64>>,
+}

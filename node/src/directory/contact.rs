@@ -1,0 +1,82 @@
+//! How a client finds the node that runs in a data directory.
+
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use super::{LOCK_FILE, Record, files, holder};
+
+/// What a running node leaves in its data directory for its clients.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Contact {
+    /// The API's URL, without a final slash.
+    pub api: String,
+    /// The bearer token, which is new at every start.
+    pub token: String,
+    /// The node's process.
+    pub pid: u32,
+}
+
+/// Why a data directory leads to no node.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ContactError {
+    /// No process holds the directory.
+    #[error("no node is running in {0:?}; start one with `skep start`, or name its directory with --data-dir")]
+    NotRunning(PathBuf),
+    /// A node holds the directory, but does not serve its API.
+    #[error("the node in {0:?} is still starting, or is stopping; try again in a moment")]
+    NotReady(PathBuf),
+    /// The directory's files cannot be read.
+    #[error("cannot read {path:?}: {cause}; run this as the user who started the node")]
+    Unreadable {
+        /// The file.
+        path: PathBuf,
+        /// Why not.
+        cause: io::Error,
+    },
+}
+
+impl Record for Contact {
+    const FILE: &str = "contact.json";
+}
+
+impl Contact {
+    /// Finds the node that runs in `data_dir`. A file that a killed node left behind is not believed.
+    pub fn read(data_dir: &Path) -> Result<Contact, ContactError> {
+        let lock = data_dir.join(LOCK_FILE);
+        if !is_held(&lock).map_err(|cause| ContactError::Unreadable { path: lock, cause })? {
+            return Err(ContactError::NotRunning(data_dir.to_owned()));
+        }
+        let path = data_dir.join(Contact::FILE);
+        let read = || -> io::Result<Option<Contact>> {
+            Ok(files::read_small(&path)?.map(|bytes| serde_json::from_slice(&bytes)).transpose()?)
+        };
+        let contact = read().map_err(|cause| ContactError::Unreadable { path, cause })?;
+        let current = contact.filter(|contact| holder(data_dir) == Some(contact.pid));
+        current.ok_or_else(|| ContactError::NotReady(data_dir.to_owned()))
+    }
+}
+
+fn is_held(lock: &Path) -> io::Result<bool> {
+    let file = match File::open(lock) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            return Ok(false);
+        }
+        opened => opened?,
+    };
+    // Shared, so that two clients do not take each other for a node.
+    match file.try_lock_shared() {
+        Ok(()) => file.unlock().map(|()| false),
+        Err(TryLockError::WouldBlock) => Ok(true),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+impl fmt::Debug for Contact {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Contact").field("api", &self.api).field("pid", &self.pid).finish_non_exhaustive()
+    }
+}

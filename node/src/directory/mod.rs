@@ -1,0 +1,136 @@
+//! The data directory: its version, its lock, and the small files that say who the node is.
+//!
+//! Whoever holds the lock owns every file. Small files are replaced whole, so a crash leaves the old one or the new.
+
+mod contact;
+mod files;
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use contact::{Contact, ContactError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::StartError;
+
+const VERSION_FILE: &str = "version";
+const VERSION: &str = "skep 1";
+const LOCK_FILE: &str = "lock";
+/// What an unused directory may hold: the traces of a start that crashed, and what file systems add unasked.
+const HARMLESS: [&str; 4] = [LOCK_FILE, "version.new", "lost+found", ".DS_Store"];
+/// [`Contact::read`] takes the lock for a moment, and a node that was just killed may take a moment to lose it.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A JSON file in the data directory.
+pub(crate) trait Record: Serialize + DeserializeOwned {
+    const FILE: &str;
+}
+
+/// A data directory that this process holds until the value is dropped.
+pub(crate) struct DataDir {
+    path: PathBuf,
+    lock: File,
+}
+
+impl DataDir {
+    /// Locks the directory, making it first if need be. This blocks.
+    pub(crate) fn open(path: &Path) -> Result<DataDir, StartError> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::AlreadyExists => StartError::file(path)(io::ErrorKind::NotADirectory.into()),
+            _ => StartError::file(path)(cause),
+        })?;
+        // Checked before locking, so that a refused directory is left as it was found.
+        let marked = is_marked(path)?;
+        let dir = DataDir { path: path.to_owned(), lock: lock(path)? };
+        dir.remove(Contact::FILE)?;
+        if !marked {
+            dir.replace(VERSION_FILE, format!("{VERSION}\n").as_bytes())?;
+            // A parent that may be entered but not read cannot be synced, which is no reason to refuse.
+            let _ = files::sync_dir(&path.join(".."));
+        }
+        Ok(dir)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn load<R: Record>(&self) -> Result<Option<R>, StartError> {
+        let path = self.path.join(R::FILE);
+        let bytes = files::read_small(&path).map_err(StartError::file(&path))?;
+        // Serde's own message may quote a secret.
+        let record = bytes.map(|bytes| serde_json::from_slice(&bytes)).transpose();
+        record.map_err(|error| StartError::Damaged { path, cause: format!("unreadable at line {}", error.line()) })
+    }
+
+    /// Returns once `record` is on disk, readable by this user only.
+    pub(crate) fn save<R: Record>(&self, record: &R) -> Result<(), StartError> {
+        let mut json = serde_json::to_vec_pretty(record).map_err(|error| StartError::file(&self.path)(error.into()))?;
+        json.push(b'\n');
+        self.replace(R::FILE, &json)
+    }
+
+    /// Removes a file, if it is there.
+    pub(crate) fn remove(&self, name: &str) -> Result<(), StartError> {
+        let path = self.path.join(name);
+        match fs::remove_file(&path) {
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(StartError::File { path, cause }),
+            _ => Ok(()),
+        }
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> Result<(), StartError> {
+        files::replace(&self.path, name, bytes).map_err(StartError::file(&self.path.join(name)))
+    }
+}
+
+impl Drop for DataDir {
+    fn drop(&mut self) {
+        // Neither failure matters: a contact without a lock is known to be stale, and closing the file unlocks it.
+        let _ = self.remove(Contact::FILE);
+        let _ = self.lock.unlock();
+    }
+}
+
+/// Whether the directory has this release's marker (true) or is unused (false).
+fn is_marked(dir: &Path) -> Result<bool, StartError> {
+    // Listed first: another node that is starting here writes the marker before anything else.
+    let mut entries = fs::read_dir(dir).map_err(StartError::file(dir))?;
+    let used = entries.any(|entry| !entry.is_ok_and(|entry| HARMLESS.iter().any(|name| entry.file_name() == *name)));
+    let path = dir.join(VERSION_FILE);
+    let marker = if path.is_file() { files::read_small(&path).map_err(StartError::file(&path))? } else { None };
+    match marker.as_deref().map(String::from_utf8_lossy).as_deref().map(str::trim) {
+        Some(VERSION) => Ok(true),
+        Some(found) if found.starts_with("skep ") => {
+            Err(StartError::UnknownVersion { dir: dir.to_owned(), found: found.chars().take(40).collect() })
+        }
+        _ if used => Err(StartError::ForeignDirectory(dir.to_owned())),
+        _ => Ok(false),
+    }
+}
+
+fn lock(dir: &Path) -> Result<File, StartError> {
+    let path = dir.join(LOCK_FILE);
+    let failed = StartError::file(&path);
+    let mut file = OpenOptions::new().append(true).create(true).mode(0o600).open(&path).map_err(&failed)?;
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match file.try_lock() {
+            Ok(()) => break,
+            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(2)),
+            Err(TryLockError::WouldBlock) => return Err(StartError::InUse { dir: dir.to_owned(), pid: holder(dir) }),
+        }
+    }
+    file.set_len(0).and_then(|()| file.write_all(format!("{}\n", std::process::id()).as_bytes())).map_err(&failed)?;
+    Ok(file)
+}
+
+/// The process that last took the lock.
+fn holder(dir: &Path) -> Option<u32> {
+    String::from_utf8(files::read_small(&dir.join(LOCK_FILE)).ok()??).ok()?.trim().parse().ok()
+}

@@ -1,0 +1,144 @@
+//! Which network a data directory belongs to, and who it is there.
+//!
+//! The identity is saved before the first join, so that a second try does not leave a member behind that never
+//! returns. The network is saved after it, and until then the directory is free to join or found another.
+
+use serde::{Deserialize, Serialize};
+use skep_coding::SecretKey;
+use skep_proto::limits;
+use skep_protocol::world::{Transport, Underlay};
+use skep_protocol::{Identity, Network, Prefix};
+
+use crate::directory::{DataDir, Record};
+use crate::node::blocking;
+use crate::{Config, StartError, random};
+
+const DEFAULT_COPIES: usize = 3;
+
+#[derive(Serialize, Deserialize)]
+struct SavedIdentity {
+    #[serde(with = "hex_bytes")]
+    key: [u8; 32],
+    #[serde(with = "hex_bytes")]
+    nonce: [u8; 32],
+    /// The network that the nonce was mined for.
+    network_id: u64,
+}
+
+impl Record for SavedIdentity {
+    const FILE: &str = "identity.json";
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedNetwork {
+    id: u64,
+    #[serde(with = "hex_bytes")]
+    secret: [u8; 32],
+    copies: usize,
+}
+
+impl Record for SavedNetwork {
+    const FILE: &str = "network.json";
+}
+
+/// How this start comes by its network.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Entry {
+    Found,
+    Join,
+    Resume,
+}
+
+/// What the directory and the settings together decide.
+pub(crate) struct Membership {
+    pub(crate) entry: Entry,
+    pub(crate) network: Network,
+    pub(crate) key: SecretKey,
+    /// The ticket's addresses.
+    pub(crate) contacts: Vec<Underlay>,
+    nonce: Option<[u8; 32]>,
+}
+
+impl Membership {
+    /// Decides without writing anything.
+    pub(crate) fn decide(dir: &DataDir, config: &Config) -> Result<Membership, StartError> {
+        let damaged = |file, cause: &str| StartError::Damaged { path: dir.path().join(file), cause: cause.to_owned() };
+        let saved = dir.load()?.map(|SavedNetwork { id, secret, copies }| Network { id, secret, copies });
+        let (entry, network) = match (saved, config.join.as_ref().map(|ticket| &ticket.network)) {
+            (Some(saved), _) if !(1..=limits::COPIES).contains(&saved.copies) => {
+                return Err(damaged(SavedNetwork::FILE, "its number of copies is out of range"));
+            }
+            (Some(saved), Some(invited)) if (saved.id, saved.secret) != (invited.id, invited.secret) => {
+                return Err(StartError::OtherNetwork(dir.path().to_owned()));
+            }
+            (Some(saved), _) => (Entry::Resume, saved),
+            (None, Some(invited)) => (Entry::Join, invited.clone()),
+            (None, None) => {
+                // 53 bits, which every JSON reader keeps exact.
+                let id = u64::from_le_bytes(random::bytes()?) >> 11;
+                (
+                    Entry::Found,
+                    Network { id, secret: random::bytes()?, copies: config.copies.unwrap_or(DEFAULT_COPIES) },
+                )
+            }
+        };
+        if let Some(asked) = config.copies.filter(|asked| *asked != network.copies) {
+            return Err(StartError::Copies { asked, network: network.copies });
+        }
+
+        let (key, nonce) = match dir.load::<SavedIdentity>()?.filter(|saved| saved.network_id == network.id) {
+            Some(SavedIdentity { key, nonce, .. }) => {
+                (SecretKey::from_bytes(&key).map_err(|_| damaged(SavedIdentity::FILE, "it holds no key"))?, Some(nonce))
+            }
+            None if entry == Entry::Resume => {
+                return Err(damaged(SavedIdentity::FILE, "it is missing, or is for another network"));
+            }
+            None => (random::key()?, None),
+        };
+        let contacts = config.join.as_ref().map(|ticket| ticket.contacts.clone()).unwrap_or_default();
+        Ok(Membership { entry, network, key, contacts, nonce })
+    }
+
+    /// Whether the directory has never been this member, so that any notes in it are about another network.
+    pub(crate) fn is_new(&self) -> bool {
+        self.nonce.is_none()
+    }
+
+    /// The saved identity, or else a new one, which is saved.
+    pub(crate) async fn identity(
+        &self,
+        dir: &DataDir,
+        prefix: Option<Prefix>,
+        transport: &dyn Transport,
+    ) -> Result<Identity, StartError> {
+        let (key, network_id) = (self.key.clone(), self.network.id);
+        if let Some(nonce) = self.nonce {
+            return Ok(Identity { key, nonce });
+        }
+        let identity = match prefix.or((self.entry == Entry::Found).then(|| Prefix::spread(0))) {
+            Some(prefix) => blocking(move || Identity::mine(key, network_id, prefix)).await,
+            None => Identity::seek(key, &self.network, &self.contacts, transport).await?,
+        };
+        dir.save(&SavedIdentity { key: identity.key.to_bytes(), nonce: identity.nonce, network_id })?;
+        Ok(identity)
+    }
+
+    /// Binds the directory to the network for good.
+    pub(crate) fn confirm(&self, dir: &DataDir) -> Result<(), StartError> {
+        let Network { id, secret, copies } = self.network;
+        if self.entry == Entry::Resume { Ok(()) } else { dir.save(&SavedNetwork { id, secret, copies }) }
+    }
+}
+
+mod hex_bytes {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(bytes: &[u8; 32], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&hex::encode(bytes))
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
+        hex::FromHex::from_hex(String::deserialize(deserializer)?).map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,185 @@
+//! Putting a node together, and taking it apart.
+//!
+//! The node owns its parts, and stops them from the outside in: the API, the peer, the transport, the store. The data
+//! directory's lock goes last.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use skep_coding::Overlay;
+use skep_protocol::world::{StoreError, Transport, World};
+use skep_protocol::{Peer, Settings};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use crate::api::{Access, Context, Server};
+use crate::compute::Threads;
+use crate::directory::{DataDir, Record};
+use crate::membership::{Entry, Membership};
+use crate::net::Libp2p;
+use crate::ports::Ports;
+use crate::store::{DiskNotebook, DiskStore};
+use crate::{Config, Contact, StartError, Ticket, random};
+
+const STORE_DIR: &str = "chunks";
+const NOTEBOOK_FILE: &str = "notebook.redb";
+/// How long each part may take to stop. What was acknowledged is on disk already, so giving up on one loses nothing.
+const STOP_DEADLINE: Duration = Duration::from_secs(5);
+/// How long a restart waits on the addresses of a ticket, which may be long dead. They are still tried afterwards.
+const REJOIN_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A running node. End it with [`Node::shutdown`].
+pub struct Node {
+    server: Server,
+    context: Arc<Context>,
+    parts: Parts,
+}
+
+/// What has been started so far, so that a start that fails halfway is undone like a whole one.
+struct Parts {
+    rejoin: JoinSet<()>,
+    peer: Option<Peer>,
+    transport: Arc<Libp2p>,
+    store: Option<Arc<DiskStore>>,
+    dir: DataDir,
+}
+
+impl Node {
+    /// Founds, joins or resumes a network. Returns once the API is serving and [`Contact::read`] finds it.
+    pub async fn start(config: Config) -> Result<Node, StartError> {
+        config.check()?;
+        let path = config.data_dir.clone();
+        let dir = blocking(move || DataDir::open(&path)).await?;
+        let membership = Membership::decide(&dir, &config)?;
+        let ports: Ports = dir.load()?.unwrap_or_default();
+        // Everything that can fail here does so before the network counts this node as a member.
+        let (listener, api) = ports.bind_api(config.api).await?;
+        let token = hex::encode(random::bytes::<32>()?);
+        let transport = Arc::new(ports.bind_peers(&membership.key, &config.listen).await?);
+
+        let mut parts = Parts { rejoin: JoinSet::new(), peer: None, transport: transport.clone(), store: None, dir };
+        let serving = async {
+            parts.dir.save(&Ports::bound(api, &transport))?;
+            let peer = parts.start_peer(&config, &membership).await?;
+            parts.enter(&peer, &membership).await?;
+            let context = Arc::new(Context::new(peer, transport, membership.network.clone(), api));
+            // A client that comes at once waits in the listener's backlog.
+            parts.dir.save(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
+            Ok(context)
+        };
+        match serving.await {
+            Ok(context) => {
+                let server = Server::start(listener, crate::api::router(&context, Access::new(&config, api, token)));
+                Ok(Node { server, context, parts })
+            }
+            Err(error) => {
+                parts.stop().await;
+                Err(error)
+            }
+        }
+    }
+
+    /// Where programs on this machine reach the API, without a final slash.
+    pub fn api_url(&self) -> String {
+        self.context.url.clone()
+    }
+
+    /// The node's place in the network.
+    pub fn overlay(&self) -> Overlay {
+        self.context.peer.status().overlay
+    }
+
+    /// An invitation to join the network through this node.
+    pub fn ticket(&self) -> Ticket {
+        self.context.ticket()
+    }
+
+    /// Returns once a client has asked the node to stop. It runs on until [`Node::shutdown`].
+    pub async fn stop_requested(&self) {
+        self.context.stop.cancelled().await;
+    }
+
+    /// Stops within a bounded time, and frees the ports and the data directory.
+    pub async fn shutdown(self) {
+        let Node { server, context, parts } = self;
+        if let Err(error) = parts.dir.remove(Contact::FILE) {
+            tracing::warn!("{error}");
+        }
+        server.stop().await;
+        drop(context);
+        parts.stop().await;
+    }
+}
+
+impl Parts {
+    async fn start_peer(&mut self, config: &Config, membership: &Membership) -> Result<Peer, StartError> {
+        if membership.is_new() {
+            self.dir.remove(NOTEBOOK_FILE)?;
+        }
+        let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
+        let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
+        let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
+        self.store = Some(store.clone());
+        let path = self.dir.path().join(NOTEBOOK_FILE);
+        let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
+
+        let transport: Arc<dyn Transport> = self.transport.clone();
+        let identity = membership.identity(&self.dir, config.prefix, &*transport).await?;
+        let mut settings = Settings::default();
+        settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
+        settings.grace = config.grace.unwrap_or(settings.grace);
+        let unix_secs = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let compute = Arc::new(Threads::new());
+        let world = World { transport, store, notebook, compute, seed: random::bytes()?, unix_secs };
+        let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
+        Ok(self.peer.insert(peer).clone())
+    }
+
+    async fn enter(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {
+        if membership.entry == Entry::Join {
+            peer.join(&membership.contacts).await?;
+        }
+        membership.confirm(&self.dir)?;
+        peer.ready().await;
+
+        // A fresh ticket is the way back in for a member whose peers have all moved.
+        if membership.entry == Entry::Resume && !membership.contacts.is_empty() && peer.status().connected_peers == 0 {
+            let (rejoining, contacts) = (peer.clone(), membership.contacts.clone());
+            self.rejoin.spawn(async move {
+                match rejoining.join(&contacts).await {
+                    Ok(()) => rejoining.ready().await,
+                    Err(error) => tracing::info!(%error, "carrying on without the ticket's addresses"),
+                }
+            });
+            let _ = timeout(REJOIN_PATIENCE, self.rejoin.join_next()).await;
+        }
+        Ok(())
+    }
+
+    async fn stop(mut self) {
+        self.rejoin.shutdown().await;
+        if let Some(peer) = self.peer.take() {
+            stop_in_time("peer", peer.shutdown()).await;
+        }
+        stop_in_time("transport", self.transport.shutdown()).await;
+        if let Some(store) = self.store.take() {
+            stop_in_time("store", store.close()).await;
+        }
+    }
+}
+
+async fn stop_in_time(part: &str, stopping: impl Future<Output = ()>) {
+    if timeout(STOP_DEADLINE, stopping).await.is_err() {
+        tracing::warn!("the {part} did not stop within {STOP_DEADLINE:?}");
+    }
+}
+
+/// Runs `work` where it may block.
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // Only a runtime that is shutting down cancels such a task, and it is about to drop this one too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
