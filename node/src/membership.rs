@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use skep_coding::SecretKey;
 use skep_proto::limits;
-use skep_protocol::world::{Transport, Underlay};
+use skep_protocol::world::{Transport, Underlay, Usage};
 use skep_protocol::{Identity, Network, Prefix};
 
 use crate::directory::{DataDir, Record};
@@ -102,6 +102,15 @@ impl Membership {
     /// Whether the directory has never been this member, so that any notes in it are about another network.
     pub(crate) fn is_new(&self) -> bool {
         self.nonce.is_none()
+    }
+
+    /// Refuses to make a new member of a directory that holds chunks: it was one before, and has lost its records.
+    pub(crate) fn check_unused(dir: &DataDir, usage: Usage) -> Result<(), StartError> {
+        if usage.chunks == 0 {
+            return Ok(());
+        }
+        let cause = "it or the identity is missing, though the store holds chunks".to_owned();
+        Err(StartError::Damaged { path: dir.path().join(SavedNetwork::FILE), cause })
     }
 
     /// The saved identity, or else a new one, which is saved.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use skep_coding::Overlay;
-use skep_protocol::world::{StoreError, Transport, World};
+use skep_protocol::world::{Store, StoreError, Transport, World};
 use skep_protocol::{Peer, Settings};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -113,13 +113,14 @@ impl Node {
 
 impl Parts {
     async fn start_peer(&mut self, config: &Config, membership: &Membership) -> Result<Peer, StartError> {
-        if membership.is_new() {
-            self.dir.remove(NOTEBOOK_FILE)?;
-        }
         let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
         let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
         let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
         self.store = Some(store.clone());
+        if membership.is_new() {
+            Membership::check_unused(&self.dir, store.usage())?;
+            self.dir.remove(NOTEBOOK_FILE)?;
+        }
         let path = self.dir.path().join(NOTEBOOK_FILE);
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
 

@@ -39,7 +39,10 @@ pub(super) async fn serve(context: &Context, reference: Reference, request: &Par
         }
         Selection::Several(_) if report => return Err(ApiError::invalid("header", SKEP_REPORT, "want one range only")),
         Selection::Several(ranges) => source.several(head.status(StatusCode::PARTIAL_CONTENT), ranges),
-        Selection::NotModified => head.status(StatusCode::NOT_MODIFIED).body(Body::empty()),
+        // A body of known size would add `Content-Length: 0`, which a cache would take for the file's.
+        Selection::NotModified => {
+            head.status(StatusCode::NOT_MODIFIED).body(Body::from_stream(stream::empty::<Result<Bytes, Infallible>>()))
+        }
         Selection::PreconditionFailed => return Err(ApiError::plain(StatusCode::PRECONDITION_FAILED)),
         Selection::Malformed => Ok(bad_range("the range is not like bytes=0-99, bytes=100- or bytes=-100", size)),
         Selection::Unsatisfiable => Ok(bad_range(&format!("the range lies outside the file's {size} bytes"), size)),

@@ -1,0 +1,9 @@
+//! Whole nodes in this process, on loopback, driven as their users drive them.
+
+mod bytes;
+mod chunks;
+mod config;
+mod guards;
+mod network;
+mod start;
+mod support;

@@ -1,0 +1,91 @@
+use std::net::TcpListener;
+
+use reqwest::Method;
+use skep_node::api::{Invite, NodeStatus, PeerList};
+use skep_node::{StartError, Ticket};
+use tempfile::TempDir;
+
+use crate::support::{TestNode, json, refusal, sample, until};
+
+async fn pair() -> (TestNode, TestNode, Ticket) {
+    let founder = TestNode::with(|config| config.copies = Some(2)).await;
+    let invite: Invite = founder.control(Method::GET, "invite").await.json().await.unwrap();
+    let ticket: Ticket = invite.ticket.parse().unwrap();
+    let joiner = TestNode::with(|config| config.join = Some(ticket.clone())).await;
+    until(async || founder.status().await["connected_peers"] == 1).await;
+    (founder, joiner, ticket)
+}
+
+#[tokio::test]
+async fn a_node_that_joins_by_ticket_keeps_what_the_founder_uploads() {
+    let ((founder, joiner, ticket), data) = (pair().await, sample(300_000));
+    let status: NodeStatus = joiner.control(Method::GET, "status").await.json().await.unwrap();
+    assert_eq!((status.peer.copies, status.peer.known_members), (2, 2));
+    let list: PeerList = founder.control(Method::GET, "peers").await.json().await.unwrap();
+    assert_eq!((list.peers[0].overlay, &list.peers[0].addresses), (joiner.node.overlay(), &status.listen));
+
+    let path = founder.upload(&[], &data).await;
+    founder.stop().await;
+    // The ticket's address is dead by now.
+    let joiner = TestNode::in_dir(joiner.stop().await, |config| config.join = Some(ticket)).await;
+    assert_eq!(joiner.node.overlay(), status.peer.overlay);
+    assert!(joiner.download(&path).await == data);
+}
+
+#[tokio::test]
+async fn a_restarted_member_finds_its_peer_without_a_ticket() {
+    let (founder, joiner, _) = pair().await;
+    let (founder, joiner) = (founder.stop().await, joiner.stop().await);
+    let (founder, _joiner) = (TestNode::in_dir(founder, |_| {}).await, TestNode::in_dir(joiner, |_| {}).await);
+    until(async || founder.status().await["connected_peers"] == 1).await;
+}
+
+#[tokio::test]
+async fn uploads_are_refused_until_a_dead_member_is_forgotten() {
+    let (founder, joiner, _) = pair().await;
+    let forget = format!("forget/{}", joiner.node.overlay());
+    json(founder.control(Method::POST, &forget).await, 409).await;
+    joiner.stop().await;
+    until(async || founder.status().await["connected_peers"] == 0).await;
+    json(founder.post("/bytes", &[], b"precious").await, 503).await;
+    json(founder.control(Method::POST, &forget).await, 200).await;
+    founder.upload(&[], b"precious").await;
+}
+
+#[tokio::test]
+async fn a_ticket_or_copies_that_contradict_the_directory_are_refused() {
+    let (other, dir) = (TestNode::start().await, TestNode::start().await.stop().await);
+    let error = refusal(dir.path(), |config| config.join = Some(other.node.ticket())).await;
+    assert!(matches!(error, StartError::OtherNetwork(_)), "{error}");
+    let error = refusal(dir.path(), |config| config.copies = Some(1)).await;
+    assert!(matches!(error, StartError::Copies { asked: 1, network: 3 }), "{error}");
+}
+
+#[tokio::test]
+async fn a_start_that_fails_on_this_machine_adds_no_member() {
+    let (founder, dir) = (TestNode::start().await, TempDir::new().unwrap());
+    let (ticket, squatter) = (Some(founder.node.ticket()), TcpListener::bind("127.0.0.1:0").unwrap());
+    let error =
+        refusal(dir.path(), |config| (config.join, config.api) = (ticket.clone(), squatter.local_addr().ok())).await;
+    assert!(matches!(error, StartError::ApiPortTaken(_)), "{error}");
+    let error = refusal(dir.path(), |config| (config.join, config.copies) = (ticket, Some(1))).await;
+    assert!(matches!(error, StartError::Copies { .. }), "{error}");
+    assert_eq!(founder.status().await["known_members"], 1);
+}
+
+#[tokio::test]
+async fn after_a_failed_join_the_directory_can_still_join_or_found() {
+    let founder = TestNode::start().await;
+    let ticket = founder.node.ticket();
+    let founder = founder.stop().await;
+    let dirs = [TempDir::new().unwrap(), TempDir::new().unwrap()];
+    for (dir, prefix) in dirs.iter().zip([None, "1".parse().ok()]) {
+        let error = refusal(dir.path(), |config| (config.join, config.prefix) = (Some(ticket.clone()), prefix)).await;
+        assert!(matches!(error, StartError::Join(_)), "{error}");
+    }
+    let ([joiner, loner], founder) = (dirs, TestNode::in_dir(founder, |_| {}).await);
+    let joiner = TestNode::in_dir(joiner, |config| config.join = Some(founder.node.ticket())).await;
+    assert_eq!(joiner.status().await["known_members"], 2);
+    let loner = TestNode::in_dir(loner, |_| {}).await;
+    assert_ne!(loner.status().await["network_id"], founder.status().await["network_id"]);
+}
