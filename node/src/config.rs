@@ -12,6 +12,7 @@ use skep_proto::limits;
 use skep_protocol::Prefix;
 use toml::{Spanned, Value};
 
+use crate::duration::parse_duration;
 use crate::{StartError, Ticket};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -241,7 +242,7 @@ fn size(value: &Value) -> Result<u64, String> {
 }
 
 fn duration(value: &Value) -> Result<Duration, String> {
-    let duration = text(value).ok().and_then(|text| humantime::parse_duration(text).ok());
+    let duration = text(value).ok().and_then(parse_duration);
     duration.ok_or_else(|| format!("{value} is not a duration like \"90s\" or \"5m\""))
 }
 

@@ -6,6 +6,7 @@ pub mod api;
 mod compute;
 mod config;
 mod directory;
+mod duration;
 mod error;
 mod membership;
 pub mod net;

@@ -13,6 +13,7 @@ use skep_protocol::{ReadOptions, Strategy, UploadOptions};
 
 use super::names::*;
 use super::reply::ApiError;
+use crate::duration::parse_duration;
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_CHUNK_TIMEOUT: Duration = Duration::from_secs(60 * 60);
@@ -108,7 +109,7 @@ fn decimal<T: FromStr>(text: &str) -> Option<T> {
 
 /// Go's spelling, or the bare milliseconds that Bee's client libraries send.
 fn duration(text: &str) -> Option<Duration> {
-    decimal(text).map(Duration::from_millis).or_else(|| humantime::parse_duration(text).ok())
+    decimal(text).map(Duration::from_millis).or_else(|| parse_duration(text))
 }
 
 fn name(text: &str) -> Option<String> {

@@ -45,6 +45,7 @@ fn a_mistake_is_named_with_its_line() {
         ("capacity = \"1,5GB\"", "is not a size"),
         ("capacity = -1", "is not a size"),
         ("grace = 5", "is not a duration"),
+        ("grace = \"18446744073709551615s 1000000000ns\"", "is not a duration"),
         ("copies = 0", "from 1 to 16"),
         ("api = \"1633\"", "is not an address"),
         ("listen = [\"127.0.0.1:1634\"]", "is not a multiaddr"),
