@@ -1,3 +1,6 @@
-//! testnet
+//! Many Skep nodes on one machine: real [`process`]es behind a [`client`], or the same protocol in a [`sim`]ulation.
 
+pub mod client;
+pub mod demo;
+pub mod process;
 pub mod sim;

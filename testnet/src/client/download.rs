@@ -1,0 +1,146 @@
+//! Receiving a file.
+
+use std::fmt;
+use std::str::FromStr;
+
+use bytes::Bytes;
+use futures::FutureExt;
+use http_body_util::BodyExt;
+use reqwest::{Body, Method, StatusCode};
+use skep_coding::Reference;
+use skep_node::api::{self, Outcome};
+use skep_protocol::{ReadOptions, Report};
+
+use super::{Client, ClientError, STALL_DEADLINE};
+
+/// Part of a file, written as in HTTP: `A-B` includes both ends, and `A-` runs to the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ByteRange {
+    first: u64,
+    last: Option<u64>,
+}
+
+/// Text that does not spell a [`ByteRange`].
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a range is FIRST-LAST or FIRST-, in bytes from 0 with both ends included, and cannot end before it starts")]
+pub struct ParseRangeError;
+
+impl FromStr for ByteRange {
+    type Err = ParseRangeError;
+
+    fn from_str(text: &str) -> Result<ByteRange, ParseRangeError> {
+        let (first, last) = text.split_once('-').ok_or(ParseRangeError)?;
+        let number = |digits: &str| digits.parse::<u64>().map_err(|_| ParseRangeError);
+        let range = ByteRange { first: number(first)?, last: (!last.is_empty()).then(|| number(last)).transpose()? };
+        if range.last.is_some_and(|last| last < range.first) { Err(ParseRangeError) } else { Ok(range) }
+    }
+}
+
+impl fmt::Display for ByteRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-", self.first)?;
+        self.last.map_or(Ok(()), |last| write!(f, "{last}"))
+    }
+}
+
+/// A file on its way. Dropping it stops the node's work.
+pub struct Download {
+    client: Client,
+    body: Body,
+    length: u64,
+    received: u64,
+    report: Option<Report>,
+}
+
+impl Client {
+    /// Starts to read a file, or a range of it. Returns once the node has the root.
+    pub async fn download(
+        &self,
+        reference: Reference,
+        options: &ReadOptions,
+        range: Option<ByteRange>,
+    ) -> Result<Download, ClientError> {
+        let mut request = self
+            .request(Method::GET, &format!("/bytes/{reference}"))
+            .header(api::SKEP_REPORT, "true")
+            .header("TE", "trailers")
+            .header(api::SWARM_REDUNDANCY_STRATEGY, options.strategy.number().to_string())
+            .header(api::SWARM_REDUNDANCY_FALLBACK_MODE, options.fallback.to_string())
+            .header(api::SWARM_REDUNDANCY_LEVEL, options.replicas.number().to_string())
+            .header(api::SWARM_CACHE, options.cache.to_string());
+        if let Some(timeout) = options.chunk_timeout {
+            request = request.header(api::SWARM_CHUNK_RETRIEVAL_TIMEOUT, format!("{}ms", timeout.as_millis()));
+        }
+        if let Some(range) = range {
+            request = request.header("Range", format!("bytes={range}"));
+        }
+        let response = self.successful(self.within(STALL_DEADLINE, request.send()).await?).await?;
+        let length = response.headers().get(api::SKEP_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
+        let length = length.ok_or_else(|| self.foreign("it gave no length"))?;
+        if range.is_some() && length > 0 && response.status() != StatusCode::PARTIAL_CONTENT {
+            return Err(self.foreign("it ignored the range"));
+        }
+        let body = http::Response::from(response).into_body();
+        Ok(Download { client: self.clone(), body, length, received: 0, report: None })
+    }
+}
+
+impl Download {
+    /// How many bytes a complete download yields.
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// The next bytes, or `None` once all have come and the node has confirmed it.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
+        while self.report.is_none() {
+            let frame = self.client.within(STALL_DEADLINE, self.body.frame().map(Option::transpose)).await?;
+            let frame = frame.ok_or_else(|| self.client.foreign("the download ended with no outcome"))?;
+            match frame.into_data() {
+                Ok(data) => {
+                    self.received += data.len() as u64;
+                    if self.received > self.length {
+                        return Err(self.client.foreign("it sent more than it announced"));
+                    }
+                    return Ok(Some(data));
+                }
+                Err(frame) => {
+                    if let Some(outcome) = frame.trailers_ref().and_then(|trailers| trailers.get(api::SKEP_OUTCOME)) {
+                        self.report = Some(self.conclude(outcome.as_bytes())?);
+                    }
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The work that the download took. Empty until [`Download::next`] has returned `None`.
+    pub fn report(&self) -> Report {
+        self.report.clone().unwrap_or_default()
+    }
+
+    fn conclude(&self, outcome: &[u8]) -> Result<Report, ClientError> {
+        let outcome: Outcome =
+            serde_json::from_slice(outcome).map_err(|error| self.client.foreign(error.to_string()))?;
+        match outcome.error {
+            Some(message) => Err(ClientError::Incomplete { message, lost: outcome.lost, report: outcome.report }),
+            None if self.received < self.length => Err(self.client.foreign("it sent less than it announced")),
+            None => Ok(outcome.report),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_written_as_in_http() {
+        for text in ["0-0", "5-", "4096-18446744073709551615"] {
+            assert_eq!(text.parse::<ByteRange>().unwrap().to_string(), text);
+        }
+        for text in ["", "-", "-5", "7", "9-8", "1-2-3", "a-b", "0-18446744073709551616"] {
+            assert_eq!(text.parse::<ByteRange>(), Err(ParseRangeError), "{text}");
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! A typed client for a node's HTTP API.
+
+mod download;
+mod error;
+mod upload;
+
+use std::path::Path;
+use std::time::Duration;
+
+use reqwest::{Method, RequestBuilder, Response, Url};
+use serde::de::DeserializeOwned;
+use skep_coding::Overlay;
+use skep_node::Contact;
+use skep_node::api::{ErrorBody, Invite, NodeStatus, PeerList};
+use tokio::time::timeout;
+
+pub use download::{ByteRange, Download, ParseRangeError};
+pub use error::ClientError;
+
+const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
+/// For routes that a node answers from what it already knows.
+const ANSWER_DEADLINE: Duration = Duration::from_secs(20);
+/// Long enough for a node to give up on several silent peers in turn, and so to report the real cause itself.
+const STALL_DEADLINE: Duration = Duration::from_secs(180);
+const MAX_JSON_BYTES: usize = 16 << 20;
+
+/// Talks to one node.
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    api: String,
+    token: Option<String>,
+}
+
+impl Client {
+    /// A client for the node at `api`, which is `http://HOST:PORT` or just `HOST:PORT`.
+    pub fn new(api: &str, token: Option<String>) -> Result<Client, ClientError> {
+        let url = if api.contains("://") { Url::parse(api) } else { Url::parse(&format!("http://{api}")) };
+        let url = url.ok().filter(|url| url.scheme() == "http" && url.query().is_none() && url.fragment().is_none());
+        let api = url.ok_or_else(|| ClientError::Url(api.into()))?.as_str().trim_end_matches('/').to_owned();
+        if token.as_ref().is_some_and(|token| !token.bytes().all(|byte| byte.is_ascii_graphic())) {
+            return Err(ClientError::Token);
+        }
+        // A proxy or a redirect would show the token and the files to someone else.
+        let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+        let http =
+            builder.connect_timeout(CONNECT_DEADLINE).build().map_err(|error| ClientError::from_http(&api, &error))?;
+        Ok(Client { http, api, token })
+    }
+
+    /// A client for the node that runs in `data_dir`.
+    pub fn find(data_dir: &Path) -> Result<Client, ClientError> {
+        let contact = Contact::read(data_dir)?;
+        Client::new(&contact.api, Some(contact.token))
+    }
+
+    /// The node's URL, without a final slash.
+    pub fn api(&self) -> &str {
+        &self.api
+    }
+
+    /// How the node is doing.
+    pub async fn status(&self) -> Result<NodeStatus, ClientError> {
+        self.json(self.call(Method::GET, "/skep/status").await?).await
+    }
+
+    /// The members that the node knows.
+    pub async fn peers(&self) -> Result<PeerList, ClientError> {
+        self.json(self.call(Method::GET, "/skep/peers").await?).await
+    }
+
+    /// A ticket to the node's network.
+    pub async fn invite(&self) -> Result<Invite, ClientError> {
+        self.json(self.call(Method::GET, "/skep/invite").await?).await
+    }
+
+    /// Writes off a dead member.
+    pub async fn forget(&self, overlay: Overlay) -> Result<(), ClientError> {
+        self.call(Method::POST, &format!("/skep/forget/{overlay}")).await.map(drop)
+    }
+
+    /// Asks the node to shut down, and returns before it has.
+    pub async fn stop(&self) -> Result<(), ClientError> {
+        self.call(Method::POST, "/skep/stop").await.map(drop)
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        let request = self.http.request(method, format!("{}{path}", self.api));
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
+    }
+
+    async fn call(&self, method: Method, path: &str) -> Result<Response, ClientError> {
+        self.successful(self.within(ANSWER_DEADLINE, self.request(method, path).send()).await?).await
+    }
+
+    async fn within<T>(
+        &self,
+        deadline: Duration,
+        step: impl Future<Output = reqwest::Result<T>>,
+    ) -> Result<T, ClientError> {
+        let result = timeout(deadline, step).await.map_err(|_| self.stalled(deadline))?;
+        result.map_err(|error| ClientError::from_http(&self.api, &error))
+    }
+
+    async fn successful(&self, response: Response) -> Result<Response, ClientError> {
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        match self.json::<ErrorBody>(response).await {
+            Ok(_) if status == reqwest::StatusCode::UNAUTHORIZED => Err(ClientError::Token),
+            Ok(body) => Err(ClientError::Refused { status: status.as_u16(), message: body.message }),
+            Err(_) => Err(self.foreign(format!("it answered {status}"))),
+        }
+    }
+
+    async fn json<T: DeserializeOwned>(&self, mut response: Response) -> Result<T, ClientError> {
+        let mut body = Vec::new();
+        while let Some(piece) = self.within(ANSWER_DEADLINE, response.chunk()).await? {
+            if body.len() + piece.len() > MAX_JSON_BYTES {
+                return Err(self.foreign("its answer is too long"));
+            }
+            body.extend_from_slice(&piece);
+        }
+        serde_json::from_slice(&body).map_err(|error| self.foreign(error.to_string()))
+    }
+
+    fn stalled(&self, waited: Duration) -> ClientError {
+        ClientError::Stalled { api: self.api.clone(), waited }
+    }
+
+    fn foreign(&self, cause: impl Into<String>) -> ClientError {
+        ClientError::Foreign { api: self.api.clone(), cause: cause.into() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_api_is_named_by_an_http_url_or_an_address() {
+        for api in ["127.0.0.1:9", "http://127.0.0.1:9", "http://127.0.0.1:9/"] {
+            assert_eq!(Client::new(api, None).unwrap().api(), "http://127.0.0.1:9");
+        }
+        for api in ["", "ftp://127.0.0.1", "127.0.0.1:99999", "http://127.0.0.1/?a"] {
+            assert!(matches!(Client::new(api, None), Err(ClientError::Url(_))), "{api}");
+        }
+    }
+}

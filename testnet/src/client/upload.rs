@@ -1,0 +1,98 @@
+//! Sending a file.
+
+use std::io;
+use std::sync::Arc;
+use std::task::Poll;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
+use reqwest::{Body, Method};
+use skep_node::api;
+use skep_protocol::{UploadOptions, Uploaded};
+use tokio::time::{Instant, sleep_until};
+
+use super::{Client, ClientError, STALL_DEADLINE};
+
+/// What the body has seen. reqwest's own read deadline runs from the start of a request, and would end a long upload.
+struct Watch {
+    /// When the node last took data; `None` while the wait is for the input, which may take as long as it likes.
+    taken_at: Option<Instant>,
+    input_error: Option<String>,
+}
+
+impl Client {
+    /// Uploads `data`, and returns once the network has stored it.
+    pub async fn upload<S>(&self, options: &UploadOptions, mut data: S) -> Result<Uploaded, ClientError>
+    where
+        S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
+    {
+        let watch = Arc::new(Mutex::new(Watch { taken_at: Some(Instant::now()), input_error: None }));
+        let watched = watch.clone();
+        let body = futures::stream::poll_fn(move |context| {
+            let poll = data.poll_next_unpin(context);
+            let mut watch = watched.lock();
+            watch.taken_at = poll.is_ready().then(Instant::now);
+            if let Poll::Ready(Some(Err(error))) = &poll {
+                watch.input_error = Some(error.to_string());
+            }
+            poll
+        });
+        let mut request = self
+            .request(Method::POST, "/bytes")
+            .header("Content-Type", "application/octet-stream")
+            .header(api::SKEP_REPORT, "true")
+            .header("Swarm-Deferred-Upload", "false")
+            .header(api::SWARM_REDUNDANCY_LEVEL, options.level.number().to_string())
+            .header(api::SWARM_ENCRYPT, options.encrypt.to_string());
+        if !options.name.is_empty() {
+            request = request.header(api::SKEP_NAME, percent_encode(&options.name));
+        }
+        let sent = tokio::select! {
+            sent = request.body(Body::wrap_stream(body)).send() => sent,
+            () = stall(&watch) => return Err(self.stalled(STALL_DEADLINE)),
+        };
+        let input_error = watch.lock().input_error.take();
+        if let Some(cause) = input_error {
+            return Err(ClientError::Input(cause));
+        }
+        let response = sent.map_err(|error| ClientError::from_http(&self.api, &error))?;
+        self.json(self.successful(response).await?).await
+    }
+}
+
+async fn stall(watch: &Mutex<Watch>) {
+    loop {
+        let deadline = watch.lock().taken_at.unwrap_or_else(Instant::now) + STALL_DEADLINE;
+        if deadline <= Instant::now() {
+            return;
+        }
+        sleep_until(deadline).await;
+    }
+}
+
+fn percent_encode(text: &str) -> String {
+    let encode = |byte: u8| match byte {
+        b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'.' | b'_' | b'~' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    text.bytes().map(encode).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_break_out_of_its_header() {
+        assert_eq!(percent_encode("é 5%\r\nX: y.txt"), "%C3%A9%205%25%0D%0AX%3A%20y.txt");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_input_is_not_a_stall_but_a_silent_node_is() {
+        let watch = Mutex::new(Watch { taken_at: None, input_error: None });
+        assert!(tokio::time::timeout(STALL_DEADLINE * 10, stall(&watch)).await.is_err());
+        watch.lock().taken_at = Some(Instant::now());
+        assert!(tokio::time::timeout(STALL_DEADLINE * 2, stall(&watch)).await.is_ok());
+    }
+}

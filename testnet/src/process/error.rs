@@ -1,0 +1,43 @@
+//! Why a testnet could not do what was asked.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crate::client::ClientError;
+
+/// Why a testnet could not do what was asked. The text names the cause and the next step.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message describes its variant")]
+pub enum TestnetError {
+    #[error("there is no testnet in {0:?}: start one with `skep testnet up`, or check --dir")]
+    Missing(PathBuf),
+    #[error("the testnet in {0:?} is already up: grow it with `skep testnet add`, or stop it with `skep testnet down`")]
+    AlreadyUp(PathBuf),
+    #[error("no node of the testnet in {0:?} is running: start it with `skep testnet up`")]
+    NotUp(PathBuf),
+    #[error("another command is still changing the testnet in {0:?}: wait for it, and try again")]
+    Busy(PathBuf),
+    #[error("this testnet was made with {option} {value}: leave that option out, or use a new --dir")]
+    Fixed { option: &'static str, value: usize },
+    #[error("a testnet has 1 to {} nodes", super::MAX_NODES)]
+    Size,
+    #[error("this testnet has no node {index}: its {count} nodes are numbered from 0")]
+    NoSuchNode { index: usize, count: usize },
+    #[error("{file:?} is not the state of a testnet of this version ({cause}): use a new --dir")]
+    State { file: PathBuf, cause: String },
+    #[error("node {index} did not start: {cause} (its log is {log:?})")]
+    Start { index: usize, cause: String, log: PathBuf },
+    #[error("process {pid} did not stop: {cause}")]
+    Stop { pid: u32, cause: String },
+    #[error("cannot use {path:?}: {cause}")]
+    Io { path: PathBuf, cause: io::Error },
+    #[error(transparent)]
+    Client(#[from] ClientError),
+}
+
+impl TestnetError {
+    pub(crate) fn at(path: &Path) -> impl FnOnce(io::Error) -> TestnetError {
+        move |cause| TestnetError::Io { path: path.to_owned(), cause }
+    }
+}

@@ -1,0 +1,285 @@
+//! A network of real node processes on loopback.
+//!
+//! A testnet is a directory: a state file, and a data directory and a log for each node. No process supervises it.
+//! Whether a node runs is asked of its data directory each time, and commands that change the testnet take turns.
+
+mod error;
+mod launch;
+mod state;
+mod stop;
+
+use std::io::{PipeReader, PipeWriter};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use futures::future::join_all;
+use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use skep_coding::Overlay;
+use skep_node::Contact;
+use tokio::time::{sleep, timeout};
+
+use crate::client::Client;
+pub use error::TestnetError;
+use launch::{Launch, Seat};
+use state::{Lock, State};
+pub use stop::wait_for_exit;
+
+/// The most nodes that `Prefix::spread` spaces evenly.
+const MAX_NODES: usize = 1024;
+const DEFAULT_NODES: usize = 8;
+/// Short, so that an experiment sees a death acted on.
+const DEFAULT_GRACE: Duration = Duration::from_secs(15);
+/// Enough to fill the cores while some nodes wait for the disk, and few enough that no handshake times out.
+const PARALLEL_STARTS: usize = 8;
+const SETTLE_DEADLINE: Duration = Duration::from_secs(3);
+
+/// How to bring a testnet up. What is left unset stays as it was, or takes its default in a new testnet.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// How many nodes.
+    pub nodes: Option<usize>,
+    /// How many nodes keep each chunk. Fixed once the testnet exists.
+    pub copies: Option<usize>,
+    /// How long a node may be away before it counts as lost.
+    pub grace: Option<Duration>,
+    /// Each node's cache; 0 turns it off.
+    pub cache_bytes: Option<u64>,
+    /// Each node's room for chunks.
+    pub capacity_bytes: Option<u64>,
+    /// Whether new nodes listen on QUIC in place of TCP.
+    pub quic: bool,
+}
+
+/// One node of a testnet. One that is not running is shown as it last ran.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its number, from 0.
+    pub index: usize,
+    /// The URL of its API.
+    pub api: String,
+    /// Its place in the address space.
+    pub overlay: Overlay,
+    /// Its process.
+    pub pid: u32,
+    /// Its data directory.
+    pub data_dir: PathBuf,
+    /// Whether it runs now.
+    pub running: bool,
+}
+
+/// A handle on the testnet in a directory. Dropping a method's future kills the nodes that it was starting.
+pub struct Testnet {
+    dir: PathBuf,
+    program: PathBuf,
+    /// Nodes read one end, and stop when the system closes the other.
+    tether: Option<(PipeReader, PipeWriter)>,
+}
+
+impl Testnet {
+    /// The testnet in `dir`, which need not exist yet. Its nodes are processes of `program`, a `skep` executable.
+    pub fn new(dir: &Path, program: &Path) -> Result<Testnet, TestnetError> {
+        let absolute = std::path::absolute(dir).map_err(TestnetError::at(dir))?;
+        Ok(Testnet { dir: absolute, program: program.into(), tether: None })
+    }
+
+    /// Makes the nodes that this handle starts stop when it is dropped or its process dies, even by SIGKILL.
+    pub fn tethered(mut self) -> Result<Testnet, TestnetError> {
+        self.tether = Some(std::io::pipe().map_err(TestnetError::at(&self.dir))?);
+        Ok(self)
+    }
+
+    /// Starts a new testnet, or a stopped one with its data, and returns when every node is ready.
+    pub async fn up(&self, options: &Options) -> Result<(), TestnetError> {
+        if options.nodes.is_some_and(|count| !(1..=MAX_NODES).contains(&count)) {
+            return Err(TestnetError::Size);
+        }
+        std::fs::create_dir_all(&self.dir).map_err(TestnetError::at(&self.dir))?;
+        let lock = Lock::take(&self.dir).await?;
+        let mut state = match State::load(&self.dir) {
+            Err(TestnetError::Missing(_)) => State::new(DEFAULT_GRACE),
+            state => state?,
+        };
+        for dir in self.data_dirs()? {
+            if stop::find(&dir).await?.is_some() {
+                return Err(TestnetError::AlreadyUp(self.dir.clone()));
+            }
+        }
+        let known = state.nodes.len();
+        let count = options.nodes.unwrap_or(if known == 0 { DEFAULT_NODES } else { known });
+        if count < known {
+            return Err(TestnetError::Fixed { option: "--nodes", value: known });
+        }
+        if known == 0 {
+            state = State::new(DEFAULT_GRACE);
+            // Saved now, so that `down` works even if this process is killed midway.
+            state.save(&lock)?;
+            state.settings.copies = options.copies;
+        }
+        let settings = &mut state.settings;
+        if let Some(value) = settings.copies.filter(|&copies| options.copies.is_some_and(|asked| asked != copies)) {
+            return Err(TestnetError::Fixed { option: "--copies", value });
+        }
+        settings.grace = options.grace.unwrap_or(settings.grace);
+        settings.cache_bytes = options.cache_bytes.or(settings.cache_bytes);
+        settings.capacity_bytes = options.capacity_bytes.or(settings.capacity_bytes);
+        settings.quic |= options.quic;
+        let seats = (0..count).map(|index| seat(&state, index)).collect();
+        self.start(&lock, state, seats).await
+    }
+
+    /// Starts one more node, and returns its index when it is ready.
+    pub async fn add(&self, capacity_bytes: Option<u64>) -> Result<usize, TestnetError> {
+        let (lock, state) = self.lock().await?;
+        let index = state.nodes.len();
+        if index >= MAX_NODES {
+            return Err(TestnetError::Size);
+        }
+        if self.running(&state).is_empty() {
+            return Err(TestnetError::NotUp(self.dir.clone()));
+        }
+        self.start(&lock, state, vec![Seat { index, capacity_bytes, last: None }]).await?;
+        Ok(index)
+    }
+
+    /// Kills nodes with SIGKILL, and waits until they have gone.
+    pub async fn kill(&self, indices: &[usize]) -> Result<(), TestnetError> {
+        let (_lock, state) = self.lock().await?;
+        let dirs: Vec<_> = distinct(&state, indices)?.into_iter().map(|index| self.data_dir(index)).collect();
+        join_all(dirs.iter().map(|dir| stop::kill(dir))).await.into_iter().collect()
+    }
+
+    /// Starts nodes again with their data, first stopping those that run, and returns when they are ready.
+    pub async fn restart(&self, indices: &[usize]) -> Result<(), TestnetError> {
+        let (lock, state) = self.lock().await?;
+        let indices = distinct(&state, indices)?;
+        terminate(indices.iter().map(|&index| self.data_dir(index)).collect()).await?;
+        let seats = indices.into_iter().map(|index| seat(&state, index)).collect();
+        self.start(&lock, state, seats).await
+    }
+
+    /// Stops every node, and keeps the data.
+    pub async fn down(&self) -> Result<(), TestnetError> {
+        let (lock, mut state) = self.lock().await?;
+        terminate(self.data_dirs()?).await?;
+        state.down = true;
+        state.save(&lock)
+    }
+
+    /// Returns once some process has taken the testnet down, or its state has gone.
+    pub async fn taken_down(&self) {
+        while State::load(&self.dir).is_ok_and(|state| !state.down) {
+            sleep(Duration::from_millis(250)).await;
+        }
+    }
+
+    /// Every node, by index.
+    pub fn status(&self) -> Result<Vec<Member>, TestnetError> {
+        let members = State::load(&self.dir)?.nodes.into_iter().enumerate().map(|(index, last)| {
+            let data_dir = self.data_dir(index);
+            let contact = Contact::read(&data_dir).ok();
+            let running = contact.is_some();
+            let (api, pid) = contact.map_or((last.api, last.pid), |contact| (contact.api, contact.pid));
+            Member { index, api, overlay: last.overlay, pid, data_dir, running }
+        });
+        Ok(members.collect())
+    }
+
+    /// A client for a running node.
+    pub fn client(&self, index: usize) -> Result<Client, TestnetError> {
+        Ok(Client::find(&self.data_dir(index))?)
+    }
+
+    async fn lock(&self) -> Result<(Lock<'_>, State), TestnetError> {
+        // Looking first leaves no lock file in a directory that was named by mistake.
+        State::load(&self.dir)?;
+        let lock = Lock::take(&self.dir).await?;
+        Ok((lock, State::load(&self.dir)?))
+    }
+
+    /// `seats` is in order of index.
+    async fn start(&self, lock: &Lock<'_>, mut state: State, seats: Vec<Seat>) -> Result<(), TestnetError> {
+        // What a failed first start leaves would bind the next one to a network with dead members.
+        let is_new = state.nodes.is_empty();
+        let scrap = seats.iter().map(|seat| self.data_dir(seat.index)).filter(|dir| is_new && !dir.exists());
+        let launch = Launch::new(self, state.settings.clone(), scrap.collect());
+
+        let mut records = Vec::new();
+        let mut hosts = self.running(&state);
+        if let (true, Some(first)) = (hosts.is_empty(), seats.first()) {
+            records.push(launch.start(first, None).await?);
+            hosts.push(self.client(first.index)?);
+            state.settings.copies = Some(hosts[0].status().await?.peer.copies);
+        }
+        if let joiners @ [_, ..] = &seats[records.len()..] {
+            let invites = hosts.iter().map(|host| Box::pin(host.invite())).take(PARALLEL_STARTS);
+            let ticket = futures::future::select_ok(invites).await?.0.ticket;
+            let starts =
+                stream::iter(joiners).map(|seat| launch.start(seat, Some(&ticket)).map_ok(|it| (seat.index, it)));
+            let mut joined: Vec<_> = starts.buffer_unordered(PARALLEL_STARTS).try_collect().await?;
+            joined.sort_by_key(|(index, _)| *index);
+            records.extend(joined.into_iter().map(|(_, record)| record));
+        }
+        for (seat, record) in seats.iter().zip(records) {
+            match state.nodes.get_mut(seat.index) {
+                Some(last) => *last = record,
+                None => state.nodes.push(record),
+            }
+        }
+        // Each node is ready by its own account, so a network that never agrees is still usable.
+        let _ = timeout(SETTLE_DEADLINE, settle(&self.running(&state))).await;
+        state.down = false;
+        state.save(lock)?;
+        launch.release();
+        Ok(())
+    }
+
+    fn running(&self, state: &State) -> Vec<Client> {
+        (0..state.nodes.len()).filter_map(|index| self.client(index).ok()).collect()
+    }
+
+    /// Read from the disk, to include nodes whose starter was killed before it could list them.
+    fn data_dirs(&self) -> Result<Vec<PathBuf>, TestnetError> {
+        let entries = std::fs::read_dir(&self.dir).map_err(TestnetError::at(&self.dir))?.flatten();
+        let indices = entries.filter_map(|entry| entry.file_name().to_str()?.strip_prefix("node-")?.parse().ok());
+        Ok(indices.map(|index| self.data_dir(index)).collect())
+    }
+
+    fn data_dir(&self, index: usize) -> PathBuf {
+        self.dir.join(format!("node-{index}"))
+    }
+
+    fn log_file(&self, index: usize) -> PathBuf {
+        self.dir.join(format!("node-{index}.log"))
+    }
+}
+
+fn seat(state: &State, index: usize) -> Seat {
+    let last = state.nodes.get(index).cloned();
+    Seat { index, capacity_bytes: last.as_ref().and_then(|last| last.capacity_bytes), last }
+}
+
+fn distinct(state: &State, indices: &[usize]) -> Result<Vec<usize>, TestnetError> {
+    let mut indices = indices.to_vec();
+    indices.sort_unstable();
+    indices.dedup();
+    match indices.last() {
+        Some(&index) if index >= state.nodes.len() => Err(TestnetError::NoSuchNode { index, count: state.nodes.len() }),
+        _ => Ok(indices),
+    }
+}
+
+async fn terminate(data_dirs: Vec<PathBuf>) -> Result<(), TestnetError> {
+    join_all(data_dirs.iter().map(|dir| stop::terminate(dir))).await.into_iter().collect()
+}
+
+/// Waits until nodes that joined at the same moment have heard of each other.
+async fn settle(nodes: &[Client]) {
+    for node in nodes {
+        while node.status().await.is_ok_and(|status| !status.peer.ready || status.peer.known_members < nodes.len()) {
+            sleep(Duration::from_millis(20)).await;
+        }
+    }
+}
