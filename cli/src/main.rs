@@ -1,2 +1,137 @@
-//! cli
-fn main() {}
+//! The `skep` command: arguments, progress and printing.
+
+mod commands;
+mod input;
+mod interrupt;
+mod output;
+mod target;
+mod units;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+use skep_coding::Overlay;
+use skep_testnet::client::Client;
+
+use commands::{get, hash, node, put, start, testnet};
+use interrupt::Interrupt;
+
+/// A peer-to-peer storage network that keeps files readable while machines come and go
+#[derive(Parser)]
+#[command(name = "skep", version, after_help = "To see it work: skep testnet demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Options of every command")]
+struct Global {
+    /// The node's data directory
+    #[arg(long, global = true, env = "SKEP_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// The node's HTTP API: a URL to use, or for `start` an address to serve on [default there: 127.0.0.1:1633]
+    #[arg(long, global = true, value_name = "URL|ADDR")]
+    api: Option<String>,
+    /// The token of the node named by --api
+    #[arg(long, global = true, env = "SKEP_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Print results and errors as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node: found a network, join one, or resume
+    Start(start::Args),
+    /// Shut the node down
+    Stop,
+    /// Print a ticket with which another node can join
+    Invite,
+    /// Show how the node is doing
+    Status,
+    /// List the members that the node knows
+    Peers,
+    /// Write off a member that will not come back
+    Forget {
+        /// Its overlay, as `skep peers` lists it
+        overlay: Overlay,
+    },
+    /// Store a file, and print its reference
+    Put(put::Args),
+    /// Read a file
+    Get(get::Args),
+    /// Print the reference that `put` would give, with no node
+    Hash(hash::Args),
+    /// Run a network of real nodes on this machine
+    #[command(subcommand)]
+    Testnet(testnet::Command),
+}
+
+impl Global {
+    fn data_dir(&self) -> PathBuf {
+        self.data_dir.clone().unwrap_or_else(skep_node::default_data_dir)
+    }
+
+    fn client(&self) -> Result<Client> {
+        let local = Client::find(&self.data_dir());
+        let Some(api) = &self.api else { return Ok(local?) };
+        let named = Client::new(api, self.token.clone())?;
+        // The data directory's token goes only to the node that it belongs to.
+        Ok(local.ok().filter(|local| self.token.is_none() && local.api() == named.api()).unwrap_or(named))
+    }
+}
+
+fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => return output::usage(&error),
+    };
+    match run(cli.command, &cli.global) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output::failure(&error, cli.global.json),
+    }
+}
+
+fn run(command: Command, global: &Global) -> Result<()> {
+    let runtime = match command {
+        Command::Start(_) => start::runtime(),
+        _ => tokio::runtime::Builder::new_current_thread().enable_all().build(),
+    };
+    let runtime = runtime.context("cannot start threads")?;
+    let result = runtime.block_on(dispatch(command, global));
+    // A read from a silent pipe cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+async fn dispatch(command: Command, global: &Global) -> Result<()> {
+    let mut interrupt = Interrupt::listen()?;
+    match command {
+        Command::Start(args) => start::run(args, global, &mut interrupt).await,
+        Command::Testnet(command) => testnet::run(command, global.json, &mut interrupt).await,
+        Command::Stop => interrupt.or(node::stop(global)).await,
+        Command::Invite => interrupt.or(node::invite(global)).await,
+        Command::Status => interrupt.or(node::status(global)).await,
+        Command::Peers => interrupt.or(node::peers(global)).await,
+        Command::Forget { overlay } => interrupt.or(node::forget(overlay, global)).await,
+        Command::Put(args) => interrupt.or(put::run(args, global)).await,
+        Command::Get(args) => interrupt.or(get::run(args, global)).await,
+        Command::Hash(args) => interrupt.or(hash::run(args, global.json)).await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

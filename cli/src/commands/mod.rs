@@ -1,0 +1,9 @@
+//! One module for each command, or group of commands.
+
+mod demo;
+pub mod get;
+pub mod hash;
+pub mod node;
+pub mod put;
+pub mod start;
+pub mod testnet;

@@ -1,0 +1,84 @@
+//! The commands that ask a running node about itself and its network.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+use skep_coding::Overlay;
+use skep_node::Contact;
+use skep_node::api::PeerEntry;
+use skep_testnet::process::wait_for_exit;
+
+use crate::{Global, output, units};
+
+pub async fn stop(global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let local = Contact::read(&global.data_dir()).ok().filter(|contact| contact.api == client.api());
+    client.stop().await?;
+    let line = match &local {
+        Some(contact) => wait_for_exit(contact.pid).await.map(|()| "The node has stopped.")?,
+        None => "The node is stopping.",
+    };
+    output::result(global.json, &json!({ "stopped": local.is_some() }), [line.into()])
+}
+
+pub async fn invite(global: &Global) -> Result<()> {
+    let invite = global.client()?.invite().await?;
+    output::result(global.json, &invite, [invite.ticket.clone()])?;
+    if !global.json {
+        output::note("On the other machine, run `skep start --join TICKET`. Keep the ticket secret: it admits anyone.");
+    }
+    Ok(())
+}
+
+pub async fn status(global: &Global) -> Result<()> {
+    let status = global.client()?.status().await?;
+    let (peer, store) = (&status.peer, status.peer.store);
+    let mut stored = format!("{}, {}", units::count(store.chunks, "chunk", "chunks"), units::size(store.used_bytes));
+    if let Some(capacity) = store.capacity_bytes {
+        stored += &format!(" of {}", units::size(capacity));
+    }
+    if store.full {
+        stored += " (full)";
+    }
+    let copies = units::count(peer.copies as u64, "copy", "copies");
+    let mut rows = vec![
+        ("state", if peer.ready { "ready" } else { "connecting" }.into()),
+        ("overlay", peer.overlay.to_string()),
+        ("network", format!("{}, with {copies} of each chunk", peer.network_id)),
+        ("members", format!("{} known, counting this node", peer.known_members)),
+        ("peers", format!("{} connected, neighbourhood depth {}", peer.connected_peers, peer.depth)),
+        ("stored", stored),
+        ("cached", units::count(peer.cached_chunks as u64, "chunk", "chunks")),
+        ("api", status.api.clone()),
+    ];
+    rows.extend(status.listen.iter().map(|address| ("listen", address.clone())));
+    rows.push(("version", status.version.clone()));
+    output::result(global.json, &status, output::table(rows.into_iter().map(|(name, value)| vec![name.into(), value])))
+}
+
+pub async fn peers(global: &Global) -> Result<()> {
+    let list = global.client()?.peers().await?;
+    if list.peers.is_empty() && !global.json {
+        output::note("This node knows no other. Add one with `skep invite`.");
+        return Ok(());
+    }
+    let heading = ["OVERLAY", "PROXIMITY", "STATE", "NEIGHBOUR", "ADDRESS"].map(String::from).to_vec();
+    output::result(global.json, &list, output::table([heading].into_iter().chain(list.peers.iter().map(peer_row))))
+}
+
+fn peer_row(peer: &PeerEntry) -> Vec<String> {
+    let state = match (peer.connected, peer.down_secs) {
+        (true, _) => "connected".into(),
+        (false, Some(seconds)) => format!("down for {}", humantime::format_duration(Duration::from_secs(seconds))),
+        (false, None) => "known".into(),
+    };
+    let neighbour = if peer.neighbour { "yes" } else { "no" };
+    let address = peer.addresses.first().cloned().unwrap_or_default();
+    vec![peer.overlay.to_string(), peer.proximity.to_string(), state, neighbour.into(), address]
+}
+
+pub async fn forget(overlay: Overlay, global: &Global) -> Result<()> {
+    global.client()?.forget(overlay).await?;
+    output::result(global.json, &json!({ "forgotten": overlay }), [format!("{overlay} is no longer a member.")])
+}

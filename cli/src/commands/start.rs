@@ -1,0 +1,161 @@
+//! `skep start`.
+
+use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use serde_json::json;
+use skep_node::{Config, Multiaddr, Node, Ticket};
+use skep_protocol::Prefix;
+use tokio::runtime::{Builder, Runtime};
+use tracing_subscriber::EnvFilter;
+
+use crate::interrupt::{Interrupt, Interrupted};
+use crate::{Global, output, units};
+
+/// Hashing, coding and disk writes have threads of their own, so these only move messages.
+const MAX_WORKERS: usize = 4;
+const MAX_BLOCKING_THREADS: usize = 32;
+const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(20);
+/// Each bit doubles the work of mining.
+const MAX_PREFIX_BITS: usize = 24;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to listen for peers; repeatable [default: as last time, or TCP and QUIC on every interface]
+    #[arg(long, value_name = "MULTIADDR", value_parser = parse_listen)]
+    listen: Vec<Multiaddr>,
+    /// Join the network of this ticket, from `skep invite`
+    // Parsed later, because clap would quote a mistyped ticket, secret and all.
+    #[arg(long, value_name = "TICKET", env = "SKEP_TICKET", hide_env_values = true)]
+    join: Option<String>,
+    /// How many nodes keep each chunk, when founding a network [default: 3]
+    #[arg(long, value_name = "N", value_parser = units::parse_copies)]
+    copies: Option<usize>,
+    /// The most disk to use for chunks, like 20GB [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    capacity: Option<u64>,
+    /// Memory for chunks that pass through; 0 turns the cache off
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    cache: Option<u64>,
+    /// How long a member may be away before it counts as lost, like 10m
+    #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
+    grace: Option<Duration>,
+    /// Accept API requests for this host name; repeatable
+    #[arg(long, value_name = "HOST")]
+    allow_host: Vec<String>,
+    /// Accept API requests from web pages of this origin; repeatable
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
+    /// Read settings from a TOML file; flags override it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Give a new node an overlay that starts with these bits
+    #[arg(long, hide = true, value_parser = parse_prefix)]
+    prefix: Option<Prefix>,
+    /// Shut down when standard input closes
+    #[arg(long, hide = true)]
+    exit_with_stdin: bool,
+}
+
+pub fn runtime() -> io::Result<Runtime> {
+    let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
+    Builder::new_multi_thread().worker_threads(workers).max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()
+}
+
+pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Result<()> {
+    let mut orphaned = std::pin::pin!(stdin_closed(args.exit_with_stdin));
+    let config = configure(args, global)?;
+    let data_dir = config.data_dir.clone();
+    start_logging()?;
+    let node = tokio::select! {
+        node = interrupt.or(Node::start(config)) => node?,
+        () = &mut orphaned => return Err(Interrupted.into()),
+    };
+
+    // Whoever started the node may take its first output to mean "ready", and may then stop listening.
+    let (api, overlay) = (node.api_url(), node.overlay());
+    let ready =
+        json!({ "api": api, "overlay": overlay, "pid": std::process::id(), "data_dir": data_dir.to_string_lossy() });
+    let lines = [
+        "The node is ready. Store a file with `skep put`, or add a node with `skep invite`.".into(),
+        format!("api       {api}"),
+        format!("overlay   {overlay}"),
+        format!("data dir  {}", data_dir.display()),
+    ];
+    let _ = output::result(global.json, &ready, lines);
+
+    tokio::select! {
+        () = interrupt.wait() => {}
+        () = node.stop_requested() => {}
+        () = &mut orphaned => {}
+    }
+    let shutdown = interrupt.or(tokio::time::timeout(SHUTDOWN_DEADLINE, node.shutdown())).await;
+    shutdown.context("the node stopped before it had shut down; what it acknowledged is safe")
+}
+
+fn configure(args: Args, global: &Global) -> Result<Config> {
+    let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    if let Some(data_dir) = &global.data_dir {
+        config.data_dir = data_dir.clone();
+    }
+    if let Some(api) = &global.api {
+        config.api = Some(parse_api(api)?);
+    }
+    if let Some(ticket) = args.join {
+        config.join = Some(ticket.trim().parse::<Ticket>()?);
+    }
+    config.copies = args.copies.or(config.copies);
+    config.capacity_bytes = args.capacity.or(config.capacity_bytes);
+    config.cache_bytes = args.cache.or(config.cache_bytes);
+    config.grace = args.grace.or(config.grace);
+    config.prefix = args.prefix;
+    override_list(&mut config.listen, args.listen);
+    override_list(&mut config.allowed_hosts, args.allow_host);
+    override_list(&mut config.allowed_origins, args.allow_origin);
+    Ok(config)
+}
+
+fn override_list<T>(list: &mut Vec<T>, given: Vec<T>) {
+    if !given.is_empty() {
+        *list = given;
+    }
+}
+
+fn parse_api(text: &str) -> Result<SocketAddr> {
+    let address = text.trim_start_matches("http://").trim_end_matches('/').replacen("localhost:", "127.0.0.1:", 1);
+    address.parse().map_err(|_| anyhow!("{text:?} is not an address to serve on: write --api like 127.0.0.1:1633"))
+}
+
+fn parse_listen(text: &str) -> Result<Multiaddr, String> {
+    text.parse().map_err(|_| "write it like /ip4/0.0.0.0/tcp/1634 or /ip6/::/udp/1634/quic-v1".into())
+}
+
+fn parse_prefix(text: &str) -> Result<Prefix, String> {
+    let prefix = text.parse().ok().filter(|prefix: &Prefix| prefix.bits() <= MAX_PREFIX_BITS);
+    prefix.ok_or(format!("write up to {MAX_PREFIX_BITS} of the digits 0 and 1"))
+}
+
+fn start_logging() -> Result<()> {
+    let filter = std::env::var("SKEP_LOG").ok().filter(|filter| !filter.is_empty());
+    let filter = EnvFilter::try_new(filter.as_deref().unwrap_or("warn,skep=info"))
+        .map_err(|error| anyhow!("SKEP_LOG is not a log filter ({error}): try `debug` or `warn,skep=debug`"))?;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        // These would be reported with `eprintln!`, which panics on a closed pipe.
+        .log_internal_errors(false)
+        .init();
+    Ok(())
+}
+
+async fn stdin_closed(watch: bool) {
+    if !watch {
+        return std::future::pending().await;
+    }
+    // An unreadable input is as good as a closed one.
+    let _ = tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await;
+}

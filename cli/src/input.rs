@@ -1,0 +1,39 @@
+//! The file or stream that `put` and `hash` read.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+
+pub struct Input {
+    pub file: File,
+    /// The length of a regular file.
+    pub size: Option<u64>,
+    /// The last part of the path; empty for standard input.
+    pub name: String,
+}
+
+impl Input {
+    /// Opens `path`, where `-` is standard input.
+    pub async fn open(path: &Path) -> Result<Input> {
+        let (file, name) = if path.as_os_str() == "-" {
+            (std::io::stdin().as_fd().try_clone_to_owned().context("cannot read standard input")?.into(), None)
+        } else {
+            // Opening a FIFO blocks, which must not keep Ctrl-C from being heard.
+            let file = tokio::fs::File::open(path).await.with_context(|| format!("cannot open {path:?}"))?;
+            (file.into_std().await, path.file_name())
+        };
+        let metadata = file.metadata().with_context(|| format!("cannot read {path:?}"))?;
+        if metadata.is_dir() {
+            bail!("{path:?} is a directory: name one file, or pack it first, as in `tar -c DIR | skep put -`");
+        }
+        let name = name.unwrap_or_default().to_string_lossy().into_owned();
+        Ok(Input { file, size: metadata.is_file().then_some(metadata.len()), name })
+    }
+
+    /// Whether opening the same path again gives the same bytes.
+    pub fn is_repeatable(&self) -> bool {
+        self.size.is_some() && !self.name.is_empty()
+    }
+}

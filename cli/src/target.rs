@@ -1,0 +1,97 @@
+//! Where `get` writes. A regular file appears under its name only when it is complete.
+
+use std::fs::Permissions;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempPath;
+use tokio::fs::File;
+use tokio::io::{AsyncWriteExt, BufWriter};
+
+const BUFFER_BYTES: usize = 256 << 10;
+/// Linux's own limit.
+const MAX_LINKS: usize = 40;
+
+pub struct Target {
+    file: BufWriter<File>,
+    draft: Option<Draft>,
+}
+
+/// A temporary name, removed when dropped.
+struct Draft {
+    temporary: TempPath,
+    destination: PathBuf,
+    replaces: bool,
+}
+
+impl Target {
+    pub fn stdout() -> io::Result<Target> {
+        // `io::Stdout` would scan the bytes for line ends.
+        Ok(Target::new(std::fs::File::from(io::stdout().as_fd().try_clone_to_owned()?).into(), None))
+    }
+
+    pub async fn create(path: &Path) -> io::Result<Target> {
+        let existing = match path.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            metadata => Some(metadata?),
+        };
+        if existing.as_ref().is_some_and(|it| it.is_dir()) || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            return Err(io::Error::other("it is a directory, so name a file inside it"));
+        }
+        if existing.as_ref().is_some_and(|it| !it.is_file()) {
+            // Renaming would put a regular file in the place of the device or pipe.
+            return Ok(Target::new(File::options().write(true).open(path).await?, None));
+        }
+        let destination = follow_links(std::path::absolute(path)?);
+        let dir = destination.parent().ok_or(ErrorKind::InvalidFilename)?;
+        let permissions = existing.as_ref().map(|it| Permissions::from_mode(it.permissions().mode() & 0o777));
+        let (file, temporary) = tempfile::Builder::new()
+            .prefix(".skep-")
+            .suffix(".part")
+            .permissions(permissions.clone().unwrap_or(Permissions::from_mode(0o666)))
+            .tempfile_in(dir)
+            // The full error names the temporary file, which means nothing to the user.
+            .map_err(|error| io::Error::from(error.kind()))?
+            .into_parts();
+        if let Some(permissions) = permissions {
+            // Undoes the umask, where the file system has permissions at all.
+            let _ = file.set_permissions(permissions);
+        }
+        Ok(Target::new(file.into(), Some(Draft { temporary, destination, replaces: existing.is_some() })))
+    }
+
+    pub async fn write(&mut self, data: &[u8]) -> io::Result<()> {
+        self.file.write_all(data).await
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.file.flush().await
+    }
+
+    /// Gives the file its name.
+    pub async fn finish(mut self) -> io::Result<()> {
+        self.flush().await?;
+        let Some(draft) = self.draft else { return Ok(()) };
+        if draft.replaces {
+            // Or a power cut could leave neither the old file nor the new.
+            self.file.get_ref().sync_data().await?;
+        }
+        draft.temporary.persist(draft.destination).map_err(|error| error.error)
+    }
+
+    fn new(file: File, draft: Option<Draft>) -> Target {
+        Target { file: BufWriter::with_capacity(BUFFER_BYTES, file), draft }
+    }
+}
+
+/// The file that writing to `path` would reach, whether or not it exists.
+fn follow_links(mut path: PathBuf) -> PathBuf {
+    for _ in 0..MAX_LINKS {
+        let Ok(next) = path.read_link() else { break };
+        path.pop();
+        path.push(next);
+    }
+    path
+}

@@ -1,0 +1,31 @@
+//! Sizes, durations and counts, as people write and read them.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    text.parse::<ByteSize>().map(|size| size.as_u64()).map_err(|_| "write a size like 500MB, 20GB or 1TiB".into())
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|_| "write a duration like 15s, 10m or 2h".into())
+}
+
+pub fn parse_copies(text: &str) -> Result<usize, String> {
+    const MOST: usize = skep_proto::limits::COPIES;
+    text.parse().ok().filter(|copies| (1..=MOST).contains(copies)).ok_or(format!("a network keeps 1 to {MOST} copies"))
+}
+
+pub fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().si().to_string()
+}
+
+pub fn speed(bytes: u64, seconds: f64) -> String {
+    let megabytes = bytes as f64 / 1e6 / seconds.max(1e-6);
+    format!("{megabytes:.*} MB/s", usize::from(megabytes < 10.0))
+}
+
+pub fn count(number: u64, one: &str, many: &str) -> String {
+    format!("{number} {}", if number == 1 { one } else { many })
+}
