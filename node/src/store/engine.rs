@@ -27,7 +27,7 @@ pub(super) const STEP: usize = if cfg!(test) { 40 } else { 4096 };
 /// The most free units of a file that are reused between checkpoints. Every start reads them.
 const WINDOW_UNITS: usize = if cfg!(test) { 100 } else { 16 << 10 };
 /// Cells written ahead as zeros: a release then needs no new block, and a lease's sync no change of length.
-const SPARE_CELLS: u32 = 128;
+pub(super) const SPARE_CELLS: u32 = 128;
 /// An index with more entries than this is not compacted, because readers wait for that.
 const COMPACTED_BYTES: u64 = 32 << 20;
 

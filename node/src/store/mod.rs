@@ -18,6 +18,8 @@ mod record;
 mod recovery;
 mod removal;
 mod slot_file;
+#[cfg(test)]
+mod tests;
 mod view;
 mod writer;
 

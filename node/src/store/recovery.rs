@@ -10,12 +10,12 @@ use skep_protocol::Holding;
 
 use super::change::Change;
 use super::directory::Directory;
-use super::engine::{Engine, OVERLAY_ENTRIES, STEP};
+use super::engine::{Engine, OVERLAY_ENTRIES, SPARE_CELLS, STEP};
 use super::entry::{Blob, Entries, Stored, Tag, field, malformed};
 use super::fault::{Fault, Result, guarded};
 use super::index::Index;
 use super::ledger::Ledger;
-use super::record::{self, Area, HEAD_BYTES, Place, Record};
+use super::record::{self, Area, CELL_BYTES, HEAD_BYTES, Place, Record};
 
 impl Engine {
     /// Replays onto the index, or rebuilds it if it is missing, damaged or not to be trusted.
@@ -102,10 +102,17 @@ impl Recovery {
     }
 
     fn scope(&mut self, area: Area) -> Result<Scope> {
-        let units = self.engine.directory.file(area).units()?;
+        let file = self.engine.directory.file(area);
+        let mut units = file.units()?;
         let end = &mut self.engine.ledger.extents[area as usize].end;
         if *end > u64::from(units) {
             return Err(Fault::damaged("it lists more than the slot files hold"));
+        }
+        if area == Area::Cells {
+            // Spare cells stay past the end, where they can be written without a checkpoint.
+            let spare = (units - *end as u32).min(SPARE_CELLS);
+            let tail = file.read(units - spare, spare as usize)?;
+            units -= (tail.iter().rev().take_while(|byte| **byte == 0).count() / CELL_BYTES) as u32;
         }
         let appended = std::mem::replace(end, units.into()) as u32..units;
         Ok(Scope { area, window: self.engine.windows[area as usize].iter().rev().copied().collect(), appended })
