@@ -32,6 +32,7 @@ const DEFAULT_NODES: usize = 8;
 const DEFAULT_GRACE: Duration = Duration::from_secs(15);
 /// Enough to fill the cores while some nodes wait for the disk, and few enough that no handshake times out.
 const PARALLEL_STARTS: usize = 8;
+const SETTLE_INTERVAL: Duration = Duration::from_millis(200);
 const SETTLE_DEADLINE: Duration = Duration::from_secs(3);
 
 /// How to bring a testnet up. What is left unset stays as it was, or takes its default in a new testnet.
@@ -275,11 +276,18 @@ async fn terminate(data_dirs: Vec<PathBuf>) -> Result<(), TestnetError> {
     join_all(data_dirs.iter().map(|dir| stop::terminate(dir))).await.into_iter().collect()
 }
 
-/// Waits until nodes that joined at the same moment have heard of each other.
+/// Waits until nodes that joined at the same moment have heard of each other. In a large network each knows only a
+/// part, so there it waits until they stop learning.
 async fn settle(nodes: &[Client]) {
-    for node in nodes {
-        while node.status().await.is_ok_and(|status| !status.peer.ready || status.peer.known_members < nodes.len()) {
-            sleep(Duration::from_millis(20)).await;
+    let mut before = Vec::new();
+    loop {
+        let statuses = join_all(nodes.iter().map(Client::status)).await;
+        let peers: Vec<_> = statuses.into_iter().flatten().map(|status| status.peer).collect();
+        let known: Vec<usize> = peers.iter().map(|peer| peer.known_members).collect();
+        if peers.iter().all(|peer| peer.ready) && (known == before || known.iter().all(|&count| count >= nodes.len())) {
+            return;
         }
+        before = known;
+        sleep(SETTLE_INTERVAL).await;
     }
 }
