@@ -9,7 +9,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|_| "write a duration like 15s, 10m or 2h".into())
+    skep_node::parse_duration(text).ok_or_else(|| "write a duration like 15s, 10m or 2h".into())
 }
 
 pub fn parse_copies(text: &str) -> Result<usize, String> {

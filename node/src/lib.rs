@@ -18,6 +18,7 @@ mod ticket;
 
 pub use config::{Config, ConfigError, default_data_dir};
 pub use directory::{Contact, ContactError};
+pub use duration::parse_duration;
 pub use error::StartError;
 pub use libp2p::Multiaddr;
 pub use node::Node;

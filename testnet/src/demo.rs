@@ -15,7 +15,7 @@ use crate::client::{Client, ClientError};
 use crate::process::{Member, Options, Testnet, TestnetError};
 
 /// How many nodes the demo runs.
-pub const NODES: usize = 16;
+pub const NODES: usize = 32;
 const UPLOADER: usize = 0;
 const GENERATED_BYTES: usize = 8_000_000;
 const BLOCK_BYTES: usize = 1 << 20;

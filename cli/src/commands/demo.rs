@@ -14,7 +14,7 @@ pub struct Args {
     /// The file to store [default: 8 MB of random bytes]
     file: Option<PathBuf>,
     /// How many nodes to kill
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(2..NODES as i64))]
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(2..NODES as i64))]
     kill: u8,
 }
 

@@ -36,7 +36,7 @@ fn the_demo_shows_parity_saving_a_file() {
 fn the_demo_fails_when_nothing_survives() {
     let sandbox = Sandbox::new();
     sandbox.file("in", 300_000, 2);
-    assert_mentions(&sandbox.error("testnet demo in --kill 15"), &["no level survived"]);
+    assert_mentions(&sandbox.error("testnet demo in --kill 31"), &["no level survived"]);
 }
 
 #[test]
@@ -46,7 +46,7 @@ fn no_node_outlives_the_demo() {
         let mut demo = sandbox.spawn("testnet demo");
         let mut line = String::new();
         BufReader::new(demo.0.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
-        assert_mentions(&line, &["Started 16 nodes"]);
+        assert_mentions(&line, &["Started 32 nodes"]);
         assert!(processes_in(&sandbox.path("")) > 0);
         demo.signal(signal);
         assert!(!demo.wait().success());

@@ -40,7 +40,7 @@ fn a_taken_port() {
     let api = sandbox.error(&format!("start --api 127.0.0.1:{port} --listen /ip4/127.0.0.1/tcp/0"));
     assert_mentions(&api, &[&port, "in use", "--api"]);
     let listen = sandbox.error(&format!("start --api 127.0.0.1:0 --listen /ip4/127.0.0.1/tcp/{port}"));
-    assert_mentions(&listen, &[&port, "in use", "listen on another port"]);
+    assert_mentions(&listen, &[&port, "in use", "--listen"]);
 }
 
 #[test]

@@ -25,7 +25,7 @@ type Upgrade = <Stack as Transport>::ListenerUpgrade;
 #[non_exhaustive]
 pub enum ListenError {
     /// Another socket has the port.
-    #[error("cannot listen on {0}: the port is in use; stop the program that has it, or listen on another port")]
+    #[error("cannot listen on {0}: the port is in use; stop the program that has it, or choose another with --listen")]
     PortTaken(Multiaddr),
     /// The address is neither TCP nor QUIC over IP.
     #[error("cannot listen on {0}: give an address like /ip4/0.0.0.0/tcp/1634 or /ip6/::/udp/1634/quic-v1")]

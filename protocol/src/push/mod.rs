@@ -34,7 +34,7 @@ pub enum UploadError {
     },
     /// Too few nodes have room.
     #[error(
-        "only {stored} of the {needed} copies could be stored, because the other nodes are full; free some space, \
+        "only {stored} of the {needed} copies could be stored, because too many nodes are full; free some space, \
          raise a node's capacity or add a node"
     )]
     Full {

@@ -60,13 +60,14 @@ pub(crate) async fn place(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Resul
     if stored >= needed {
         return Ok(placement.tasks.into_values().flat_map(|task| task.holders).collect());
     }
-    Err(match placement.trouble {
+    let view = cx.view();
+    let reachable = view.lines().count() + 1;
+    Err(match placement.trouble.filter(|_| reachable >= needed) {
         Some(trouble) if trouble.reason() == Reason::Full => UploadError::Full { needed, stored },
         Some(trouble) if trouble.reason() == Reason::Released => UploadError::Interrupted("it was removed".into()),
         Some(trouble) => UploadError::TooFewCopies { needed, stored, cause: printable(&trouble.detail) },
         None => {
-            let view = cx.view();
-            let cause = format!("{} of {} known members can be reached", view.lines().count() + 1, view.members);
+            let cause = format!("{reachable} of {} known members can be reached", view.members);
             UploadError::TooFewCopies { needed, stored, cause }
         }
     })
