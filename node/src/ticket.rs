@@ -64,6 +64,11 @@ impl Ticket {
         Ticket { network, contacts: contacts.collect() }
     }
 
+    /// The same invitation with `address` as its only way in, such as a relay or a forwarded port.
+    pub fn through(self, address: &Multiaddr) -> Ticket {
+        Ticket::new(self.network, vec![address.to_vec()])
+    }
+
     fn from_fields(fields: &[u8]) -> Option<Ticket> {
         let (id, rest) = fields.split_first_chunk()?;
         let (secret, rest) = rest.split_first_chunk()?;

@@ -1,5 +1,6 @@
 //! Many Skep nodes on one machine: real [`process`]es behind a [`client`], or the same protocol in a [`sim`]ulation.
 
+pub mod bench;
 pub mod client;
 pub mod demo;
 pub mod process;

@@ -1,5 +1,6 @@
 //! One module for each command, or group of commands.
 
+mod bench;
 mod demo;
 pub mod get;
 pub mod hash;

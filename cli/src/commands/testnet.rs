@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use skep_testnet::process::{Member, Options, Testnet};
 
-use super::demo;
+use super::{bench, demo};
 use crate::interrupt::Interrupt;
 use crate::{output, units};
 
@@ -15,6 +15,8 @@ use crate::{output, units};
 pub enum Command {
     /// Store a file on 16 nodes, kill some, and show which levels and strategies still read it
     Demo(demo::Args),
+    /// Measure uploads, downloads, latency, CPU and memory, on nodes of its own or any Bee-compatible ones
+    Bench(bench::Args),
     /// Start a testnet, or a stopped one with its data
     Up(Up),
     /// List the nodes
@@ -82,6 +84,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
     let program = std::env::current_exe().context("cannot find this program, to run nodes with")?;
     let place = match &command {
         Command::Demo(args) => return demo::run(args, &program, json, interrupt).await,
+        Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
         Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
         Command::Kill(Chosen { place, .. }) | Command::Restart(Chosen { place, .. }) => place,
         Command::Status(place) | Command::Down(place) => place,
@@ -94,7 +97,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Kill(chosen) => interrupt.or(testnet.kill(&chosen.indices)).await?,
         Command::Restart(chosen) => interrupt.or(testnet.restart(&chosen.indices)).await?,
         Command::Down(_) => interrupt.or(testnet.down()).await?,
-        Command::Status(_) | Command::Demo(_) => {}
+        Command::Status(_) | Command::Demo(_) | Command::Bench(_) => {}
     }
     print(&testnet, json)
 }

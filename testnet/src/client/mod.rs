@@ -1,5 +1,6 @@
 //! A typed client for a node's HTTP API.
 
+mod bee;
 mod download;
 mod error;
 mod upload;

@@ -16,7 +16,7 @@ use futures::future::join_all;
 use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use skep_coding::Overlay;
-use skep_node::Contact;
+use skep_node::{Contact, Ticket};
 use tokio::time::{sleep, timeout};
 
 use crate::client::Client;
@@ -128,11 +128,20 @@ impl Testnet {
         settings.capacity_bytes = options.capacity_bytes.or(settings.capacity_bytes);
         settings.quic |= options.quic;
         let seats = (0..count).map(|index| seat(&state, index)).collect();
-        self.start(&lock, state, seats).await
+        self.start(&lock, state, seats, None).await
     }
 
     /// Starts one more node, and returns its index when it is ready.
     pub async fn add(&self, capacity_bytes: Option<u64>) -> Result<usize, TestnetError> {
+        self.add_through(None, capacity_bytes).await
+    }
+
+    /// As [`Testnet::add`], but the node joins by `ticket`, if there is one.
+    pub(crate) async fn add_through(
+        &self,
+        ticket: Option<&Ticket>,
+        capacity_bytes: Option<u64>,
+    ) -> Result<usize, TestnetError> {
         let (lock, state) = self.lock().await?;
         let index = state.nodes.len();
         if index >= MAX_NODES {
@@ -141,7 +150,7 @@ impl Testnet {
         if self.running(&state).is_empty() {
             return Err(TestnetError::NotUp(self.dir.clone()));
         }
-        self.start(&lock, state, vec![Seat { index, capacity_bytes, last: None }]).await?;
+        self.start(&lock, state, vec![Seat { index, capacity_bytes, last: None }], ticket).await?;
         Ok(index)
     }
 
@@ -158,7 +167,7 @@ impl Testnet {
         let indices = distinct(&state, indices)?;
         terminate(indices.iter().map(|&index| self.data_dir(index)).collect()).await?;
         let seats = indices.into_iter().map(|index| seat(&state, index)).collect();
-        self.start(&lock, state, seats).await
+        self.start(&lock, state, seats, None).await
     }
 
     /// Stops every node, and keeps the data.
@@ -200,8 +209,14 @@ impl Testnet {
         Ok((lock, State::load(&self.dir)?))
     }
 
-    /// `seats` is in order of index.
-    async fn start(&self, lock: &Lock<'_>, mut state: State, seats: Vec<Seat>) -> Result<(), TestnetError> {
+    /// `seats` is in order of index. They join by `ticket`, or else by one from a running node.
+    async fn start(
+        &self,
+        lock: &Lock<'_>,
+        mut state: State,
+        seats: Vec<Seat>,
+        ticket: Option<&Ticket>,
+    ) -> Result<(), TestnetError> {
         // What a failed first start leaves would bind the next one to a network with dead members.
         let is_new = state.nodes.is_empty();
         let scrap = seats.iter().map(|seat| self.data_dir(seat.index)).filter(|dir| is_new && !dir.exists());
@@ -216,7 +231,10 @@ impl Testnet {
         }
         if let joiners @ [_, ..] = &seats[records.len()..] {
             let invites = hosts.iter().map(|host| Box::pin(host.invite())).take(PARALLEL_STARTS);
-            let ticket = futures::future::select_ok(invites).await?.0.ticket;
+            let ticket = match ticket {
+                Some(ticket) => ticket.to_string(),
+                None => futures::future::select_ok(invites).await?.0.ticket,
+            };
             let starts =
                 stream::iter(joiners).map(|seat| launch.start(seat, Some(&ticket)).map_ok(|it| (seat.index, it)));
             let mut joined: Vec<_> = starts.buffer_unordered(PARALLEL_STARTS).try_collect().await?;

@@ -1,0 +1,67 @@
+//! Requests that use only Bee's routes and headers, so that any compatible node answers them.
+
+use bytes::Bytes;
+use reqwest::{Body, Method, Response};
+use serde::Deserialize;
+use skep_coding::{Level, Reference};
+use skep_node::api;
+use skep_protocol::Strategy;
+
+use super::{Client, ClientError, STALL_DEADLINE};
+
+/// The slowest upload that is waited for: a tenth of Bee's rate on loopback.
+const SLOWEST_BYTES_PER_SECOND: u64 = 100_000;
+
+/// A file on its way, with no report at its end.
+pub(crate) struct BeeDownload<'a> {
+    client: &'a Client,
+    response: Response,
+}
+
+impl Client {
+    /// A direct upload of the `size` bytes of `body`, stamped by the postage batch `batch`.
+    pub(crate) async fn bee_upload(
+        &self,
+        body: Body,
+        size: u64,
+        level: Level,
+        batch: &[u8; 32],
+    ) -> Result<Reference, ClientError> {
+        #[derive(Deserialize)]
+        struct Reply {
+            reference: Reference,
+        }
+
+        let request = self
+            .request(Method::POST, "/bytes")
+            .header("Content-Type", "application/octet-stream")
+            .header("Content-Length", size)
+            .header("Swarm-Postage-Batch-Id", hex::encode(batch))
+            .header("Swarm-Deferred-Upload", "false")
+            .header(api::SWARM_REDUNDANCY_LEVEL, level.number().to_string());
+        let deadline = STALL_DEADLINE + std::time::Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
+        let response = self.successful(self.within(deadline, request.body(body).send()).await?).await?;
+        Ok(self.json::<Reply>(response).await?.reference)
+    }
+
+    /// Starts a download that leaves nothing in the node's cache.
+    pub(crate) async fn bee_download(
+        &self,
+        reference: Reference,
+        strategy: Strategy,
+    ) -> Result<BeeDownload<'_>, ClientError> {
+        let request = self
+            .request(Method::GET, &format!("/bytes/{reference}"))
+            .header(api::SWARM_REDUNDANCY_STRATEGY, strategy.number().to_string())
+            .header(api::SWARM_CACHE, "false");
+        let response = self.successful(self.within(STALL_DEADLINE, request.send()).await?).await?;
+        Ok(BeeDownload { client: self, response })
+    }
+}
+
+impl BeeDownload<'_> {
+    /// The next bytes, or `None` at the end.
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
+        self.client.within(STALL_DEADLINE, self.response.chunk()).await
+    }
+}
