@@ -19,7 +19,7 @@ mod tree;
 
 pub use address::{Address, Overlay, Owner, ParseError, Reference};
 pub use chunk::{Chunk, ChunkError};
-pub use kernel::keccak256;
+pub use kernel::{KernelError, Kernels, keccak256, kernels};
 pub use key::{KeyError, PublicKey, SecretKey, Signature};
 pub use level::{Level, LevelError};
 pub use record::{PeerRecord, RecordError};

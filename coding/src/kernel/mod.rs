@@ -1,8 +1,39 @@
 //! The bulk arithmetic. All hashing and field work that grows with a file's size passes through here, in batches.
+//!
+//! Each kernel is written once, in safe code, over a small lane type. A back end is a value of such a type, which only
+//! detection of its instructions can construct. [`dispatch`] chooses among them, once.
 
+mod bmt;
+mod dispatch;
 mod field;
 mod keccak;
+#[cfg(test)]
+mod testing;
 
-pub(crate) use field::multiply;
+pub use dispatch::{KernelError, Kernels, kernels};
 pub use keccak::keccak256;
-pub(crate) use keccak::{chunk_addresses, keccak_many};
+
+use crate::Address;
+
+/// Hashes each message into the digest at the same index.
+pub(crate) fn keccak_many<const N: usize>(messages: &[[u8; N]], digests: &mut [[u8; 32]]) {
+    const { assert!(N > 0 && N <= keccak::MAX_MESSAGE_BYTES) };
+    assert_eq!(messages.len(), digests.len());
+    dispatch::chosen().keccak.hash_many(messages.as_flattened(), N, digests);
+}
+
+/// The address of each `span ‖ payload`, whose length the caller has checked.
+pub(crate) fn chunk_addresses(chunks: &[&[u8]]) -> Vec<Address> {
+    bmt::addresses(&*dispatch::chosen().keccak, chunks).into_iter().map(Address::from).collect()
+}
+
+/// Sets `outputs` to `matrix × inputs` over GF(2^8).
+///
+/// The matrix is in row order, with a row for each output and a column for each input. There is at least one input,
+/// and all inputs and outputs have the same length.
+pub(crate) fn multiply(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+    assert_eq!(matrix.len(), inputs.len() * outputs.len());
+    let length = inputs[0].len();
+    assert!(inputs.iter().all(|input| input.len() == length) && outputs.iter().all(|output| output.len() == length));
+    dispatch::chosen().field.multiply(matrix, inputs, outputs);
+}

@@ -1,0 +1,68 @@
+//! Matrix products over GF(2^8).
+
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod gfni;
+#[cfg(any(target_arch = "x86_64", test))]
+mod product;
+#[cfg(any(target_arch = "x86_64", test))]
+mod tables;
+#[cfg(test)]
+mod tests;
+
+use reed_solomon_erasure::galois_8::{mul_slice, mul_slice_xor};
+
+use super::dispatch::Candidate;
+
+/// A back end.
+pub(super) trait Field: Send + Sync {
+    fn name(&self) -> &'static str;
+
+    /// Does [`super::multiply`], which has checked the shapes.
+    fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]);
+}
+
+/// The `reed-solomon-erasure` crate.
+pub(super) struct Portable;
+
+impl Field for Portable {
+    fn name(&self) -> &'static str {
+        "portable"
+    }
+
+    fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        for (row, output) in matrix.chunks_exact(inputs.len()).zip(outputs) {
+            mul_slice(row[0], inputs[0], output);
+            for (&factor, input) in row.iter().zip(inputs).skip(1) {
+                mul_slice_xor(factor, input, output);
+            }
+        }
+    }
+}
+
+/// The vector back ends of this architecture, fastest first.
+pub(super) fn candidates() -> Vec<Candidate<dyn Field>> {
+    vec![
+        #[cfg(target_arch = "x86_64")]
+        (super::dispatch::Cap::Avx512, gfni::Gfni512::detect().map(|field| Box::new(field) as _)),
+        #[cfg(target_arch = "x86_64")]
+        (super::dispatch::Cap::Avx2, gfni::Gfni256::detect().map(|field| Box::new(field) as _)),
+        #[cfg(target_arch = "x86_64")]
+        (super::dispatch::Cap::Avx2, avx2::Avx2::detect().map(|field| Box::new(field) as _)),
+    ]
+}
+
+/// The known-answer check: every factor, on a length that no vector divides, with [`Portable`] giving the answer.
+pub(super) fn is_sound(field: &(dyn Field + 'static)) -> bool {
+    const LENGTH: usize = 263;
+    let (rows, columns) = (15, 18);
+    let bytes: Vec<u8> = (0..columns * LENGTH).map(|index| index as u8).collect();
+    let inputs: Vec<&[u8]> = bytes.chunks(LENGTH).collect();
+    let product = |field: &dyn Field| {
+        let mut outputs = vec![0; rows * LENGTH];
+        field.multiply(&bytes[..rows * columns], &inputs, &mut outputs.chunks_mut(LENGTH).collect::<Vec<_>>());
+        outputs
+    };
+    product(field) == product(&Portable)
+}

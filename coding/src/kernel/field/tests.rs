@@ -1,0 +1,90 @@
+use std::array;
+
+use proptest::prelude::*;
+
+use super::product::{self, Lanes};
+use super::tables::AFFINE;
+use super::*;
+use crate::SHARD_BYTES;
+use crate::kernel::testing::{on_hardware, random_bytes, seeded};
+
+/// GFNI's affine instruction on `N` bytes, bit by bit. A faulty one gets a single factor wrong.
+#[derive(Clone, Copy)]
+struct Software<const N: usize> {
+    faulty: bool,
+}
+
+impl<const N: usize> Lanes<N> for Software<N> {
+    type Vector = [u8; N];
+    type Operand = [u8; N];
+
+    fn zero(self) -> [u8; N] {
+        [0; N]
+    }
+
+    fn load(self, bytes: &[u8; N]) -> [u8; N] {
+        *bytes
+    }
+
+    fn multiply_add(self, sum: [u8; N], factor: u8, operand: [u8; N]) -> [u8; N] {
+        let matrix = (AFFINE[usize::from(factor)] ^ u64::from(self.faulty && factor == 200)).to_le_bytes();
+        let bit = |byte: u8, index: usize| ((matrix[7 - index] & byte).count_ones() as u8 & 1) << index;
+        array::from_fn(|lane| (0..8).fold(sum[lane], |sum, index| sum ^ bit(operand[lane], index)))
+    }
+
+    fn store(self, vector: [u8; N]) -> [u8; N] {
+        vector
+    }
+}
+
+impl<const N: usize> Field for Software<N> {
+    fn name(&self) -> &'static str {
+        "software"
+    }
+
+    fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        product::multiply(*self, matrix, inputs, outputs);
+    }
+}
+
+fn backends() -> Vec<Box<dyn Field>> {
+    let software: [Box<dyn Field>; 2] =
+        [Box::new(Software::<32> { faulty: false }), Box::new(Software::<64> { faulty: false })];
+    candidates().into_iter().filter_map(|(_, backend)| backend).chain(software).collect()
+}
+
+#[test]
+fn only_sound_back_ends_give_the_known_answer() {
+    on_hardware("field", &["avx512-gfni", "avx2-gfni", "avx2"], backends().iter().map(|field| field.name()).collect());
+    for field in backends() {
+        assert!(is_sound(&*field), "{}", field.name());
+    }
+    assert!(!is_sound(&Software::<64> { faulty: true }));
+}
+
+#[test]
+fn one_is_the_identity_matrix_of_gfni() {
+    assert_eq!(AFFINE[1], 0x0102_0408_1020_4080);
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn products_match_the_portable_ones(seed: u64, rows in 0..14usize, columns in 1..20usize, any_length in 0..600usize) {
+        let matrix = random_bytes(seed, rows * columns);
+        for length in [0, 1, 63, 64, 65, 127, 128, 129, SHARD_BYTES, any_length] {
+            let inputs: Vec<_> = (1..=columns).map(|column| random_bytes(seed ^ column as u64, length)).collect();
+            let inputs: Vec<&[u8]> = inputs.iter().map(Vec::as_slice).collect();
+            let product = |field: &dyn Field| {
+                let mut outputs = vec![vec![0xa5; length]; rows];
+                field.multiply(&matrix, &inputs, &mut outputs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>());
+                outputs
+            };
+            let expected = product(&Portable);
+            for field in backends() {
+                prop_assert!(product(&*field) == expected, "{}, {} bytes", field.name(), length);
+            }
+        }
+    }
+}
