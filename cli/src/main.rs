@@ -99,6 +99,7 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command, global: &Global) -> Result<()> {
+    skep_coding::kernels()?;
     let runtime = match command {
         Command::Start(_) => start::runtime(),
         _ => tokio::runtime::Builder::new_current_thread().enable_all().build(),

@@ -53,6 +53,7 @@ pub async fn status(global: &Global) -> Result<()> {
         ("api", status.api.clone()),
     ];
     rows.extend(status.listen.iter().map(|address| ("listen", address.clone())));
+    rows.push(("kernels", format!("keccak {}, field {}", status.keccak_kernel, status.field_kernel)));
     rows.push(("version", status.version.clone()));
     output::result(global.json, &status, output::table(rows.into_iter().map(|(name, value)| vec![name.into(), value])))
 }

@@ -24,7 +24,10 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn status(State(context): State<Arc<Context>>) -> Response {
+    let (keccak, field) = skep_coding::kernels().map_or(("unknown", "unknown"), |used| (used.keccak, used.field));
     let status = NodeStatus {
+        keccak_kernel: keccak.to_owned(),
+        field_kernel: field.to_owned(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
         api: context.url.clone(),
         listen: spell(context.transport.underlays()),

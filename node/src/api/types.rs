@@ -17,6 +17,7 @@ pub struct ErrorBody {
 
 /// The reply to `GET /skep/status`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct NodeStatus {
     /// The node's release.
     pub version: String,
@@ -24,6 +25,10 @@ pub struct NodeStatus {
     pub api: String,
     /// The multiaddrs where peers reach the node.
     pub listen: Vec<String>,
+    /// The back end that hashes.
+    pub keccak_kernel: String,
+    /// The back end that makes and uses parity.
+    pub field_kernel: String,
     /// Its place in the network, and its store.
     #[serde(flatten)]
     pub peer: Status,
