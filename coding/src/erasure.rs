@@ -4,7 +4,9 @@
 //! below the data count. Encoding and decoding both evaluate it at new positions. Lagrange's formula gives just the
 //! rows that are wanted in quadratic time, where inverting the generator matrix would take cubic time for all of them.
 
-use crate::kernel;
+use std::sync::OnceLock;
+
+use crate::{Level, kernel};
 
 /// The order of the field's multiplicative group.
 const ORDER: usize = 255;
@@ -30,21 +32,46 @@ static LOGARITHMS: [u8; 256] = {
     logarithms
 };
 
+/// Fills `parities` with those of a group of `data` shards, back to back.
+pub fn encode(level: Level, encrypted: bool, data: &[&[u8]], parities: &mut [u8]) {
+    /// Nearly every group is full, so those matrices are kept.
+    static FULL: [[OnceLock<Vec<u8>>; 2]; Level::ALL.len()] = [const { [const { OnceLock::new() }; 2] }; _];
+    let matrix = || {
+        let positions: Vec<usize> = (0..data.len() + level.parities(data.len(), encrypted)).collect();
+        coefficients(&positions[..data.len()], &positions[data.len()..])
+    };
+    if data.len() == level.max_data(encrypted) {
+        apply(FULL[usize::from(level.number())][usize::from(encrypted)].get_or_init(matrix), data, parities);
+    } else {
+        apply(&matrix(), data, parities);
+    }
+}
+
 /// Fills `outputs` with the shards at the `wanted` positions, back to back, from `shards` at the `known` positions.
 ///
 /// There are as many known positions as the group has data shards. They are distinct, and none of them is wanted.
-pub(crate) fn interpolate(known: &[usize], shards: &[&[u8]], wanted: &[usize], outputs: &mut [u8]) {
-    if wanted.is_empty() {
-        return;
+pub fn interpolate(known: &[usize], shards: &[&[u8]], wanted: &[usize], outputs: &mut [u8]) {
+    apply(&coefficients(known, wanted), shards, outputs);
+}
+
+fn apply(matrix: &[u8], shards: &[&[u8]], outputs: &mut [u8]) {
+    if !matrix.is_empty() {
+        kernel::multiply(matrix, shards, &mut outputs.chunks_exact_mut(shards[0].len()).collect::<Vec<_>>());
     }
-    let mut outputs: Vec<&mut [u8]> = outputs.chunks_exact_mut(shards[0].len()).collect();
-    kernel::multiply(&coefficients(known, wanted), shards, &mut outputs);
 }
 
 /// One row for each wanted position, by the barycentric form of Lagrange's formula, worked in logarithms.
 fn coefficients(known: &[usize], wanted: &[usize]) -> Vec<u8> {
     let log_difference = |a: usize, b: usize| usize::from(LOGARITHMS[a ^ b]);
-    let log_product = |at: usize| known.iter().map(|&other| log_difference(at, other)).sum::<usize>() % ORDER;
+    // The positions below a power of two are closed under subtraction, so each has the same product of differences
+    // from all the others. Dividing out the few unknown positions is quicker than multiplying up the many known ones.
+    let size = known.iter().chain(wanted).max().map_or(0, |last| (last + 1).next_power_of_two());
+    let mut is_known = [false; 256];
+    known.iter().for_each(|&position| is_known[position] = true);
+    let unknown: Vec<usize> = (0..size).filter(|&position| !is_known[position]).collect();
+    let log_all: usize = (0..size).map(|other| log_difference(0, other)).sum();
+    let log_product =
+        |at: usize| (log_all - unknown.iter().map(|&other| log_difference(at, other)).sum::<usize>()) % ORDER;
     let log_denominators: Vec<usize> = known.iter().map(|&position| log_product(position)).collect();
     let mut matrix = Vec::with_capacity(known.len() * wanted.len());
     for &target in wanted {
@@ -64,7 +91,6 @@ mod tests {
     use reed_solomon_erasure::galois_8::ReedSolomon;
 
     use super::*;
-    use crate::Level;
 
     fn parities(data: &[&[u8]], count: usize) -> Vec<u8> {
         let positions: Vec<usize> = (0..data.len() + count).collect();
@@ -90,7 +116,9 @@ mod tests {
                 shards.iter_mut().for_each(|shard| rng.fill_bytes(shard));
                 ReedSolomon::new(data_count, parity_count).unwrap().encode(&mut shards).unwrap();
                 let data: Vec<&[u8]> = shards[..data_count].iter().map(Vec::as_slice).collect();
-                assert_eq!(parities(&data, parity_count), shards[data_count..].concat(), "{data_count}+{parity_count}");
+                let mut encoded = vec![0xff; parity_count * 67];
+                encode(level, encrypted, &data, &mut encoded);
+                assert_eq!(encoded, shards[data_count..].concat(), "{data_count}+{parity_count}");
             }
         }
     }

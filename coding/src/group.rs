@@ -4,6 +4,7 @@ use bytes::Bytes;
 use rand::Rng;
 use rand_chacha::ChaCha20Rng;
 
+use crate::pool::{Buffer, Pool};
 use crate::shape::{Scheme, repeated_positions};
 use crate::{Address, Chunk, SHARD_BYTES, SPAN_BYTES, cipher, erasure, kernel};
 
@@ -32,23 +33,28 @@ struct Child {
 pub(crate) struct Group {
     scheme: Scheme,
     /// A zero-padded shard for each child, in the clear.
-    buffer: Vec<u8>,
+    buffer: Buffer,
     children: Vec<Child>,
 }
 
 impl Group {
+    /// An empty group that grows as children come.
+    pub fn new(scheme: Scheme) -> Group {
+        Group { scheme, buffer: Buffer::default(), children: Vec::new() }
+    }
+
     /// An empty group with room for `data_count` children and their parities.
-    pub fn with_capacity(scheme: Scheme, data_count: usize) -> Group {
-        let buffer = Vec::with_capacity((data_count + scheme.parities(data_count)) * SHARD_BYTES);
+    pub fn with_capacity(scheme: Scheme, data_count: usize, pool: &Pool) -> Group {
+        let buffer = pool.take((data_count + scheme.parities(data_count)) * SHARD_BYTES);
         Group { scheme, buffer, children: Vec::with_capacity(data_count) }
     }
 
     /// Adds the node with this payload, which lies over `size` file bytes.
     pub fn push(&mut self, size: u64, payload: &[u8]) {
         self.children.push(Child { size, payload_bytes: payload.len() });
-        self.buffer.extend_from_slice(&self.scheme.span(size));
-        self.buffer.extend_from_slice(payload);
-        self.buffer.resize(self.children.len() * SHARD_BYTES, 0);
+        self.buffer.bytes.extend_from_slice(&self.scheme.span(size));
+        self.buffer.bytes.extend_from_slice(payload);
+        self.buffer.bytes.resize(self.children.len() * SHARD_BYTES, 0);
     }
 
     pub fn is_full(&self) -> bool {
@@ -62,7 +68,7 @@ impl Group {
         match self.children[..] {
             [] => (Shards::default(), None),
             [Child { size, payload_bytes }] => {
-                let payload = self.buffer[SPAN_BYTES..][..payload_bytes].to_vec();
+                let payload = self.buffer.bytes[SPAN_BYTES..][..payload_bytes].to_vec();
                 (Shards::default(), Some(Draft { size, payload }))
             }
             _ => {
@@ -76,15 +82,14 @@ impl Group {
         let data_count = self.children.len();
         let parity_count = self.scheme.parities(data_count);
         let keys: Vec<[u8; 32]> = rng.map_or_else(Vec::new, |rng| {
-            let shards = self.buffer.chunks_exact_mut(SHARD_BYTES).zip(&self.children);
+            let shards = self.buffer.bytes.chunks_exact_mut(SHARD_BYTES).zip(&self.children);
             shards.map(|(shard, child)| encrypt(shard, child.payload_bytes, rng)).collect()
         });
 
-        self.buffer.resize((data_count + parity_count) * SHARD_BYTES, 0);
-        let (data, parities) = self.buffer.split_at_mut(data_count * SHARD_BYTES);
+        self.buffer.bytes.resize((data_count + parity_count) * SHARD_BYTES, 0);
+        let (data, parities) = self.buffer.bytes.split_at_mut(data_count * SHARD_BYTES);
         let data: Vec<&[u8]> = data.chunks_exact(SHARD_BYTES).collect();
-        let positions: Vec<usize> = (0..data_count + parity_count).collect();
-        erasure::interpolate(&positions[..data_count], &data, &positions[data_count..], parities);
+        erasure::encode(self.scheme.level, self.scheme.encrypted, &data, parities);
 
         let buffer = Bytes::from(self.buffer);
         let addresses = kernel::chunk_addresses(&buffer.chunks_exact(SHARD_BYTES).collect::<Vec<_>>());

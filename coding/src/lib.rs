@@ -11,6 +11,7 @@ mod group;
 mod kernel;
 mod key;
 mod level;
+mod pool;
 mod record;
 pub mod replica;
 mod shape;
@@ -25,6 +26,12 @@ pub use level::{Level, LevelError};
 pub use record::{PeerRecord, RecordError};
 pub use split::{Finished, Pieces, SplitError, Splitter};
 pub use tree::{Node, Parent, TreeError};
+
+/// Inner steps that the benchmarks time. They are no part of the API.
+#[doc(hidden)]
+pub mod bench {
+    pub use crate::erasure::{encode, interpolate};
+}
 
 /// The most data that one chunk carries.
 pub const MAX_PAYLOAD_BYTES: usize = 4096;

@@ -7,6 +7,7 @@ use rand_chacha::ChaCha20Rng;
 use rayon::prelude::*;
 
 use crate::group::{Draft, Group, Shards};
+use crate::pool::Pool;
 use crate::shape::Scheme;
 use crate::{Address, Chunk, Level, MAX_PAYLOAD_BYTES, Reference, replica};
 
@@ -54,6 +55,7 @@ pub struct Splitter {
     /// Input that does not yet fill a group of leaves.
     pending: Vec<u8>,
     leaf_group_count: u64,
+    pool: Pool,
     /// The unfinished group of each layer above the leaves, lowest first.
     layers: Vec<Group>,
     /// Serves those layers and the root. Each group of leaves has its own stream, so their order of work is free.
@@ -72,6 +74,7 @@ impl Splitter {
             size: 0,
             pending: Vec::new(),
             leaf_group_count: 0,
+            pool: Pool::default(),
             layers: Vec::new(),
             upper_rng: encryption_seed.map(ChaCha20Rng::from_seed),
             recent_repeats: VecDeque::new(),
@@ -99,7 +102,8 @@ impl Splitter {
         let inputs: Vec<&[u8]> = topped_up.into_iter().chain(whole).collect();
         let close = |(index, input): (usize, &&[u8])| self.close_leaves(self.leaf_group_count + index as u64, input);
         let groups: Vec<_> = if inputs.len() > 1 {
-            inputs.par_iter().enumerate().map(close).collect()
+            // One group to a task, so that neither core is left with a long run of them at the end.
+            inputs.par_iter().with_max_len(1).enumerate().map(close).collect()
         } else {
             inputs.iter().enumerate().map(close).collect()
         };
@@ -137,7 +141,7 @@ impl Splitter {
 
     fn close_leaves(&self, group_index: u64, input: &[u8]) -> (Shards, Option<Draft>) {
         let leaves = input.chunks(MAX_PAYLOAD_BYTES);
-        let mut group = Group::with_capacity(self.scheme, leaves.len());
+        let mut group = Group::with_capacity(self.scheme, leaves.len(), &self.pool);
         for leaf in leaves {
             group.push(leaf.len() as u64, leaf);
         }
@@ -155,12 +159,12 @@ impl Splitter {
         let mut height = 0;
         while let Some(draft) = rising.take() {
             if height == self.layers.len() {
-                self.layers.push(Group::with_capacity(self.scheme, 0));
+                self.layers.push(Group::new(self.scheme));
             }
             let layer = &mut self.layers[height];
             layer.push(draft.size, &draft.payload);
             if layer.is_full() {
-                let full = mem::replace(layer, Group::with_capacity(self.scheme, 0));
+                let full = mem::replace(layer, Group::new(self.scheme));
                 let (shards, parent) = full.close(self.upper_rng.as_mut());
                 self.emit(shards, pieces);
                 rising = parent;

@@ -56,7 +56,7 @@ pub(super) fn candidates() -> Vec<Candidate<dyn Field>> {
 /// The known-answer check: every factor, on a length that no vector divides, with [`Portable`] giving the answer.
 pub(super) fn is_sound(field: &(dyn Field + 'static)) -> bool {
     const LENGTH: usize = 263;
-    let (rows, columns) = (15, 18);
+    let (rows, columns) = (14, 19);
     let bytes: Vec<u8> = (0..columns * LENGTH).map(|index| index as u8).collect();
     let inputs: Vec<&[u8]> = bytes.chunks(LENGTH).collect();
     let product = |field: &dyn Field| {

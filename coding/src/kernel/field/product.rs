@@ -4,8 +4,8 @@
 
 use super::{Field, Portable};
 
-/// A tile is this many outputs by two vectors. Its sums, operands and tables just fit AVX2's sixteen registers.
-const TILE_ROWS: usize = 4;
+/// A tile is this many outputs by two vectors. Five measured best with AVX2's sixteen registers.
+const TILE_ROWS: usize = 5;
 
 /// Arithmetic on `N` field elements at once.
 pub(super) trait Lanes<const N: usize>: Copy {
@@ -20,7 +20,7 @@ pub(super) trait Lanes<const N: usize>: Copy {
     fn store(self, vector: Self::Vector) -> [u8; N];
 }
 
-/// Works down one narrow strip of all the shards at a time, so that the inputs are fetched into cache only once.
+/// Works down one narrow strip of all the shards at a time, so that each input is fetched and prepared only once.
 #[inline(always)]
 pub(super) fn multiply<L: Lanes<N>, const N: usize>(
     lanes: L,
@@ -33,15 +33,22 @@ pub(super) fn multiply<L: Lanes<N>, const N: usize>(
         return Portable.multiply(matrix, inputs, outputs);
     };
     let bands = bands(matrix, inputs.len());
+    let mut operands = Vec::with_capacity(inputs.len());
     for offset in (0..length).step_by(2 * N) {
         // Outputs are set, not added to, so the last strip may overlap the one before it.
         let offset = offset.min(last_strip);
+        operands.clear();
+        for input in inputs {
+            let (strip, _) = input[offset..offset + 2 * N].as_chunks();
+            operands.push([lanes.load(&strip[0]), lanes.load(&strip[1])]);
+        }
         for (factors, outputs) in bands.chunks_exact(inputs.len()).zip(outputs.chunks_mut(TILE_ROWS)) {
             match outputs.len() {
-                1 => tile::<L, N, 1>(lanes, factors, inputs, outputs, offset),
-                2 => tile::<L, N, 2>(lanes, factors, inputs, outputs, offset),
-                3 => tile::<L, N, 3>(lanes, factors, inputs, outputs, offset),
-                _ => tile::<L, N, TILE_ROWS>(lanes, factors, inputs, outputs, offset),
+                1 => tile::<L, N, 1>(lanes, factors, &operands, outputs, offset),
+                2 => tile::<L, N, 2>(lanes, factors, &operands, outputs, offset),
+                3 => tile::<L, N, 3>(lanes, factors, &operands, outputs, offset),
+                4 => tile::<L, N, 4>(lanes, factors, &operands, outputs, offset),
+                _ => tile::<L, N, TILE_ROWS>(lanes, factors, &operands, outputs, offset),
             }
         }
     }
@@ -63,14 +70,12 @@ fn bands(matrix: &[u8], column_count: usize) -> Vec<[u8; TILE_ROWS]> {
 fn tile<L: Lanes<N>, const N: usize, const ROWS: usize>(
     lanes: L,
     factors: &[[u8; TILE_ROWS]],
-    inputs: &[&[u8]],
+    operands: &[[L::Operand; 2]],
     outputs: &mut [&mut [u8]],
     offset: usize,
 ) {
     let mut sums = [[lanes.zero(); 2]; ROWS];
-    for (input, factors) in inputs.iter().zip(factors) {
-        let (strip, _) = input[offset..offset + 2 * N].as_chunks();
-        let (left, right) = (lanes.load(&strip[0]), lanes.load(&strip[1]));
+    for (&[left, right], factors) in operands.iter().zip(factors) {
         for (sum, &factor) in sums.iter_mut().zip(factors) {
             *sum = [lanes.multiply_add(sum[0], factor, left), lanes.multiply_add(sum[1], factor, right)];
         }

@@ -38,6 +38,7 @@ impl Lanes for Avx2 {
         unsafe { _mm256_xor_si256(a, _mm256_andnot_si256(b, c)) }
     }
 
+    /// The compiler makes this one byte shuffle for 8 and 56 bits, and otherwise shifts by constants.
     #[inline(always)]
     fn rotate(self, a: __m256i, bits: u32) -> __m256i {
         // SAFETY: `self` proves AVX2.
