@@ -1,6 +1,8 @@
 //! Turns a stream of bytes into a tree of chunks.
 
-use std::{collections::VecDeque, mem};
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::{Mutex, PoisonError};
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha20Rng;
@@ -13,6 +15,9 @@ use crate::{Address, Chunk, Level, MAX_PAYLOAD_BYTES, Reference, replica};
 
 /// A run of equal bytes repeats one chunk in each of at most seven layers, so this covers a few runs at once.
 const REMEMBERED_REPEATS: usize = 32;
+
+/// The parents that [`Splitter::reference_of`] gathers before it puts them in order: about 1 MB.
+const GROUPS_PER_ROUND: u64 = if cfg!(test) { 3 } else { 256 };
 
 /// Why a file cannot be split.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -121,6 +126,55 @@ impl Splitter {
         Ok(pieces)
     }
 
+    /// The reference and size of a plain file, for a caller that has no use for its chunks.
+    ///
+    /// `fill` puts the file's next bytes into the buffer and returns how many; fewer than fit means the end. The
+    /// threads take turns at it, so each group is still in its core's cache when it is hashed.
+    pub fn reference_of(
+        level: Level,
+        fill: impl FnMut(&mut [u8]) -> usize + Send,
+    ) -> Result<(Reference, u64), SplitError> {
+        let mut splitter = Splitter::new(level, None);
+        let (group_bytes, max_bytes) = (level.max_data(false) * MAX_PAYLOAD_BYTES, splitter.scheme.max_size());
+        // With the groups read so far, and the bytes after the last whole one.
+        let source = Mutex::new((fill, 0, None::<Vec<u8>>));
+        loop {
+            let round_end = splitter.leaf_group_count + GROUPS_PER_ROUND;
+            let work = |_| {
+                let (mut input, mut parents) = (Vec::new(), Vec::new());
+                while let Ok(mut turn) = source.lock()
+                    && let (fill, read, tail @ None) = &mut *turn
+                    && *read < round_end
+                {
+                    input.resize(group_bytes, 0);
+                    let length = fill(&mut input);
+                    if length < group_bytes {
+                        *tail = Some(input[..length].to_vec());
+                        break;
+                    }
+                    let index = mem::replace(read, *read + 1);
+                    drop(turn);
+                    parents.push((index, splitter.close_leaves(index, &input).1));
+                }
+                parents
+            };
+            let mut parents: Vec<_> = (0..rayon::current_num_threads()).into_par_iter().flat_map_iter(work).collect();
+            parents.sort_unstable_by_key(|(index, _)| *index);
+            for (_, parent) in parents {
+                splitter.size += group_bytes as u64;
+                if splitter.size > max_bytes {
+                    return Err(SplitError::TooLarge { max_bytes });
+                }
+                splitter.leaf_group_count += 1;
+                splitter.raise(parent, &mut Pieces::default());
+            }
+            if let Some(tail) = source.lock().unwrap_or_else(PoisonError::into_inner).2.take() {
+                splitter.write(&tail)?;
+                return splitter.finish().map(|finished| (finished.reference, finished.size));
+            }
+        }
+    }
+
     /// Ends the file.
     pub fn finish(mut self) -> Result<Finished, SplitError> {
         let mut pieces = Pieces::default();
@@ -190,6 +244,19 @@ impl Splitter {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_reference_alone_is_that_of_the_tree() {
+        let group = 39 * MAX_PAYLOAD_BYTES;
+        let file: Vec<u8> = (0..7 * group + 1).map(|at| (at % 251) as u8).collect();
+        for length in [0, 1, group - 1, group, 3 * group, 7 * group + 1] {
+            let (mut splitter, mut rest) = (Splitter::new(Level::Paranoid, None), &file[..length]);
+            splitter.write(rest).unwrap();
+            let alone =
+                Splitter::reference_of(Level::Paranoid, |buffer| std::io::Read::read(&mut rest, buffer).unwrap());
+            assert_eq!(alone, Ok((splitter.finish().unwrap().reference, length as u64)));
+        }
+    }
 
     #[test]
     fn refuses_the_first_byte_past_the_limit() {

@@ -7,13 +7,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use serde_json::json;
 use skep_coding::{Level, Splitter};
-use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::input::Input;
 use crate::output;
-
-/// Some sixteen groups, for the splitter to share among the cores.
-const BLOCK_BYTES: usize = 8 << 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,33 +23,33 @@ pub struct Args {
 pub async fn run(args: Args, json: bool) -> Result<()> {
     let input = Input::open(&args.path).await?;
     let bar = output::progress("Hashing", input.size);
-    let mut splitter = Splitter::new(args.level, None);
-    // Two blocks take turns: one is filled while the other is hashed.
-    let (mut reading, mut spare) = (fill(input.file, Vec::new()), Vec::new());
-    let finished = loop {
-        let (file, block) = reading.await?.with_context(|| format!("cannot read {:?}", args.path))?;
-        if block.len() < BLOCK_BYTES {
-            splitter.write(&block)?;
-            break splitter.finish()?;
-        }
-        reading = fill(file, spare);
-        splitter.write(&block)?;
-        bar.inc(block.len() as u64);
-        spare = block;
-        // The next block is usually there already, and a signal is heard only while this task yields.
-        tokio::task::yield_now().await;
+    // The hashing outlives a Ctrl-C, and must not keep the bar on the screen.
+    let (weak_bar, level) = (bar.downgrade(), args.level);
+    let hash = move || {
+        let mut failure = None;
+        let hashed = Splitter::reference_of(level, |buffer| {
+            let length = fill(&input.file, buffer).map_err(|error| failure = Some(error)).unwrap_or(0);
+            weak_bar.upgrade().inspect(|bar| bar.inc(length as u64));
+            length
+        });
+        failure.map_or(Ok(hashed), Err)
     };
+    let hashed = tokio::task::spawn_blocking(hash).await?;
+    let (reference, size) = hashed.with_context(|| format!("cannot read {:?}", args.path))??;
     drop(bar);
-    let summary = json!({ "reference": finished.reference, "size": finished.size });
-    output::result(json, &summary, [finished.reference.to_string()])
+    output::result(json, &json!({ "reference": reference, "size": size }), [reference.to_string()])
 }
 
-/// Reads a whole block, or less at the end of the file.
-fn fill(file: File, mut block: Vec<u8>) -> JoinHandle<io::Result<(File, Vec<u8>)>> {
-    spawn_blocking(move || {
-        block.clear();
-        block.reserve_exact(BLOCK_BYTES);
-        (&file).take(BLOCK_BYTES as u64).read_to_end(&mut block)?;
-        Ok((file, block))
-    })
+/// Fills the buffer, or less of it at the end of the file.
+fn fill(mut file: &File, buffer: &mut [u8]) -> io::Result<usize> {
+    let mut length = 0;
+    while length < buffer.len() {
+        match file.read(&mut buffer[length..]) {
+            Ok(0) => break,
+            Ok(count) => length += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(length)
 }
