@@ -17,6 +17,8 @@ use crate::retrieval::Caching;
 const WINDOW_CHUNKS: usize = 2048;
 /// The window is refilled this much at a time, so that each peer gets a large request and not many small ones.
 const REFILL_CHUNKS: usize = 768;
+/// Reading ahead begins after this many leaves. Any sooner, its burst of work would delay the first bytes.
+const LEAD_LEAVES: usize = 96;
 /// The most leaves in one block of output.
 const BLOCK_LEAVES: usize = 64;
 /// What [`Strategy::None`] takes one read to be.
@@ -53,8 +55,8 @@ pub(super) struct Joiner {
     gatherer: Gatherer,
     /// In file order: a child's frame stands before what remains of its parent's.
     frames: VecDeque<Frame>,
-    /// Until the first block is out, reading ahead would only delay it.
-    started: bool,
+    /// Leaves given out so far.
+    emitted: usize,
     refilling: bool,
 }
 
@@ -78,7 +80,7 @@ impl Joiner {
             encrypted,
             range,
             frames: VecDeque::new(),
-            started: false,
+            emitted: 0,
             refilling: false,
         };
         let frame = joiner.enter(root, 0).await;
@@ -144,7 +146,7 @@ impl Joiner {
 
     /// Opens the parents that have arrived, as far as the window allows.
     async fn descend(&mut self) -> Result<(), ReadError> {
-        let reads_ahead = self.started && self.options.strategy != Strategy::None;
+        let reads_ahead = self.emitted >= LEAD_LEAVES && self.options.strategy != Strategy::None;
         while let Some(place) = self.frames.iter().position(Frame::is_at_parent) {
             let ahead: usize = self.frames.iter().take(place).map(|frame| frame.chunks).sum();
             self.refilling = ahead < WINDOW_CHUNKS - if self.refilling { 0 } else { REFILL_CHUNKS };
@@ -188,7 +190,7 @@ impl Joiner {
         let leaves: Vec<(usize, Chunk)> = frame.rest.clone().take(BLOCK_LEAVES).map_while(ready).collect();
         let (parent, count, start) = (frame.parent.clone(), leaves.len(), frame.child_range(frame.rest.start).start);
         self.consume(0, count);
-        self.started = true;
+        self.emitted = self.emitted.saturating_add(count);
         let join = move || join_leaves(&parent, &leaves);
         let block = if self.encrypted { self.cx.offload(join).await } else { join() }?;
         let end = (self.range.end - start).min(block.len() as u64);
