@@ -16,7 +16,7 @@ pub const REPLIES_PER_REQUEST: usize = BATCH_CHUNKS + 8;
 /// The most bytes in all replies to one request.
 pub const REPLY_BYTES_PER_REQUEST: usize = FRAME_BYTES;
 
-/// The most chunks that one `Get`, `Push` or `Locate` names.
+/// The most chunks that one `Get`, `Push` or `Locate` names, and the most prefixes or leases in a request.
 pub const BATCH_CHUNKS: usize = 256;
 /// The most holdings or leases in one message.
 pub const BATCH_TAGS: usize = 2048;

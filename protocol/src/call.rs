@@ -93,6 +93,7 @@ impl Line {
             request::Body::Push(push) => push.hops_left,
             request::Body::Commit(commit) => commit.hops_left,
             request::Body::Locate(locate) => locate.hops_left,
+            request::Body::Describe(describe) => describe.hops_left,
             _ => 0,
         };
         let quiet = if hops_left > 0 { timeout * RELAY_PATIENCE } else { timeout };

@@ -13,8 +13,11 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use crate::health::WatchState;
 use crate::overlay::{Membership, View};
+use crate::pace::Pace;
 use crate::retrieval::Cache;
+use crate::sync::{LeaseState, SyncState};
 use crate::world::World;
 use crate::{Identity, Network, Settings};
 
@@ -31,6 +34,10 @@ pub(crate) struct Context {
     pub world: World,
     pub membership: Membership,
     pub cache: Cache,
+    pub sync: SyncState,
+    pub leases: LeaseState,
+    pub watch: WatchState,
+    pub pace: Pace,
     rng: Mutex<ChaCha20Rng>,
     started: Instant,
     tasks: TaskTracker,
@@ -43,6 +50,10 @@ impl Context {
         Arc::new(Context {
             membership: Membership::new(overlay, &network, settings.grace),
             cache: Cache::new(settings.cache_bytes),
+            sync: SyncState::default(),
+            leases: LeaseState::default(),
+            watch: WatchState::default(),
+            pace: Pace::new(settings.repair_rate),
             rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
             started: Instant::now(),
             tasks: TaskTracker::new(),

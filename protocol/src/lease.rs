@@ -3,9 +3,12 @@
 //! A lease only moves forward, from open to committed to released, so its records may arrive in any order and any
 //! number of times.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
+use bytes::Bytes;
 use skep_coding::{Address, Level, Owner, SecretKey, Signature};
+use skep_proto::limits;
 
 use crate::world::Compute;
 
@@ -136,4 +139,38 @@ pub struct Holding {
     pub lease: LeaseId,
     /// Set if the chunk is a root of that upload.
     pub mark: Option<Mark>,
+}
+
+impl Holding {
+    pub(crate) const BYTES: usize = 65;
+
+    pub(crate) fn encode_all(holdings: &[Holding]) -> Bytes {
+        let mut bytes = Vec::with_capacity(holdings.len() * Holding::BYTES);
+        for holding in holdings {
+            bytes.extend(holding.address.as_bytes());
+            bytes.extend(holding.lease.0);
+            bytes.push(Mark::to_byte(holding.mark));
+        }
+        bytes.into()
+    }
+
+    /// Reads as many as one message may hold.
+    pub(crate) fn decode_all(bytes: &[u8]) -> Vec<Holding> {
+        let decode = |record: &[u8; Holding::BYTES]| {
+            let words = record.as_chunks::<32>().0;
+            Holding { address: words[0].into(), lease: LeaseId(words[1]), mark: Mark::from_byte(record[64]) }
+        };
+        bytes.as_chunks().0.iter().take(limits::BATCH_TAGS).map(decode).collect()
+    }
+
+    /// The holdings of each lease.
+    pub(crate) fn by_lease(holdings: impl IntoIterator<Item = Holding>) -> BTreeMap<LeaseId, Vec<Holding>> {
+        let mut groups: BTreeMap<LeaseId, Vec<Holding>> = BTreeMap::new();
+        holdings.into_iter().for_each(|holding| groups.entry(holding.lease).or_default().push(holding));
+        groups
+    }
+
+    pub(crate) fn addresses(holdings: &[Holding]) -> Vec<Address> {
+        holdings.iter().map(|holding| holding.address).collect()
+    }
 }

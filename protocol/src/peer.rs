@@ -5,15 +5,17 @@ use std::io;
 use bytes::Bytes;
 use futures::Stream;
 use serde::{Deserialize, Serialize};
-use skep_coding::{Address, Chunk, Overlay, Reference};
+use skep_coding::{Address, Chunk, Level, Overlay, Reference};
 
 use crate::context::{Context, Cx};
+use crate::file::journal;
 use crate::overlay::{news, roster, upkeep};
 use crate::retrieval::{Caching, Fetch};
 use crate::world::{StoreError, Underlay, Usage, World};
 use crate::{
-    File, Identity, JoinError, Miss, Network, ReadError, ReadOptions, Settings, UploadError, UploadOptions, Uploaded,
-    file, serve,
+    File, Healing, Health, Identity, JoinError, LeaveError, LeaveProgress, Miss, Network, ReadError, ReadOptions,
+    RemoveError, RepairError, Repaired, Settings, UploadEntry, UploadError, UploadOptions, Uploaded, file, health,
+    serve, sync,
 };
 
 /// A peer's state at a glance.
@@ -38,6 +40,12 @@ pub struct Status {
     pub store: Usage,
     /// Chunks in its cache.
     pub cached_chunks: usize,
+    /// Whether it has every chunk of its share that its neighbours have. A full node never has.
+    pub in_sync: bool,
+    /// What it has done to keep the network whole.
+    pub healing: Healing,
+    /// How far its hand-over has come, if it is leaving.
+    pub leaving: Option<LeaveProgress>,
 }
 
 /// One remembered member.
@@ -90,8 +98,11 @@ impl Peer {
         network.copies = network.copies.clamp(1, skep_proto::limits::COPIES);
         let cx = Context::new(identity, network, settings, world);
         roster::load(&cx).await?;
+        journal::abandon_unfinished(&cx).await?;
         cx.spawn(serve::run(cx.clone()));
         upkeep::start(&cx);
+        sync::start(&cx);
+        health::start(&cx);
         Ok(Peer { cx })
     }
 
@@ -127,6 +138,9 @@ impl Peer {
             known_members: view.members,
             store: cx.world.store.usage(),
             cached_chunks: cx.cache.len(),
+            in_sync: sync::is_in_sync(cx, &view),
+            healing: cx.sync.healing.lock().clone(),
+            leaving: *cx.sync.leave_progress.lock(),
         }
     }
 
@@ -187,5 +201,33 @@ impl Peer {
     /// Fetches a file's root, which gives its size.
     pub async fn open(&self, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
         file::open(&self.cx, reference, options).await
+    }
+
+    /// Asks the holders how safe a file is. With `verify` they hash their copies, and every chunk is downloaded too.
+    pub async fn check(&self, reference: Reference, verify: bool) -> Result<Health, ReadError> {
+        health::check(&self.cx, reference, verify).await
+    }
+
+    /// Rebuilds and pushes whatever a file lacks. With `replicas`, first gives the chunk at `reference` that level's
+    /// dispersed replicas, whatever kind of chunk it is and whoever uploaded it.
+    pub async fn repair(&self, reference: Reference, replicas: Option<Level>) -> Result<Repaired, RepairError> {
+        health::repair(&self.cx, reference, replicas).await
+    }
+
+    /// Up to `limit` of this node's uploads, in the order of their root addresses, starting after `after`.
+    pub async fn uploads(&self, after: Option<Address>, limit: usize) -> Result<Vec<UploadEntry>, StoreError> {
+        journal::list(&self.cx, after, limit).await
+    }
+
+    /// Releases this node's uploads of the content at `root`, and returns how many there were. Their chunks are freed
+    /// on every node, now or when it returns, unless another upload keeps them.
+    pub async fn remove(&self, root: Address) -> Result<usize, RemoveError> {
+        journal::remove(&self.cx, root).await
+    }
+
+    /// Hands every chunk over and ends the membership; the peer should then be shut down. If this fails or is dropped,
+    /// the node stays a member. [`Status::leaving`] shows the progress.
+    pub async fn leave(&self) -> Result<LeaveProgress, LeaveError> {
+        sync::leave(&self.cx).await
     }
 }

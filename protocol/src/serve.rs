@@ -12,7 +12,7 @@ use crate::context::Cx;
 use crate::overlay::{handshake, news, seat};
 use crate::refusal::refuse;
 use crate::world::{Incoming, Link, Responder};
-use crate::{health, push, retrieval};
+use crate::{Lease, health, push, retrieval, sync};
 
 /// Memory for all requests being answered. Past it, peers are told to try again.
 const BUDGET_BYTES: usize = 64 << 20;
@@ -43,11 +43,12 @@ pub(crate) async fn run(cx: Cx) {
 }
 
 fn weight(request: &Request) -> u32 {
-    let relayed_chunks = match &request.body {
+    let reply_chunks = match &request.body {
         Some(request::Body::Get(get)) if get.hops_left > 0 => get.addresses.len().min(limits::BATCH_CHUNKS),
+        Some(request::Body::List(_)) => limits::BATCH_TAGS * Lease::BYTES / MAX_CHUNK_BYTES,
         _ => 0,
     };
-    (OVERHEAD_BYTES + request.encoded_len() + relayed_chunks * MAX_CHUNK_BYTES).min(BUDGET_BYTES) as u32
+    (OVERHEAD_BYTES + request.encoded_len() + reply_chunks * MAX_CHUNK_BYTES).min(BUDGET_BYTES) as u32
 }
 
 /// Returns the last reply, if there is one that has not been sent.
@@ -74,5 +75,9 @@ async fn answer(
         Body::Push(push) => Some(reply::Body::Receipts(push::answer_push(cx, &line, push).await?)),
         Body::Commit(commit) => Some(reply::Body::Receipts(push::answer_commit(cx, commit).await?)),
         Body::Locate(locate) => Some(reply::Body::Locations(health::answer_locate(cx, locate).await?)),
+        Body::Summarize(ranges) => Some(reply::Body::Summaries(sync::answer_summarize(cx, ranges).await?)),
+        Body::List(ranges) => Some(reply::Body::Listing(sync::answer_list(cx, ranges).await?)),
+        Body::Leases(leases) => Some(reply::Body::Listing(sync::answer_leases(cx, leases).await?)),
+        Body::Describe(describe) => Some(reply::Body::Listing(health::answer_describe(cx, describe).await?)),
     })
 }

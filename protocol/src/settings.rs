@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
 /// What all members of a network share.
 #[derive(Clone)]
 pub struct Network {
@@ -30,6 +32,45 @@ pub struct Settings {
     pub grace: Duration,
     /// How long a peer may say nothing before a request to it fails.
     pub request_timeout: Duration,
+    /// Bytes a second for pull-sync and unasked repair.
+    pub repair_rate: u64,
+    /// Bytes a second for the scrub. 0 turns it off.
+    pub scrub_rate: u64,
+}
+
+/// No holder reclaims an open lease sooner than this after its last push.
+pub(crate) const SHORTEST_LEASE_LIFE: Duration = Duration::from_secs(120);
+
+// The slow rhythms follow the grace period, so that one setting suits both a testnet and a real network.
+impl Settings {
+    /// Between comparisons with the neighbours, if nothing calls for one: 10 minutes by default.
+    pub(crate) fn sync_period(&self) -> Duration {
+        self.graces(2, Duration::from_secs(30), Duration::from_secs(600))
+    }
+
+    /// Between checks of the watched files, if no loss is seen: an hour by default.
+    pub(crate) fn watch_period(&self) -> Duration {
+        self.graces(12, Duration::from_secs(60), DAY)
+    }
+
+    /// How long an open lease outlives its last push: an hour by default.
+    pub(crate) fn lease_life(&self) -> Duration {
+        self.graces(12, SHORTEST_LEASE_LIFE, 7 * DAY)
+    }
+
+    /// Between scrubs: a day by default.
+    pub(crate) fn scrub_rest(&self) -> Duration {
+        self.graces(288, Duration::from_secs(60), 7 * DAY)
+    }
+
+    /// From the start until background checks begin, so that a restart reads and moves nothing.
+    pub(crate) fn warm_up(&self) -> Duration {
+        self.graces(1, Duration::from_secs(5), Duration::from_secs(600))
+    }
+
+    fn graces(&self, count: u32, least: Duration, most: Duration) -> Duration {
+        self.grace.saturating_mul(count).clamp(least, most)
+    }
 }
 
 impl Default for Settings {
@@ -40,6 +81,10 @@ impl Default for Settings {
             grace: Duration::from_secs(300),
             // Long enough for a busy disk to sync.
             request_timeout: Duration::from_secs(10),
+            // Half of a gigabit link.
+            repair_rate: 50_000_000,
+            // 86 GB a day, for a third of a percent of a core.
+            scrub_rate: 1_000_000,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes};
 use prost::Message;
-use skep_proto::limits::{BATCH_CHUNKS, COPIES, FRAME_BYTES, HOPS, LISTED_PEERS};
+use skep_proto::limits::{BATCH_CHUNKS, BATCH_TAGS, COPIES, FRAME_BYTES, HOPS, LISTED_PEERS};
 use skep_proto::wire::frame::Body;
 use skep_proto::wire::{Frame, News, reply, request};
 
@@ -80,12 +80,16 @@ pub(super) fn broken_limit(frame: &Frame) -> Option<&'static str> {
                 chunks(push.entries.len()).or(over(push.copies as usize, COPIES, "COPIES")).or(hops(push.hops_left))
             }
             request::Body::Commit(commit) => peers(commit.holders.len()).or(hops(commit.hops_left)),
+            request::Body::Summarize(ranges) | request::Body::List(ranges) => chunks(ranges.prefixes.len()),
+            request::Body::Leases(leases) => chunks(leases.released.len().max(leases.wanted_ids.len())),
+            request::Body::Describe(describe) => hops(describe.hops_left),
             request::Body::Seat(seat) => hops(seat.hops_left),
             request::Body::News(list) => news(list),
             _ => None,
         },
         Body::Reply(reply) => match reply.body.as_ref()? {
             reply::Body::News(list) => news(list),
+            reply::Body::Listing(listing) => over(listing.leases.len(), BATCH_TAGS, "BATCH_TAGS"),
             reply::Body::Seating(seating) => peers(seating.overlays.len()),
             reply::Body::Delivery(got) => chunks(got.found.len().max(got.absent.len()).max(got.unsure.len())),
             _ => None,

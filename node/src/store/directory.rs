@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
 
 use super::fault::{Fault, Result};
 use super::record::{Area, CELL_BYTES, SLOT_BYTES};
@@ -15,6 +16,8 @@ pub(super) struct Directory {
     pub slots: SlotFile,
     pub cells: SlotFile,
     pub index: PathBuf,
+    /// Copies dropped as damaged since it was opened.
+    pub damaged_chunks: AtomicU64,
     checkpoint: File,
     /// Also the lock.
     format: File,
@@ -43,6 +46,7 @@ impl Directory {
             slots: SlotFile::new(open_private(&dir.join("chunks.slots"))?, SLOT_BYTES),
             cells: SlotFile::new(open_private(&dir.join("leases.slots"))?, CELL_BYTES),
             index: dir.join("index.redb"),
+            damaged_chunks: AtomicU64::new(0),
             checkpoint: open_private(&dir.join("checkpoint"))?,
             format,
         };

@@ -81,6 +81,7 @@ impl Engine {
                 continue;
             }
             tracing::warn!(%address, "dropping a damaged chunk");
+            self.directory.damaged_chunks.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
             let mut after = None;
             loop {
                 let step = self.index.view.read().holdings(Tag::Chunk, Prefix::of(address, 256), after, STEP)?;

@@ -1,6 +1,7 @@
 //! The thread that makes every change, and what it shares with readers.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -68,7 +69,8 @@ impl Shared {
                 && self.directory.slots.available_bytes() <= refusal.wanted_bytes
         });
         let full = refusing || !ledger.has_room(self.capacity);
-        Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.capacity, full }
+        let damaged_chunks = self.directory.damaged_chunks.load(Ordering::Relaxed);
+        Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.capacity, full, damaged_chunks }
     }
 }
 

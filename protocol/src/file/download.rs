@@ -14,8 +14,8 @@ use skep_coding::{Node, Reference, TreeError};
 
 use super::joiner::Joiner;
 use super::{ReadOptions, fetch_root};
-use crate::Miss;
 use crate::context::Cx;
+use crate::{Miss, health};
 
 /// What a download has cost.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,6 +68,15 @@ fn lost_because(miss: Miss) -> &'static str {
     }
 }
 
+impl ReadError {
+    pub(crate) fn of_root(miss: Miss) -> ReadError {
+        match miss {
+            Miss::Absent => ReadError::NotFound,
+            Miss::Unreachable => ReadError::Unreachable,
+        }
+    }
+}
+
 impl From<TreeError> for ReadError {
     fn from(error: TreeError) -> ReadError {
         ReadError::Malformed(error.to_string())
@@ -86,13 +95,12 @@ pub struct File {
 
 pub(crate) async fn open(cx: &Cx, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
     let root = fetch_root(cx, reference.address, options.replicas, options.caching()).await;
-    let chunk = root.chunk.map_err(|miss| match miss {
-        Miss::Absent => ReadError::NotFound,
-        Miss::Unreachable => ReadError::Unreachable,
-    })?;
+    let chunk = root.chunk.map_err(ReadError::of_root)?;
+    let node = Node::parse(&chunk, reference.key.as_ref())?;
+    health::adopt(cx, reference);
     Ok(File {
         cx: cx.clone(),
-        root: Node::parse(&chunk, reference.key.as_ref())?,
+        root: node,
         encrypted: reference.key.is_some(),
         options,
         opening: Report {

@@ -116,6 +116,7 @@ impl Joiner {
 
     /// The next bytes, or `None` at the end of the range.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
+        self.cx.pace.note_download();
         loop {
             self.descend().await?;
             let Some(frame) = self.frames.front() else { return Ok(None) };

@@ -1,17 +1,201 @@
-//! This node's own uploads, on disk. Their leases are needed to release them.
+//! This node's own uploads, on disk. Only it can release them.
 
 use prost::Message;
+use serde::{Deserialize, Serialize};
+use skep_coding::{Address, Level, Reference};
 use skep_proto::notes;
 
-use crate::LeaseId;
-use crate::context::Context;
+use crate::context::Cx;
 use crate::world::{Note, Shelf, StoreError};
+use crate::{Health, LeaseId, Stage, State, sync};
 
-const UPLOADS: Shelf = Shelf("uploads");
+/// By lease id. Whatever is here at a start was cut short.
+const OPEN: Shelf = Shelf("open-uploads");
+/// By root address and lease id.
+const COMMITTED: Shelf = Shelf("uploads");
+const CHECKS: Shelf = Shelf("checks");
+const PAGE_ENTRIES: usize = 256;
 
-pub(super) async fn record(cx: &Context, id: LeaseId, upload: &notes::Upload) -> Result<(), StoreError> {
-    cx.world
-        .notebook
-        .write(vec![Note { shelf: UPLOADS, key: id.0.to_vec(), value: Some(upload.encode_to_vec()) }])
-        .await
+/// One of this node's uploads. Those of the same content are one entry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UploadEntry {
+    /// What to read it by.
+    pub reference: Reference,
+    /// What the uploader called it, if anything.
+    pub name: String,
+    /// Its length in bytes.
+    pub size: u64,
+    /// Its redundancy level.
+    pub level: Level,
+    /// When it was last uploaded.
+    pub unix_secs: u64,
+    /// Whether it is one bare chunk, not a file.
+    pub lone_chunk: bool,
+    /// What this node last found.
+    pub health: Option<LastCheck>,
+}
+
+/// The gist of a past check.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LastCheck {
+    /// The verdict.
+    pub state: State,
+    /// As in [`Health::survives_nodes`].
+    pub survives_nodes: usize,
+    /// When it was made.
+    pub unix_secs: u64,
+}
+
+/// Why an upload was not removed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RemoveError {
+    /// This node has no such upload.
+    #[error("this node has no such upload, and only the uploader can remove one; `skep ls` lists this node's")]
+    NotUploadedHere,
+    /// The release could not be recorded.
+    #[error("cannot record the removal: {0}")]
+    Store(#[from] StoreError),
+}
+
+fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
+    [&root.as_bytes()[..], &id.0].concat()
+}
+
+pub(super) async fn record_open(cx: &Cx, id: LeaseId, upload: &notes::Upload) -> Result<(), StoreError> {
+    cx.world.notebook.write(vec![Note { shelf: OPEN, key: id.0.to_vec(), value: Some(upload.encode_to_vec()) }]).await
+}
+
+pub(super) async fn record_commit(
+    cx: &Cx,
+    id: LeaseId,
+    root: &Address,
+    upload: &notes::Upload,
+) -> Result<(), StoreError> {
+    let committed = Note { shelf: COMMITTED, key: committed_key(root, &id), value: Some(upload.encode_to_vec()) };
+    cx.world.notebook.write(vec![committed, Note { shelf: OPEN, key: id.0.to_vec(), value: None }]).await
+}
+
+/// Frees whatever an upload that failed has stored.
+pub(super) async fn abandon(cx: &Cx, id: LeaseId, root: Option<Address>) {
+    let mut notes = vec![Note { shelf: OPEN, key: id.0.to_vec(), value: None }];
+    notes.extend(root.map(|root| Note { shelf: COMMITTED, key: committed_key(&root, &id), value: None }));
+    let freed = async {
+        sync::release(cx, &[id]).await?;
+        cx.world.notebook.write(notes).await
+    };
+    if let Err(error) = freed.await {
+        tracing::warn!(%error, "cannot release an upload that failed");
+    }
+}
+
+/// Frees the uploads that the last run left unfinished. It must be called before any new one begins.
+pub(crate) async fn abandon_unfinished(cx: &Cx) -> Result<(), StoreError> {
+    let unfinished = cx.world.notebook.scan(OPEN, Vec::new(), 4 * PAGE_ENTRIES).await?;
+    let owner = cx.clone();
+    cx.spawn(async move {
+        owner.membership.ready().await;
+        for id in unfinished.into_iter().filter_map(|(key, _)| key.try_into().ok()) {
+            abandon(&owner, LeaseId(id), None).await;
+        }
+    });
+    Ok(())
+}
+
+/// The entries on `shelf` for one root, a page at a time.
+async fn of_root(cx: &Cx, shelf: Shelf, root: &Address, limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+    let mut entries = cx.world.notebook.scan(shelf, root.as_bytes().to_vec(), limit).await?;
+    entries.retain(|(key, _)| key.starts_with(root.as_bytes()));
+    Ok(entries)
+}
+
+fn lease_in(key: &[u8]) -> Option<LeaseId> {
+    Some(LeaseId(key.get(32..)?.try_into().ok()?))
+}
+
+/// Releases every upload of this content that this node has made, and returns how many.
+pub(crate) async fn remove(cx: &Cx, root: Address) -> Result<usize, RemoveError> {
+    let mut removed = 0;
+    loop {
+        let entries = of_root(cx, COMMITTED, &root, PAGE_ENTRIES).await?;
+        if entries.is_empty() {
+            return if removed == 0 { Err(RemoveError::NotUploadedHere) } else { Ok(removed) };
+        }
+        removed += entries.len();
+        sync::release(cx, &entries.iter().filter_map(|(key, _)| lease_in(key)).collect::<Vec<_>>()).await?;
+        let gone = entries.into_iter().map(|(key, _)| (COMMITTED, key)).chain([(CHECKS, root.as_bytes().to_vec())]);
+        cx.world.notebook.write(gone.map(|(shelf, key)| Note { shelf, key, value: None }).collect()).await?;
+    }
+}
+
+/// Keeps the gist of a check, if it is of one of this node's uploads.
+pub(crate) async fn record_check(cx: &Cx, root: &Address, health: &Health) {
+    if health.state == State::Unknown || of_root(cx, COMMITTED, root, 1).await.unwrap_or_default().is_empty() {
+        return;
+    }
+    let check = notes::Check {
+        unix_secs: cx.unix_secs(),
+        state: health.state as u32,
+        survives_nodes: health.survives_nodes as u64,
+    };
+    let note = Note { shelf: CHECKS, key: root.as_bytes().to_vec(), value: Some(check.encode_to_vec()) };
+    if let Err(error) = cx.world.notebook.write(vec![note]).await {
+        tracing::warn!(%error, "cannot record a check");
+    }
+}
+
+async fn last_check(cx: &Cx, root: &Address) -> Result<Option<LastCheck>, StoreError> {
+    let check = of_root(cx, CHECKS, root, 1).await?.pop().and_then(|(_, value)| notes::Check::decode(&value[..]).ok());
+    Ok(check.map(|check| {
+        let state =
+            [State::Healthy, State::Degraded, State::Lost].into_iter().find(|state| *state as u32 == check.state);
+        LastCheck {
+            state: state.unwrap_or_default(),
+            survives_nodes: check.survives_nodes as usize,
+            unix_secs: check.unix_secs,
+        }
+    }))
+}
+
+/// Up to `limit` entries in the order of their root addresses, starting after `after`.
+pub(crate) async fn list(cx: &Cx, after: Option<Address>, limit: usize) -> Result<Vec<UploadEntry>, StoreError> {
+    let mut from = after.map(|root| [&root.as_bytes()[..], &[0xff; 33]].concat()).unwrap_or_default();
+    let mut entries: Vec<UploadEntry> = Vec::new();
+    while entries.len() <= limit {
+        let page = cx.world.notebook.scan(COMMITTED, from, PAGE_ENTRIES).await?;
+        let Some((last, _)) = page.last() else { break };
+        from = [last, &[0][..]].concat();
+        // A crash can come between a release and the removal of its entry.
+        let ids = page.iter().map(|(key, _)| lease_in(key).unwrap_or(LeaseId::MIN)).collect();
+        let leases = cx.world.store.leases(ids).await?;
+        let kept =
+            page.iter().zip(leases).filter(|(_, lease)| lease.is_none_or(|lease| lease.stage() != Stage::Released));
+        for entry in kept.filter_map(|((_, value), _)| decode(value)) {
+            match entries.last_mut().filter(|last| last.reference.address == entry.reference.address) {
+                Some(last) if last.unix_secs < entry.unix_secs => *last = entry,
+                Some(_) => {}
+                None => entries.push(entry),
+            }
+        }
+    }
+    entries.truncate(limit);
+    for entry in &mut entries {
+        entry.health = last_check(cx, &entry.reference.address).await?;
+    }
+    Ok(entries)
+}
+
+fn decode(value: &[u8]) -> Option<UploadEntry> {
+    let upload = notes::Upload::decode(value).ok()?;
+    Some(UploadEntry {
+        reference: upload.reference[..].try_into().ok()?,
+        name: upload.name,
+        size: upload.size,
+        level: Level::from_number(upload.level.try_into().ok()?)?,
+        unix_secs: upload.unix_secs,
+        lone_chunk: upload.lone_chunk,
+        health: None,
+    })
 }

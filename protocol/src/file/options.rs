@@ -17,6 +17,8 @@ pub struct UploadOptions {
     pub encrypt: bool,
     /// What the uploader's own list calls it. It never leaves the node.
     pub name: String,
+    /// Whether to ask the holders afterwards how many lost nodes the upload survives.
+    pub check: bool,
 }
 
 /// How to read a file.

@@ -1,19 +1,21 @@
 //! Splits a stream into chunks and pushes them, in constant memory, until all of it is safe.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use serde::{Deserialize, Serialize};
-use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Overlay, Pieces, Reference, Splitter, replica};
+use skep_coding::{Address, Chunk, Level, MAX_PAYLOAD_BYTES, Overlay, Pieces, Reference, Splitter, replica};
 use skep_proto::notes;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{UploadOptions, journal};
 use crate::context::Cx;
 use crate::push::{self, Parcel};
 use crate::refusal::field;
+use crate::settings::SHORTEST_LEASE_LIFE;
 use crate::{Lease, LeaseId, Mark, Stage, UploadError, health};
 
 /// Chunks pushed together. On a dozen nodes with three copies, this gives each a full batch and one disk sync.
@@ -36,6 +38,8 @@ pub struct Uploaded {
     pub chunks: u64,
     /// How many nodes have each chunk on disk.
     pub copies: usize,
+    /// It stays readable whichever this many nodes are lost. Known only if a check was asked for.
+    pub survives_nodes: Option<usize>,
 }
 
 type Placed = Result<BTreeSet<Overlay>, UploadError>;
@@ -48,9 +52,23 @@ struct Session {
     /// Signed once the upload proves too large for a single step.
     open: Option<Lease>,
     pending: Vec<Parcel>,
-    steps: VecDeque<AbortOnDropHandle<Option<Placed>>>,
-    holders: BTreeSet<Overlay>,
+    steps: VecDeque<(Instant, AbortOnDropHandle<Option<Placed>>)>,
+    /// When each holder's last step began.
+    holders: BTreeMap<Overlay, Instant>,
+    /// Some holder may have taken the upload for abandoned, and reclaimed its part.
+    stalled: bool,
     chunks: u64,
+    root: Option<Address>,
+    acknowledged: bool,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if !self.acknowledged && !self.note.lease.is_empty() {
+            let (cx, id, root) = (self.cx.clone(), self.id, self.root);
+            self.cx.spawn(async move { journal::abandon(&cx, id, root).await });
+        }
+    }
 }
 
 pub(crate) async fn upload<S>(cx: &Cx, options: UploadOptions, body: S) -> Result<Uploaded, UploadError>
@@ -60,7 +78,15 @@ where
     let mut session = Session::new(cx, &options.name, options.level);
     let (reference, size) = session.add_file(options.level, options.encrypt, body).await?;
     session.note.size = size;
-    session.commit(reference, options.level).await
+    let mut uploaded = session.commit(reference, options.level).await?;
+    health::adopt(cx, reference);
+    if options.check
+        && let Ok(health) = health::check_tree(cx, reference, options.level, health::Query::default()).await
+    {
+        journal::record_check(cx, &reference.address, &health).await;
+        uploaded.survives_nodes = Some(health.survives_nodes);
+    }
+    Ok(uploaded)
 }
 
 pub(crate) async fn put_chunk(cx: &Cx, chunk: Chunk) -> Result<(), UploadError> {
@@ -85,8 +111,11 @@ impl Session {
             open: None,
             pending: Vec::new(),
             steps: VecDeque::new(),
-            holders: BTreeSet::new(),
+            holders: BTreeMap::new(),
+            stalled: false,
             chunks: 0,
+            root: None,
+            acknowledged: false,
         }
     }
 
@@ -123,7 +152,7 @@ impl Session {
         self.add(pieces);
         self.add(finished.pieces);
         let mark = Some(Mark { level, encrypted });
-        self.pending.extend([finished.root].into_iter().chain(replicas).map(|chunk| Parcel { chunk, mark }));
+        self.pending.extend([finished.root].into_iter().chain(replicas).map(|chunk| Parcel { mark, ..chunk.into() }));
         Ok((finished.reference, finished.size))
     }
 
@@ -147,22 +176,25 @@ impl Session {
             Some(lease) => lease,
             None => {
                 let lease = self.sign(Stage::Open);
-                journal::record(&self.cx, self.id, &self.note).await?;
+                journal::record_open(&self.cx, self.id, &self.note).await?;
                 *self.open.insert(lease)
             }
         };
         self.drain_to(STEPS_IN_FLIGHT - 1).await?;
         let (cx, parcels) = (self.cx.clone(), self.take_pending());
-        self.steps.push_back(self.cx.spawn_owned(async move { push::place(&cx, &lease, parcels).await }));
+        let step = self.cx.spawn_owned(async move { push::place(&cx, &lease, parcels).await });
+        self.steps.push_back((Instant::now(), step));
         Ok(())
     }
 
     async fn drain_to(&mut self, steps: usize) -> Result<(), UploadError> {
         while self.steps.len() > steps
-            && let Some(step) = self.steps.pop_front()
+            && let Some((began, step)) = self.steps.pop_front()
         {
             let stopped = || UploadError::Interrupted("the node is shutting down".into());
-            self.holders.extend(step.await.ok().flatten().ok_or_else(stopped)??);
+            for holder in step.await.ok().flatten().ok_or_else(stopped)?? {
+                self.stalled |= self.holders.insert(holder, began).is_some_and(is_long_ago);
+            }
         }
         Ok(())
     }
@@ -178,17 +210,23 @@ impl Session {
         self.note.reference = reference.to_bytes().into();
         // An upload of one step carries its commit, and so costs one round trip and one disk sync.
         let parcels = self.take_pending();
-        let recorded = async { Ok(journal::record(&cx, self.id, &self.note).await?) };
+        self.root = Some(reference.address);
+        let recorded = async { Ok(journal::record_commit(&cx, self.id, &reference.address, &self.note).await?) };
         let committed = async {
             push::place(&cx, &lease, parcels).await?;
-            let lost = push::commit(&cx, &lease, self.holders.clone()).await;
-            if !lost.is_empty() {
-                tracing::info!(holders = lost.len(), "holders were lost during an upload; replacing their copies");
+            let lost = push::commit(&cx, &lease, self.holders.keys().copied().collect()).await;
+            if !lost.is_empty() || self.stalled || self.holders.values().copied().any(is_long_ago) {
+                tracing::info!(lost_holders = lost.len(), "making sure that every chunk of an upload is still there");
                 health::restore(&cx, &lease, reference, level).await?;
             }
             Ok::<(), UploadError>(())
         };
         futures::try_join!(committed, recorded)?;
-        Ok(Uploaded { reference, size: self.note.size, chunks: self.chunks, copies })
+        self.acknowledged = true;
+        Ok(Uploaded { reference, size: self.note.size, chunks: self.chunks, copies, survives_nodes: None })
     }
+}
+
+fn is_long_ago(push: Instant) -> bool {
+    push.elapsed() >= SHORTEST_LEASE_LIFE
 }

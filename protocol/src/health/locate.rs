@@ -13,7 +13,7 @@ use crate::context::Cx;
 use crate::overlay::{Resident, View};
 use crate::refusal::{address_fields, addresses, field, onward, word};
 use crate::world::StoreError;
-use crate::{LeaseId, Stage};
+use crate::{LeaseId, Stage, sync};
 
 /// More holders than this add nothing to any verdict.
 const MOST_HOLDERS: usize = 4 * limits::COPIES;
@@ -34,6 +34,8 @@ pub(crate) struct Query {
     pub lease: Option<LeaseId>,
     /// Count surplus copies too.
     pub thorough: bool,
+    /// Have the holders read and hash their copies.
+    pub verify: bool,
 }
 
 #[derive(Default)]
@@ -61,7 +63,7 @@ pub(crate) async fn locate(cx: &Cx, addresses: &[Address], query: Query) -> Vec<
 pub(crate) async fn answer(cx: &Cx, request: Locate) -> Result<Locations, Refusal> {
     let wanted = addresses(&request.addresses)?;
     let lease = (!request.lease.is_empty()).then(|| word(&request.lease, "lease id").map(LeaseId)).transpose()?;
-    let query = Query { lease, thorough: request.thorough };
+    let query = Query { lease, thorough: request.thorough, verify: request.verify };
     if request.hops_left == 0 {
         return Ok(in_store(cx, wanted, query).await?);
     }
@@ -77,6 +79,15 @@ pub(crate) async fn answer(cx: &Cx, request: Locate) -> Result<Locations, Refusa
 
 async fn in_store(cx: &Cx, addresses: Vec<Address>, query: Query) -> Result<Locations, StoreError> {
     let store = &cx.world.store;
+    // Nobody may drop a copy, or think a file safe, on the strength of one that is about to go.
+    if cx.view().here().leaving {
+        return Ok(Locations::default());
+    }
+    if query.verify {
+        // Reading a bad copy drops it.
+        store.get(addresses.clone()).await?;
+        sync::notice_damage(cx);
+    }
     if let Some(id) = query.lease
         && store.leases(vec![id]).await?.pop().flatten().is_none_or(|lease| lease.stage() != Stage::Committed)
     {
@@ -107,7 +118,13 @@ async fn survey(cx: &Cx, addresses: &[Address], query: Query, hops_left: u32) ->
             || if view.relays(address) {
                 !inquiry.relayed
             } else {
-                view.around(address).iter().take(view.copies).any(|holder| holder.is_away())
+                // A full node's share is with the next one that has room.
+                let mut with_room = 0;
+                let rightful = view.around(address).into_iter().take_while(|node| {
+                    with_room += usize::from(!node.full);
+                    with_room <= view.copies
+                });
+                rightful.into_iter().any(Resident::is_away)
             };
         inquiry.found
     };
@@ -125,8 +142,9 @@ fn plan<'a>(
     for (index, (address, inquiry)) in addresses.iter().zip(inquiries).enumerate() {
         let relayed = view.relays(address);
         let whom: Vec<(Overlay, Option<&Arc<Line>>)> = if relayed {
-            let line = view.nearer(address, |overlay| inquiry.asked.contains(overlay));
-            line.filter(|_| may_relay && !inquiry.relayed).map(|line| (line.overlay, Some(line))).into_iter().collect()
+            let relay = view.nearer(address, |overlay| inquiry.asked.contains(overlay));
+            let relay = relay.filter(|_| may_relay && !inquiry.relayed);
+            relay.map(|node| (node.overlay, node.line())).into_iter().collect()
         } else {
             let widen = thorough || (!inquiry.asked.is_empty() && inquiry.found.holders.len() < view.copies);
             let present = view.around(address).into_iter().filter(|node| !node.is_away());
@@ -154,6 +172,7 @@ async fn ask(cx: &Cx, addresses: &[Address], batch: &Batch<'_>, query: Query, ho
         lease: query.lease.map(|id| field(&id.0)).unwrap_or_default(),
         hops_left: if batch.relayed { hops_left } else { 0 },
         thorough: query.thorough,
+        verify: query.verify,
     };
     match line.call(request::Body::Locate(request), cx.settings.request_timeout).await {
         Ok(reply::Body::Locations(locations)) => Some(locations),

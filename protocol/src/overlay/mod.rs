@@ -21,7 +21,7 @@ use skep_coding::{Overlay, PeerRecord};
 pub(crate) use table::Table;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
-pub(crate) use view::{Reach, Resident, View, distance};
+pub(crate) use view::{Resident, View, distance};
 
 use crate::Network;
 use crate::call::Line;
@@ -60,6 +60,10 @@ impl Membership {
 
     pub fn view(&self) -> Arc<View> {
         self.view.borrow().clone()
+    }
+
+    pub fn views(&self) -> watch::Receiver<Arc<View>> {
+        self.view.subscribe()
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Table) -> T) -> T {

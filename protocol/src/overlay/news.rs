@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join_all;
 use skep_coding::Overlay;
 use skep_proto::limits;
 use skep_proto::wire::{self, Absentee, Departure, Empty, News, Refusal, Standing, reply, request};
@@ -22,12 +23,17 @@ const ABSENTEES: usize = 32;
 const HERALDS: usize = 2;
 
 pub(super) fn standing(cx: &Context) -> Standing {
-    cx.membership.read(|table| Standing { sequence: cx.membership.next_sequence(), depth: table.wanted_depth() as u32 })
+    cx.membership.read(|table| Standing {
+        sequence: cx.membership.next_sequence(),
+        depth: table.wanted_depth() as u32,
+        full: table.full,
+        leaving: table.leaving,
+    })
 }
 
 pub(super) fn take_standing(cx: &Context, line: &Line, standing: Option<&Standing>) {
     if let Some(standing) = standing {
-        cx.membership.update(|table, _| table.set_standing(&line.overlay, standing.sequence, standing.depth as usize));
+        cx.membership.update(|table, _| table.set_standing(&line.overlay, *standing));
     }
 }
 
@@ -39,7 +45,7 @@ pub(crate) fn for_peer(cx: &Context, asker: &Overlay) -> News {
         others.sort_unstable_by_key(|(overlay, _)| distance(overlay, &asker.position()));
         let mut news = News::default();
         let mut offered = BTreeMap::new();
-        let asker_depth = table.members.get(asker).map_or(0, |member| member.depth);
+        let asker_depth = table.members.get(asker).map_or(0, |member| member.depth());
         for (overlay, member) in others {
             if member.line().is_some() {
                 let in_bucket = offered.entry(bucket(asker, overlay)).or_insert(0);
@@ -78,7 +84,8 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
         // A member that is linked to this node is alive, whatever a third one says.
         let believed = cx.membership.read(|table| {
             table.members.get(&overlay).is_some_and(|member| {
-                overlay == from.overlay || (member.line().is_none() && member.record.timestamp <= departure.unix_secs)
+                let gone = member.line().is_none() || member.standing.leaving;
+                overlay == from.overlay || (gone && member.record.timestamp <= departure.unix_secs)
             })
         });
         if believed {
@@ -116,6 +123,13 @@ pub(crate) fn write_off(cx: &Cx, overlay: &Overlay) {
     }
 }
 
+/// Tells every peer that this node has left, and waits for them to hear it.
+pub(crate) async fn say_goodbye(cx: &Cx) {
+    let news = News { departed: vec![departure(&cx.overlay, record::own(cx).timestamp)], ..News::default() };
+    let view = cx.view();
+    join_all(view.lines().map(|line| line.tell(request::Body::News(news.clone()), cx.settings.request_timeout))).await;
+}
+
 fn broadcast(cx: &Cx, news: &News) {
     cx.view().lines().for_each(|line| send(cx, line.clone(), news.clone()));
 }
@@ -140,7 +154,7 @@ pub(super) fn announce(cx: &Cx, arrivals: &BTreeSet<Overlay>) {
                 continue;
             }
             for (other, member, line) in linked() {
-                if other != newcomer && proximity(other, newcomer) >= member.depth {
+                if other != newcomer && proximity(other, newcomer) >= member.depth() {
                     let (_, news) = letters.entry(*other).or_insert_with(|| (line.clone(), News::default()));
                     news.live.push(record::encode(&arrived.record));
                     news.live.truncate(limits::LISTED_PEERS);

@@ -152,7 +152,7 @@ pub(crate) async fn answer(cx: &Cx, link: &Link, seat: Seat) -> Result<Seating, 
 }
 
 async fn relay(cx: &Cx, towards: &Address, seat: Seat) -> Option<Seating> {
-    let line = cx.view().nearer(towards, |_| false).filter(|_| seat.hops_left > 0)?.clone();
+    let line = cx.view().nearer(towards, |_| false).filter(|_| seat.hops_left > 0)?.line()?.clone();
     let proof = Some(handshake::prove(&cx.network, &cx.identity.key.public(), &line.link));
     let seat = Seat { proof, hops_left: onward(seat.hops_left), ..seat };
     match line.call(request::Body::Seat(seat), cx.settings.request_timeout).await {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use skep_coding::{Overlay, PeerRecord};
+use skep_proto::wire::Standing;
 use tokio::time::Instant;
 
 use super::view::{Reach, Resident, View, distance};
@@ -34,9 +35,8 @@ pub(crate) struct Member {
     lines: Vec<Arc<Line>>,
     /// `None` while it is linked, or has been heard of and not yet tried.
     pub down_since: Option<Instant>,
-    /// The length of the prefix inside which it wants to know everyone.
-    pub depth: usize,
-    standing_sequence: u64,
+    /// What it last said of itself.
+    pub standing: Standing,
     dialling: bool,
     failures: u32,
     next_dial: Instant,
@@ -49,8 +49,7 @@ impl Member {
             record,
             lines: Vec::new(),
             down_since,
-            depth: 0,
-            standing_sequence: 0,
+            standing: Standing::default(),
             dialling: false,
             failures: 0,
             next_dial: now,
@@ -60,6 +59,11 @@ impl Member {
 
     pub fn line(&self) -> Option<&Arc<Line>> {
         self.lines.last()
+    }
+
+    /// The length of the prefix inside which it wants to know everyone.
+    pub fn depth(&self) -> usize {
+        self.standing.depth as usize
     }
 
     fn is_hearsay(&self) -> bool {
@@ -83,6 +87,9 @@ pub(crate) struct Table {
     copies: usize,
     reach: usize,
     grace: Duration,
+    /// Whether this node has no room.
+    pub full: bool,
+    pub leaving: bool,
     pub members: BTreeMap<Overlay, Member>,
     /// For members that left, the timestamp up to which their records are void.
     pub departed: BTreeMap<Overlay, u64>,
@@ -111,6 +118,8 @@ impl Table {
             copies: network.copies,
             reach: network.reach(),
             grace,
+            full: false,
+            leaving: false,
             members: BTreeMap::new(),
             departed: BTreeMap::new(),
             by_link: BTreeMap::new(),
@@ -139,19 +148,28 @@ impl Table {
     }
 
     pub fn view(&self, now: Instant) -> View {
+        let depth = self.depth_among(|member| self.has_share(member, now));
         let sharing = self.members.iter().filter(|(_, member)| self.has_share(member, now));
         let mut residents: Vec<Resident> = sharing
-            .map(|(overlay, member)| Resident {
-                overlay: *overlay,
-                reach: member.line().cloned().map_or(Reach::Away, Reach::Linked),
+            .map(|(overlay, member)| {
+                // One that is away may have said nothing since this node started.
+                let theirs = if member.line().is_some() { member.depth() } else { usize::MAX };
+                Resident {
+                    overlay: *overlay,
+                    reach: member.line().cloned().map_or(Reach::Away, Reach::Linked),
+                    full: member.standing.full,
+                    leaving: member.standing.leaving,
+                    crowd: proximity(&self.own, overlay) < depth.min(theirs),
+                }
             })
             .collect();
         let place = residents.partition_point(|resident| resident.overlay < self.own);
-        residents.insert(place, Resident { overlay: self.own, reach: Reach::Here });
+        let (full, leaving) = (self.full, self.leaving);
+        residents.insert(place, Resident { overlay: self.own, reach: Reach::Here, full, leaving, crowd: false });
         View {
             own: self.own,
             residents,
-            depth: self.depth_among(|member| self.has_share(member, now)),
+            depth,
             members: self.members.len() + 1,
             copies: self.copies,
             reach: self.reach,
@@ -209,7 +227,7 @@ impl Table {
         }
         member.lines.push(line.clone());
         member.down_since = None;
-        member.standing_sequence = 0;
+        member.standing.sequence = 0;
         self.by_link.insert(line.link.id(), line);
         self.arrivals.insert(overlay);
         true
@@ -239,9 +257,9 @@ impl Table {
         self.losses.insert(*overlay);
     }
 
-    pub fn set_standing(&mut self, overlay: &Overlay, sequence: u64, depth: usize) {
-        if let Some(member) = self.members.get_mut(overlay).filter(|member| member.standing_sequence <= sequence) {
-            (member.standing_sequence, member.depth) = (sequence, depth);
+    pub fn set_standing(&mut self, overlay: &Overlay, standing: Standing) {
+        if let Some(member) = self.members.get_mut(overlay).filter(|m| m.standing.sequence <= standing.sequence) {
+            member.standing = standing;
         }
     }
 
@@ -317,7 +335,7 @@ impl Table {
         let old_and_ours = |line: &Arc<Line>| line.dialled_here && now.duration_since(line.opened) > PROBATION;
         let ours = self.nearest_first(|member| member.line().is_some() && member.lines.iter().all(old_and_ours));
         let needless = ours.into_iter().rev().find(|overlay| {
-            proximity(&self.own, overlay) < self.members[overlay].depth && !self.has_room_for(overlay, depth)
+            proximity(&self.own, overlay) < self.members[overlay].depth() && !self.has_room_for(overlay, depth)
         })?;
         self.remove(&needless).map(|member| member.lines)
     }

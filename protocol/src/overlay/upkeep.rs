@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use skep_coding::PeerRecord;
-use skep_proto::wire::{News, request};
+use skep_proto::wire::{News, Standing, request};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::view::distance;
@@ -70,8 +70,8 @@ async fn dial(cx: Cx, record: PeerRecord) {
 }
 
 async fn report_forever(cx: Cx) {
-    let mut views = cx.membership.view.subscribe();
-    let mut told_depth = 0;
+    let mut views = cx.membership.views();
+    let mut told = Standing::default();
     while views.changed().await.is_ok() {
         sleep(GATHER).await;
         views.mark_unchanged();
@@ -79,18 +79,15 @@ async fn report_forever(cx: Cx) {
             .membership
             .update_quietly(|table, _| (std::mem::take(&mut table.arrivals), std::mem::take(&mut table.losses)));
         let standing = news::standing(&cx);
-        // Newcomers too: their hello may have caught a depth that lasted only a moment.
-        if standing.depth != told_depth || (!arrivals.is_empty() && standing.depth > 0) {
-            let everyone = standing.depth != told_depth;
-            told_depth = standing.depth;
-            let news = News { standing: Some(standing), ..News::default() };
-            let view = cx.view();
-            let lines = view.lines().filter(|line| everyone || arrivals.contains(&line.overlay));
-            lines.for_each(|line| news::send(&cx, line.clone(), news.clone()));
+        let changed = Standing { sequence: told.sequence, ..standing } != told;
+        told = standing;
+        let view = cx.view();
+        // Newcomers in any case: their hello may have caught a depth that lasted only a moment.
+        for line in view.lines().filter(|line| changed || arrivals.contains(&line.overlay)) {
+            news::send(&cx, line.clone(), News { standing: Some(standing), ..News::default() });
         }
         news::announce(&cx, &arrivals);
 
-        let view = cx.view();
         let mut asked = Vec::new();
         for lost in losses {
             let unasked = view.lines().filter(|line| !asked.contains(&line.overlay));

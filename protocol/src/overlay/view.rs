@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use skep_coding::{Address, Overlay};
+use skep_proto::limits;
 
 use crate::call::Line;
 use crate::prefix::shared_bits;
@@ -31,6 +32,10 @@ impl PartialEq for Reach {
 pub(crate) struct Resident {
     pub overlay: Overlay,
     pub reach: Reach,
+    pub full: bool,
+    pub leaving: bool,
+    /// It stands for a distant bin with more nodes than this one knows.
+    pub crowd: bool,
 }
 
 impl Resident {
@@ -43,6 +48,11 @@ impl Resident {
 
     pub fn is_away(&self) -> bool {
         matches!(self.reach, Reach::Away)
+    }
+
+    /// How many nodes it counts for when deciding whose share an address is.
+    pub fn weight(&self) -> usize {
+        if self.crowd { limits::COPIES } else { usize::from(!self.full) }
     }
 
     pub fn is_suspect(&self) -> bool {
@@ -90,10 +100,28 @@ impl View {
     }
 
     /// The best linked peer that is strictly nearer to `address`. Strictly, so that no request goes round in a circle.
-    pub fn nearer(&self, address: &Address, skip: impl Fn(&Overlay) -> bool) -> Option<&Arc<Line>> {
-        let own = distance(&self.own, address);
-        let nearer = self.lines().filter(|line| distance(&line.overlay, address) < own && !skip(&line.overlay));
-        nearer.min_by_key(|line| (line.is_suspect(), distance(&line.overlay, address)))
+    pub fn nearer(&self, address: &Address, skip: impl Fn(&Overlay) -> bool) -> Option<&Resident> {
+        let nearer = self.all_nearer(address).filter(|node| node.line().is_some() && !skip(&node.overlay));
+        nearer.min_by_key(|node| (node.is_suspect(), distance(&node.overlay, address)))
+    }
+
+    pub fn all_nearer(&self, address: &Address) -> impl Iterator<Item = &Resident> + use<'_> {
+        let (own, address) = (distance(&self.own, address), *address);
+        self.residents.iter().filter(move |node| distance(&node.overlay, &address) < own)
+    }
+
+    pub fn here(&self) -> &Resident {
+        &self.residents[self.residents.partition_point(|node| node.overlay < self.own)]
+    }
+
+    /// The other nodes whose shares may overlap this one's.
+    pub fn neighbours(&self) -> impl Iterator<Item = &Resident> {
+        self.residents.iter().filter(|node| !node.crowd && node.overlay != self.own)
+    }
+
+    /// Whether `address` is this node's to keep: fewer than `copies` nearer nodes have room for it.
+    pub fn is_share(&self, address: &Address) -> bool {
+        self.all_nearer(address).map(Resident::weight).sum::<usize>() < self.copies
     }
 
     /// Whether a request for `address` is for someone else to deal with.
@@ -107,7 +135,9 @@ impl View {
         ranked.sort_unstable_by_key(|resident| distance(&resident.overlay, address));
         let mut present = ranked.iter().enumerate().filter(|(_, resident)| !resident.is_away());
         let end = present.nth(self.reach - 1).map_or(ranked.len(), |(last, _)| last + 1);
-        ranked.truncate(end);
+        // However many of the nearest are full, the chunk is somewhere in the neighbourhood.
+        let inside = ranked.iter().take_while(|node| shared_bits(&node.overlay.position(), address) >= self.depth);
+        ranked.truncate(end.max(inside.take(3 * self.reach).count()));
         ranked
     }
 }

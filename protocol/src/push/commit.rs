@@ -38,7 +38,7 @@ async fn spread(cx: &Cx, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: 
     let mut routes: BTreeMap<Overlay, (&Arc<Line>, Vec<Overlay>)> = BTreeMap::new();
     for holder in holders.iter().filter(|holder| **holder != cx.overlay && hops_left > 0) {
         let direct = view.lines().find(|line| line.overlay == *holder);
-        if let Some(line) = direct.or_else(|| view.nearer(&holder.position(), |_| false)) {
+        if let Some(line) = direct.or_else(|| view.nearer(&holder.position(), |_| false)?.line()) {
             routes.entry(line.overlay).or_insert((line, Vec::new())).1.push(*holder);
         }
     }
@@ -63,9 +63,12 @@ async fn send(cx: &Cx, lease: &Lease, line: &Line, holders: &[Overlay], hops_lef
     }
 }
 
-/// A node that has lost or reclaimed the lease no longer has its chunks, and must not say that it does.
+/// A node that has lost or reclaimed the lease no longer has its chunks, and one that is leaving soon will not.
 async fn confirm(cx: &Cx, lease: &Lease) -> Option<Receipt> {
     let store = &cx.world.store;
+    if cx.view().here().leaving {
+        return None;
+    }
     store.leases(vec![lease.id()]).await.ok()?.pop()?.filter(|known| known.stage() != Stage::Released)?;
     store.write(Batch { leases: vec![*lease], ..Batch::default() }).await.ok()?;
     Some(receipt::sign(cx, lease, &[]))

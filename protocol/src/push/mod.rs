@@ -5,7 +5,7 @@ mod place;
 mod receipt;
 
 pub(crate) use commit::{answer as answer_commit, commit};
-pub(crate) use place::{Parcel, answer as answer_push, place};
+pub(crate) use place::{Parcel, answer as answer_push, place, place_copies};
 
 use crate::world::StoreError;
 

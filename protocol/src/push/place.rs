@@ -11,10 +11,10 @@ use skep_proto::wire::{Entry, Push, Receipt, Receipts, Refusal, refusal::Reason,
 use super::{UploadError, receipt};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
-use crate::overlay::{Reach, Resident, View};
+use crate::overlay::{Resident, View};
 use crate::refusal::{address_fields, bounded, malformed, onward, printable, refuse, word};
 use crate::world::Batch;
-use crate::{Holding, Lease, Mark, Stage};
+use crate::{Holding, Lease, Mark, Stage, sync};
 
 /// Each round drops at least one node, so this is only a guard against a table that never stops changing.
 const ROUNDS: usize = 32;
@@ -23,11 +23,13 @@ const ROUNDS: usize = 32;
 pub(crate) struct Parcel {
     pub chunk: Chunk,
     pub mark: Option<Mark>,
+    /// Nodes that are known to have it already, and count among its copies.
+    pub holders: Vec<Overlay>,
 }
 
 impl From<Chunk> for Parcel {
     fn from(chunk: Chunk) -> Parcel {
-        Parcel { chunk, mark: None }
+        Parcel { chunk, mark: None, holders: Vec::new() }
     }
 }
 
@@ -53,7 +55,16 @@ struct Placement<'a> {
 
 /// Returns once every parcel is on as many disks as the network requires, with the nodes that took any.
 pub(crate) async fn place(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<BTreeSet<Overlay>, UploadError> {
-    let needed = cx.view().required_copies();
+    place_copies(cx, lease, parcels, cx.view().required_copies()).await
+}
+
+/// Like [`place`], for any number of copies.
+pub(crate) async fn place_copies(
+    cx: &Cx,
+    lease: &Lease,
+    parcels: Vec<Parcel>,
+    needed: usize,
+) -> Result<BTreeSet<Overlay>, UploadError> {
     let mut placement = Placement::new(cx, lease, parcels, needed, None);
     placement.run().await;
     let stored = placement.tasks.values().map(|task| task.holders.len()).min().unwrap_or(needed);
@@ -85,7 +96,7 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, push: Push) -> Result<Receipts,
     };
     let mark = |entry: &Entry| u8::try_from(entry.mark).ok().and_then(Mark::from_byte);
     let parcels: Vec<Parcel> =
-        chunks.into_iter().zip(entries).map(|(chunk, entry)| Parcel { chunk, mark: mark(entry) }).collect();
+        chunks.into_iter().zip(entries).map(|(chunk, entry)| Parcel { mark: mark(entry), ..chunk.into() }).collect();
     if push.hops_left == 0 {
         let addresses = keep(cx, &lease, parcels).await?;
         return Ok(Receipts { receipts: vec![receipt::sign(cx, &lease, &addresses)], trouble: None });
@@ -98,12 +109,17 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, push: Push) -> Result<Receipts,
 
 /// Writes to this node's own disk.
 async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<Vec<Address>, Refusal> {
+    if cx.view().here().leaving {
+        return Err(refuse(Reason::Other, "it is leaving the network"));
+    }
     let addresses: Vec<Address> = parcels.iter().map(|parcel| parcel.chunk.address()).collect();
     let holding = |parcel: &Parcel| Holding { address: parcel.chunk.address(), lease: lease.id(), mark: parcel.mark };
     let holdings = parcels.iter().map(holding).collect();
     let chunks = parcels.into_iter().map(|parcel| parcel.chunk).collect();
-    let released = cx.world.store.write(Batch { leases: vec![*lease], chunks, holdings }).await?;
-    if released.is_empty() { Ok(addresses) } else { Err(refuse(Reason::Released, "the upload was removed")) }
+    cx.leases.renew(&lease.id());
+    let written = cx.world.store.write(Batch { leases: vec![*lease], chunks, holdings }).await;
+    sync::after_push(cx, &addresses, written.is_ok());
+    if written?.is_empty() { Ok(addresses) } else { Err(refuse(Reason::Released, "the upload was removed")) }
 }
 
 /// One request of a round.
@@ -116,10 +132,9 @@ struct Shipment {
 impl<'a> Placement<'a> {
     fn new(cx: &'a Cx, lease: &'a Lease, parcels: Vec<Parcel>, copies: usize, hops_left: Option<u32>) -> Self {
         let mut tasks: BTreeMap<Address, Task> = BTreeMap::new();
-        for parcel in parcels {
-            let mark = parcel.mark;
-            let task =
-                tasks.entry(parcel.chunk.address()).or_insert(Task { parcel, holders: Vec::new(), relayed: false });
+        for mut parcel in parcels {
+            let (mark, holders) = (parcel.mark, std::mem::take(&mut parcel.holders));
+            let task = tasks.entry(parcel.chunk.address()).or_insert(Task { parcel, holders, relayed: false });
             task.parcel.mark = task.parcel.mark.max(mark);
         }
         Placement {
@@ -166,15 +181,16 @@ impl<'a> Placement<'a> {
         };
         for (address, task) in self.tasks.iter().filter(|(_, task)| task.holders.len() < self.copies && !task.relayed) {
             if !view.relays(address) {
-                let fit = |node: &&Resident| {
-                    !node.is_away() && !self.failed.contains(&node.overlay) && !task.holders.contains(&node.overlay)
-                };
-                let stand_ins = view.around(address).into_iter().filter(fit);
-                stand_ins.take(self.copies - task.holders.len()).for_each(|node| load(node, false, task));
+                let mut fit = view.around(address);
+                fit.retain(|node| !(node.is_away() || node.leaving || self.failed.contains(&node.overlay)));
+                fit.retain(|node| !task.holders.contains(&node.overlay));
+                // One that called itself full may have found room since.
+                fit.sort_by_key(|node| node.full);
+                fit.into_iter().take(self.copies - task.holders.len()).for_each(|node| load(node, false, task));
             } else if self.hops_left > 0
-                && let Some(line) = view.nearer(address, |overlay| self.failed.contains(overlay))
+                && let Some(relay) = view.nearer(address, |overlay| self.failed.contains(overlay))
             {
-                load(&Resident { overlay: line.overlay, reach: Reach::Linked(line.clone()) }, true, task);
+                load(relay, true, task);
             }
         }
         let mut shipments = Vec::new();

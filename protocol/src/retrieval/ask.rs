@@ -31,6 +31,21 @@ pub(super) struct Ask {
     pub progress: mpsc::Sender<Progress>,
 }
 
+/// Those of `addresses` that one peer has in its store, or `None` if it fails.
+pub(crate) async fn fetch_from(cx: &Cx, line: &Arc<Line>, addresses: &[Address]) -> Option<Vec<Chunk>> {
+    let (progress, mut reports) = mpsc::channel(1);
+    let ask = Ask { cx: cx.clone(), id: 0, open: addresses.iter().copied().map(Some).collect(), progress };
+    let collect = async {
+        let (mut chunks, mut failed) = (Vec::new(), false);
+        while let Some(Progress { found, answers, .. }) = reports.recv().await {
+            chunks.extend(found);
+            failed |= answers.iter().any(|(_, answer)| *answer == Answer::Failed);
+        }
+        (!failed).then_some(chunks)
+    };
+    futures::join!(ask.of_peer(line.clone(), 0), collect).1
+}
+
 impl Ask {
     pub async fn of_store(mut self) {
         let addresses: Vec<Address> = self.open.drain(..).flatten().collect();

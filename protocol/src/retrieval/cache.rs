@@ -30,6 +30,10 @@ impl Cache {
         }
     }
 
+    pub fn clear(&self) {
+        self.0.iter().for_each(|cache| cache.lock().clear());
+    }
+
     pub fn len(&self) -> usize {
         self.0.as_ref().map_or(0, |cache| cache.lock().len())
     }

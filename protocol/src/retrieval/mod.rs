@@ -6,6 +6,7 @@ mod fetch;
 mod search;
 mod serve;
 
+pub(crate) use ask::fetch_from;
 pub(crate) use cache::Cache;
 pub(crate) use fetch::{Caching, Event, Fetch};
 pub(crate) use serve::answer;

@@ -6,7 +6,7 @@
 use skep_coding::{Address, Overlay};
 
 use super::Miss;
-use crate::overlay::{Reach, Resident, View};
+use crate::overlay::{Resident, View};
 
 /// Relays tried before giving up. Each has already tried its own.
 const RELAYS: usize = 3;
@@ -58,8 +58,7 @@ impl Search {
             return Step::Wait;
         }
         if self.is_local && self.questions.is_empty() {
-            let here = Resident { overlay: view.own, reach: Reach::Here };
-            return Step::Ask { whom: vec![here], relayed: false, doubtful: false };
+            return Step::Ask { whom: vec![view.here().clone()], relayed: false, doubtful: false };
         }
         let relayed_before = self.questions.iter().any(|question| question.relayed);
         if relayed_before || (may_relay && view.relays(address)) {
@@ -76,10 +75,7 @@ impl Search {
         }
         let settled = relayed().any(|question| question.answer == Answer::Unsure) || relayed().count() >= RELAYS;
         match view.nearer(address, |overlay| self.answer_of(overlay).is_some()).filter(|_| !settled) {
-            Some(line) => {
-                let relay = Resident { overlay: line.overlay, reach: Reach::Linked(line.clone()) };
-                Step::Ask { whom: vec![relay], relayed: true, doubtful: line.is_suspect() }
-            }
+            Some(relay) => Step::Ask { whom: vec![relay.clone()], relayed: true, doubtful: relay.is_suspect() },
             None if self.has(Answer::Late) => Step::Wait,
             None => Step::GiveUp(Miss::Unreachable),
         }
@@ -95,7 +91,7 @@ impl Search {
 
         let mut whom = unasked(holders);
         if self.questions.is_empty()
-            && let Some(best) = whom.iter().min_by_key(|node| (node.overlay != view.own, node.is_suspect()))
+            && let Some(best) = whom.iter().min_by_key(|node| (node.is_suspect(), node.full, node.overlay != view.own))
         {
             whom = vec![best.clone()];
         }

@@ -10,6 +10,7 @@ use super::{Caching, Event, Fetch, Miss};
 use crate::call::Line;
 use crate::context::Cx;
 use crate::refusal::{addresses, onward};
+use crate::sync;
 use crate::world::Responder;
 
 /// Enough to fill the hasher's lanes, and few enough that the asker works while the rest are read.
@@ -18,7 +19,12 @@ pub(super) const CHUNKS_PER_REPLY: usize = 64;
 /// Looks in this node's own store.
 pub(super) async fn look_up(cx: &Cx, addresses: &[Address]) -> Vec<Result<Chunk, Answer>> {
     match cx.world.store.get(addresses.to_vec()).await {
-        Ok(chunks) => chunks.into_iter().map(|chunk| chunk.ok_or(Answer::Unsure)).collect(),
+        Ok(chunks) => {
+            let view = cx.view();
+            let in_sync = chunks.contains(&None) && sync::is_in_sync(cx, &view);
+            let lack = |address| if in_sync && view.is_share(address) { Answer::Absent } else { Answer::Unsure };
+            chunks.into_iter().zip(addresses).map(|(chunk, address)| chunk.ok_or_else(|| lack(address))).collect()
+        }
         Err(error) => {
             tracing::warn!(%error, "cannot read the store");
             vec![Err(Answer::Failed); addresses.len()]

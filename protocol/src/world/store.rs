@@ -84,6 +84,8 @@ pub struct Usage {
     pub capacity_bytes: Option<u64>,
     /// Whether it has lately refused a write and gained no room since, or has no room for one more chunk.
     pub full: bool,
+    /// Copies found damaged, and dropped, since the store was opened.
+    pub damaged_chunks: u64,
 }
 
 /// Chunks, each with the set of leases that keeps it. A chunk whose last holding goes is freed.

@@ -20,10 +20,12 @@ struct Contents {
     leases: BTreeMap<LeaseId, Lease>,
     capacity_chunks: Option<u64>,
     refused: bool,
+    damaged_chunks: u64,
 }
 
 struct Kept {
     chunk: Chunk,
+    rotten: bool,
     marks: BTreeMap<LeaseId, Option<Mark>>,
 }
 
@@ -33,12 +35,17 @@ impl MemoryStore {
         MemoryStore(Mutex::new(Contents { capacity_chunks, ..Contents::default() }))
     }
 
-    /// Drops a chunk with its holdings, as a disk does with a bad copy. Says whether it was there.
+    /// Drops a chunk with its holdings, without a trace. Says whether it was there.
     pub fn lose(&self, address: &Address) -> bool {
         let mut contents = self.0.lock();
         let lost = contents.chunks.remove(address).is_some();
         contents.refused &= !lost;
         lost
+    }
+
+    /// Spoils a copy, which nobody knows until it is read. Says whether it was there.
+    pub fn rot(&self, address: &Address) -> bool {
+        self.0.lock().chunks.get_mut(address).map(|kept| kept.rotten = true).is_some()
     }
 
     /// Every stored chunk, in order.
@@ -95,8 +102,15 @@ fn total(parts: impl Iterator<Item = Summary>) -> Summary {
 #[async_trait]
 impl Store for MemoryStore {
     async fn get(&self, addresses: Vec<Address>) -> Result<Vec<Option<Chunk>>, StoreError> {
-        let contents = self.0.lock();
-        Ok(addresses.iter().map(|address| contents.chunks.get(address).map(|kept| kept.chunk.clone())).collect())
+        let mut contents = self.0.lock();
+        let read = |address| {
+            if contents.chunks.get(address)?.rotten {
+                contents.chunks.remove(address);
+                contents.damaged_chunks += 1;
+            }
+            contents.chunks.get(address).map(|kept| kept.chunk.clone())
+        };
+        Ok(addresses.iter().map(read).collect())
     }
 
     async fn holds(&self, addresses: Vec<Address>, lease: Option<LeaseId>) -> Result<Vec<bool>, StoreError> {
@@ -133,7 +147,11 @@ impl Store for MemoryStore {
         contents.drop_holdings_of(&newly_released);
         for Holding { address, lease, mark } in holdings {
             if let Some(chunk) = offered.get(&address) {
-                contents.chunks.entry(address).or_insert_with(|| Kept { chunk: chunk.clone(), marks: BTreeMap::new() });
+                contents.chunks.entry(address).or_insert_with(|| Kept {
+                    chunk: chunk.clone(),
+                    rotten: false,
+                    marks: BTreeMap::new(),
+                });
             }
             if let Some(kept) = contents.chunks.get_mut(&address) {
                 let greatest = kept.marks.entry(lease).or_default();
@@ -207,6 +225,7 @@ impl Store for MemoryStore {
             used_bytes: chunks * CHUNK_BYTES,
             capacity_bytes: contents.capacity_chunks.map(|most| most.saturating_mul(CHUNK_BYTES)),
             full: contents.refused || contents.capacity_chunks.is_some_and(|most| chunks >= most),
+            damaged_chunks: contents.damaged_chunks,
         }
     }
 }

@@ -1,0 +1,58 @@
+//! Where every chunk of one group is, with the replicas that back any of them.
+
+use skep_coding::{Address, Level, Overlay, Parent, replica};
+
+use super::locate::{Query, Whereabouts, locate};
+use crate::context::Cx;
+
+/// One distinct chunk.
+pub(super) struct Counted {
+    pub address: Address,
+    /// Where it stands in its group. A chunk that repeats is lost from all these at once.
+    pub positions: Vec<usize>,
+    pub found: Whereabouts,
+    /// In the order of [`replica::addresses`].
+    pub replicas: Vec<Whereabouts>,
+}
+
+impl Counted {
+    /// The nodes from which it can be had, as itself or as a replica.
+    pub fn sources(&self) -> Vec<Overlay> {
+        let mut sources: Vec<Overlay> = self.all().flat_map(|found| found.holders.iter().copied()).collect();
+        sources.sort_unstable();
+        sources.dedup();
+        sources
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Whereabouts> {
+        [&self.found].into_iter().chain(&self.replicas)
+    }
+}
+
+pub(super) async fn count_root(cx: &Cx, address: Address, level: Level, query: Query) -> Counted {
+    let anchors: Vec<Address> = [address].into_iter().chain(replica::addresses(&address, level)).collect();
+    let mut replicas = locate(cx, &anchors, query).await;
+    Counted { address, positions: vec![0], found: replicas.remove(0), replicas }
+}
+
+pub(super) async fn count_group(cx: &Cx, parent: &Parent, query: Query) -> Vec<Counted> {
+    let mut distinct: Vec<(Address, Vec<usize>)> = Vec::new();
+    for (position, address) in parent.addresses().iter().enumerate() {
+        match distinct.iter_mut().find(|(other, _)| other == address) {
+            Some((_, positions)) => positions.push(position),
+            None => distinct.push((*address, vec![position])),
+        }
+    }
+    let found = locate(cx, &distinct.iter().map(|(address, _)| *address).collect::<Vec<_>>(), query).await;
+    let (repeated, mut counted) = (parent.repeated(), Vec::new());
+    for ((address, positions), found) in distinct.into_iter().zip(found) {
+        let level = if repeated.contains(&address) { parent.level() } else { Level::None };
+        let replicas = if level == Level::None {
+            Vec::new()
+        } else {
+            locate(cx, &replica::addresses(&address, level), query).await
+        };
+        counted.push(Counted { address, positions, found, replicas });
+    }
+    counted
+}

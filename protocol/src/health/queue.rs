@@ -1,0 +1,121 @@
+//! The durable queue of unasked repairs, weakest first. An entry is removed only after its work, so a crash may repeat
+//! a repair and never loses one.
+
+use std::time::Duration;
+
+use prost::Message;
+use skep_coding::{Level, Reference};
+use skep_proto::notes;
+use tokio::time::{Instant, sleep};
+
+use super::Health;
+use super::mend::{Mender, Urgency};
+use crate::context::Cx;
+use crate::pace::{back_off, until};
+use crate::refusal::field;
+use crate::world::{Note, Shelf, StoreError};
+use crate::{Lease, Stage, UploadError};
+
+const REPAIRS: Shelf = Shelf("repairs");
+const PAGE_ENTRIES: usize = 256;
+
+pub(super) async fn enqueue(
+    cx: &Cx,
+    reference: Reference,
+    lease: &Lease,
+    level: Level,
+    health: &Health,
+) -> Result<(), StoreError> {
+    let anchors = health.root_replicas + usize::from(health.root_present);
+    let root_margin = (anchors <= health.expected_root_replicas).then_some(anchors as i64 - 1);
+    let margin = health.weakest_margin.into_iter().chain(root_margin).min().unwrap_or(0).clamp(0, 255) as u8;
+    let key = [&[margin], &reference.address.as_bytes()[..], &lease.id().0].concat();
+    let repair = notes::Repair {
+        reference: reference.to_bytes().into(),
+        lease: field(&lease.to_bytes()),
+        level: level.number().into(),
+        ..notes::Repair::default()
+    };
+    let written =
+        cx.world.notebook.write(vec![Note { shelf: REPAIRS, key, value: Some(repair.encode_to_vec()) }]).await;
+    if written.is_err() {
+        // A node whose disk is full can still repair onto the others.
+        attempt(cx, &repair).await;
+    }
+    cx.watch.repair_due.notify_one();
+    written
+}
+
+pub(super) async fn run(cx: Cx) {
+    cx.membership.ready().await;
+    loop {
+        match step(&cx).await {
+            Ok(pause) => drop(until(Instant::now() + pause, &cx.watch.repair_due).await),
+            Err(error) => {
+                tracing::warn!(%error, "cannot use the repair queue");
+                sleep(cx.settings.sync_period()).await;
+            }
+        }
+    }
+}
+
+/// Works on the weakest entry that is due, and returns how long to wait for the next.
+async fn step(cx: &Cx) -> Result<Duration, StoreError> {
+    let longest = cx.settings.watch_period();
+    let (mut from, mut pause) = (Vec::new(), longest);
+    loop {
+        let page = cx.world.notebook.scan(REPAIRS, from, PAGE_ENTRIES).await?;
+        let Some((last, _)) = page.last() else { return Ok(pause) };
+        from = [last, &[0][..]].concat();
+        for (key, value) in page {
+            let mut repair = notes::Repair::decode(&value[..]).unwrap_or_default();
+            let wait = Duration::from_secs(repair.due_unix_secs.saturating_sub(cx.unix_secs()));
+            // A longer wait than any that is set means that the clock was put back.
+            if !wait.is_zero() && wait <= longest {
+                pause = pause.min(wait);
+                continue;
+            }
+            let finished = attempt(cx, &repair).await;
+            repair.attempts = repair.attempts.saturating_add(1);
+            repair.due_unix_secs = cx.unix_secs() + back_off(repair.attempts, longest).as_secs();
+            let value = (!finished).then(|| repair.encode_to_vec());
+            cx.world.notebook.write(vec![Note { shelf: REPAIRS, key, value }]).await?;
+            return Ok(Duration::ZERO);
+        }
+    }
+}
+
+/// Returns whether there is nothing more to try.
+async fn attempt(cx: &Cx, repair: &notes::Repair) -> bool {
+    let level = u8::try_from(repair.level).ok().and_then(Level::from_number);
+    let (Ok(reference), Some(lease), Some(level)) =
+        (Reference::try_from(&repair.reference[..]), Lease::from_stored(&repair.lease), level)
+    else {
+        return true;
+    };
+    let known = cx.world.store.leases(vec![lease.id()]).await.unwrap_or_default();
+    if known.iter().flatten().any(|lease| lease.stage() == Stage::Released) {
+        return true;
+    } else if cx.view().is_cut_off() {
+        return false;
+    }
+    let root = reference.address;
+    match (Mender { cx, lease: &lease, urgency: Urgency::Unasked }).mend(reference, level).await {
+        Ok(mended) => {
+            if mended.chunks > 0 {
+                tracing::info!(%root, chunks = mended.chunks, "repaired a file");
+                cx.watch.suspect_loss();
+            }
+            if let Some(error) = mended.beyond_repair.filter(|_| !mended.deferred) {
+                tracing::warn!(%root, %error, "a file cannot be fully repaired");
+            }
+            !mended.deferred
+        }
+        // Removed meanwhile.
+        Err(UploadError::Interrupted(_)) => true,
+        Err(error) => {
+            tracing::warn!(%root, %error, "a repair failed, and will be tried again");
+            false
+        }
+    }
+}

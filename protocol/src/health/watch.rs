@@ -1,0 +1,210 @@
+//! Notices damage unasked.
+//!
+//! A plain file is watched by the holders of its root and of its replicas. The marks on those chunks are the watches,
+//! so they move with pull-sync. An encrypted file is watched by the nodes that were given its key.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use lru::LruCache;
+use parking_lot::Mutex;
+use skep_coding::{Address, Level, Overlay, Reference, replica};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
+
+use super::describe::claims;
+use super::{Query, check_tree, locate, queue};
+use crate::context::Cx;
+use crate::file::{fetch_root, journal};
+use crate::overlay::distance;
+use crate::pace::until;
+use crate::retrieval::Caching;
+use crate::world::{Note, Shelf, StoreError};
+use crate::{Holding, Lease, Miss, Stage};
+
+/// References of encrypted files, by root address.
+const KEYS: Shelf = Shelf("watched-references");
+const PAGE_ENTRIES: usize = 256;
+const FILES_AT_ONCE: usize = 4;
+/// Lets pull-sync begin, and the neighbours' grace periods end too.
+const SETTLE: Duration = Duration::from_secs(2);
+/// In a routine sweep, one in this many watchers looks even though another leads, in case that one does not.
+const SECOND_OPINION: u8 = 32;
+/// Asking about a chunk costs about this fraction of moving it.
+const CHUNKS_PER_CHUNK_MOVED: u64 = 16;
+const RECENTLY_ADOPTED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+pub(crate) struct WatchState {
+    sweep_due: Notify,
+    pub(super) repair_due: Notify,
+    adopted: Mutex<LruCache<Reference, ()>>,
+}
+
+impl Default for WatchState {
+    fn default() -> WatchState {
+        WatchState {
+            sweep_due: Notify::new(),
+            repair_due: Notify::new(),
+            adopted: LruCache::new(RECENTLY_ADOPTED).into(),
+        }
+    }
+}
+
+impl WatchState {
+    pub fn suspect_loss(&self) {
+        self.sweep_due.notify_one();
+    }
+}
+
+pub(crate) fn start(cx: &Cx) {
+    cx.spawn(notice_losses(cx.clone()));
+    cx.spawn(sweep_forever(cx.clone()));
+    cx.spawn(queue::run(cx.clone()));
+}
+
+/// Starts watching an encrypted file. Its key is written to this node's notebook, and goes nowhere else.
+pub(crate) fn adopt(cx: &Cx, reference: Reference) {
+    if reference.key.is_some() && cx.watch.adopted.lock().put(reference, ()).is_none() {
+        let notebook = cx.world.notebook.clone();
+        cx.spawn(async move {
+            // The key is part of the entry's name, so that a mistyped one cannot replace the right one.
+            let note = Note { shelf: KEYS, key: reference.to_bytes(), value: Some(Vec::new()) };
+            if let Err(error) = notebook.write(vec![note]).await {
+                tracing::warn!(%error, "cannot record an encrypted file to watch");
+            }
+        });
+    }
+}
+
+async fn notice_losses(cx: Cx) {
+    let mut views = cx.membership.views();
+    let (mut before, mut was_cut_off) = (BTreeSet::<Overlay>::new(), false);
+    while views.changed().await.is_ok() {
+        let view = views.borrow_and_update().clone();
+        let now: BTreeSet<Overlay> = view.residents.iter().map(|node| node.overlay).collect();
+        // A node that has just started has no links yet, and still has its residents.
+        let is_cut_off = view.is_cut_off() && now.len() == 1;
+        if !before.is_subset(&now) || (was_cut_off && !is_cut_off) {
+            cx.watch.suspect_loss();
+        }
+        (before, was_cut_off) = (now, is_cut_off);
+    }
+}
+
+async fn sweep_forever(cx: Cx) {
+    let mut routine = Instant::now() + cx.settings.warm_up();
+    loop {
+        let is_routine = !until(routine, &cx.watch.sweep_due).await;
+        sleep(SETTLE).await;
+        let began = Instant::now();
+        if let Err(error) = sweep(&cx, is_routine).await {
+            tracing::warn!(%error, "cannot check the watched files");
+        }
+        routine = Instant::now() + cx.settings.watch_period();
+        sleep(began.elapsed().min(cx.settings.warm_up())).await;
+    }
+}
+
+async fn sweep(cx: &Cx, is_routine: bool) -> Result<(), StoreError> {
+    let mut after = None;
+    while !cx.view().is_cut_off() {
+        let roots = cx.world.store.roots(after, PAGE_ENTRIES).await?;
+        let Some(last) = roots.last() else { break };
+        after = Some(*last);
+        for_each(roots, |holding| watch_marked(cx, holding, is_routine)).await;
+    }
+    let mut from = Vec::new();
+    while !cx.view().is_cut_off() {
+        let page = cx.world.notebook.scan(KEYS, from, PAGE_ENTRIES).await?;
+        let Some((last, _)) = page.last() else { break };
+        from = [last, &[0][..]].concat();
+        let references = page.iter().filter_map(|(key, _)| Reference::try_from(&key[..]).ok()).collect();
+        for_each(references, |reference| watch_encrypted(cx, reference)).await;
+    }
+    let mut after = None;
+    while !cx.view().is_cut_off() {
+        let uploads = journal::list(cx, after, PAGE_ENTRIES).await?;
+        let Some(last) = uploads.last() else { break };
+        after = Some(last.reference.address);
+        for_each(uploads, |upload| async move {
+            if !upload.lone_chunk
+                && let Ok(health) = check_tree(cx, upload.reference, upload.level, Query::default()).await
+            {
+                journal::record_check(cx, &upload.reference.address, &health).await;
+                cx.pace.spend(health.chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;
+            }
+            Ok(())
+        })
+        .await;
+    }
+    Ok(())
+}
+
+/// One file's failure does not keep the others from their turn.
+async fn for_each<T, F: Future<Output = Result<(), StoreError>>>(files: Vec<T>, watch: impl Fn(T) -> F) {
+    let watches: Vec<F> = files.into_iter().map(watch).collect();
+    let outcomes: Vec<_> = stream::iter(watches).buffered(FILES_AT_ONCE).collect().await;
+    if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+        tracing::warn!(%error, "cannot watch a file");
+    }
+}
+
+async fn watch_marked(cx: &Cx, holding: Holding, is_routine: bool) -> Result<(), StoreError> {
+    let store = &cx.world.store;
+    let Some(mark) = holding.mark.filter(|mark| !mark.encrypted) else { return Ok(()) };
+    let lease = store.leases(vec![holding.lease]).await?.pop().flatten();
+    let Some(lease) = lease.filter(|lease| lease.stage() == Stage::Committed) else { return Ok(()) };
+    let Some(chunk) = store.get(vec![holding.address]).await?.pop().flatten() else { return Ok(()) };
+    let root = chunk.wrapped().map_or(holding.address, |root| root.address());
+    cx.pace.spend(1).await;
+    if (is_routine && cx.random::<1>()[0].is_multiple_of(SECOND_OPINION)) || leads(cx, root, &holding).await {
+        audit(cx, Reference { address: root, key: None }, &lease, mark.level).await?;
+    }
+    Ok(())
+}
+
+/// Of all a file's watchers, the nearest holder of the first surviving anchor does the work.
+async fn leads(cx: &Cx, root: Address, holding: &Holding) -> bool {
+    let level = holding.mark.map_or(Level::None, |mark| mark.level);
+    let query = Query { lease: Some(holding.lease), ..Query::default() };
+    let replicas = replica::addresses(&root, level);
+    // The root alone first, as that nearly always settles it.
+    for anchors in [&[root], &replicas[..]] {
+        let found = locate(cx, anchors, query).await;
+        if let Some((anchor, found)) = anchors.iter().zip(found).find(|(_, found)| !found.holders.is_empty()) {
+            let nearest = found.holders.into_iter().min_by_key(|holder| distance(holder, anchor));
+            return *anchor == holding.address && nearest == Some(cx.overlay);
+        }
+    }
+    true
+}
+
+async fn watch_encrypted(cx: &Cx, reference: Reference) -> Result<(), StoreError> {
+    let claims = claims(cx, reference.address).await;
+    for claim in &claims {
+        if let Some(mark) = claim.mark {
+            audit(cx, reference, &claim.lease, mark.level).await?;
+        }
+    }
+    // Once the file is gone for certain, and nobody who might have it is away, the key is not kept either.
+    let view = cx.view();
+    if claims.is_empty()
+        && view.members == view.lines().count() + 1
+        && fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk == Err(Miss::Absent)
+    {
+        cx.watch.adopted.lock().pop(&reference);
+        cx.world.notebook.write(vec![Note { shelf: KEYS, key: reference.to_bytes(), value: None }]).await?;
+    }
+    Ok(())
+}
+
+async fn audit(cx: &Cx, reference: Reference, lease: &Lease, level: Level) -> Result<(), StoreError> {
+    let Ok(health) = check_tree(cx, reference, level, Query { lease: Some(lease.id()), ..Query::default() }).await
+    else {
+        return Ok(());
+    };
+    cx.pace.spend(health.chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;
+    if health.missing_chunks > 0 { queue::enqueue(cx, reference, lease, level, &health).await } else { Ok(()) }
+}

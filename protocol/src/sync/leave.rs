@@ -1,0 +1,113 @@
+//! Leaving for good: every chunk is on enough other nodes before this one says goodbye.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use skep_proto::limits;
+use tokio::time::sleep;
+
+use super::surplus::{PAGE_HOLDINGS, hand_over};
+use crate::context::Cx;
+use crate::health::{Query, locate};
+use crate::overlay::news;
+use crate::world::StoreError;
+use crate::{Holding, Prefix, Stage, UploadError};
+
+/// Time for the peers to hear, and to finish any drop that counted on this node's copy.
+const NOTICE: Duration = Duration::from_secs(1);
+
+/// How far a hand-over has come. A chunk counts once for each upload that it belongs to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LeaveProgress {
+    /// Chunks that are known to be safe elsewhere.
+    pub chunks_done: u64,
+    /// Chunks in the store.
+    pub chunks_total: u64,
+    /// The copies that each is left with.
+    pub copies: usize,
+}
+
+/// Why a node is still a member.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum LeaveError {
+    /// There is nobody to hand over to.
+    #[error("this is the only member, so its data would be lost; add a node first, or use `skep stop`")]
+    Alone,
+    /// Another hand-over is running.
+    #[error("the node is already leaving; `skep status` shows how far it is")]
+    AlreadyLeaving,
+    /// The others could not take everything.
+    #[error("the node stays, because its chunks could not all be handed over: {0}")]
+    Handover(#[from] UploadError),
+    /// Its own store failed.
+    #[error("the node stays, because it cannot read its store: {0}")]
+    Store(#[from] StoreError),
+}
+
+/// Makes the node an ordinary member again, unless it has left.
+struct Leaving<'a>(Option<&'a Cx>);
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        if let Some(cx) = self.0 {
+            cx.membership.update(|table, _| table.leaving = false);
+            *cx.sync.leave_progress.lock() = None;
+            super::note_miss(cx);
+        }
+    }
+}
+
+pub(crate) async fn leave(cx: &Cx) -> Result<LeaveProgress, LeaveError> {
+    let store = &cx.world.store;
+    let copies = cx.network.copies.min(cx.view().members - 1);
+    if copies == 0 && store.usage().chunks > 0 {
+        return Err(LeaveError::Alone);
+    }
+    if cx.membership.update(|table, _| std::mem::replace(&mut table.leaving, true)) {
+        return Err(LeaveError::AlreadyLeaving);
+    }
+    let mut leaving = Leaving(Some(cx));
+    sleep(NOTICE).await;
+    let digest =
+        async || store.summarize_holdings(vec![Prefix::ALL]).await.map(|mut all| all.pop().unwrap_or_default());
+    // A write that was under way may land behind the cursor.
+    let progress = loop {
+        let before = digest().await?;
+        let progress = hand_over_all(cx, LeaveProgress { chunks_done: 0, chunks_total: before.count, copies }).await?;
+        if digest().await? == before {
+            break progress;
+        }
+    };
+    news::say_goodbye(cx).await;
+    leaving.0 = None;
+    Ok(progress)
+}
+
+async fn hand_over_all(cx: &Cx, mut progress: LeaveProgress) -> Result<LeaveProgress, LeaveError> {
+    let (store, mut after) = (&cx.world.store, None);
+    loop {
+        *cx.sync.leave_progress.lock() = Some(progress);
+        let page = store.holdings(Prefix::ALL, after, PAGE_HOLDINGS).await?;
+        if page.is_empty() {
+            return Ok(progress);
+        }
+        after = page.last().copied();
+        for (id, holdings) in Holding::by_lease(page) {
+            let lease = store.leases(vec![id]).await?.pop().flatten().filter(|lease| lease.stage() != Stage::Released);
+            let Some(lease) = lease else { continue };
+            for batch in holdings.chunks(4 * limits::BATCH_CHUNKS) {
+                let found = locate(cx, &Holding::addresses(batch), Query { lease: Some(id), ..Query::default() }).await;
+                let with_holders = batch.iter().copied().zip(found.into_iter().map(|found| found.holders));
+                let lacking = with_holders.filter(|(_, holders)| holders.len() < progress.copies).collect();
+                match hand_over(cx, &lease, lacking, progress.copies).await {
+                    // Removed meanwhile.
+                    Ok(()) | Err(UploadError::Interrupted(_)) => progress.chunks_done += batch.len() as u64,
+                    Err(error) => return Err(error.into()),
+                }
+                *cx.sync.leave_progress.lock() = Some(progress);
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Copies outside this node's share: offered to their rightful holders, and dropped once those confirm their own.
+//!
+//! A copy goes only when `copies` nearer nodes have it. The nearest `copies` that have a chunk therefore never drop
+//! it, however their views differ.
+
+use std::time::Duration;
+
+use skep_coding::Overlay;
+use skep_proto::limits;
+use tokio::time::{Instant, sleep};
+
+use super::share::Share;
+use crate::context::Cx;
+use crate::health::{Query, locate};
+use crate::overlay::distance;
+use crate::pace::{back_off, until};
+use crate::push::{Parcel, place_copies};
+use crate::world::StoreError;
+use crate::{Holding, Lease, Stage, UploadError};
+
+/// Dropping costs the store a checkpoint, so it is done for many at once.
+pub(super) const PAGE_HOLDINGS: usize = 8192;
+/// Time for the new holders to pull, which is cheaper than pushing to them.
+const HEAD_START: Duration = Duration::from_secs(2);
+/// A reader that has just been told "not yet" by the new holder asks here next.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub(super) async fn run(cx: Cx) {
+    let mut failures = 0;
+    loop {
+        if failures == 0 {
+            cx.sync.surplus_due.notified().await;
+        } else {
+            until(Instant::now() + back_off(failures, cx.settings.sync_period()), &cx.sync.surplus_due).await;
+        }
+        sleep(HEAD_START).await;
+        let began = Instant::now();
+        match tidy(&cx, failures > 0).await {
+            Ok(true) => failures = 0,
+            Ok(false) => failures += 1,
+            Err(error) => {
+                tracing::warn!(%error, "cannot drop surplus copies");
+                failures += 1;
+            }
+        }
+        sleep(began.elapsed()).await;
+    }
+}
+
+/// Returns whether nothing is left to do.
+async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
+    let (store, mut done) = (&cx.world.store, true);
+    for prefix in Share::of(&cx.view()).outside {
+        let mut after = None;
+        loop {
+            let mut page = store.holdings(prefix, after, PAGE_HOLDINGS).await?;
+            let view = cx.view();
+            if page.is_empty() || view.here().leaving {
+                break;
+            }
+            after = page.last().copied();
+            // While a rightful holder is away this copy stands in for it. Its return or its loss starts a new pass.
+            let awaited = |at| view.covers(at) && view.around(at).iter().take(view.copies).any(|node| node.is_away());
+            let wanted: Vec<bool> = page.iter().map(|h| view.is_share(&h.address) || awaited(&h.address)).collect();
+            let mut wanted = wanted.into_iter();
+            page.retain(|_| wanted.next() == Some(false));
+
+            let surplus = page.len();
+            let mut confirmed = confirm(cx, page, may_push).await?;
+            if !confirmed.is_empty() {
+                sleep(LINGER).await;
+                confirmed = confirm(cx, confirmed, false).await?;
+            }
+            done &= confirmed.len() == surplus;
+            if !confirmed.is_empty() {
+                cx.sync.healing.lock().chunks_dropped += confirmed.len() as u64;
+                store.discard(confirmed).await?;
+                cx.sync.pull_due.notify_one();
+            }
+        }
+    }
+    Ok(done)
+}
+
+/// Those of `holdings` that enough nearer nodes have. The others may be pushed, to be confirmed another time.
+async fn confirm(cx: &Cx, holdings: Vec<Holding>, may_push: bool) -> Result<Vec<Holding>, StoreError> {
+    let (copies, mut confirmed) = (cx.network.copies, Vec::new());
+    for (id, holdings) in Holding::by_lease(holdings) {
+        // The uploader's commit is still to come here.
+        let lease = cx.world.store.leases(vec![id]).await?.pop().flatten();
+        let Some(lease) = lease.filter(|lease| lease.stage() == Stage::Committed) else { continue };
+        for batch in holdings.chunks(limits::BATCH_CHUNKS) {
+            let found = locate(cx, &Holding::addresses(batch), Query { lease: Some(id), ..Query::default() }).await;
+            let mut lacking = Vec::new();
+            for (holding, mut found) in batch.iter().zip(found) {
+                let own = distance(&cx.overlay, &holding.address);
+                found.holders.retain(|holder| distance(holder, &holding.address) < own);
+                if found.holders.len() >= copies {
+                    confirmed.push(*holding);
+                } else if may_push && !found.unsure {
+                    lacking.push((*holding, found.holders));
+                }
+            }
+            cx.pace.spend(lacking.len()).await;
+            if let Err(error) = hand_over(cx, &lease, lacking, copies).await {
+                tracing::debug!(%error, "cannot hand over surplus copies");
+            }
+        }
+    }
+    Ok(confirmed)
+}
+
+/// Pushes chunks from this node's store until each has `copies`, counting the holders given with it.
+pub(super) async fn hand_over(
+    cx: &Cx,
+    lease: &Lease,
+    holdings: Vec<(Holding, Vec<Overlay>)>,
+    copies: usize,
+) -> Result<(), UploadError> {
+    if holdings.is_empty() {
+        return Ok(());
+    }
+    let chunks = cx.world.store.get(holdings.iter().map(|(holding, _)| holding.address).collect()).await?;
+    let parcel = |((holding, holders), chunk): ((Holding, _), Option<_>)| {
+        Some(Parcel { chunk: chunk?, mark: holding.mark, holders })
+    };
+    let parcels: Vec<Parcel> = holdings.into_iter().zip(chunks).filter_map(parcel).collect();
+    let count = parcels.len() as u64;
+    place_copies(cx, lease, parcels, copies).await?;
+    cx.sync.healing.lock().chunks_handed_over += count;
+    Ok(())
+}
