@@ -1,7 +1,12 @@
 //! The protocol under virtual time, where a fault can be placed exactly and an hour costs nothing.
 
+mod check;
+mod churn;
+mod deletion;
 mod joiner;
 mod overlay;
 mod push;
+mod repair;
 mod retrieval;
 mod support;
+mod sync;

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use futures::{TryStreamExt, stream};
 use rand::{Rng, SeedableRng};
 use skep_coding::{Address, Chunk, Level, Node, Parent, Reference};
-use skep_protocol::{Peer, ReadError, ReadOptions, Report, Settings, Strategy, UploadError, UploadOptions, Uploaded};
+use skep_protocol::{
+    Healing, Health, Peer, ReadError, ReadOptions, Report, Settings, State, Strategy, UploadError, UploadOptions,
+    Uploaded,
+};
 use skep_testnet::sim::Cluster;
 use tokio::time::{Instant, sleep};
 
@@ -38,6 +41,28 @@ pub async fn pass(time: Duration) {
 pub async fn timed<T>(work: impl Future<Output = T>) -> (T, Duration) {
     let began = Instant::now();
     (work.await, began.elapsed())
+}
+
+/// Returns once `condition` holds, and fails the test if that takes over `limit` of virtual time.
+pub async fn within(limit: Duration, what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + limit;
+    while !condition().await {
+        assert!(Instant::now() < deadline, "{what} took over {limit:?}");
+        pass(Duration::from_secs(1)).await;
+    }
+}
+
+pub async fn health(cluster: &Cluster, reference: Reference) -> Health {
+    cluster.peer(cluster.running().next().unwrap()).check(reference, false).await.unwrap()
+}
+
+pub async fn heals(cluster: &Cluster, reference: Reference, limit: Duration) {
+    within(limit, "healing", async || health(cluster, reference).await.state == State::Healthy).await;
+}
+
+/// The sum of one counter over the running nodes.
+pub fn total(cluster: &Cluster, counter: fn(Healing) -> u64) -> u64 {
+    cluster.running().map(|index| counter(cluster.peer(index).status().healing)).sum()
 }
 
 pub fn random_bytes(seed: u64, length: usize) -> Bytes {
@@ -114,12 +139,20 @@ pub fn placement(cluster: &Cluster) -> BTreeMap<Address, Vec<usize>> {
     placement
 }
 
+/// A chunk that is not on exactly its `copies` nearest nodes, if there is one.
+pub fn misplaced(cluster: &Cluster, copies: usize) -> Option<(Address, Vec<usize>)> {
+    placement(cluster).into_iter().find(|(address, holders)| {
+        let nearest = cluster.nearest(address);
+        holders.len() != copies || !nearest[..copies].iter().all(|index| holders.contains(index))
+    })
+}
+
 pub fn assert_on_nearest(cluster: &Cluster, copies: usize) {
-    for (address, holders) in placement(cluster) {
-        let mut nearest = cluster.nearest(&address)[..copies].to_vec();
-        nearest.sort_unstable();
-        assert_eq!(holders, nearest, "holders of {address}");
-    }
+    assert_eq!(misplaced(cluster, copies), None);
+}
+
+pub async fn settles(cluster: &Cluster, copies: usize, limit: Duration) {
+    within(limit, "settling", async || misplaced(cluster, copies).is_none()).await;
 }
 
 pub fn lose<'a>(cluster: &Cluster, addresses: impl IntoIterator<Item = &'a Address>) {
