@@ -4,7 +4,8 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use skep_coding::Reference;
 
 pub struct Input {
     pub file: File,
@@ -36,4 +37,11 @@ impl Input {
     pub fn is_repeatable(&self) -> bool {
         self.size.is_some() && !self.name.is_empty()
     }
+}
+
+/// Parsed here and not by clap, which would quote a mistyped reference, key and all.
+pub fn reference(text: &str) -> Result<Reference> {
+    text.trim().parse().map_err(|error| {
+        anyhow!("the reference is mistyped: {error}. Copy it again from the output of `skep put` or `skep ls`")
+    })
 }

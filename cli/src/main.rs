@@ -15,7 +15,7 @@ use clap::{Args, Parser, Subcommand};
 use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
-use commands::{get, hash, node, put, start, testnet};
+use commands::{get, hash, health, leave, node, put, start, testnet, uploads};
 use interrupt::Interrupt;
 
 /// A peer-to-peer storage network that keeps files readable while machines come and go
@@ -51,6 +51,8 @@ enum Command {
     Start(start::Args),
     /// Shut the node down
     Stop,
+    /// Hand every chunk over to the other nodes, leave the network, and stop
+    Leave,
     /// Print a ticket with which another node can join
     Invite,
     /// Show how the node is doing
@@ -66,6 +68,18 @@ enum Command {
     Put(put::Args),
     /// Read a file
     Get(get::Args),
+    /// Ask the holders how safe a file is
+    Check(health::Check),
+    /// Rebuild and store whatever a file lacks
+    Repair(health::Repair),
+    /// List this node's uploads, newest first
+    Ls,
+    /// Remove this node's uploads, and free their space on every node
+    Rm {
+        /// Their references, as `skep ls` lists them
+        #[arg(required = true, value_name = "REF")]
+        references: Vec<String>,
+    },
     /// Print the reference that `put` would give, with no node
     Hash(hash::Args),
     /// Run a network of real nodes on this machine
@@ -123,6 +137,11 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Forget { overlay } => interrupt.or(node::forget(overlay, global)).await,
         Command::Put(args) => interrupt.or(put::run(args, global)).await,
         Command::Get(args) => interrupt.or(get::run(args, global)).await,
+        Command::Check(args) => interrupt.or(health::check(args, global)).await,
+        Command::Repair(args) => interrupt.or(health::repair(args, global)).await,
+        Command::Ls => interrupt.or(uploads::list(global)).await,
+        Command::Rm { references } => interrupt.or(uploads::remove(&references, global)).await,
+        Command::Leave => interrupt.or(leave::run(global)).await,
         Command::Hash(args) => interrupt.or(hash::run(args, global.json)).await,
     }
 }

@@ -2,8 +2,10 @@
 //!
 //! Text is escaped here, on its way out, so no command can forget to. Nothing here panics on a closed pipe.
 
+use std::fmt;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -17,6 +19,18 @@ const USAGE_EXIT: u8 = 2;
 // What a shell reports for death by SIGINT and by SIGPIPE.
 const INTERRUPTED_EXIT: u8 = 130;
 const CLOSED_PIPE_EXIT: u8 = 141;
+
+/// The exit code of a command whose result is bad news, and has been printed.
+#[derive(Debug)]
+pub struct Reported(pub u8);
+
+impl fmt::Display for Reported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "exit code {}", self.0)
+    }
+}
+
+impl std::error::Error for Reported {}
 
 /// Prints a command's result: `value` as JSON, or else `lines`.
 pub fn result(json: bool, value: &impl Serialize, lines: impl IntoIterator<Item = String>) -> Result<()> {
@@ -39,6 +53,9 @@ pub fn note_json(value: &impl Serialize) {
 
 /// Reports a failed command.
 pub fn failure(error: &anyhow::Error, json: bool) -> ExitCode {
+    if let Some(Reported(code)) = error.downcast_ref() {
+        return (*code).into();
+    }
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == ErrorKind::BrokenPipe) {
         return CLOSED_PIPE_EXIT.into();
     }
@@ -80,7 +97,8 @@ pub fn usage(error: &clap::Error) -> ExitCode {
 
 /// Lines up rows in columns.
 pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
-    let rows: Vec<_> = rows.into_iter().collect();
+    // Escaping changes a cell's width.
+    let rows: Vec<Vec<_>> = rows.into_iter().map(|row| row.iter().map(|cell| escape(cell)).collect()).collect();
     let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
     let widths: Vec<usize> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| -> String {
@@ -91,15 +109,31 @@ pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
 
 /// A bar for so many bytes, drawn only on a terminal and erased when dropped.
 pub fn progress(verb: &'static str, total_bytes: Option<u64>) -> ProgressBar {
-    if !io::stderr().is_terminal() {
-        return ProgressBar::hidden();
-    }
     let template = match total_bytes {
         Some(_) => "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes} {decimal_bytes_per_sec} {eta}",
         None => "{msg} {spinner} {decimal_bytes} {decimal_bytes_per_sec}",
     };
+    bar(verb, template, total_bytes)
+}
+
+/// As [`progress`], for chunks whose number is set later.
+pub fn chunk_progress(verb: &'static str) -> ProgressBar {
+    bar(verb, "{msg} {wide_bar} {pos}/{len} chunks {eta}", Some(0))
+}
+
+/// Shows on a terminal that `work` is under way.
+pub async fn waiting<T>(verb: &'static str, work: impl Future<Output = T>) -> T {
+    let bar = bar(verb, "{msg} {spinner} {elapsed}", None);
+    bar.enable_steady_tick(Duration::from_millis(100));
+    work.await
+}
+
+fn bar(verb: &'static str, template: &str, total: Option<u64>) -> ProgressBar {
+    if !io::stderr().is_terminal() {
+        return ProgressBar::hidden();
+    }
     let style = ProgressStyle::with_template(template).expect("the templates are valid");
-    let bar = total_bytes.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
     bar.with_style(style).with_message(verb).with_finish(ProgressFinish::AndClear)
 }
 

@@ -8,6 +8,10 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     text.parse::<ByteSize>().map(|size| size.as_u64()).map_err(|_| "write a size like 500MB, 20GB or 1TiB".into())
 }
 
+pub fn parse_rate(text: &str) -> Result<u64, String> {
+    parse_size(text.strip_suffix("/s").unwrap_or(text)).map_err(|_| "write bytes a second, like 500kB or 20MB".into())
+}
+
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     skep_node::parse_duration(text).ok_or_else(|| "write a duration like 15s, 10m or 2h".into())
 }
@@ -24,6 +28,13 @@ pub fn size(bytes: u64) -> String {
 pub fn speed(bytes: u64, seconds: f64) -> String {
     let megabytes = bytes as f64 / 1e6 / seconds.max(1e-6);
     format!("{megabytes:.*} MB/s", usize::from(megabytes < 10.0))
+}
+
+/// In the largest whole unit.
+pub fn age(seconds: u64) -> String {
+    let (length, unit) =
+        [(86_400, "d"), (3600, "h"), (60, "m")].into_iter().find(|unit| seconds >= unit.0).unwrap_or((1, "s"));
+    format!("{}{unit} ago", seconds / length)
 }
 
 pub fn count(number: u64, one: &str, many: &str) -> String {

@@ -40,6 +40,10 @@ pub struct Config {
     pub cache_bytes: Option<u64>,
     /// How long a member may be away before it counts as gone.
     pub grace: Option<Duration>,
+    /// Bytes a second for pull-sync and unasked repair. It cannot be 0.
+    pub repair_rate: Option<u64>,
+    /// Bytes a second for the scrub; 0 turns it off.
+    pub scrub_rate: Option<u64>,
     /// Where a new node's overlay must lie, in place of a search for the emptiest part of the network.
     pub prefix: Option<Prefix>,
     /// Names that the API answers to, beside its own address.
@@ -90,6 +94,8 @@ impl Default for Config {
             capacity_bytes: None,
             cache_bytes: None,
             grace: None,
+            repair_rate: None,
+            scrub_rate: None,
             prefix: None,
             allowed_hosts: Vec::new(),
             allowed_origins: Vec::new(),
@@ -112,6 +118,7 @@ impl Config {
         let check = || {
             self.copies.map(check_copies).transpose()?;
             self.grace.map(check_grace).transpose()?;
+            self.repair_rate.map(check_repair_rate).transpose()?;
             self.allowed_hosts.iter().try_for_each(|host| check_host(host).map(drop))?;
             self.allowed_origins.iter().try_for_each(|origin| check_origin(origin).map(drop))?;
             if self.prefix.is_some_and(|prefix| prefix.bits() > MAX_PREFIX_BITS) {
@@ -133,6 +140,10 @@ fn check_copies(copies: usize) -> Result<usize, String> {
 
 fn check_grace(grace: Duration) -> Result<Duration, String> {
     (grace <= MAX_GRACE).then_some(grace).ok_or_else(|| "the grace period must be a year or less".to_owned())
+}
+
+fn check_repair_rate(rate: u64) -> Result<u64, String> {
+    (rate > 0).then_some(rate).ok_or_else(|| "a repair rate of 0 would never heal anything; try \"1MB\"".to_owned())
 }
 
 fn check_host(host: &str) -> Result<String, String> {
@@ -179,6 +190,8 @@ struct Entries {
     capacity: Entry,
     cache: Entry,
     grace: Entry,
+    repair_rate: Entry,
+    scrub_rate: Entry,
     allowed_hosts: Entry,
     allowed_origins: Entry,
 }
@@ -208,6 +221,8 @@ fn parse(source: &str, folder: &Path) -> Result<Config, Fault> {
         capacity_bytes: read(entries.capacity, size)?,
         cache_bytes: read(entries.cache, size)?,
         grace: read(entries.grace, |value| check_grace(duration(value)?))?,
+        repair_rate: read(entries.repair_rate, |value| check_repair_rate(rate(value)?))?,
+        scrub_rate: read(entries.scrub_rate, rate)?,
         prefix: None,
         allowed_hosts: read(entries.allowed_hosts, |value| list(value, check_host))?.unwrap_or_default(),
         allowed_origins: read(entries.allowed_origins, |value| list(value, check_origin))?.unwrap_or_default(),
@@ -239,6 +254,13 @@ fn size(value: &Value) -> Result<u64, String> {
         _ => None,
     };
     bytes.ok_or_else(|| format!("{value} is not a size like \"20GB\" or \"1.5 GiB\""))
+}
+
+fn rate(value: &Value) -> Result<u64, String> {
+    value
+        .as_str()
+        .and_then(|text| text.trim().strip_suffix("/s"))
+        .map_or_else(|| size(value), |text| size(&text.into()))
 }
 
 fn duration(value: &Value) -> Result<Duration, String> {

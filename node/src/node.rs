@@ -94,7 +94,7 @@ impl Node {
         self.context.ticket()
     }
 
-    /// Returns once a client has asked the node to stop. It runs on until [`Node::shutdown`].
+    /// Returns once a client has asked the node to stop, or it has left the network. It runs on until [`Node::shutdown`].
     pub async fn stop_requested(&self) {
         self.context.stop.cancelled().await;
     }
@@ -129,6 +129,8 @@ impl Parts {
         let mut settings = Settings::default();
         settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
         settings.grace = config.grace.unwrap_or(settings.grace);
+        settings.repair_rate = config.repair_rate.unwrap_or(settings.repair_rate);
+        settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);
         let unix_secs = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let compute = Arc::new(Threads::new());
         let world = World { transport, store, notebook, compute, seed: random::bytes()?, unix_secs };

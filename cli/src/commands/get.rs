@@ -4,15 +4,14 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use serde_json::json;
-use skep_coding::Reference;
 use skep_protocol::{ReadOptions, Strategy};
 use skep_testnet::client::{ByteRange, ClientError};
 
 use crate::target::Target;
-use crate::{Global, output, units};
+use crate::{Global, input, output, units};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,10 +36,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
-    let reference: Reference =
-        args.reference.trim().parse().map_err(|error| {
-            anyhow!("the reference is mistyped: {error}. Copy it again from the output of `skep put`")
-        })?;
+    let reference = input::reference(&args.reference)?;
     let client = global.client()?;
     let path = args.output.as_deref().filter(|path| ![Path::new("-"), Path::new("/dev/stdout")].contains(path));
     let cannot_write = || format!("cannot write to {}", path.map_or("standard output".into(), |it| format!("{it:?}")));

@@ -7,6 +7,7 @@ use serde_json::json;
 use skep_coding::Overlay;
 use skep_node::Contact;
 use skep_node::api::PeerEntry;
+use skep_protocol::Healing;
 use skep_testnet::process::wait_for_exit;
 
 use crate::{Global, output, units};
@@ -42,13 +43,30 @@ pub async fn status(global: &Global) -> Result<()> {
         stored += " (full)";
     }
     let copies = units::count(peer.copies as u64, "copy", "copies");
+    let state = match peer.leaving {
+        Some(leaving) => format!("leaving, {} of {} chunks handed over", leaving.chunks_done, leaving.chunks_total),
+        None => if peer.ready { "ready" } else { "connecting" }.into(),
+    };
+    let sync = match (peer.in_sync, store.full) {
+        (true, _) => "in sync with its neighbours",
+        (false, true) => "full, so other nodes keep part of its share",
+        (false, false) => "catching up with its neighbours",
+    };
+    let Healing { chunks_pulled, chunks_handed_over, chunks_dropped, chunks_repaired, chunks_scrubbed, .. } =
+        peer.healing;
+    let healing = format!(
+        "{chunks_pulled} pulled, {chunks_handed_over} handed over, {chunks_dropped} dropped, {chunks_repaired} repaired"
+    );
     let mut rows = vec![
-        ("state", if peer.ready { "ready" } else { "connecting" }.into()),
+        ("state", state),
         ("overlay", peer.overlay.to_string()),
         ("network", format!("{}, with {copies} of each chunk", peer.network_id)),
         ("members", format!("{} known, counting this node", peer.known_members)),
         ("peers", format!("{} connected, neighbourhood depth {}", peer.connected_peers, peer.depth)),
         ("stored", stored),
+        ("sync", sync.into()),
+        ("healing", healing),
+        ("disk", format!("{chunks_scrubbed} scrubbed, {} found damaged", store.damaged_chunks)),
         ("cached", units::count(peer.cached_chunks as u64, "chunk", "chunks")),
         ("api", status.api.clone()),
     ];

@@ -1,6 +1,5 @@
 //! `skep put`.
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -11,6 +10,7 @@ use skep_protocol::{UploadOptions, Uploaded};
 use skep_testnet::client::{Client, ClientError};
 use tokio_util::io::ReaderStream;
 
+use super::health;
 use crate::input::Input;
 use crate::{Global, output, units};
 
@@ -40,7 +40,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
         }
         result => result?,
     };
-    if !global.json && std::io::stderr().is_terminal() {
+    if !global.json {
         output::note(&format!(
             "Stored {} at {}: {}, each on {}.",
             units::size(uploaded.size),
@@ -49,7 +49,22 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
             units::count(uploaded.copies as u64, "node", "nodes"),
         ));
     }
-    output::result(global.json, &uploaded, [uploaded.reference.to_string()])
+    output::result(global.json, &uploaded, [uploaded.reference.to_string()])?;
+    if !global.json {
+        output::note(&safety(&uploaded, args.level));
+    }
+    Ok(())
+}
+
+fn safety(uploaded: &Uploaded, level: Level) -> String {
+    match uploaded.survives_nodes {
+        None => "warning: the file is stored, but what it survives could not be checked. Run `skep check`.".into(),
+        Some(0) => format!(
+            "warning: the file may not survive losing a node. Add nodes with `skep invite`{}.",
+            if level < Level::Paranoid { ", or put it with a higher --level" } else { "" },
+        ),
+        Some(nodes) => format!("It {} being lost.", health::survival(nodes)),
+    }
 }
 
 async fn send(client: &Client, input: Input, args: &Args) -> Result<Uploaded, ClientError> {

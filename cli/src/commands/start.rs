@@ -43,6 +43,12 @@ pub struct Args {
     /// How long a member may be away before it counts as lost, like 10m
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     grace: Option<Duration>,
+    /// Bytes a second for keeping copies in step and for unasked repair [default: 50MB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    repair_rate: Option<u64>,
+    /// Bytes a second for reading the store back to find rot; 0 turns that off [default: 1MB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    scrub_rate: Option<u64>,
     /// Accept API requests for this host name; repeatable
     #[arg(long, value_name = "HOST")]
     allow_host: Vec<String>,
@@ -111,6 +117,8 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
     config.capacity_bytes = args.capacity.or(config.capacity_bytes);
     config.cache_bytes = args.cache.or(config.cache_bytes);
     config.grace = args.grace.or(config.grace);
+    config.repair_rate = args.repair_rate.or(config.repair_rate);
+    config.scrub_rate = args.scrub_rate.or(config.scrub_rate);
     config.prefix = args.prefix;
     override_list(&mut config.listen, args.listen);
     override_list(&mut config.allowed_hosts, args.allow_host);

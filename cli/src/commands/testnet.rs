@@ -32,7 +32,13 @@ pub enum Command {
     /// Kill nodes with SIGKILL
     Kill(Chosen),
     /// Start nodes again with their data
-    Restart(Chosen),
+    Restart {
+        #[command(flatten)]
+        chosen: Chosen,
+        /// The most disk that each uses for chunks from now on [default: as before]
+        #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+        capacity: Option<u64>,
+    },
     /// Stop every node, and keep the data
     Down(Place),
 }
@@ -86,7 +92,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Demo(args) => return demo::run(args, &program, json, interrupt).await,
         Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
         Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
-        Command::Kill(Chosen { place, .. }) | Command::Restart(Chosen { place, .. }) => place,
+        Command::Kill(chosen) | Command::Restart { chosen, .. } => &chosen.place,
         Command::Status(place) | Command::Down(place) => place,
     };
     let testnet = Testnet::new(&place.dir, &program)?;
@@ -95,7 +101,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Up(up) => interrupt.or(testnet.up(&up.options())).await?,
         Command::Add { capacity, .. } => interrupt.or(testnet.add(capacity)).await.map(drop)?,
         Command::Kill(chosen) => interrupt.or(testnet.kill(&chosen.indices)).await?,
-        Command::Restart(chosen) => interrupt.or(testnet.restart(&chosen.indices)).await?,
+        Command::Restart { chosen, capacity } => interrupt.or(testnet.restart_with(&chosen.indices, capacity)).await?,
         Command::Down(_) => interrupt.or(testnet.down()).await?,
         Command::Status(_) | Command::Demo(_) | Command::Bench(_) => {}
     }

@@ -16,6 +16,9 @@ use crate::Ticket;
 // Each transfer holds a window of chunks, so these bound the node's memory.
 const UPLOADS: usize = 16;
 const DOWNLOADS: usize = 32;
+const CHECKS: usize = 8;
+const REPAIRS: usize = 4;
+const REMOVALS: usize = 16;
 const TURN_DEADLINE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Context {
@@ -26,6 +29,9 @@ pub(crate) struct Context {
     pub(super) transport: Arc<dyn Transport>,
     pub(super) uploads: Turns,
     pub(super) downloads: Turns,
+    pub(super) checks: Turns,
+    pub(super) repairs: Turns,
+    pub(super) removals: Turns,
     network: Network,
 }
 
@@ -38,8 +44,11 @@ impl Context {
         }
         let uploads = Turns::new("uploads", UPLOADS, TURN_DEADLINE);
         let downloads = Turns::new("downloads", DOWNLOADS, TURN_DEADLINE);
+        let checks = Turns::new("checks", CHECKS, TURN_DEADLINE);
+        let repairs = Turns::new("repairs", REPAIRS, TURN_DEADLINE);
+        let removals = Turns::new("removals", REMOVALS, TURN_DEADLINE);
         let (url, stop) = (format!("http://{api}"), CancellationToken::new());
-        Context { peer, url, stop, transport, uploads, downloads, network }
+        Context { peer, url, stop, transport, uploads, downloads, checks, repairs, removals, network }
     }
 
     pub(crate) fn ticket(&self) -> Ticket {
@@ -47,7 +56,7 @@ impl Context {
     }
 }
 
-/// A bound on transfers of one kind. The queue behind it is bounded by the number of connections.
+/// A bound on requests of one kind. The queue behind it is bounded by the number of connections.
 pub(super) struct Turns {
     kind: &'static str,
     free: Arc<Semaphore>,

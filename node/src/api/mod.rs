@@ -4,6 +4,7 @@
 
 mod body;
 mod bytes;
+mod care;
 mod chunks;
 mod content;
 mod context;
@@ -28,7 +29,7 @@ pub(crate) use guard::Access;
 pub use names::*;
 use reply::ApiError;
 pub(crate) use server::Server;
-pub use types::{ErrorBody, Invite, NodeStatus, Outcome, PeerEntry, PeerList};
+pub use types::{ErrorBody, Invite, NodeStatus, Outcome, PeerEntry, PeerList, Removed, UploadPage};
 
 type Routes = Router<Arc<Context>>;
 
@@ -40,7 +41,7 @@ pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
         .merge(versioned.clone())
         .nest("/v1", versioned)
         .merge(health::routes())
-        .nest("/skep", control::routes().route_layer(token))
+        .nest("/skep", control::routes().merge(care::routes()).route_layer(token))
         .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))
         .method_not_allowed_fallback(async || ApiError::plain(StatusCode::METHOD_NOT_ALLOWED));
     guard::surround(routes.with_state(context.clone()), access)

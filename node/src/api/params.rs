@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
 use skep_coding::Level;
 use skep_protocol::{ReadOptions, Strategy, UploadOptions};
@@ -26,6 +26,26 @@ pub(super) fn path<T: FromStr<Err: Display>>(field: &'static str, segment: Segme
     text.parse().map_err(|error| ApiError::invalid("path", field, error))
 }
 
+/// The query of one of Skep's own routes. None of their values needs escaping.
+pub(super) struct Query<'a>(Vec<(&'a str, &'a str)>);
+
+impl<'a> Query<'a> {
+    /// Refuses unknown names: a mistyped `verify` must not pass for a verified file.
+    pub(super) fn of(uri: &'a Uri, known: &[&str]) -> Result<Query<'a>, ApiError> {
+        let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        let pairs: Vec<_> = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
+        if pairs.iter().any(|(name, _)| !known.contains(name)) {
+            return Err(ApiError::invalid("query", "query", format!("want only {}", known.join(" and "))));
+        }
+        Ok(Query(pairs))
+    }
+
+    pub(super) fn get<T: FromStr<Err: Display>>(&self, field: &'static str) -> Result<Option<T>, ApiError> {
+        let value = self.0.iter().find(|(name, _)| *name == field);
+        value.map(|(_, text)| text.parse().map_err(|error| ApiError::invalid("query", field, error))).transpose()
+    }
+}
+
 pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiError> {
     check_upload(headers)?;
     // Checked but without effect: every upload is direct, and is kept until it is removed.
@@ -35,6 +55,7 @@ pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiEr
     options.level = level(headers)?.unwrap_or(Level::Medium);
     options.encrypt = flag(headers, SWARM_ENCRYPT)?.unwrap_or(false);
     if wants_report(headers)? {
+        options.check = true;
         options.name =
             header(headers, SKEP_NAME, "percent-encoded UTF-8, 1024 bytes at most", name)?.unwrap_or_default();
     }

@@ -52,6 +52,11 @@ impl ApiError {
         }
     }
 
+    /// The same status, with other words.
+    pub(super) fn saying(self, message: impl Display) -> ApiError {
+        ApiError::new(self.status, message)
+    }
+
     /// An error that its status says all about.
     pub(super) fn plain(status: StatusCode) -> ApiError {
         ApiError::new(status, status.canonical_reason().unwrap_or_default())

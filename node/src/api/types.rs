@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use skep_coding::Overlay;
-use skep_protocol::{Report, Status};
+use skep_coding::{Address, Overlay};
+use skep_protocol::{Report, Status, UploadEntry};
 
 /// The body of every error, and of a success with nothing to say.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +63,22 @@ pub struct PeerEntry {
 pub struct Invite {
     /// A [`Ticket`](crate::Ticket) as text.
     pub ticket: String,
+}
+
+/// The reply to `GET /skep/uploads`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UploadPage {
+    /// In the order of their root addresses.
+    pub uploads: Vec<UploadEntry>,
+    /// The `after` that gives the next page, if there is one.
+    pub next: Option<Address>,
+}
+
+/// The reply to `DELETE /skep/uploads/{reference}`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Removed {
+    /// How many times the node had uploaded that content.
+    pub uploads_removed: usize,
 }
 
 /// How a download ended.

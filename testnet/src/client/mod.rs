@@ -1,6 +1,7 @@
 //! A typed client for a node's HTTP API.
 
 mod bee;
+mod care;
 mod download;
 mod error;
 mod upload;

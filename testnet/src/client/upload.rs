@@ -11,28 +11,34 @@ use reqwest::{Body, Method};
 use skep_node::api;
 use skep_protocol::{UploadOptions, Uploaded};
 use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
 
 use super::{Client, ClientError, STALL_DEADLINE};
 
 /// What the body has seen. reqwest's own read deadline runs from the start of a request, and would end a long upload.
 struct Watch {
-    /// When the node last took data; `None` while the wait is for the input, which may take as long as it likes.
+    /// When the node last took data; `None` while the wait is for the input, which may take as long as it likes, and
+    /// after its end.
     taken_at: Option<Instant>,
     input_error: Option<String>,
 }
 
 impl Client {
-    /// Uploads `data`, and returns once the network has stored it.
+    /// Uploads `data`, and returns once the network has stored it. The node always checks what it survives.
     pub async fn upload<S>(&self, options: &UploadOptions, mut data: S) -> Result<Uploaded, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
         let watch = Arc::new(Mutex::new(Watch { taken_at: Some(Instant::now()), input_error: None }));
-        let watched = watch.clone();
+        let ended = CancellationToken::new();
+        let (watched, ending) = (watch.clone(), ended.clone());
         let body = futures::stream::poll_fn(move |context| {
             let poll = data.poll_next_unpin(context);
             let mut watch = watched.lock();
-            watch.taken_at = poll.is_ready().then(Instant::now);
+            watch.taken_at = matches!(poll, Poll::Ready(Some(_))).then(Instant::now);
+            if matches!(poll, Poll::Ready(None)) {
+                ending.cancel();
+            }
             if let Poll::Ready(Some(Err(error))) = &poll {
                 watch.input_error = Some(error.to_string());
             }
@@ -48,7 +54,13 @@ impl Client {
         if !options.name.is_empty() {
             request = request.header(api::SKEP_NAME, percent_encode(&options.name));
         }
+        // The check of a large file takes long, and moves nothing over this connection.
+        let died_checking = async {
+            ended.cancelled().await;
+            self.death().await
+        };
         let sent = tokio::select! {
+            error = died_checking => return Err(error),
             sent = request.body(Body::wrap_stream(body)).send() => sent,
             () = stall(&watch) => return Err(self.stalled(STALL_DEADLINE)),
         };

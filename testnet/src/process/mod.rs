@@ -163,8 +163,17 @@ impl Testnet {
 
     /// Starts nodes again with their data, first stopping those that run, and returns when they are ready.
     pub async fn restart(&self, indices: &[usize]) -> Result<(), TestnetError> {
-        let (lock, state) = self.lock().await?;
+        self.restart_with(indices, None).await
+    }
+
+    /// As [`Testnet::restart`], but the nodes have this capacity from now on, if one is given.
+    pub async fn restart_with(&self, indices: &[usize], capacity_bytes: Option<u64>) -> Result<(), TestnetError> {
+        let (lock, mut state) = self.lock().await?;
         let indices = distinct(&state, indices)?;
+        for &index in &indices {
+            let last = &mut state.nodes[index];
+            last.capacity_bytes = capacity_bytes.or(last.capacity_bytes);
+        }
         terminate(indices.iter().map(|&index| self.data_dir(index)).collect()).await?;
         let seats = indices.into_iter().map(|index| seat(&state, index)).collect();
         self.start(&lock, state, seats, None).await

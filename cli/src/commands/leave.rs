@@ -1,0 +1,89 @@
+//! `skep leave`.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+use skep_node::Contact;
+use skep_testnet::client::Client;
+use skep_testnet::process::wait_for_exit;
+use tokio::time::{Instant, sleep};
+
+use crate::units::count;
+use crate::{Global, output};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const STOP_DEADLINE: Duration = Duration::from_secs(30);
+
+pub async fn run(global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let local = Contact::read(&global.data_dir()).ok().filter(|contact| contact.api == client.api());
+    // Warnings come first, while Ctrl-C can still keep the node a member.
+    let warnings = warnings(&client).await?;
+    if !global.json {
+        warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
+    }
+    let progress = tokio::select! {
+        progress = client.leave() => progress?,
+        never = show_progress(&client) => match never {},
+    };
+    let stopped = match local {
+        Some(contact) => wait_for_exit(contact.pid).await.map(|()| true)?,
+        None => falls_silent(&client).await,
+    };
+    let mut summary = json!(progress);
+    (summary["stopped"], summary["warnings"]) = (stopped.into(), warnings.into());
+    let line = format!(
+        "The node has left and {}. It held {}, each now on {}.",
+        if stopped { "stopped" } else { "is stopping" },
+        count(progress.chunks_done, "chunk", "chunks"),
+        count(progress.copies as u64, "other node", "other nodes"),
+    );
+    output::result(global.json, &summary, [line])
+}
+
+async fn warnings(client: &Client) -> Result<Vec<String>> {
+    let (peer, uploads) = (client.status().await?.peer, client.uploads().await?.len());
+    let (others, mut warnings) = (peer.known_members.saturating_sub(1), Vec::new());
+    if uploads > 0 && others > 0 {
+        warnings.push(format!(
+            "this node has {} of its own, which no other node can remove. To `skep rm` any later, keep its data \
+             directory and start it again.",
+            count(uploads as u64, "upload", "uploads"),
+        ));
+    }
+    if (1..peer.copies).contains(&others) {
+        warnings.push(format!(
+            "only {} will remain, too few for {} copies of each chunk. Add a node with `skep invite`.",
+            count(others as u64, "member", "members"),
+            peer.copies,
+        ));
+    }
+    Ok(warnings)
+}
+
+async fn show_progress(client: &Client) -> Infallible {
+    let bar = output::chunk_progress("Handing over");
+    while !bar.is_hidden() {
+        // The request to leave reports a node that has died.
+        if let Some(progress) = client.status().await.ok().and_then(|status| status.peer.leaving) {
+            bar.set_length(progress.chunks_total);
+            bar.set_position(progress.chunks_done);
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+    std::future::pending().await
+}
+
+/// All that can be seen of a node on another machine is its API.
+async fn falls_silent(client: &Client) -> bool {
+    let deadline = Instant::now() + STOP_DEADLINE;
+    while client.status().await.is_ok() {
+        if Instant::now() > deadline {
+            return false;
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+    true
+}

@@ -1,0 +1,72 @@
+//! `skep ls` and `skep rm`.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::time::SystemTime;
+
+use anyhow::{Context, Result, bail};
+use serde_json::json;
+use skep_protocol::UploadEntry;
+use skep_testnet::client::ClientError;
+
+use super::health::gist;
+use crate::{Global, input, output, units};
+
+pub async fn list(global: &Global) -> Result<()> {
+    let mut uploads = global.client()?.uploads().await?;
+    if uploads.is_empty() && !global.json {
+        output::note("This node has no uploads. Store a file with `skep put`.");
+        return Ok(());
+    }
+    uploads.sort_by_key(|upload| Reverse(upload.unix_secs));
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let heading = ["NAME", "SIZE", "LEVEL", "HEALTH", "CHECKED", "REFERENCE"].map(String::from).to_vec();
+    let table = output::table([heading].into_iter().chain(uploads.iter().map(|upload| row(upload, now))));
+    output::result(global.json, &json!({ "uploads": uploads }), table)
+}
+
+fn row(upload: &UploadEntry, now: u64) -> Vec<String> {
+    let name = match &*upload.name {
+        "" if upload.lone_chunk => "(a chunk)",
+        "" => "-",
+        name => name,
+    };
+    let (health, checked) = upload.health.map_or(("-".into(), "never".into()), |check| {
+        (gist(check.state, check.survives_nodes), units::age(now.saturating_sub(check.unix_secs)))
+    });
+    vec![name.into(), units::size(upload.size), upload.level.to_string(), health, checked, upload.reference.to_string()]
+}
+
+/// Like `rm`, carries on past a reference that is not this node's, and fails at the end.
+pub async fn remove(references: &[String], global: &Global) -> Result<()> {
+    let mut roots = references.iter().map(|text| Ok(input::reference(text)?.address)).collect::<Result<Vec<_>>>()?;
+    let mut seen = BTreeSet::new();
+    roots.retain(|root| seen.insert(*root));
+    let (client, mut removed, mut refusals) = (global.client()?, Vec::new(), Vec::new());
+    let mut ending = Ok(());
+    for root in roots {
+        match client.remove(root).await {
+            Ok(uploads) => removed.push((root, uploads)),
+            Err(error @ ClientError::Refused { status: 404, .. }) => {
+                refusals.push(format!("cannot remove {root}: {error}"));
+            }
+            Err(error) => {
+                ending = Err(error).with_context(|| format!("stopped at {root}"));
+                break;
+            }
+        }
+    }
+    if !removed.is_empty() {
+        let entries: Vec<_> = removed.iter().map(|(root, uploads)| json!({"root": root, "uploads": uploads})).collect();
+        let lines = removed.iter().map(|(root, uploads)| match uploads {
+            1 => format!("Removed {root}."),
+            _ => format!("Removed {root}, which was uploaded {uploads} times."),
+        });
+        output::result(global.json, &json!({ "removed": entries }), lines)?;
+    }
+    ending?;
+    if !refusals.is_empty() {
+        bail!(refusals.join("\n"));
+    }
+    Ok(())
+}
