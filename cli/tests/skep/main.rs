@@ -1,9 +1,11 @@
 //! Tests of the real binary, on loopback. They share one executable because linking is slow.
 
 mod bench;
+mod care;
 mod demo;
 mod errors;
 mod files;
+mod healing;
 mod losses;
 mod stub;
 mod support;

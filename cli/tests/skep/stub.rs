@@ -80,3 +80,15 @@ fn a_download_that_is_cut_off_keeps_the_old_file() {
         assert_eq!((sandbox.list("."), sandbox.read("out")), (vec!["out".into()], old.clone()));
     }
 }
+
+#[test]
+fn a_long_check_is_waited_for_until_the_node_is_gone() {
+    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let mut check = sandbox.spawn(&format!("check {} {}", "1".repeat(64), stub.flag()));
+    let (_unanswered, request) = stub.accept();
+    assert_mentions(&request, &["get /skep/check/"]);
+    assert_mentions(&stub.answer(200, "{}"), &["get /health"]);
+    assert!(check.0.try_wait().unwrap().is_none());
+    drop(stub.accept());
+    assert_eq!(check.wait().code(), Some(1));
+}

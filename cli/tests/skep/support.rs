@@ -10,6 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 use serde_json::Value;
 use skep_coding::Reference;
+use skep_node::api::NodeStatus;
 use skep_testnet::process::Member;
 
 pub const LOOPBACK: &str = "--api 127.0.0.1:0 --listen /ip4/127.0.0.1/tcp/0";
@@ -73,6 +74,13 @@ impl Sandbox {
 
     pub fn json(&self, arguments: &str) -> Value {
         serde_json::from_str(&self.line(&format!("{arguments} --json"))).unwrap()
+    }
+
+    /// The exit code and the JSON of a command that reports on a file's health.
+    pub fn verdict(&self, arguments: &str) -> (i32, Value) {
+        let output = self.command(&format!("{arguments} --json")).output().unwrap();
+        assert!(output.stderr.is_empty(), "skep {arguments}: {}", text(&output.stderr));
+        (output.status.code().unwrap(), serde_json::from_slice(&output.stdout).unwrap())
     }
 
     /// The message of a command that must fail.
@@ -147,6 +155,45 @@ impl Net<'_> {
     pub fn kill(&self, indices: &[usize]) -> Vec<Member> {
         self.run(&format!("kill {}", indices.iter().map(usize::to_string).collect::<Vec<_>>().join(" ")))
     }
+
+    /// Of the nodes that run.
+    pub fn statuses(&self) -> Vec<NodeStatus> {
+        let status = |index| serde_json::from_value(self.0.json(&format!("status {}", on(index)))).unwrap();
+        running(&self.run("status")).into_iter().map(status).collect()
+    }
+
+    /// The copies on all nodes that run.
+    pub fn stored(&self) -> u64 {
+        self.statuses().iter().map(|status| status.peer.store.chunks).sum()
+    }
+
+    pub fn is_in_sync(&self) -> bool {
+        self.statuses().iter().all(|status| status.peer.in_sync)
+    }
+
+    pub fn freeze(&self, index: usize) -> Frozen {
+        let pid = Pid::from_raw(self.run("status")[index].pid as i32).unwrap();
+        kill_process(pid, Signal::STOP).unwrap();
+        Frozen(pid)
+    }
+}
+
+/// A stopped process, which runs again when this is dropped.
+pub struct Frozen(Pid);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = kill_process(self.0, Signal::CONT);
+    }
+}
+
+/// The option that names a node of the testnet.
+pub fn on(index: usize) -> String {
+    format!("--data-dir net/node-{index}")
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into()
 }
 
 impl Drop for Net<'_> {

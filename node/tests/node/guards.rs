@@ -12,8 +12,19 @@ async fn skeps_own_routes_need_the_token_and_bees_do_not() {
     let token = Contact::read(node.dir.path()).unwrap().token;
     let forget = format!("forget/{UNKNOWN}");
     let (get, post) = (&Method::GET, &Method::POST);
-    let routes =
-        [(get, "status", 200), (get, "peers", 200), (get, "invite", 200), (post, &forget, 404), (post, "stop", 200)];
+    let [check, repair, remove] = ["check", "repair", "uploads"].map(|route| format!("{route}/{UNKNOWN}"));
+    let routes = [
+        (get, "status", 200),
+        (get, "peers", 200),
+        (get, "invite", 200),
+        (post, &forget, 404),
+        (get, &check, 200),
+        (post, &repair, 404),
+        (get, "uploads", 200),
+        (&Method::DELETE, &remove, 404),
+        (post, "stop", 200),
+        (post, "leave", 200),
+    ];
     for (method, route, status) in routes {
         let path = format!("/skep/{route}");
         json(node.send(method.clone(), &path, &[]).await, 401).await;
