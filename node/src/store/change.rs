@@ -11,7 +11,7 @@ use super::record::{Area, Place};
 use super::view::{Overlay, View, holding_bucket, release_bucket};
 
 /// The outcome of a [`Change`]. Dropping it undoes the change.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Staged {
     pub entries: Overlay,
     /// What to add to which bucket.
@@ -87,7 +87,10 @@ impl Change<'_> {
     pub fn put_holding(&mut self, holding: &Holding, place: Place, stored: Stored, old: Option<Held>) {
         let (address, lease) = (holding.address.as_bytes(), &holding.lease.0);
         match old {
-            Some(old) => self.unlist(&holding.address, &holding.lease, old, stored),
+            Some(old) => {
+                self.unlist(&holding.address, &holding.lease, old, stored);
+                self.set(Tag::ByLease.key(lease, &old.place.to_bytes()), None);
+            }
             None => self.put_chunk(&holding.address, Stored { holdings: stored.holdings + 1, ..stored }),
         }
         let held = Held { mark: holding.mark, place }.to_bytes();
@@ -102,7 +105,15 @@ impl Change<'_> {
 
     /// Drops a holding if it exists, and its chunk if it was the last.
     pub fn remove_holding(&mut self, address: &Address, lease: &LeaseId) -> Result<()> {
-        let Some(held) = self.held(address, lease)? else { return Ok(()) };
+        if let Some(held) = self.drop_holding(address, lease)? {
+            self.set(Tag::ByLease.key(&lease.0, &held.place.to_bytes()), None);
+        }
+        Ok(())
+    }
+
+    /// Like [`Change::remove_holding`], but leaves the [`Tag::ByLease`] entry to the caller.
+    pub fn drop_holding(&mut self, address: &Address, lease: &LeaseId) -> Result<Option<Held>> {
+        let Some(held) = self.held(address, lease)? else { return Ok(None) };
         let stored = self.stored(address)?.ok_or_else(malformed)?;
         if stored.holdings > 1 {
             self.put_chunk(address, Stored { holdings: stored.holdings - 1, ..stored });
@@ -110,12 +121,11 @@ impl Change<'_> {
             self.remove_chunk(address, stored);
         }
         self.unlist(address, lease, held, stored);
-        Ok(())
+        Ok(Some(held))
     }
 
     fn unlist(&mut self, address: &Address, lease: &LeaseId, held: Held, stored: Stored) {
         self.set(Tag::Chunk.key(address.as_bytes(), &lease.0), None);
-        self.set(Tag::ByLease.key(&lease.0, &held.place.to_bytes()), None);
         if held.mark.is_some() {
             self.set(Tag::Root.key(address.as_bytes(), &lease.0), None);
         }

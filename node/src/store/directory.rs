@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::fault::{Fault, Result};
 use super::record::{Area, CELL_BYTES, SLOT_BYTES};
@@ -16,8 +16,7 @@ pub(super) struct Directory {
     pub slots: SlotFile,
     pub cells: SlotFile,
     pub index: PathBuf,
-    /// Copies dropped as damaged since it was opened.
-    pub damaged_chunks: AtomicU64,
+    damaged_chunks: AtomicU64,
     checkpoint: File,
     /// Also the lock.
     format: File,
@@ -77,6 +76,21 @@ impl Directory {
     /// Needs no sync and may fail, because an older value is still a lower bound.
     pub fn note_generation(&self, generation: u64) {
         let _ = self.checkpoint.write_all_at(&generation.to_le_bytes(), 0);
+    }
+
+    /// Makes every index before `generation` outdated, for good. Needs no room.
+    pub fn demand_generation(&self, generation: u64) -> io::Result<()> {
+        self.checkpoint.write_all_at(&generation.to_le_bytes(), 0)?;
+        self.checkpoint.sync_data()
+    }
+
+    /// Chunks and holdings dropped as damaged since it was opened.
+    pub fn damaged_chunks(&self) -> u64 {
+        self.damaged_chunks.load(Ordering::Relaxed)
+    }
+
+    pub fn count_damaged(&self, count: u64) {
+        self.damaged_chunks.fetch_add(count, Ordering::Relaxed);
     }
 
     /// Lets another store open the directory while this handle lives on.

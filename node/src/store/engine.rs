@@ -7,8 +7,8 @@
 
 use std::sync::Arc;
 
-use skep_protocol::LeaseId;
 use skep_protocol::world::Batch;
+use skep_protocol::{LeaseId, Stage};
 
 use super::change::{Change, Staged};
 use super::directory::Directory;
@@ -16,8 +16,9 @@ use super::entry::{Entries, Tag, field, free_key};
 use super::fault::{Fault, Result};
 use super::index::Index;
 use super::ledger::Ledger;
-use super::plan::{Plan, has_release};
+use super::plan::Plan;
 use super::record::{Area, HEAD_BYTES, Place};
+use super::sweep::Round;
 
 /// Bounds the overlay, at three entries to a chunk, and with it the work of recovery. A checkpoint of a large index
 /// rewrites a page for each chunk, so fewer would cost speed.
@@ -40,6 +41,9 @@ pub(super) struct Engine {
     pub windows: [Vec<u32>; 2],
     /// Dead records that rule 2 allows to be erased.
     pub garbage: Vec<Place>,
+    /// Dead slots and cells that a sweep erases later, in order.
+    pub swept: Vec<Place>,
+    pub round: Option<Round>,
     /// Whether a released lease may still have holdings.
     pub sweep_due: bool,
     /// Set when a failed write could not be undone, so that only recovery can tell what the files hold.
@@ -61,7 +65,7 @@ impl Engine {
         Ok(outcome)
     }
 
-    fn publish(&mut self, staged: Staged) {
+    pub fn publish(&mut self, staged: Staged) {
         self.index.publish(staged.entries, &staged.digests);
         self.garbage.extend(staged.garbage);
         self.ledger = staged.ledger;
@@ -75,26 +79,41 @@ impl Engine {
     pub fn write(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
         let adding = batches.iter().any(|batch| !batch.holdings.is_empty());
         if adding {
-            self.sweep()?;
+            self.erase()?;
             let starved =
                 Area::BOTH.iter().any(|area| self.windows[*area as usize].is_empty() && self.waiting(*area) >= STEP);
             if starved || self.overlay_entries() >= OVERLAY_ENTRIES {
                 self.checkpoint()?;
             }
         }
-        let released = match self.append(batches) {
-            Err(Fault::Full) if !self.confused && Area::BOTH.iter().any(|area| self.reusable_later(*area)) => {
-                self.checkpoint()?;
-                self.append(batches)
+        let released = loop {
+            match self.append(batches) {
+                Err(Fault::Full) if !self.confused && self.make_room()? => {}
+                outcome => break outcome?,
             }
-            outcome => outcome,
-        }?;
-        self.sweep_due |= batches.iter().any(|batch| has_release(batch));
-        self.sweep()?;
-        if !adding {
-            self.bound_overlay()?;
+        };
+        let leases = batches.iter().flat_map(|batch| &batch.leases);
+        let ids: Vec<_> = leases.filter(|lease| lease.stage() == Stage::Released).map(|lease| lease.id()).collect();
+        self.sweep_due |= !ids.is_empty();
+        match self.sweep_small(&ids).and_then(|()| if adding { Ok(()) } else { self.bound_overlay() }) {
+            // The batches are durable, and the rest is taken up again later.
+            Ok(()) | Err(Fault::Full) => Ok(released),
+            Err(fault) => Err(fault),
         }
-        Ok(released)
+    }
+
+    /// Makes some freed units writable, sweeping for them if it must. Says whether there were any.
+    fn make_room(&mut self) -> Result<bool> {
+        let before = self.ledger.used_bytes();
+        while self.sweep_due && self.ledger.used_bytes() == before {
+            self.sweep_step()?;
+            self.erase_swept()?;
+        }
+        if Area::BOTH.iter().any(|area| self.reusable_later(*area)) {
+            self.checkpoint()?;
+            return Ok(true);
+        }
+        Ok(self.ledger.used_bytes() < before)
     }
 
     /// Free units outside the window.
@@ -107,7 +126,7 @@ impl Engine {
     }
 
     fn append(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
-        let mut plan = Plan::default();
+        let mut plan = Plan::new(self.sweep_due);
         let (staged, released) = self.stage(|change| {
             change.staged.ledger.sequence += 1;
             batches.iter().map(|batch| plan.add(batch, change, &self.windows, &self.directory)).collect()
@@ -186,8 +205,10 @@ impl Engine {
         self.directory.sync()?;
         staged.ledger.generation += 1;
         staged.garbage.extend(&self.garbage);
-        let garbage = staged.garbage.iter().flat_map(|place| place.to_bytes()).collect();
-        staged.entries.insert(Tag::Garbage.key(&[], &[]), Some(garbage));
+        for (part, places) in [(&[][..], &staged.garbage), (&[1], &self.swept)] {
+            let places = places.iter().flat_map(|place| place.to_bytes()).collect();
+            staged.entries.insert(Tag::Garbage.key(part, &[]), Some(places));
+        }
         staged.entries.insert(Tag::Ledger.key(&[], &[]), Some(staged.ledger.to_bytes().into()));
         self.index.checkpoint(staged.entries, &staged.digests)?;
         (self.ledger, self.garbage) = (staged.ledger, staged.garbage);
@@ -209,7 +230,7 @@ impl Engine {
 
     /// Empties the overlay and shrinks the files.
     pub fn rest(&mut self) -> Result<()> {
-        self.sweep()?;
+        self.erase()?;
         loop {
             let (staged, trimmed) = self.stage(trim)?;
             if trimmed == 0 && self.overlay_entries() == 0 {

@@ -12,7 +12,7 @@ pub(super) type Blob = Box<[u8]>;
 pub(super) enum Tag {
     /// The ledger. An index without it is unfinished.
     Ledger = 0,
-    /// Places that were dead but not yet erased at the checkpoint.
+    /// Places that were dead but not yet erased at the checkpoint. With a 1: those that a sweep put aside.
     Garbage = 1,
     /// Bucket number: its summary.
     Bucket = 2,

@@ -9,9 +9,9 @@ use parking_lot::RwLock;
 use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
 use skep_protocol::world::Summary;
 
-use super::directory::open_private;
 use super::entry::{Entries, Tag, field, malformed};
 use super::fault::{Result, guarded};
+use super::index_file::IndexFile;
 use super::ledger::Ledger;
 use super::view::{BUCKETS, Overlay, Table, View, seal};
 
@@ -35,16 +35,16 @@ impl Index {
     pub fn create(path: &Path) -> Result<Index> {
         match fs::remove_file(path) {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-            _ => drop(open_private(path)?),
+            _ => {}
         }
-        let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
+        let database = database(path, false)?;
         commit(&database, &[])?;
         Index::on(database, path)
     }
 
     pub fn open(path: &Path) -> Result<Index> {
         let check = fs::metadata(path)?.len() <= CHECKED_BYTES;
-        Index::on(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(check).open(path)?, path)
+        Index::on(database(path, check)?, path)
     }
 
     fn on(database: Database, path: &Path) -> Result<Index> {
@@ -121,7 +121,7 @@ impl Index {
         view.table = None;
         let reopened = guarded(|| {
             self.database = None;
-            let database = Database::builder().set_cache_size(CACHE_BYTES).open(&self.path)?;
+            let database = database(&self.path, false)?;
             view.table = Some(snapshot(&database)?);
             self.database = Some(database);
             view.get(&key, |value| Ok(value.to_vec()))
@@ -141,6 +141,11 @@ impl Drop for Index {
             Ok(())
         });
     }
+}
+
+fn database(path: &Path, check: bool) -> Result<Database> {
+    let file = IndexFile::open(path).map_err(redb::Error::Io)?;
+    Ok(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(check).create_with_backend(file)?)
 }
 
 fn snapshot(database: &Database) -> Result<Table> {

@@ -4,11 +4,14 @@ use super::record::{CELL_BYTES, SLOT_BYTES};
 
 /// The index's share of a holding or a lease: about 200 bytes of entries, in pages that may be half empty and that a
 /// checkpoint copies before it frees them.
-const INDEX_BYTES_EACH: u64 = 800;
+const INDEX_BYTES_EACH: u64 = 1000;
 /// An empty index, the small files and the spare cells.
 const FIXED_BYTES: u64 = 256 << 10;
-/// One part in this many of the capacity is kept for leases, which a full store must still take.
-const LEASE_RESERVE: u64 = 64;
+
+/// What chunks must leave of the capacity for leases, which a full store must still take.
+fn lease_reserve(capacity: u64) -> u64 {
+    (capacity / 16).min(4 << 20).max(capacity / 64)
+}
 
 /// The use of one slot file, in units.
 #[derive(Clone, Copy, Debug, Default)]
@@ -60,7 +63,7 @@ impl Ledger {
     /// Whether the directory stays within `capacity`. Free units count, since they still lie in the files.
     pub fn fits(&self, capacity: Option<u64>) -> bool {
         let bytes = self.bytes(self.extents.map(|extent| extent.end)) + FIXED_BYTES;
-        capacity.is_none_or(|capacity| bytes <= capacity - capacity / LEASE_RESERVE)
+        capacity.is_none_or(|capacity| bytes <= capacity - lease_reserve(capacity))
     }
 
     /// Whether one more chunk would fit.

@@ -11,6 +11,7 @@ mod engine;
 mod entry;
 mod fault;
 mod index;
+mod index_file;
 mod ledger;
 mod notebook;
 mod plan;
@@ -18,6 +19,7 @@ mod record;
 mod recovery;
 mod removal;
 mod slot_file;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod view;

@@ -82,8 +82,19 @@ fn create(path: &Path) -> Result<()> {
     Ok(sync_name(path)?)
 }
 
+// An empty file has been cut short, so it is not taken for a new notebook.
 fn open(path: &Path) -> Result<Database> {
-    Ok(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create(path)?)
+    Ok(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)?)
+}
+
+impl Drop for Book {
+    fn drop(&mut self) {
+        // Closing commits, which may panic on a damaged file.
+        let _ = guarded(|| {
+            *self.database.get_mut() = None;
+            Ok(())
+        });
+    }
 }
 
 fn table(shelf: Shelf) -> TableDefinition<'static, &'static [u8], &'static [u8]> {

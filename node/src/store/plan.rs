@@ -1,6 +1,6 @@
 //! Turns batches into records, and puts those on disk.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 
 use skep_coding::{Address, Chunk};
@@ -9,7 +9,7 @@ use skep_protocol::{Holding, Lease, LeaseId, Prefix, Stage};
 
 use super::change::Change;
 use super::directory::Directory;
-use super::entry::{Entries, Stored, Tag};
+use super::entry::{Entries, Known, Stored, Tag};
 use super::fault::{Fault, Result};
 use super::record::{self, Area, CELL_BYTES, HEAD_BYTES, Place, SLOT_BYTES};
 
@@ -28,6 +28,10 @@ pub(super) struct Plan<'a> {
     /// How many units of each window are taken.
     pub taken: [usize; 2],
     pub adds_holdings: bool,
+    /// Whether the index may list chunks that only released leases hold.
+    sweeping: bool,
+    /// While `sweeping`, the chunks whose bytes came with this group.
+    brought: HashSet<Address>,
 }
 
 pub(super) fn has_release(batch: &Batch) -> bool {
@@ -35,6 +39,10 @@ pub(super) fn has_release(batch: &Batch) -> bool {
 }
 
 impl<'a> Plan<'a> {
+    pub fn new(sweeping: bool) -> Plan<'a> {
+        Plan { sweeping, ..Plan::default() }
+    }
+
     /// Adds a batch, and returns those of its holdings' leases that are released.
     pub fn add(
         &mut self,
@@ -49,10 +57,16 @@ impl<'a> Plan<'a> {
                 let cell = self.allocate(Area::Cells, change, windows)?;
                 change.put_lease(*lease, cell, old);
                 self.cells.push((cell, Cell::Lease(*lease)));
+            } else if let Some(Known { lease, cell }) = old
+                && change.view.known(&lease.id())?.is_some_and(|durable| durable.cell == cell)
+                && record::decode(&directory.cells.read(cell, 1)?, cell).is_none()
+            {
+                // A rebuild would drop the holdings of a lease whose record has rotted.
+                self.cells.push((cell, Cell::Lease(lease)));
             }
         }
         let chunks: HashMap<Address, &Chunk> = batch.chunks.iter().map(|chunk| (chunk.address(), chunk)).collect();
-        let releasing = has_release(batch);
+        self.sweeping |= has_release(batch);
         let mut released = BTreeSet::new();
         for run in batch.holdings.chunk_by(|a, b| a.lease == b.lease) {
             match change.known(&run[0].lease)?.map(|known| known.lease.stage()) {
@@ -61,7 +75,13 @@ impl<'a> Plan<'a> {
                 Some(_) => {
                     for holding in run {
                         let chunk = chunks.get(&holding.address).copied();
-                        if chunk.is_some() || !releasing || outlives_releases(change, &holding.address)? {
+                        if self.sweeping && chunk.is_some() {
+                            self.brought.insert(holding.address);
+                        }
+                        if !self.sweeping
+                            || self.brought.contains(&holding.address)
+                            || outlives_releases(change, &holding.address)?
+                        {
                             self.add_holding(holding, chunk, change, windows, directory)?;
                         }
                     }
@@ -90,15 +110,26 @@ impl<'a> Plan<'a> {
             }
             return Ok(());
         };
-        // Acknowledging good bytes on the strength of a rotten copy would lose them.
+        let old = change.held(address, &holding.lease)?;
+        let mut rotten = false;
+        // Acknowledging a write on the strength of a rotten record would lose it.
         if let Some(chunk) = chunk
             && change.view.stored(address)?.is_some()
-            && record::find_chunk(&directory.slots.read(stored.slot, 1)?, stored.slot, address).is_none()
         {
-            self.mended.push((stored.slot, chunk));
+            let slot = directory.slots.read(stored.slot, 1)?;
+            if record::find_chunk(&slot, stored.slot, address).is_none() {
+                self.mended.push((stored.slot, chunk));
+            }
+            // A record that this group is yet to write is not in the view.
+            let durable = change.view.held(address, &holding.lease)?.map(|held| held.place);
+            rotten = match old.map(|old| old.place).filter(|place| Some(*place) == durable) {
+                Some(Place::Cell(cell)) => record::decode(&directory.cells.read(cell, 1)?, cell).is_none(),
+                Some(_) => record::decode(&slot[..HEAD_BYTES], stored.slot).is_none(),
+                None => false,
+            };
         }
-        let old = change.held(address, &holding.lease)?;
-        if old.is_none_or(|old| old.mark < holding.mark) {
+        if rotten || old.is_none_or(|old| old.mark < holding.mark) {
+            let holding = &Holding { mark: holding.mark.max(old.and_then(|old| old.mark)), ..*holding };
             let cell = self.allocate(Area::Cells, change, windows)?;
             change.put_holding(holding, Place::Cell(cell), stored, old);
             self.cells.push((cell, Cell::Holding(*holding)));
@@ -157,8 +188,8 @@ impl<'a> Plan<'a> {
     }
 }
 
-// Releases come first in a batch, but their holdings are swept after it.
-fn outlives_releases(change: &Change, address: &Address) -> Result<bool> {
+/// Whether the chunk will stay once the sweep is done. If not, a crash may have left it listed but erased.
+pub(super) fn outlives_releases(change: &Change, address: &Address) -> Result<bool> {
     let mut after = None;
     while let Some(holding) = change.view.holdings(Tag::Chunk, Prefix::of(address, 256), after, 1)?.pop() {
         if change.known(&holding.lease)?.is_none_or(|known| known.lease.stage() != Stage::Released) {

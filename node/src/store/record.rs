@@ -120,6 +120,27 @@ pub(super) fn decode(space: &[u8], number: u32) -> Option<(u64, Record)> {
     Some((u64::from_le_bytes(*header.last_chunk()?), record))
 }
 
+/// The lease in a cell that is one byte away from a sound record of it. All of a lease's chunks hang on that record.
+///
+/// There are 29,000 candidates for a checksum of 32 bits, so worse damage passes once in 150,000 times.
+pub(super) fn correct_lease(cell: &[u8], number: u32) -> Option<(u64, Lease)> {
+    let mut bytes = *cell.first_chunk::<{ HEADER_BYTES + Lease::BYTES }>()?;
+    if bytes[4] != LEASE && usize::from(bytes[6]) != Lease::BYTES {
+        return None;
+    }
+    for at in 0..bytes.len() {
+        let found = bytes[at];
+        for value in 0..=u8::MAX {
+            bytes[at] = value;
+            if let Some((sequence, Record::Lease(lease))) = decode(&bytes, number) {
+                return Some((sequence, lease));
+            }
+        }
+        bytes[at] = found;
+    }
+    None
+}
+
 /// The sequence number and the bytes' range, if `slot` has a sound record of this chunk.
 pub(super) fn find_chunk(slot: &[u8], number: u32, wanted: &Address) -> Option<(u64, Range<usize>)> {
     match decode(slot.get(HEAD_BYTES..)?, number)? {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use skep_coding::Address;
-use skep_protocol::Holding;
+use skep_protocol::{Holding, Stage};
 
 use super::change::Change;
 use super::directory::Directory;
@@ -62,9 +62,12 @@ impl Recovery {
         if ledger.generation < directory.noted_generation() {
             return Err(Fault::damaged("it is older than the slot files"));
         }
-        let garbage = index.view.read().get(&Tag::Garbage.key(&[], &[]), |value| {
-            value.as_chunks().0.iter().map(|place| Place::from_bytes(*place).ok_or_else(malformed)).collect()
-        })?;
+        let places = |part: &[u8]| {
+            index.view.read().get(&Tag::Garbage.key(part, &[]), |value| {
+                value.as_chunks().0.iter().map(|place| Place::from_bytes(*place).ok_or_else(malformed)).collect()
+            })
+        };
+        let (garbage, swept) = (places(&[])?, places(&[1])?);
         let engine = Engine {
             directory: directory.clone(),
             index,
@@ -72,17 +75,20 @@ impl Recovery {
             capacity,
             windows: Default::default(),
             garbage: garbage.unwrap_or_default(),
+            swept: swept.unwrap_or_default(),
+            round: None,
             sweep_due: true,
             confused: false,
         };
         let mut recovery = Recovery { engine, unfinished };
         recovery.engine.load_windows()?;
+        recovery.engine.swept.sort_unstable();
         let (slots, cells) = (recovery.scope(Area::Slots)?, recovery.scope(Area::Cells)?);
-        recovery.pass(&cells, true, recover_lease)?;
+        recovery.pass(&cells, true, |change, number, cell| recover_lease(change, directory, number, cell))?;
         recovery.pass(&slots, true, |change, number, slot| recover_slot(change, directory, number, slot))?;
         recovery.pass(&cells, false, |change, number, cell| {
             if let Some((_, Record::Holding(holding))) = record::decode(cell, number) {
-                recover_holding(change, &holding, Place::Cell(number))?;
+                recover_holding(change, directory, &holding, Place::Cell(number))?;
             }
             Ok(true)
         })?;
@@ -94,8 +100,8 @@ impl Recovery {
             engine.erase()?;
             engine.checkpoint()?;
         }
-        match engine.sweep() {
-            // Reads are served all the same, and the next write takes the sweep up again.
+        match engine.unswept(STEP).and_then(|ids| engine.sweep_small(&ids)) {
+            // Reads are served all the same, and the writer takes the sweep up again.
             Err(Fault::Full) if engine.index.is_open() => Ok(engine),
             outcome => outcome.map(|()| engine),
         }
@@ -169,8 +175,28 @@ fn decode(change: &mut Change, space: &[u8], number: u32) -> Option<(u64, Record
     Some(found)
 }
 
-fn recover_lease(change: &mut Change, number: u32, cell: &[u8]) -> Result<bool> {
-    let found = decode(change, cell, number);
+fn is_erased(space: &[u8]) -> bool {
+    space.iter().fold(0, |all, byte| all | byte) == 0
+}
+
+// A torn record cannot be told from a rotten one. Both are erased, so that they count only once.
+fn drop_damaged(change: &mut Change, directory: &Directory, place: Place) {
+    directory.count_damaged(1);
+    change.staged.garbage.push(place);
+}
+
+fn recover_lease(change: &mut Change, directory: &Directory, number: u32, cell: &[u8]) -> Result<bool> {
+    let mut found = decode(change, cell, number);
+    if found.is_none() && !is_erased(cell) {
+        let Some((sequence, lease)) = record::correct_lease(cell, number) else {
+            drop_damaged(change, directory, Place::Cell(number));
+            return Ok(true);
+        };
+        let mut mended = [0; CELL_BYTES];
+        record::encode_lease(&mut mended, number, sequence, &lease);
+        directory.cells.write(number, 0, &mended)?;
+        found = decode(change, &mended, number);
+    }
     if let Some((_, Record::Lease(lease))) = found {
         match change.known(&lease.id())? {
             Some(old) if old.lease.stage() >= lease.stage() => change.staged.garbage.push(Place::Cell(number)),
@@ -186,9 +212,10 @@ fn recover_slot(change: &mut Change, directory: &Directory, slot: u32, bytes: &[
     let (sequence, address) = match decode(change, body, slot) {
         Some((sequence, Record::Chunk(address, _))) => (sequence, address),
         Some(_) => return Ok(true),
+        None if is_erased(bytes) => return Ok(false),
         None => {
-            change.staged.garbage.extend(head.is_some().then_some(Place::Slot(slot)));
-            return Ok(head.is_some());
+            drop_damaged(change, directory, Place::Slot(slot));
+            return Ok(true);
         }
     };
     let mut stored = Stored { slot, holdings: 0 };
@@ -206,7 +233,11 @@ fn recover_slot(change: &mut Change, directory: &Directory, slot: u32, bytes: &[
     change.put_chunk(&address, stored);
     let held = match head {
         Some(Record::Holding(holding)) if holding.address == address => {
-            recover_holding(change, &holding, Place::Head(slot))?
+            recover_holding(change, directory, &holding, Place::Head(slot))?
+        }
+        None if !is_erased(&bytes[..HEAD_BYTES]) => {
+            drop_damaged(change, directory, Place::Head(slot));
+            false
         }
         _ => false,
     };
@@ -216,10 +247,16 @@ fn recover_slot(change: &mut Change, directory: &Directory, slot: u32, bytes: &[
     Ok(true)
 }
 
-// A holding whose lease is unknown stays: leases are written first and erased last, so that record has rotted.
-fn recover_holding(change: &mut Change, holding: &Holding, place: Place) -> Result<bool> {
-    let released = change.get(&Tag::Released.key(&holding.lease.0, &[]), |_| Ok(()))?.is_some();
-    if !released && let Some(stored) = change.stored(&holding.address)? {
+fn recover_holding(change: &mut Change, directory: &Directory, holding: &Holding, place: Place) -> Result<bool> {
+    // Leases are written first and erased last, so an unknown one has rotted, and may have been a release. Its holdings
+    // could be neither proved to a peer nor expired, and claiming them would keep sync from bringing the lease back.
+    let Some(known) = change.known(&holding.lease)? else {
+        drop_damaged(change, directory, place);
+        return Ok(false);
+    };
+    if known.lease.stage() != Stage::Released
+        && let Some(stored) = change.stored(&holding.address)?
+    {
         let old = change.held(&holding.address, &holding.lease)?;
         let stale = |place| matches!(place, Place::Head(slot) if slot != stored.slot);
         if old.is_none_or(|old| old.mark < holding.mark || stale(old.place)) {

@@ -1,37 +1,18 @@
 //! The ways in which holdings go. Each works in steps, so that memory stays bounded.
 
+use std::collections::BTreeSet;
+
 use skep_coding::{Address, Chunk};
 use skep_protocol::{Holding, LeaseId, Prefix, Stage};
 
 use super::change::Change;
 use super::engine::{Engine, STEP};
 use super::entry::{Blob, Entries, Tag, field};
-use super::fault::Result;
+use super::fault::{Fault, Result};
+use super::plan::outlives_releases;
 use super::record;
 
 impl Engine {
-    /// Drops the holdings of released leases. The release's record says why, so this needs no sync and no room.
-    pub fn sweep(&mut self) -> Result<()> {
-        self.erase()?;
-        while self.sweep_due {
-            let id = |key: &[u8], _: &[u8]| Ok(Some(LeaseId(field(key, 1)?)));
-            let ids = self.index.view.read().list(Tag::Sweep.span(&[]), STEP, id)?;
-            for id in &ids {
-                let mut from = Tag::ByLease.key(&id.0, &[]);
-                while self.apply(|change| drop_some(change, id, &mut from))? {
-                    self.erase()?;
-                    self.bound_overlay()?;
-                }
-                self.apply(|change| {
-                    change.set(Tag::Sweep.key(&id.0, &[]), None);
-                    Ok(())
-                })?;
-            }
-            self.sweep_due = ids.len() == STEP;
-        }
-        Ok(())
-    }
-
     pub fn discard(&mut self, holdings: &[Holding]) -> Result<()> {
         for step in holdings.chunks(STEP) {
             self.remove(|change| step.iter().try_for_each(|one| change.remove_holding(&one.address, &one.lease)))?;
@@ -72,16 +53,18 @@ impl Engine {
 
     /// Drops those of these chunks whose copies are bad. A reader only suspects it: its slot may have been reused.
     pub fn drop_bad(&mut self, suspects: &[Address]) -> Result<()> {
-        let mut holdings = Vec::new();
-        for address in suspects {
+        let (mut holdings, mut damaged) = (Vec::new(), 0);
+        for address in suspects.iter().collect::<BTreeSet<_>>() {
             let Some(stored) = self.index.view.read().stored(address)? else { continue };
             let slot = self.directory.slots.read(stored.slot, 1)?;
             let found = record::find_chunk(&slot, stored.slot, address);
             if found.is_some_and(|(_, range)| Chunk::verify(*address, slot[range].to_vec().into()).is_ok()) {
                 continue;
             }
-            tracing::warn!(%address, "dropping a damaged chunk");
-            self.directory.damaged_chunks.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            if self.stage(|change| outlives_releases(change, address))?.1 {
+                tracing::warn!(%address, "dropping a damaged chunk");
+                damaged += 1;
+            }
             let mut after = None;
             loop {
                 let step = self.index.view.read().holdings(Tag::Chunk, Prefix::of(address, 256), after, STEP)?;
@@ -93,7 +76,9 @@ impl Engine {
                 }
             }
         }
-        self.discard(&holdings)
+        self.discard(&holdings)?;
+        self.directory.count_damaged(damaged);
+        Ok(())
     }
 
     // No record says why these go, so the index must know before they are erased, and the erasure must be durable
@@ -101,7 +86,14 @@ impl Engine {
     fn remove(&mut self, edit: impl FnOnce(&mut Change) -> Result<()>) -> Result<()> {
         let (staged, ()) = self.stage(edit)?;
         if !staged.entries.is_empty() {
-            self.checkpoint_with(staged)?;
+            match self.checkpoint_with(staged.clone()) {
+                // On a full disk the index is disowned instead: a start before the next checkpoint rebuilds it.
+                Err(Fault::Full) if self.index.is_open() && self.ledger.generation == staged.ledger.generation => {
+                    self.directory.demand_generation(self.ledger.generation + 1)?;
+                    self.publish(staged);
+                }
+                outcome => outcome?,
+            }
         }
         self.erase()?;
         Ok(self.directory.sync()?)

@@ -1,8 +1,7 @@
 //! The thread that makes every change, and what it shares with readers.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, TryRecvError};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +22,8 @@ use super::view::View;
 const GROUP_RECORDS: usize = 2048;
 /// The quiet after which the store checkpoints. Pauses within an upload are shorter.
 const IDLE: Duration = Duration::from_secs(2);
+/// How long waiting jobs may keep a sweep from its next step.
+const TURN: Duration = Duration::from_millis(50);
 /// How long a refusal makes the store call itself full if it sees no room come. A raised quota cannot be seen.
 const REFUSAL: Duration = Duration::from_secs(30);
 
@@ -69,7 +70,7 @@ impl Shared {
                 && self.directory.slots.available_bytes() <= refusal.wanted_bytes
         });
         let full = refusing || !ledger.has_room(self.capacity);
-        let damaged_chunks = self.directory.damaged_chunks.load(Ordering::Relaxed);
+        let damaged_chunks = self.directory.damaged_chunks();
         Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.capacity, full, damaged_chunks }
     }
 }
@@ -79,6 +80,7 @@ pub(super) struct Writer {
     /// `None` after a recovery that failed. The next job tries again.
     engine: Option<Engine>,
     trust_index: bool,
+    last_sweep: Instant,
 }
 
 impl Writer {
@@ -87,13 +89,16 @@ impl Writer {
         let engine = Engine::open(&directory, capacity, true)?;
         let (view, totals) = (RwLock::new(engine.index.view.clone()), Mutex::new((engine.ledger, None)));
         let shared = Arc::new(Shared { directory, view, capacity, totals });
-        Ok(Writer { shared, engine: Some(engine), trust_index: true })
+        Ok(Writer { shared, engine: Some(engine), trust_index: true, last_sweep: Instant::now() })
     }
 
     /// Serves jobs until it is closed or the queue is dropped.
     pub fn run(mut self, queue: Receiver<Job>) {
         let mut next = None;
         let closer = loop {
+            if self.last_sweep.elapsed() >= TURN {
+                self.sweep();
+            }
             let Some(job) = next.take().or_else(|| self.wait(&queue)) else { break None };
             let outcome = match &job.task {
                 Task::Write(_) => {
@@ -129,6 +134,13 @@ impl Writer {
 
     // One timeout after the last job, and then no wake-up until the next.
     fn wait(&mut self, queue: &Receiver<Job>) -> Option<Job> {
+        loop {
+            match queue.try_recv() {
+                Err(TryRecvError::Empty) if self.sweep() => {}
+                Err(TryRecvError::Empty) => break,
+                received => return received.ok(),
+            }
+        }
         match queue.recv_timeout(IDLE) {
             Err(RecvTimeoutError::Timeout) => {
                 self.rest();
@@ -136,6 +148,16 @@ impl Writer {
             }
             received => received.ok(),
         }
+    }
+
+    /// Takes a step of the sweep, and says whether it did. One that fails is tried again after the next job.
+    fn sweep(&mut self) -> bool {
+        if !self.engine.as_ref().is_some_and(|engine| engine.sweep_due) {
+            return false;
+        }
+        let outcome = self.attempt(Engine::sweep_step);
+        self.last_sweep = Instant::now();
+        outcome.inspect_err(|fault| tracing::warn!(?fault, "the store could not free released chunks")).is_ok()
     }
 
     fn rest(&mut self) {

@@ -6,17 +6,17 @@ use skep_protocol::world::StoreError;
 use super::*;
 use crate::store::record::{CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
 
-fn edit(dir: &TempDir, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+pub(super) fn edit(dir: &TempDir, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(dir.path().join(name)).unwrap();
     change(&mut bytes);
     fs::write(dir.path().join(name), bytes).unwrap();
 }
 
-fn lose_index(dir: &TempDir) {
+pub(super) fn lose_index(dir: &TempDir) {
     fs::remove_file(dir.path().join("index.redb")).unwrap();
 }
 
-async fn closed_with(chunks: &[Chunk]) -> TempDir {
+pub(super) async fn closed_with(chunks: &[Chunk]) -> TempDir {
     let dir = TempDir::new().unwrap();
     let store = open(&dir);
     store.write(upload(1, chunks)).await.unwrap();
@@ -62,6 +62,7 @@ async fn flipped_bytes_cost_only_their_records() {
         let store = open(&dir);
         assert_eq!(missing(&store, &chunks).await, [0, 7, 15]);
         assert_eq!(store.holdings(Prefix::ALL, None, 99).await.unwrap().len(), 17);
+        assert_eq!(store.usage().damaged_chunks, 3);
         store.write(advance(1, Stage::Released)).await.unwrap();
         assert_eq!(store.usage().chunks, 0);
     }
@@ -156,6 +157,12 @@ async fn the_capacity_is_a_hard_limit_and_a_release_makes_room() {
         assert_eq!(store.leases(vec![id(99)]).await.unwrap(), [None]);
         assert_eq!(missing(&store, &chunks).await, Vec::from_iter(stored..1000));
 
+        store.discard(upload(0, &chunks[..1]).holdings).await.unwrap();
+        store.expire(vec![id(1)]).await.unwrap();
+        assert_eq!(
+            store.holds(addresses(&chunks[..101]), None).await.unwrap().iter().filter(|held| **held).count(),
+            99
+        );
         store.write(advance(0, Stage::Released)).await.unwrap();
         assert!(!store.usage().full);
         store.write(upload(99, &chunks[900..])).await.unwrap();

@@ -1,9 +1,13 @@
 mod faults;
+mod full_disk;
 mod model;
 mod notebook;
+mod rot;
+mod sweep;
 
 use std::fs;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use skep_coding::{Address, Chunk};
 use skep_protocol::world::{Batch, Store};
@@ -62,6 +66,14 @@ fn killed_copy(dir: &TempDir) -> TempDir {
 
 fn directory_bytes(dir: &Path) -> u64 {
     fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().metadata().unwrap().len()).sum()
+}
+
+async fn until(condition: impl Fn() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(60), "the condition never held");
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
 }
 
 /// The positions of the chunks that do not read back.

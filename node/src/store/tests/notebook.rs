@@ -29,3 +29,28 @@ fn a_damaged_notebook_is_refused_and_left_alone() {
     assert!(DiskNotebook::open(&file).err().unwrap().to_string().contains("damaged"));
     assert_eq!(fs::read(&file).unwrap(), [1; 9000]);
 }
+
+#[tokio::test]
+async fn damage_to_a_notebook_gives_an_error_or_the_right_notes() {
+    let dir = TempDir::new().unwrap();
+    let file = dir.path().join("notes.redb");
+    let notebook = DiskNotebook::open(&file).unwrap();
+    notebook.write((0..=255).map(|key| note("a", key, Some(!key))).collect()).await.unwrap();
+    let notes = notebook.scan(Shelf("a"), vec![], 999).await.unwrap();
+    drop(notebook);
+    let sound = fs::read(&file).unwrap();
+    let used = (0..sound.len()).filter(|at| sound[*at] != 0 && sound[*at] != 0xff).collect::<Vec<_>>();
+    let flips = (0..320).step_by(5).chain(used.iter().copied().step_by(used.len() / 60)).map(|at| {
+        let mut bytes = sound.clone();
+        bytes[at] ^= 0x55;
+        (at, bytes)
+    });
+    let cuts = [0, 100, 4096, sound.len() / 2].map(|length| (length, sound[..length].to_vec()));
+    for (at, bytes) in flips.chain(cuts) {
+        fs::write(&file, bytes).unwrap();
+        match DiskNotebook::open(&file) {
+            Ok(notebook) => assert_eq!(notebook.scan(Shelf("a"), vec![], 999).await.unwrap(), notes, "at {at}"),
+            Err(error) => assert!(error.to_string().contains("notes.redb\": a database is damaged"), "{error}"),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Releases too large to be swept at once.
+
+use std::sync::Arc;
+
+use skep_protocol::Prefix;
+
+use super::faults::{edit, lose_index};
+use super::*;
+use crate::store::directory::Directory;
+use crate::store::engine::Engine;
+
+const LARGE: u32 = 4200;
+
+/// With no writer, so that the sweep moves only when told to.
+fn engine(dir: &TempDir, capacity: Option<u64>) -> Engine {
+    Engine::open(&Arc::new(Directory::open(dir.path()).unwrap()), capacity, true).unwrap()
+}
+
+#[tokio::test]
+async fn writes_pass_a_sweep_and_a_kill_in_any_phase_loses_and_revives_nothing() {
+    let (chunks, dir) = (chunks(0..LARGE), TempDir::new().unwrap());
+    let mut engine = engine(&dir, None);
+    engine.write(&[&upload(1, &chunks), &upload(2, &chunks[..50])]).unwrap();
+    engine.write(&[&advance(1, Stage::Released)]).unwrap();
+    assert_eq!(engine.ledger.chunks, u64::from(LARGE));
+    let (mut kept, mut steps) = (50, 0);
+    while engine.sweep_due {
+        engine.sweep_step().unwrap();
+        steps += 1;
+        if steps % 10 == 0 {
+            engine.write(&[&upload(2, &chunks[kept..=kept])]).unwrap();
+            kept += 1;
+        }
+        if steps % 65 == 0 {
+            let copy = killed_copy(&dir);
+            if steps % 130 == 0 {
+                lose_index(&copy);
+            }
+            let store = open(&copy);
+            until(|| store.usage().chunks == kept as u64).await;
+            assert_eq!(missing(&store, &chunks).await, Vec::from_iter(kept..chunks.len()));
+            assert_eq!(store.usage().damaged_chunks, 0);
+        }
+    }
+    assert!(steps > 300, "only {steps} steps");
+    engine.write(&[&advance(2, Stage::Released)]).unwrap();
+    engine.rest().unwrap();
+    assert_eq!(fs::metadata(dir.path().join("chunks.slots")).unwrap().len(), 0, "a slot leaked");
+}
+
+#[test]
+fn a_chunk_that_awaits_the_sweep_gains_no_holding_without_its_bytes() {
+    let (chunks, dir) = (chunks(0..LARGE), TempDir::new().unwrap());
+    let mut first = engine(&dir, None);
+    first.write(&[&upload(1, &chunks)]).unwrap();
+    first.write(&[&advance(1, Stage::Released)]).unwrap();
+    drop(first);
+    // As if a kill had come between the erasure and its checkpoint.
+    edit(&dir, "chunks.slots", |bytes| bytes.fill(0));
+    let mut engine = engine(&dir, None);
+    engine.write(&[&Batch { chunks: chunks[..1].to_vec(), ..upload(2, &chunks[..9]) }]).unwrap();
+    assert_eq!(engine.ledger.holdings, u64::from(LARGE) + 1);
+}
+
+#[test]
+fn a_full_store_finds_the_room_that_a_sweep_would_free() {
+    let (chunks, dir) = (chunks(0..LARGE + 80), TempDir::new().unwrap());
+    let (old, new) = chunks.split_at(LARGE as usize);
+    let mut engine = engine(&dir, Some(24_300_000));
+    engine.write(&[&upload(1, old)]).unwrap();
+    assert!(engine.write(&[&upload(2, new)]).is_err());
+    engine.write(&[&advance(1, Stage::Released)]).unwrap();
+    engine.write(&[&upload(2, new)]).unwrap();
+    assert!(engine.ledger.chunks > 3000, "it waited for the whole sweep");
+}
+
+#[tokio::test]
+async fn a_sweep_ends_with_no_further_job() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir);
+    store.write(upload(1, &chunks(0..LARGE))).await.unwrap();
+    store.write(advance(1, Stage::Released)).await.unwrap();
+    until(|| store.usage().chunks == 0).await;
+    assert_eq!(store.holdings(Prefix::ALL, None, 1).await.unwrap(), []);
+}
