@@ -46,10 +46,17 @@ async fn fill(store: &DiskStore, number: u32, chunks: Range<u32>) {
     }
 }
 
+/// The processor time so far, on Linux. Unlike the clock, it says something on a busy machine.
+fn processor() -> Duration {
+    let stat = fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let ticks: u32 = stat.split(' ').skip(13).take(2).map(|field| field.parse::<u32>().unwrap()).sum();
+    Duration::from_secs(ticks.into()) / rustix::param::clock_ticks_per_second() as u32
+}
+
 fn timed_open(what: &str, dir: &Path, chunks: u32) -> DiskStore {
-    let start = Instant::now();
+    let (start, used) = (Instant::now(), processor());
     let store = DiskStore::open(dir, None).unwrap();
-    println!("{what}: {:.3?}", start.elapsed());
+    println!("{what}, {chunks} chunks: {:.3?}, processor {:?}", start.elapsed(), processor() - used);
     assert_eq!(store.usage().chunks, u64::from(chunks));
     store
 }
@@ -65,7 +72,7 @@ async fn speed(count: u32) {
     timed_open("unclean reopen", dir.path(), count).close().await;
     let store = timed_open("clean reopen", dir.path(), count);
 
-    let start = Instant::now();
+    let (start, used) = (Instant::now(), processor());
     store.write(release(1..2)).await.unwrap();
     let (mut longest, mut writes) = (start.elapsed(), 0);
     // The last phases of the sweep show in no total, so the writes go on for as long again.
@@ -80,10 +87,10 @@ async fn speed(count: u32) {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     println!("release of {}: gone in {:.3?}, slowest of {writes} writes {longest:.3?}", count / 2, gone.unwrap());
-    fill(&store, 2, 0..count / 2 - writes).await;
+    println!("  processor, with those writes: {:?}", processor() - used);
     store.close().await;
     fs::remove_file(dir.path().join("index.redb")).unwrap();
-    timed_open("index rebuild", dir.path(), count);
+    timed_open("index rebuild", dir.path(), count - count / 2 + writes);
 }
 
 /// The length of the files and the size of their blocks. A kill leaves just these.

@@ -6,7 +6,7 @@
 use skep_coding::Address;
 use skep_protocol::LeaseId;
 
-use super::engine::{Engine, STEP};
+use super::engine::{Engine, OVERLAY_ENTRIES, STEP};
 use super::entry::{Blob, Entries, Tag, field};
 use super::fault::{Fault, Result};
 use super::record::Place;
@@ -83,7 +83,9 @@ impl Engine {
             });
             self.sweep_due = self.round.is_some();
         }
-        match self.bound_overlay() {
+        // Sorted changes make small checkpoints cheap, and other writes wait for each.
+        let due = self.overlay_entries() >= OVERLAY_ENTRIES / 3;
+        match if due { self.checkpoint() } else { Ok(()) } {
             // The room for the checkpoint may lie in the slots that wait to be erased.
             Err(Fault::Full) if !self.swept.is_empty() && self.index.is_open() => {
                 self.garbage.append(&mut self.swept);
