@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use crate::file::journal::Reserved;
 use crate::health::WatchState;
 use crate::overlay::{Membership, View};
 use crate::pace::Pace;
@@ -38,6 +39,7 @@ pub(crate) struct Context {
     pub leases: LeaseState,
     pub watch: WatchState,
     pub pace: Pace,
+    pub reserved: Reserved,
     rng: Mutex<ChaCha20Rng>,
     started: Instant,
     tasks: TaskTracker,
@@ -54,6 +56,7 @@ impl Context {
             leases: LeaseState::default(),
             watch: WatchState::default(),
             pace: Pace::new(settings.repair_rate),
+            reserved: Reserved::default(),
             rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
             started: Instant::now(),
             tasks: TaskTracker::new(),

@@ -8,6 +8,7 @@ mod context;
 mod file;
 mod health;
 mod lease;
+mod memory;
 mod overlay;
 mod pace;
 mod peer;

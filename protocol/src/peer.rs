@@ -119,8 +119,8 @@ impl Peer {
     /// Stops every task of the peer and closes its links.
     pub async fn shutdown(&self) {
         self.cx.stop().await;
-        if let Err(error) = roster::save(&self.cx).await {
-            tracing::warn!(%error, "cannot save the list of members");
+        if let Err(error) = roster::save(&self.cx).await.and(journal::close(&self.cx).await) {
+            tracing::warn!(%error, "cannot write the notebook");
         }
         self.cx.view().lines().for_each(|line| line.link.close());
     }

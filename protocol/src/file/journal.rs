@@ -1,5 +1,6 @@
 //! This node's own uploads, on disk. Only it can release them.
 
+use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Level, Reference};
@@ -64,8 +65,28 @@ fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
     [&root.as_bytes()[..], &id.0].concat()
 }
 
-pub(super) async fn record_open(cx: &Cx, id: LeaseId, upload: &notes::Upload) -> Result<(), StoreError> {
-    cx.world.notebook.write(vec![Note { shelf: OPEN, key: id.0.to_vec(), value: Some(upload.encode_to_vec()) }]).await
+/// Lease ids that are on disk as open, and that no upload has used yet.
+///
+/// A lease must be on disk before anything is pushed under it, or a crash would leave chunks that nobody can release.
+/// Each commit sets aside the next id in the same write, which spares a small upload a disk sync of its own.
+#[derive(Default)]
+pub(crate) struct Reserved(Mutex<Vec<LeaseId>>);
+
+fn new_id(cx: &Cx) -> LeaseId {
+    LeaseId::new(&cx.identity.key.public().owner(), cx.random())
+}
+
+fn open_note(id: LeaseId, is_open: bool) -> Note {
+    Note { shelf: OPEN, key: id.0.to_vec(), value: is_open.then(Vec::new) }
+}
+
+/// An id that the next start will release, unless it is committed first.
+pub(super) async fn open(cx: &Cx) -> Result<LeaseId, StoreError> {
+    if let Some(id) = cx.reserved.0.lock().pop() {
+        return Ok(id);
+    }
+    let id = new_id(cx);
+    cx.world.notebook.write(vec![open_note(id, true)]).await.map(|()| id)
 }
 
 pub(super) async fn record_commit(
@@ -75,12 +96,21 @@ pub(super) async fn record_commit(
     upload: &notes::Upload,
 ) -> Result<(), StoreError> {
     let committed = Note { shelf: COMMITTED, key: committed_key(root, &id), value: Some(upload.encode_to_vec()) };
-    cx.world.notebook.write(vec![committed, Note { shelf: OPEN, key: id.0.to_vec(), value: None }]).await
+    let next = new_id(cx);
+    cx.world.notebook.write(vec![committed, open_note(id, false), open_note(next, true)]).await?;
+    cx.reserved.0.lock().push(next);
+    Ok(())
+}
+
+/// Gives back the unused ids at a clean stop, so that the next start has nothing to release.
+pub(crate) async fn close(cx: &Cx) -> Result<(), StoreError> {
+    let unused: Vec<Note> = cx.reserved.0.lock().drain(..).map(|id| open_note(id, false)).collect();
+    if unused.is_empty() { Ok(()) } else { cx.world.notebook.write(unused).await }
 }
 
 /// Frees whatever an upload that failed has stored.
 pub(super) async fn abandon(cx: &Cx, id: LeaseId, root: Option<Address>) {
-    let mut notes = vec![Note { shelf: OPEN, key: id.0.to_vec(), value: None }];
+    let mut notes = vec![open_note(id, false)];
     notes.extend(root.map(|root| Note { shelf: COMMITTED, key: committed_key(&root, &id), value: None }));
     let freed = async {
         sync::release(cx, &[id]).await?;

@@ -47,7 +47,8 @@ type Placed = Result<BTreeSet<Overlay>, UploadError>;
 /// Everything that goes out under one lease.
 struct Session {
     cx: Cx,
-    id: LeaseId,
+    /// Taken when the first push is due.
+    id: Option<LeaseId>,
     note: notes::Upload,
     /// Signed once the upload proves too large for a single step.
     open: Option<Lease>,
@@ -57,6 +58,8 @@ struct Session {
     holders: BTreeMap<Overlay, Instant>,
     /// Some holder may have taken the upload for abandoned, and reclaimed its part.
     stalled: bool,
+    /// The least that any step required. The network may have grown since.
+    fewest_copies: usize,
     chunks: u64,
     root: Option<Address>,
     acknowledged: bool,
@@ -64,8 +67,8 @@ struct Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        if !self.acknowledged && !self.note.lease.is_empty() {
-            let (cx, id, root) = (self.cx.clone(), self.id, self.root);
+        if let Some(id) = self.id.filter(|_| !self.acknowledged) {
+            let (cx, root) = (self.cx.clone(), self.root);
             self.cx.spawn(async move { journal::abandon(&cx, id, root).await });
         }
     }
@@ -101,7 +104,7 @@ impl Session {
     fn new(cx: &Cx, name: &str, level: Level) -> Session {
         Session {
             cx: cx.clone(),
-            id: LeaseId::new(&cx.identity.key.public().owner(), cx.random()),
+            id: None,
             note: notes::Upload {
                 unix_secs: cx.unix_secs(),
                 level: level.number().into(),
@@ -113,6 +116,7 @@ impl Session {
             steps: VecDeque::new(),
             holders: BTreeMap::new(),
             stalled: false,
+            fewest_copies: usize::MAX,
             chunks: 0,
             root: None,
             acknowledged: false,
@@ -160,10 +164,12 @@ impl Session {
         self.pending.extend(pieces.chunks.into_iter().chain(pieces.repeat_replicas).map(Parcel::from));
     }
 
-    fn sign(&mut self, stage: Stage) -> Lease {
-        let lease = Lease::sign(&self.cx.identity.key, self.id, stage);
-        self.note.lease = field(&lease.to_bytes());
-        lease
+    async fn sign(&mut self, stage: Stage) -> Result<Lease, UploadError> {
+        let id = match self.id {
+            Some(id) => id,
+            None => *self.id.insert(journal::open(&self.cx).await?),
+        };
+        Ok(Lease::sign(&self.cx.identity.key, id, stage))
     }
 
     fn take_pending(&mut self) -> Vec<Parcel> {
@@ -175,14 +181,15 @@ impl Session {
         let lease = match self.open {
             Some(lease) => lease,
             None => {
-                let lease = self.sign(Stage::Open);
-                journal::record_open(&self.cx, self.id, &self.note).await?;
+                let lease = self.sign(Stage::Open).await?;
                 *self.open.insert(lease)
             }
         };
         self.drain_to(STEPS_IN_FLIGHT - 1).await?;
         let (cx, parcels) = (self.cx.clone(), self.take_pending());
-        let step = self.cx.spawn_owned(async move { push::place(&cx, &lease, parcels).await });
+        let copies = cx.view().required_copies();
+        self.fewest_copies = self.fewest_copies.min(copies);
+        let step = self.cx.spawn_owned(async move { push::place_copies(&cx, &lease, parcels, copies).await });
         self.steps.push_back((Instant::now(), step));
         Ok(())
     }
@@ -201,21 +208,23 @@ impl Session {
 
     async fn commit(mut self, reference: Reference, level: Level) -> Result<Uploaded, UploadError> {
         let cx = self.cx.clone();
-        let copies = cx.view().required_copies();
         if self.open.is_some() {
             self.push_step().await?;
             self.drain_to(0).await?;
         }
-        let lease = self.sign(Stage::Committed);
+        let lease = self.sign(Stage::Committed).await?;
+        let copies = cx.view().required_copies();
+        self.note.lease = field(&lease.to_bytes());
         self.note.reference = reference.to_bytes().into();
         // An upload of one step carries its commit, and so costs one round trip and one disk sync.
         let parcels = self.take_pending();
         self.root = Some(reference.address);
-        let recorded = async { Ok(journal::record_commit(&cx, self.id, &reference.address, &self.note).await?) };
+        let recorded = async { Ok(journal::record_commit(&cx, lease.id(), &reference.address, &self.note).await?) };
         let committed = async {
-            push::place(&cx, &lease, parcels).await?;
+            push::place_copies(&cx, &lease, parcels, copies).await?;
             let lost = push::commit(&cx, &lease, self.holders.keys().copied().collect()).await;
-            if !lost.is_empty() || self.stalled || self.holders.values().copied().any(is_long_ago) {
+            let stalled = self.stalled || self.holders.values().copied().any(is_long_ago);
+            if !lost.is_empty() || stalled || self.fewest_copies < copies {
                 tracing::info!(lost_holders = lost.len(), "making sure that every chunk of an upload is still there");
                 health::restore(&cx, &lease, reference, level).await?;
             }

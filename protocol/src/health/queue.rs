@@ -104,7 +104,6 @@ async fn attempt(cx: &Cx, repair: &notes::Repair) -> bool {
         Ok(mended) => {
             if mended.chunks > 0 {
                 tracing::info!(%root, chunks = mended.chunks, "repaired a file");
-                cx.watch.suspect_loss();
             }
             if let Some(error) = mended.beyond_repair.filter(|_| !mended.deferred) {
                 tracing::warn!(%root, %error, "a file cannot be fully repaired");

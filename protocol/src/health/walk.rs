@@ -1,6 +1,5 @@
 //! Visits every group of a tree, fetching only its parents.
 
-use std::num::NonZeroUsize;
 use std::ops::Range;
 
 use futures::{Stream, stream};
@@ -9,10 +8,11 @@ use skep_coding::{Address, Node, Parent};
 
 use crate::context::Cx;
 use crate::file::gather;
+use crate::memory::lazy_lru;
 use crate::{Miss, ReadError};
 
 /// Equal subtrees are visited once. Without that, a few chunks could describe a tree that takes years to walk.
-const REMEMBERED_PARENTS: NonZeroUsize = NonZeroUsize::new(32_768).unwrap();
+const REMEMBERED_PARENTS: usize = 32_768;
 
 /// A parent, and the offset in the file of its first byte.
 pub(crate) type Visit = Result<(Parent, u64), ReadError>;
@@ -26,8 +26,7 @@ struct Walk {
 /// In file order. A parent that cannot be had is an error in its place, and the walk goes on.
 pub(crate) fn walk(cx: &Cx, root: &Node) -> impl Stream<Item = Visit> + use<> {
     let stack = if let Node::Parent(root) = root { vec![Ok((root.clone(), 0))] } else { Vec::new() };
-    let mut seen = LruCache::unbounded();
-    seen.resize(REMEMBERED_PARENTS);
+    let seen = lazy_lru(REMEMBERED_PARENTS);
     stream::unfold(Walk { cx: cx.clone(), stack, seen }, |mut walk| async move {
         let visit = walk.stack.pop()?;
         if let Ok((parent, offset)) = &visit {

@@ -3,8 +3,7 @@
 //! A plain file is watched by the holders of its root and of its replicas. The marks on those chunks are the watches,
 //! so they move with pull-sync. An encrypted file is watched by the nodes that were given its key.
 
-use std::collections::BTreeSet;
-use std::num::NonZeroUsize;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
@@ -18,6 +17,7 @@ use super::describe::claims;
 use super::{Query, check_tree, locate, queue};
 use crate::context::Cx;
 use crate::file::{fetch_root, journal};
+use crate::memory::lazy_lru;
 use crate::overlay::distance;
 use crate::pace::until;
 use crate::retrieval::Caching;
@@ -34,11 +34,13 @@ const SETTLE: Duration = Duration::from_secs(2);
 const SECOND_OPINION: u8 = 32;
 /// Asking about a chunk costs about this fraction of moving it.
 const CHUNKS_PER_CHUNK_MOVED: u64 = 16;
-const RECENTLY_ADOPTED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const RECENTLY_ADOPTED: usize = 256;
 
 pub(crate) struct WatchState {
     sweep_due: Notify,
     pub(super) repair_due: Notify,
+    taken_over: Mutex<Vec<Holding>>,
+    takeover_due: Notify,
     adopted: Mutex<LruCache<Reference, ()>>,
 }
 
@@ -47,20 +49,30 @@ impl Default for WatchState {
         WatchState {
             sweep_due: Notify::new(),
             repair_due: Notify::new(),
-            adopted: LruCache::new(RECENTLY_ADOPTED).into(),
+            taken_over: Mutex::default(),
+            takeover_due: Notify::new(),
+            adopted: lazy_lru(RECENTLY_ADOPTED).into(),
         }
     }
 }
 
 impl WatchState {
-    pub fn suspect_loss(&self) {
-        self.sweep_due.notify_one();
+    /// These watches have moved here, perhaps in the middle of a loss.
+    pub fn take_over(&self, roots: Vec<Holding>) {
+        let mut taken_over = self.taken_over.lock();
+        if taken_over.len() + roots.len() > 4 * PAGE_ENTRIES {
+            self.sweep_due.notify_one();
+        } else if !roots.is_empty() {
+            taken_over.extend(roots);
+            self.takeover_due.notify_one();
+        }
     }
 }
 
 pub(crate) fn start(cx: &Cx) {
     cx.spawn(notice_losses(cx.clone()));
     cx.spawn(sweep_forever(cx.clone()));
+    cx.spawn(look_at_takeovers(cx.clone()));
     cx.spawn(queue::run(cx.clone()));
 }
 
@@ -80,16 +92,27 @@ pub(crate) fn adopt(cx: &Cx, reference: Reference) {
 
 async fn notice_losses(cx: Cx) {
     let mut views = cx.membership.views();
-    let (mut before, mut was_cut_off) = (BTreeSet::<Overlay>::new(), false);
+    let (mut before, mut was_cut_off) = (BTreeMap::<Overlay, u64>::new(), false);
     while views.changed().await.is_ok() {
         let view = views.borrow_and_update().clone();
-        let now: BTreeSet<Overlay> = view.residents.iter().map(|node| node.overlay).collect();
+        let now: BTreeMap<Overlay, u64> =
+            view.residents.iter().map(|node| (node.overlay, node.damaged_chunks)).collect();
+        let has_lost = before.iter().any(|(overlay, damaged)| now.get(overlay).is_none_or(|now| now > damaged));
         // A node that has just started has no links yet, and still has its residents.
         let is_cut_off = view.is_cut_off() && now.len() == 1;
-        if !before.is_subset(&now) || (was_cut_off && !is_cut_off) {
-            cx.watch.suspect_loss();
+        if has_lost || (was_cut_off && !is_cut_off) {
+            cx.watch.sweep_due.notify_one();
         }
         (before, was_cut_off) = (now, is_cut_off);
+    }
+}
+
+async fn look_at_takeovers(cx: Cx) {
+    loop {
+        cx.watch.takeover_due.notified().await;
+        sleep(SETTLE).await;
+        let roots = std::mem::take(&mut *cx.watch.taken_over.lock());
+        for_each(roots, |holding| watch_marked(&cx, holding, false)).await;
     }
 }
 

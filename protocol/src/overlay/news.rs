@@ -28,6 +28,7 @@ pub(super) fn standing(cx: &Context) -> Standing {
         depth: table.wanted_depth() as u32,
         full: table.full,
         leaving: table.leaving,
+        damaged_chunks: table.damaged_chunks,
     })
 }
 

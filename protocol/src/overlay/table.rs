@@ -90,6 +90,7 @@ pub(crate) struct Table {
     /// Whether this node has no room.
     pub full: bool,
     pub leaving: bool,
+    pub damaged_chunks: u64,
     pub members: BTreeMap<Overlay, Member>,
     /// For members that left, the timestamp up to which their records are void.
     pub departed: BTreeMap<Overlay, u64>,
@@ -120,6 +121,7 @@ impl Table {
             grace,
             full: false,
             leaving: false,
+            damaged_chunks: 0,
             members: BTreeMap::new(),
             departed: BTreeMap::new(),
             by_link: BTreeMap::new(),
@@ -159,13 +161,17 @@ impl Table {
                     reach: member.line().cloned().map_or(Reach::Away, Reach::Linked),
                     full: member.standing.full,
                     leaving: member.standing.leaving,
+                    damaged_chunks: member.standing.damaged_chunks,
                     crowd: proximity(&self.own, overlay) < depth.min(theirs),
                 }
             })
             .collect();
         let place = residents.partition_point(|resident| resident.overlay < self.own);
-        let (full, leaving) = (self.full, self.leaving);
-        residents.insert(place, Resident { overlay: self.own, reach: Reach::Here, full, leaving, crowd: false });
+        let Table { full, leaving, damaged_chunks, .. } = *self;
+        residents.insert(
+            place,
+            Resident { overlay: self.own, reach: Reach::Here, full, leaving, damaged_chunks, crowd: false },
+        );
         View {
             own: self.own,
             residents,

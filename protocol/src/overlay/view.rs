@@ -34,6 +34,7 @@ pub(crate) struct Resident {
     pub reach: Reach,
     pub full: bool,
     pub leaving: bool,
+    pub damaged_chunks: u64,
     /// It stands for a distant bin with more nodes than this one knows.
     pub crowd: bool,
 }

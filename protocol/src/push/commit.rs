@@ -13,7 +13,7 @@ use crate::call::Line;
 use crate::context::Cx;
 use crate::refusal::{bounded, field, malformed, onward, word};
 use crate::world::Batch;
-use crate::{Lease, Stage};
+use crate::{Lease, Stage, sync};
 
 /// Returns those of `holders` that did not confirm the commit on their disk.
 pub(crate) async fn commit(cx: &Cx, lease: &Lease, mut holders: BTreeSet<Overlay>) -> BTreeSet<Overlay> {
@@ -63,7 +63,7 @@ async fn send(cx: &Cx, lease: &Lease, line: &Line, holders: &[Overlay], hops_lef
     }
 }
 
-/// A node that has lost or reclaimed the lease no longer has its chunks, and one that is leaving soon will not.
+/// A node that may have lost any of the lease's chunks, or is leaving, gives no receipt. The uploader then looks.
 async fn confirm(cx: &Cx, lease: &Lease) -> Option<Receipt> {
     let store = &cx.world.store;
     if cx.view().here().leaving {
@@ -71,5 +71,5 @@ async fn confirm(cx: &Cx, lease: &Lease) -> Option<Receipt> {
     }
     store.leases(vec![lease.id()]).await.ok()?.pop()?.filter(|known| known.stage() != Stage::Released)?;
     store.write(Batch { leases: vec![*lease], ..Batch::default() }).await.ok()?;
-    Some(receipt::sign(cx, lease, &[]))
+    sync::has_kept_all(cx, &lease.id()).then(|| receipt::sign(cx, lease, &[]))
 }

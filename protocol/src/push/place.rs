@@ -116,7 +116,9 @@ async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<Vec<Addres
     let holding = |parcel: &Parcel| Holding { address: parcel.chunk.address(), lease: lease.id(), mark: parcel.mark };
     let holdings = parcels.iter().map(holding).collect();
     let chunks = parcels.into_iter().map(|parcel| parcel.chunk).collect();
-    cx.leases.renew(&lease.id());
+    if lease.stage() == Stage::Open {
+        sync::note_push(cx, lease.id()).await?;
+    }
     let written = cx.world.store.write(Batch { leases: vec![*lease], chunks, holdings }).await;
     sync::after_push(cx, &addresses, written.is_ok());
     if written?.is_empty() { Ok(addresses) } else { Err(refuse(Reason::Released, "the upload was removed")) }

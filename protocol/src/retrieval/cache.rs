@@ -1,22 +1,17 @@
 //! Recently fetched and forwarded chunks. They are in memory only, and never count as a copy.
 
-use std::num::NonZeroUsize;
-
 use lru::LruCache;
 use parking_lot::Mutex;
 use skep_coding::{Address, Chunk, MAX_CHUNK_BYTES};
+
+use crate::memory::lazy_lru;
 
 pub(crate) struct Cache(Option<Mutex<LruCache<Address, Chunk>>>);
 
 impl Cache {
     pub fn new(bytes: u64) -> Cache {
         let chunks = usize::try_from(bytes / MAX_CHUNK_BYTES as u64).unwrap_or(usize::MAX);
-        Cache(NonZeroUsize::new(chunks).map(|chunks| {
-            // `LruCache::new` would allocate its whole table now.
-            let mut cache = LruCache::unbounded();
-            cache.resize(chunks);
-            Mutex::new(cache)
-        }))
+        Cache((chunks > 0).then(|| lazy_lru(chunks).into()))
     }
 
     pub fn get(&self, address: &Address) -> Option<Chunk> {

@@ -1,8 +1,6 @@
 //! Finds where a neighbour's set differs from this node's, by comparing digests of ever smaller prefixes. The traffic
 //! follows the difference, not the size of the sets.
 
-use std::num::NonZeroUsize;
-
 use lru::LruCache;
 use skep_coding::Overlay;
 use skep_proto::limits;
@@ -11,6 +9,7 @@ use skep_proto::wire::{Listing, Ranges, Refusal, Summaries, reply, request, summ
 
 use crate::call::{CallError, Line};
 use crate::context::Cx;
+use crate::memory::lazy_lru;
 use crate::refusal::{bounded, field, malformed};
 use crate::world::{StoreError, Summary};
 use crate::{Holding, Prefix};
@@ -21,7 +20,7 @@ const STEP_BITS: usize = 4;
 /// Listing this few costs about as much as another step down.
 const FEW: u64 = 24;
 /// Differences that need no action, such as a full neighbour's old chunks, are not looked into twice.
-const REMEMBERED_RANGES: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
+const REMEMBERED_RANGES: usize = 16_384;
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum SyncError {
@@ -36,9 +35,7 @@ pub(super) struct Settled(LruCache<(Overlay, Prefix), Summary>);
 
 impl Default for Settled {
     fn default() -> Settled {
-        let mut ranges = LruCache::unbounded();
-        ranges.resize(REMEMBERED_RANGES);
-        Settled(ranges)
+        Settled(lazy_lru(REMEMBERED_RANGES))
     }
 }
 

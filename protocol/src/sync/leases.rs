@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use lru::LruCache;
 use parking_lot::Mutex;
 use skep_proto::limits;
 use skep_proto::wire::ranges::Set;
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep};
 use super::compare::{Comparison, Settled, SyncError};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
+use crate::memory::lazy_lru;
 use crate::overlay::View;
 use crate::refusal::{bounded, field, word};
 use crate::world::{Batch, StoreError};
@@ -30,19 +32,46 @@ const GATHER: Duration = Duration::from_millis(100);
 /// Open leases followed at once. Any more get their turn as these end.
 const OPEN_LEASES: usize = 4096;
 
-#[derive(Default)]
 pub(crate) struct LeaseState {
     unsent: Mutex<Vec<Lease>>,
     send_due: Notify,
     /// Since when each open lease has had no push. A restart starts them afresh, which errs towards keeping.
     quiet_since: Mutex<BTreeMap<LeaseId, Instant>>,
+    /// The store's count of damaged chunks at each lease's first push, if that was seen in this run.
+    damage_at_start: Mutex<LruCache<LeaseId, Option<u64>>>,
+    /// Reclaimed here, and not to be fetched again from a neighbour whose timer is slower.
+    reclaimed: Mutex<LruCache<LeaseId, ()>>,
+}
+
+impl Default for LeaseState {
+    fn default() -> LeaseState {
+        LeaseState {
+            unsent: Mutex::default(),
+            send_due: Notify::new(),
+            quiet_since: Mutex::default(),
+            damage_at_start: lazy_lru(OPEN_LEASES).into(),
+            reclaimed: lazy_lru(OPEN_LEASES).into(),
+        }
+    }
+}
+
+/// Notes a push under an open lease, before it is written.
+pub(crate) async fn note_push(cx: &Cx, id: LeaseId) -> Result<(), StoreError> {
+    cx.leases.quiet_since.lock().remove(&id);
+    if cx.leases.damage_at_start.lock().get(&id).is_none() {
+        let is_first = cx.world.store.leases(vec![id]).await? == [None];
+        let damaged = cx.world.store.usage().damaged_chunks;
+        cx.leases.damage_at_start.lock().get_or_insert(id, || is_first.then_some(damaged));
+    }
+    Ok(())
+}
+
+/// Whether this node can tell that it still has everything that it was pushed under a lease.
+pub(crate) fn has_kept_all(cx: &Cx, id: &LeaseId) -> bool {
+    cx.leases.damage_at_start.lock().peek(id) == Some(&Some(cx.world.store.usage().damaged_chunks))
 }
 
 impl LeaseState {
-    pub fn renew(&self, id: &LeaseId) {
-        self.quiet_since.lock().remove(id);
-    }
-
     fn pass_on(&self, releases: impl Iterator<Item = Lease>) {
         let mut unsent = self.unsent.lock();
         let room = UNSENT_RELEASES - unsent.len();
@@ -143,6 +172,8 @@ pub(super) async fn resolve(cx: &Cx, line: &Line, ids: Vec<LeaseId>) -> Result<V
     let unsettled = |id: &LeaseId| leases.get(id).is_none_or(|lease| lease.stage() == Stage::Open);
     let unsettled: Vec<LeaseId> = ids.into_iter().filter(unsettled).collect();
     leases.extend(ask(cx, line, &unsettled).await?.into_iter().map(|lease| (lease.id(), lease)));
+    let reclaimed = cx.leases.reclaimed.lock();
+    leases.retain(|id, lease| lease.stage() != Stage::Open || !reclaimed.contains(id));
     Ok(leases.into_values().collect())
 }
 
@@ -183,5 +214,9 @@ pub(super) async fn reclaim_abandoned(cx: &Cx, view: &View) -> Result<(), SyncEr
     }
     let ids: Vec<LeaseId> = abandoned().into_iter().filter(|id| ids.contains(id)).collect();
     tracing::info!(uploads = ids.len(), "reclaiming abandoned uploads");
+    for id in &ids {
+        cx.leases.reclaimed.lock().put(*id, ());
+        cx.leases.damage_at_start.lock().put(*id, None);
+    }
     Ok(cx.world.store.expire(ids).await?)
 }

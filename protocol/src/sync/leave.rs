@@ -98,7 +98,8 @@ async fn hand_over_all(cx: &Cx, mut progress: LeaveProgress) -> Result<LeaveProg
             let lease = store.leases(vec![id]).await?.pop().flatten().filter(|lease| lease.stage() != Stage::Released);
             let Some(lease) = lease else { continue };
             for batch in holdings.chunks(4 * limits::BATCH_CHUNKS) {
-                let found = locate(cx, &Holding::addresses(batch), Query { lease: Some(id), ..Query::default() }).await;
+                let query = Query { lease: Some(id), verify: true, ..Query::default() };
+                let found = locate(cx, &Holding::addresses(batch), query).await;
                 let with_holders = batch.iter().copied().zip(found.into_iter().map(|found| found.holders));
                 let lacking = with_holders.filter(|(_, holders)| holders.len() < progress.copies).collect();
                 match hand_over(cx, &lease, lacking, progress.copies).await {

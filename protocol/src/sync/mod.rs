@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use compare::{answer_list, answer_summarize};
-pub(crate) use leases::{LeaseState, answer as answer_leases, release};
+pub(crate) use leases::{LeaseState, answer as answer_leases, has_kept_all, note_push, release};
 pub(crate) use leave::leave;
 pub use leave::{LeaveError, LeaveProgress};
 use parking_lot::Mutex;
@@ -57,15 +57,16 @@ pub(crate) struct SyncState {
 #[derive(Default)]
 struct Rounds {
     /// The neighbours, with their weights, that decided the share for which it did.
-    neighbours: Vec<(Overlay, usize)>,
+    neighbours: Vec<(Overlay, usize, u64)>,
     /// When the last complete round with each began.
     began: BTreeMap<Overlay, Instant>,
     /// When this node last lost or refused a chunk.
     missed: Option<Instant>,
 }
 
-fn weights(view: &View) -> impl Iterator<Item = (Overlay, usize)> {
-    view.neighbours().map(|node| (node.overlay, node.weight()))
+/// What a full neighbour loses it cannot fetch again, so that passes to its stand-in.
+fn weights(view: &View) -> impl Iterator<Item = (Overlay, usize, u64)> {
+    view.neighbours().map(|node| (node.overlay, node.weight(), if node.full { node.damaged_chunks } else { 0 }))
 }
 
 impl Rounds {
@@ -77,10 +78,7 @@ impl Rounds {
 
     fn is_complete(&self, view: &View) -> bool {
         weights(view).eq(self.neighbours.iter().copied())
-            && view.neighbours().all(|node| match node.line() {
-                Some(_) => self.is_current_with(view, &node.overlay),
-                None => self.began.contains_key(&node.overlay),
-            })
+            && view.neighbours().all(|node| self.is_current_with(view, &node.overlay))
     }
 }
 
@@ -109,7 +107,7 @@ pub(crate) fn notice_damage(cx: &Context) {
     if cx.sync.damaged_chunks.fetch_max(damaged, Ordering::Relaxed) < damaged {
         tracing::warn!(damaged, "dropped damaged chunks; fetching them again");
         note_miss(cx);
-        cx.watch.suspect_loss();
+        cx.membership.update(|table, _| table.damaged_chunks = damaged);
     }
 }
 

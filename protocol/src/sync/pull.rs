@@ -19,7 +19,7 @@ use crate::overlay::{View, distance};
 use crate::pace::{back_off, until};
 use crate::retrieval::fetch_from;
 use crate::world::{Batch, StoreError};
-use crate::{Holding, Stage};
+use crate::{Holding, Prefix, Stage};
 
 /// Lets a burst of joins or losses end before the share is worked out.
 const SETTLE: Duration = Duration::from_secs(1);
@@ -141,7 +141,11 @@ async fn pull(cx: &Cx, line: &Arc<Line>, share: &Share, settled: &mut Settled) -
 async fn lacking(cx: &Cx, theirs: &[Holding]) -> Result<Vec<Holding>, StoreError> {
     let (view, mut lacking) = (cx.view(), Vec::new());
     for (id, holdings) in Holding::by_lease(theirs.iter().copied().filter(|holding| view.is_share(&holding.address))) {
-        let held = cx.world.store.holds(Holding::addresses(&holdings), Some(id)).await?;
+        let mut held = cx.world.store.holds(Holding::addresses(&holdings), Some(id)).await?;
+        for (theirs, held) in holdings.iter().zip(&mut held).filter(|(theirs, held)| **held && theirs.mark.is_some()) {
+            let ours = cx.world.store.holdings(Prefix::of(&theirs.address, 256), None, limits::BATCH_TAGS).await?;
+            *held = !ours.iter().any(|ours| ours.lease == id && ours.mark < theirs.mark);
+        }
         let missing = holdings.into_iter().zip(held).filter_map(|(holding, held)| (!held).then_some(holding));
         let (own, inherited): (Vec<Holding>, Vec<Holding>) =
             missing.partition(|holding| view.all_nearer(&holding.address).count() < view.copies);
@@ -175,15 +179,13 @@ async fn take(cx: &Cx, line: &Arc<Line>, holdings: &[Holding]) -> Result<usize, 
     cx.pace.spend(wanted.len()).await;
     let chunks = fetch_from(cx, line, &wanted).await.ok_or(CallError::Lost)?;
 
-    let (pulled, has_roots) = (chunks.len(), holdings.iter().any(|holding| holding.mark.is_some()));
+    let pulled = chunks.len();
+    let roots: Vec<Holding> = holdings.iter().copied().filter(|holding| holding.mark.is_some()).collect();
     let taken = holdings.len().saturating_sub(wanted.len() - pulled);
     if taken > 0 {
         store.write(Batch { leases, chunks, holdings }).await?;
         cx.sync.healing.lock().chunks_pulled += pulled as u64;
-        if has_roots {
-            // The watch has moved here, perhaps in the middle of a loss.
-            cx.watch.suspect_loss();
-        }
+        cx.watch.take_over(roots);
     }
     Ok(taken)
 }

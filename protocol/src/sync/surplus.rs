@@ -25,6 +25,14 @@ const HEAD_START: Duration = Duration::from_secs(2);
 /// A reader that has just been told "not yet" by the new holder asks here next.
 const LINGER: Duration = Duration::from_secs(1);
 
+#[derive(Clone, Copy, PartialEq)]
+enum Asking {
+    First,
+    AndPushing,
+    /// The holders read their copies, so that a good one is never given up for a rotten one.
+    Last,
+}
+
 pub(super) async fn run(cx: Cx) {
     let mut failures = 0;
     loop {
@@ -66,10 +74,10 @@ async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
             page.retain(|_| wanted.next() == Some(false));
 
             let surplus = page.len();
-            let mut confirmed = confirm(cx, page, may_push).await?;
+            let mut confirmed = confirm(cx, page, if may_push { Asking::AndPushing } else { Asking::First }).await?;
             if !confirmed.is_empty() {
                 sleep(LINGER).await;
-                confirmed = confirm(cx, confirmed, false).await?;
+                confirmed = confirm(cx, confirmed, Asking::Last).await?;
             }
             done &= confirmed.len() == surplus;
             if !confirmed.is_empty() {
@@ -83,21 +91,22 @@ async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
 }
 
 /// Those of `holdings` that enough nearer nodes have. The others may be pushed, to be confirmed another time.
-async fn confirm(cx: &Cx, holdings: Vec<Holding>, may_push: bool) -> Result<Vec<Holding>, StoreError> {
+async fn confirm(cx: &Cx, holdings: Vec<Holding>, asking: Asking) -> Result<Vec<Holding>, StoreError> {
     let (copies, mut confirmed) = (cx.network.copies, Vec::new());
     for (id, holdings) in Holding::by_lease(holdings) {
         // The uploader's commit is still to come here.
         let lease = cx.world.store.leases(vec![id]).await?.pop().flatten();
         let Some(lease) = lease.filter(|lease| lease.stage() == Stage::Committed) else { continue };
         for batch in holdings.chunks(limits::BATCH_CHUNKS) {
-            let found = locate(cx, &Holding::addresses(batch), Query { lease: Some(id), ..Query::default() }).await;
+            let query = Query { lease: Some(id), verify: asking == Asking::Last, ..Query::default() };
+            let found = locate(cx, &Holding::addresses(batch), query).await;
             let mut lacking = Vec::new();
             for (holding, mut found) in batch.iter().zip(found) {
                 let own = distance(&cx.overlay, &holding.address);
                 found.holders.retain(|holder| distance(holder, &holding.address) < own);
                 if found.holders.len() >= copies {
                     confirmed.push(*holding);
-                } else if may_push && !found.unsure {
+                } else if asking == Asking::AndPushing && !found.unsure {
                     lacking.push((*holding, found.holders));
                 }
             }

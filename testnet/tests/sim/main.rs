@@ -2,6 +2,7 @@
 
 mod check;
 mod churn;
+mod coincidences;
 mod deletion;
 mod joiner;
 mod overlay;
