@@ -5,6 +5,10 @@ use super::record::{CELL_BYTES, SLOT_BYTES};
 /// The index's share of a holding or a lease: about 200 bytes of entries, in pages that may be half empty and that a
 /// checkpoint copies before it frees them.
 const INDEX_BYTES_EACH: u64 = 1000;
+/// More for each of the first [`SMALL_INDEX`]. One checkpoint may copy all of a small index, and redb then places pages
+/// anywhere in twice the room it had.
+const SMALL_INDEX_BYTES_EACH: u64 = 800;
+const SMALL_INDEX: u64 = 300_000;
 /// An empty index, the small files and the spare cells.
 const FIXED_BYTES: u64 = 256 << 10;
 
@@ -74,6 +78,7 @@ impl Ledger {
     }
 
     fn bytes(&self, [slots, cells]: [u64; 2]) -> u64 {
-        slots * SLOT_BYTES as u64 + cells * CELL_BYTES as u64 + self.index_bytes()
+        let slack = (self.holdings + self.leases).min(SMALL_INDEX) * SMALL_INDEX_BYTES_EACH;
+        slots * SLOT_BYTES as u64 + cells * CELL_BYTES as u64 + self.index_bytes() + slack
     }
 }

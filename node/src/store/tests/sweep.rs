@@ -66,7 +66,7 @@ fn a_chunk_that_awaits_the_sweep_gains_no_holding_without_its_bytes() {
 fn a_full_store_finds_the_room_that_a_sweep_would_free() {
     let (chunks, dir) = (chunks(0..LARGE + 80), TempDir::new().unwrap());
     let (old, new) = chunks.split_at(LARGE as usize);
-    let mut engine = engine(&dir, Some(24_300_000));
+    let mut engine = engine(&dir, Some(27_900_000));
     engine.write(&[&upload(1, old)]).unwrap();
     assert!(engine.write(&[&upload(2, new)]).is_err());
     engine.write(&[&advance(1, Stage::Released)]).unwrap();
