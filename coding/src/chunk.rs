@@ -114,10 +114,25 @@ impl Chunk {
             return Ok(Chunk::hashed(address, bytes));
         }
         check_size(&bytes, SPAN_BYTES, MAX_CHUNK_BYTES)?;
+        if let Some(replica) = Chunk::sign_again(&address, &bytes).filter(|replica| replica.bytes == bytes) {
+            return Ok(replica);
+        }
         Chunk::from_single_owner(bytes)
             .ok()
             .filter(|chunk| chunk.address == address)
             .ok_or(ChunkError::Mismatch(address))
+    }
+
+    /// A replica's key is known and signing is deterministic, and to sign takes a third of the time of a recovery.
+    fn sign_again(address: &Address, bytes: &Bytes) -> Option<Chunk> {
+        let id = bytes.first_chunk().filter(|_| bytes.len() > HEADER_BYTES)?;
+        let key = replica::key_at(address, id)?;
+        Chunk::single_owner(key, id, &Chunk::content(bytes.slice(HEADER_BYTES..)).ok()?).ok()
+    }
+
+    /// Where `owner`'s single-owner chunk with this `id` is stored.
+    pub fn single_owner_address(id: &[u8; 32], owner: &Owner) -> Address {
+        single_owner_address(id, owner)
     }
 
     /// Where the chunk is stored.

@@ -3,42 +3,78 @@
 use std::sync::LazyLock;
 
 use crate::chunk::{single_owner_address, zero_extended};
-use crate::{Address, Chunk, ChunkError, Level, Owner, SHARD_BYTES, SecretKey};
+use crate::{Address, Chunk, ChunkError, Level, MAX_PAYLOAD_BYTES, Node, Owner, SHARD_BYTES, SecretKey};
 
 /// Everyone knows this key, so anyone can make replicas and work out where they are.
-static KEY: LazyLock<SecretKey> = LazyLock::new(|| {
+static KEY: LazyLock<SecretKey> = LazyLock::new(|| public_secret(1));
+/// Bee's key may wrap only the content that an id names. A single-owner chunk's address says nothing of its content, so
+/// its replicas, which are Skep's own, use this one. To Bee they are ordinary single-owner chunks.
+static SINGLE_OWNER_KEY: LazyLock<SecretKey> = LazyLock::new(|| public_secret(2));
+
+fn public_secret(first_byte: u8) -> SecretKey {
     let mut bytes = [0; 32];
-    bytes[0] = 1;
-    SecretKey::from_bytes(&bytes).expect("2^248 is a valid scalar")
-});
+    bytes[0] = first_byte;
+    SecretKey::from_bytes(&bytes).expect("a small multiple of 2^248 is a valid scalar")
+}
 
 pub(crate) fn owner() -> Owner {
     KEY.public().owner()
 }
 
-/// Where the replicas of `original` are, in Bee's order: each level's list begins the next level's.
+/// The replica key that has `address` under `id`, if either does.
+pub(crate) fn key_at(address: &Address, id: &[u8]) -> Option<&'static SecretKey> {
+    [&*KEY, &*SINGLE_OWNER_KEY].into_iter().find(|key| single_owner_address(id, &key.public().owner()) == *address)
+}
+
+/// Where the replicas of the content chunk at `original` are, in Bee's order: each level's list begins the next level's.
 ///
 /// Very rarely the nonces run out, and the list is shorter than [`Level::replicas`].
 pub fn addresses(original: &Address, level: Level) -> Vec<Address> {
-    placements(original, level).into_iter().map(|placement| placement.address).collect()
+    placements(original, level, &KEY).into_iter().map(|placement| placement.address).collect()
 }
 
-/// The replicas of `original`, in the order of [`addresses`]. A single-owner chunk has none.
+/// Like [`addresses`], for the single-owner chunk at `original`.
+pub fn single_owner_addresses(original: &Address, level: Level) -> Vec<Address> {
+    placements(original, level, &SINGLE_OWNER_KEY).into_iter().map(|placement| placement.address).collect()
+}
+
+/// The replicas of `original`, in the order of their addresses above. A single-owner chunk has them only if all of it
+/// fits in a payload.
 pub fn make(original: &Chunk, level: Level) -> Vec<Chunk> {
-    if original.is_single_owner() {
+    let bytes = original.bytes();
+    let (key, content) = if level == Level::None || (original.is_single_owner() && bytes.len() > MAX_PAYLOAD_BYTES) {
         return Vec::new();
-    }
-    // Bee wraps the chunk padded to full length.
-    let padded = Chunk::hashed(original.address(), zero_extended(original.bytes(), SHARD_BYTES));
-    let sign = |placement: Placement| {
-        Chunk::single_owner(&KEY, &placement.id, &padded).expect("the id is derived from a content-addressed chunk")
+    } else if original.is_single_owner() {
+        let leaf = Chunk::content([&(bytes.len() as u64).to_le_bytes()[..], bytes].concat().into());
+        (&*SINGLE_OWNER_KEY, leaf.expect("its length was checked"))
+    } else {
+        // Bee wraps the chunk padded to full length.
+        (&*KEY, Chunk::hashed(original.address(), zero_extended(bytes, SHARD_BYTES)))
     };
-    placements(&original.address(), level).into_iter().map(sign).collect()
+    let sign = |placement: Placement| {
+        Chunk::single_owner(key, &placement.id, &content).expect("the id is derived from a content-addressed chunk")
+    };
+    placements(&original.address(), level, key).into_iter().map(sign).collect()
 }
 
-/// The chunk inside `replica`, still padded, provided that it is the one at `original`.
-pub fn unwrap(replica: &Chunk, original: &Address) -> Result<Chunk, ChunkError> {
-    replica.wrapped().filter(|chunk| chunk.address() == *original).ok_or(ChunkError::NotReplica(*original))
+/// Whether `chunk` is signed with a replica key.
+pub fn is_replica(chunk: &Chunk) -> bool {
+    chunk.is_single_owner() && key_at(&chunk.address(), &chunk.bytes()[..32]).is_some()
+}
+
+/// The chunk that `replica` stands for. A content chunk is still padded.
+pub fn original(replica: &Chunk) -> Option<Chunk> {
+    let content = replica.wrapped()?;
+    if key_at(&replica.address(), &replica.bytes()[..32])?.public().owner() == owner() {
+        return Some(content);
+    }
+    let Node::Leaf(bytes) = Node::parse(&content, None).ok()? else { return None };
+    Chunk::from_single_owner(bytes).ok()
+}
+
+/// The chunk that `replica` stands for, provided that it is the one at `address`.
+pub fn unwrap(replica: &Chunk, address: &Address) -> Result<Chunk, ChunkError> {
+    original(replica).filter(|chunk| chunk.address() == *address).ok_or(ChunkError::NotReplica(*address))
 }
 
 struct Placement {
@@ -49,7 +85,7 @@ struct Placement {
 }
 
 /// For each prefix of as many bits as the level's number, the lowest nonce whose address starts with it.
-fn placements(original: &Address, level: Level) -> Vec<Placement> {
+fn placements(original: &Address, level: Level, key: &SecretKey) -> Vec<Placement> {
     let mut found: Vec<Placement> = Vec::with_capacity(level.replicas());
     // Bee never tries nonce 255.
     for nonce in 0..u8::MAX {
@@ -58,7 +94,7 @@ fn placements(original: &Address, level: Level) -> Vec<Placement> {
         }
         let mut id = *original.as_bytes();
         id[0] = nonce;
-        let address = single_owner_address(&id, &owner());
+        let address = single_owner_address(&id, &key.public().owner());
         let shared_bits =
             |other: &Placement| (other.address.as_bytes()[0] ^ address.as_bytes()[0]).leading_zeros() as u8;
         let rank = found.iter().map(shared_bits).max().unwrap_or(0) + 1;
