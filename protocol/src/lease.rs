@@ -28,6 +28,17 @@ impl LeaseId {
         LeaseId(id)
     }
 
+    /// Like [`LeaseId::new`], with the last random bit saying whether it is a pin. That lets a node tell its own pins'
+    /// chunks from surplus ones with no look-up.
+    pub(crate) fn of_kind(owner: &Owner, mut random: [u8; 12], is_pin: bool) -> LeaseId {
+        random[11] = random[11] & !1 | u8::from(is_pin);
+        LeaseId::new(owner, random)
+    }
+
+    pub(crate) fn is_pin_of(&self, owner: &Owner) -> bool {
+        self.0[11] & 1 == 1 && self.0[12..] == owner.as_bytes()[..]
+    }
+
     /// The id as a point in the address space. The random bytes come first, so ids spread evenly.
     pub fn position(&self) -> Address {
         self.0.into()

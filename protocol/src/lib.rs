@@ -5,6 +5,7 @@
 
 mod call;
 mod context;
+mod feed;
 mod file;
 mod health;
 mod lease;
@@ -21,9 +22,11 @@ mod settings;
 mod sync;
 pub mod world;
 
+pub use feed::{FeedUnsure, Update};
 pub use file::{Download, File, ParseStrategyError, ReadError, ReadOptions, Report, Strategy, UploadOptions, Uploaded};
+pub use file::{Entry, Manifest, Upload};
 pub use file::{LastCheck, RemoveError, UploadEntry};
-pub use health::{Health, RepairError, Repaired, State};
+pub use health::{Health, PinCheck, RepairError, Repaired, State};
 pub use lease::{Holding, Lease, LeaseId, Mark, Stage};
 pub use overlay::handshake::JoinError;
 pub use overlay::seat::Identity;

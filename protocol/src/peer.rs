@@ -1,17 +1,22 @@
 //! One running peer, as its driver sees it.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::Stream;
 use serde::{Deserialize, Serialize};
-use skep_coding::{Address, Chunk, Level, Overlay, Reference};
+use skep_coding::{Address, Chunk, Feed, Level, Overlay, Reference};
+use skep_proto::wire::{News, request};
+use tokio::time::Instant;
 
 use crate::context::{Context, Cx};
 use crate::file::journal;
-use crate::overlay::{news, roster, upkeep};
-use crate::retrieval::{Caching, Fetch};
+use crate::health::pin;
+use crate::overlay::{handshake, news, roster, upkeep};
+use crate::retrieval::Caching;
 use crate::world::{StoreError, Underlay, Usage, World};
+use crate::{FeedUnsure, PinCheck, Update, Upload, feed};
 use crate::{
     File, Healing, Health, Identity, JoinError, LeaveError, LeaveProgress, Miss, Network, ReadError, ReadOptions,
     RemoveError, RepairError, Repaired, Settings, UploadEntry, UploadError, UploadOptions, Uploaded, file, health,
@@ -111,6 +116,24 @@ impl Peer {
         upkeep::join(&self.cx, contacts).await
     }
 
+    /// Links to the member at `underlays`, and returns its overlay.
+    pub async fn connect(&self, underlays: Vec<Underlay>) -> Result<Overlay, JoinError> {
+        handshake::connect(&self.cx, underlays).await.map(|line| line.overlay)
+    }
+
+    /// Closes the link to a member, which is dialled again if it is wanted. Returns whether there was one.
+    pub fn disconnect(&self, overlay: Overlay) -> bool {
+        self.cx.view().lines().find(|line| line.overlay == overlay).map(|line| line.link.close()).is_some()
+    }
+
+    /// The round trip to a linked member, if it answers.
+    pub async fn ping(&self, overlay: Overlay) -> Option<Duration> {
+        let (view, sent) = (self.cx.view(), Instant::now());
+        let line = view.lines().find(|line| line.overlay == overlay)?;
+        line.tell(request::Body::News(News::default()), self.cx.settings.request_timeout).await.ok()?;
+        Some(sent.elapsed())
+    }
+
     /// Returns once every wanted peer has been tried, or after a few seconds.
     pub async fn ready(&self) {
         self.cx.membership.ready().await;
@@ -179,18 +202,33 @@ impl Peer {
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin,
     {
-        file::upload(&self.cx, options, body).await
+        self.begin_upload(options).finish_with_file(body).await
     }
 
-    /// Stores one chunk, as safely as [`Peer::upload`].
+    /// Starts an upload of several files and a manifest.
+    pub fn begin_upload(&self, options: UploadOptions) -> Upload {
+        Upload::new(&self.cx, options)
+    }
+
+    /// Stores a few bare chunks, as safely as [`Peer::upload`]. The first one's address names the upload. Only
+    /// single-owner chunks get replicas, and nothing is encrypted.
+    pub async fn put_chunks(&self, options: UploadOptions, chunks: Vec<Chunk>) -> Result<Uploaded, UploadError> {
+        self.begin_upload(options).finish_with_chunks(chunks).await
+    }
+
+    /// Stores one chunk, with no replicas.
     pub async fn put_chunk(&self, chunk: Chunk) -> Result<(), UploadError> {
-        file::put_chunk(&self.cx, chunk).await
+        self.put_chunks(UploadOptions { level: Level::None, ..UploadOptions::default() }, vec![chunk]).await.map(drop)
     }
 
-    /// Fetches one chunk, and keeps it in the cache if `cache` is set.
+    /// Fetches one chunk, and keeps it in the cache if `cache` is set. A single-owner chunk may come from a replica.
     pub async fn get_chunk(&self, address: Address, cache: bool) -> Result<Chunk, Miss> {
-        let caching = if cache { Caching::Keep } else { Caching::ReadOnly };
-        Fetch::all(&self.cx, caching, &[address]).await.remove(0)
+        feed::fetch_chunk(&self.cx, address, if cache { Caching::Keep } else { Caching::ReadOnly }).await
+    }
+
+    /// A feed's latest update, or `None` if it has none from index `first` on.
+    pub async fn latest_update(&self, feed: &Feed, first: u64) -> Result<Option<Update>, FeedUnsure> {
+        feed::latest(&self.cx, feed, first).await
     }
 
     /// Whether this node's own store has the chunk.
@@ -200,7 +238,38 @@ impl Peer {
 
     /// Fetches a file's root, which gives its size.
     pub async fn open(&self, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
-        file::open(&self.cx, reference, options).await
+        file::open(&self.cx, reference, options).await.inspect(|_| health::adopt(&self.cx, reference))
+    }
+
+    /// Opens the plain file whose root is at hand, such as the chunk that a feed update wraps.
+    pub fn open_root(&self, root: &Chunk, options: ReadOptions) -> Result<File, ReadError> {
+        File::under(&self.cx, root, None, options)
+    }
+
+    /// Keeps a whole copy of a chunk, a file or a manifest's files here, and a lease on it in the network. Returns
+    /// false if it was pinned already.
+    pub async fn pin(&self, reference: Reference) -> Result<bool, RepairError> {
+        pin::pin(&self.cx, reference).await
+    }
+
+    /// Undoes [`Peer::pin`]. Returns false if it was not pinned.
+    pub async fn unpin(&self, reference: Reference) -> Result<bool, StoreError> {
+        pin::unpin(&self.cx, &reference).await
+    }
+
+    /// Whether `reference` is pinned here.
+    pub async fn is_pinned(&self, reference: Reference) -> Result<bool, StoreError> {
+        pin::is_pinned(&self.cx, &reference).await
+    }
+
+    /// Up to `limit` pins in order, starting after `after`. Only an empty page means the end.
+    pub async fn pins(&self, after: Option<Reference>, limit: usize) -> Result<Vec<Reference>, StoreError> {
+        pin::list(&self.cx, after, limit).await
+    }
+
+    /// Reads and hashes this node's own copy of pinned content.
+    pub async fn check_pin(&self, reference: Reference) -> Result<PinCheck, StoreError> {
+        pin::check(&self.cx, reference).await
     }
 
     /// Asks the holders how safe a file is. With `verify` they hash their copies, and every chunk is downloaded too.

@@ -10,12 +10,12 @@ use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use skep_coding::{Node, Reference, TreeError};
+use skep_coding::{Chunk, Node, Reference, TreeError};
 
 use super::joiner::Joiner;
-use super::{ReadOptions, fetch_root};
+use super::{Manifest, ReadOptions, fetch_root};
+use crate::Miss;
 use crate::context::Cx;
-use crate::{Miss, health};
 
 /// What a download has cost.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,22 +96,27 @@ pub struct File {
 pub(crate) async fn open(cx: &Cx, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
     let root = fetch_root(cx, reference.address, options.replicas, options.caching()).await;
     let chunk = root.chunk.map_err(ReadError::of_root)?;
-    let node = Node::parse(&chunk, reference.key.as_ref())?;
-    health::adopt(cx, reference);
-    Ok(File {
-        cx: cx.clone(),
-        root: node,
-        encrypted: reference.key.is_some(),
-        options,
-        opening: Report {
-            chunks_requested: root.chunks_requested,
-            chunks_rebuilt: 0,
-            root_from_replica: root.from_replica,
-        },
-    })
+    let mut file = File::under(cx, &chunk, reference.key.as_ref(), options)?;
+    (file.opening.chunks_requested, file.opening.root_from_replica) = (root.chunks_requested, root.from_replica);
+    Ok(file)
 }
 
 impl File {
+    pub(crate) fn under(
+        cx: &Cx,
+        root: &Chunk,
+        key: Option<&[u8; 32]>,
+        options: ReadOptions,
+    ) -> Result<File, ReadError> {
+        let root = Node::parse(root, key)?;
+        Ok(File { cx: cx.clone(), root, encrypted: key.is_some(), options, opening: Report::default() })
+    }
+
+    /// Reads the file as a manifest, or gives `None` if it is not one.
+    pub async fn manifest(&self) -> Result<Option<Manifest>, ReadError> {
+        Manifest::read(&self.cx, self, self.options.clone()).await
+    }
+
     /// The file's length in bytes.
     pub fn size(&self) -> u64 {
         self.root.size()

@@ -8,7 +8,7 @@ use skep_proto::notes;
 
 use crate::context::Cx;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{Health, LeaseId, Stage, State, sync};
+use crate::{Health, LeaseId, Stage, State, health, sync};
 
 /// By lease id. Whatever is here at a start was cut short.
 const OPEN: Shelf = Shelf("open-uploads");
@@ -31,8 +31,10 @@ pub struct UploadEntry {
     pub level: Level,
     /// When it was last uploaded.
     pub unix_secs: u64,
-    /// Whether it is one bare chunk, not a file.
+    /// Whether it is bare chunks, not a file.
     pub lone_chunk: bool,
+    /// Whether its reference is a manifest's.
+    pub manifest: bool,
     /// What this node last found.
     pub health: Option<LastCheck>,
 }
@@ -73,10 +75,10 @@ fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
 pub(crate) struct Reserved(Mutex<Vec<LeaseId>>);
 
 fn new_id(cx: &Cx) -> LeaseId {
-    LeaseId::new(&cx.identity.key.public().owner(), cx.random())
+    LeaseId::of_kind(&cx.identity.key.public().owner(), cx.random(), false)
 }
 
-fn open_note(id: LeaseId, is_open: bool) -> Note {
+pub(crate) fn open_note(id: LeaseId, is_open: bool) -> Note {
     Note { shelf: OPEN, key: id.0.to_vec(), value: is_open.then(Vec::new) }
 }
 
@@ -86,6 +88,12 @@ pub(super) async fn open(cx: &Cx) -> Result<LeaseId, StoreError> {
         return Ok(id);
     }
     let id = new_id(cx);
+    cx.world.notebook.write(vec![open_note(id, true)]).await.map(|()| id)
+}
+
+/// Like [`open`], for a pin.
+pub(crate) async fn open_pin(cx: &Cx) -> Result<LeaseId, StoreError> {
+    let id = LeaseId::of_kind(&cx.identity.key.public().owner(), cx.random(), true);
     cx.world.notebook.write(vec![open_note(id, true)]).await.map(|()| id)
 }
 
@@ -145,7 +153,7 @@ fn lease_in(key: &[u8]) -> Option<LeaseId> {
     Some(LeaseId(key.get(32..)?.try_into().ok()?))
 }
 
-/// Releases every upload of this content that this node has made, and returns how many.
+/// Releases every upload of this content that this node has made, and any pin of it, and returns how many.
 pub(crate) async fn remove(cx: &Cx, root: Address) -> Result<usize, RemoveError> {
     let mut removed = 0;
     loop {
@@ -154,6 +162,9 @@ pub(crate) async fn remove(cx: &Cx, root: Address) -> Result<usize, RemoveError>
             return if removed == 0 { Err(RemoveError::NotUploadedHere) } else { Ok(removed) };
         }
         removed += entries.len();
+        if let Some(upload) = decode(&entries[0].1) {
+            health::unpin(cx, &upload.reference).await?;
+        }
         sync::release(cx, &entries.iter().filter_map(|(key, _)| lease_in(key)).collect::<Vec<_>>()).await?;
         let gone = entries.into_iter().map(|(key, _)| (COMMITTED, key)).chain([(CHECKS, root.as_bytes().to_vec())]);
         cx.world.notebook.write(gone.map(|(shelf, key)| Note { shelf, key, value: None }).collect()).await?;
@@ -226,6 +237,7 @@ fn decode(value: &[u8]) -> Option<UploadEntry> {
         level: Level::from_number(upload.level.try_into().ok()?)?,
         unix_secs: upload.unix_secs,
         lone_chunk: upload.lone_chunk,
+        manifest: upload.manifest,
         health: None,
     })
 }

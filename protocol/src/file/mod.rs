@@ -1,19 +1,22 @@
-//! Whole files: the uploader and the joiner.
+//! Whole files and manifests: the uploader and the joiner.
 
 mod download;
 mod gather;
 mod group;
 mod joiner;
 pub(crate) mod journal;
+mod manifest;
 mod options;
 mod root;
+mod session;
 mod upload;
 
 pub(crate) use download::open;
 pub use download::{Download, File, ReadError, Report};
 pub(crate) use gather::gather;
 pub use journal::{LastCheck, RemoveError, UploadEntry};
+pub use manifest::{Entry, Manifest};
 pub use options::{ParseStrategyError, ReadOptions, Strategy, UploadOptions};
-pub(crate) use root::fetch_root;
-pub use upload::Uploaded;
-pub(crate) use upload::{put_chunk, upload};
+pub(crate) use root::{fetch_root, from_single_owner_replicas};
+pub(crate) use session::Unfinished;
+pub use upload::{Upload, Uploaded};

@@ -19,6 +19,8 @@ pub struct UploadOptions {
     pub name: String,
     /// Whether to ask the holders afterwards how many lost nodes the upload survives.
     pub check: bool,
+    /// Whether this node's own disk is enough when the holders cannot take the chunks now. They get them later.
+    pub deferred: bool,
 }
 
 /// How to read a file.

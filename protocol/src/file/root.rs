@@ -58,5 +58,22 @@ pub(crate) async fn fetch_root(cx: &Cx, address: Address, replicas: Level, cachi
             }
         }
     }
+    if replicas > Level::None
+        && let Some(chunk) = from_single_owner_replicas(cx, address).await
+    {
+        return Root { chunk: Ok(chunk), from_replica: true, ..root };
+    }
     root
+}
+
+/// The single-owner chunk at `address`, from any replica of it.
+pub(crate) async fn from_single_owner_replicas(cx: &Cx, address: Address) -> Option<Chunk> {
+    let mut fetch = Fetch::new(cx, Caching::Bypass);
+    replica::single_owner_addresses(&address, Level::Paranoid).into_iter().for_each(|at| fetch.want(at, false));
+    loop {
+        let found = |event| if let Event::Found(chunk) = event { replica::unwrap(&chunk, &address).ok() } else { None };
+        if let Some(chunk) = fetch.next().await?.into_iter().find_map(found) {
+            return Some(chunk);
+        }
+    }
 }

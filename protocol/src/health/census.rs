@@ -24,15 +24,31 @@ impl Counted {
         sources
     }
 
+    pub fn is_whole(&self) -> bool {
+        self.all().all(|found| !found.holders.is_empty())
+    }
+
     pub fn all(&self) -> impl Iterator<Item = &Whereabouts> {
         [&self.found].into_iter().chain(&self.replicas)
     }
 }
 
 pub(super) async fn count_root(cx: &Cx, address: Address, level: Level, query: Query) -> Counted {
-    let anchors: Vec<Address> = [address].into_iter().chain(replica::addresses(&address, level)).collect();
-    let mut replicas = locate(cx, &anchors, query).await;
-    Counted { address, positions: vec![0], found: replicas.remove(0), replicas }
+    count_anchors(cx, vec![(address, replica::addresses(&address, level))], query).await.remove(0)
+}
+
+/// Counts many chunks, each given with its replicas' addresses, in shared requests.
+pub(super) async fn count_anchors(cx: &Cx, chunks: Vec<(Address, Vec<Address>)>, query: Query) -> Vec<Counted> {
+    let all: Vec<Address> =
+        chunks.iter().flat_map(|(address, replicas)| [address].into_iter().chain(replicas)).copied().collect();
+    let mut found = locate(cx, &all, query).await.into_iter();
+    let count = |(address, replicas): (Address, Vec<Address>)| Counted {
+        address,
+        positions: vec![0],
+        found: found.next().unwrap_or_default(),
+        replicas: found.by_ref().take(replicas.len()).collect(),
+    };
+    chunks.into_iter().map(count).collect()
 }
 
 pub(super) async fn count_group(cx: &Cx, parent: &Parent, query: Query) -> Vec<Counted> {

@@ -2,74 +2,20 @@
 
 use std::ops::Range;
 
-use futures::StreamExt;
-use serde::{Deserialize, Serialize};
-use skep_coding::{Address, Level, Node, Parent, Reference};
+use futures::{StreamExt, TryStreamExt, stream};
+use skep_coding::{Address, Chunk, Level, Node, Parent, Reference, replica};
 
-use super::census::{Counted, count_group, count_root};
+use super::census::{Counted, count_anchors, count_group, count_root};
 use super::describe::claims;
 use super::survival::fewest_fatal;
 use super::walk::{Visit, walk};
-use super::{Query, adopt};
+use super::{Health, Query, State, adopt, trees};
 use crate::ReadError;
 use crate::context::Cx;
 use crate::file::{fetch_root, journal};
 use crate::retrieval::{Caching, Fetch};
 
 pub(super) const GROUPS_AT_ONCE: usize = 8;
-
-/// A check's verdict.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum State {
-    /// Every chunk and replica has all its copies.
-    Healthy = 1,
-    /// Something is missing, but the file can be read.
-    Degraded = 2,
-    /// Some of it cannot be read from the nodes that answer.
-    Lost = 3,
-    /// It cannot be read from here, but this node is cut off and so cannot tell.
-    #[default]
-    Unknown = 0,
-}
-
-/// What a check found. A chunk that occurs in several groups counts in each.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Health {
-    /// The verdict.
-    pub state: State,
-    /// Whether all of it can be read now.
-    pub recoverable: bool,
-    /// It stays readable whichever this many nodes are lost. Never too high, and exact on small networks.
-    pub survives_nodes: usize,
-    /// The chunks looked for, with parities and replicas.
-    pub chunks: u64,
-    /// Those that no node has.
-    pub missing_chunks: u64,
-    /// Those of the missing that a node which is down, or did not answer, may have.
-    pub unreachable_chunks: u64,
-    /// Those with at least one copy, but fewer than required.
-    pub undercopied_chunks: u64,
-    /// The fewest copies of any chunk that is not missing.
-    pub fewest_copies: usize,
-    /// The copies that each should have.
-    pub required_copies: usize,
-    /// How many more chunks the weakest group can lose; negative if it is lost. A file of one chunk has no group.
-    pub weakest_margin: Option<i64>,
-    /// Whether the root chunk itself is stored.
-    pub root_present: bool,
-    /// The root's replicas that are stored.
-    pub root_replicas: usize,
-    /// The replicas that it should have.
-    pub expected_root_replicas: usize,
-    /// The file's length, if its root could be read.
-    pub size: Option<u64>,
-    /// Its redundancy level.
-    pub level: Level,
-    /// The first bytes that cannot be read.
-    pub lost: Option<Range<u64>>,
-}
 
 struct Tally {
     health: Health,
@@ -84,7 +30,7 @@ pub(crate) async fn check(cx: &Cx, reference: Reference, verify: bool) -> Result
         return Err(ReadError::Malformed("it is encrypted, and the reference has no key".into()));
     }
     let query = Query { lease: None, thorough: true, verify };
-    let health = check_tree(cx, reference, mark.map_or(Level::None, |mark| mark.level), query).await?;
+    let health = check_all(cx, reference, mark.map_or(Level::None, |mark| mark.level), query).await?;
     if health.size.is_some() {
         adopt(cx, reference);
     }
@@ -92,12 +38,84 @@ pub(crate) async fn check(cx: &Cx, reference: Reference, verify: bool) -> Result
     Ok(health)
 }
 
-/// `level` says how many replicas the root should have, unless its own level says more.
-pub(crate) async fn check_tree(cx: &Cx, reference: Reference, level: Level, query: Query) -> Result<Health, ReadError> {
-    let root = fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk.ok();
-    let node = root.map(|chunk| Node::parse(&chunk, reference.key.as_ref())).transpose()?;
+/// Checks a file, or a manifest and all that it leads to.
+pub(super) async fn check_all(cx: &Cx, reference: Reference, level: Level, query: Query) -> Result<Health, ReadError> {
+    let mut health = check_trees(cx, &[reference], level, query).await.remove(0)?;
+    let mut batches = trees::below(cx, reference)
+        .await
+        .map_ok(|batch| async move { Ok(check_trees(cx, &batch, level, query).await) })
+        .try_buffered(2)
+        .boxed();
+    while let Some(parts) = batches.try_next().await? {
+        for part in parts {
+            health.include(&part?);
+        }
+    }
+    Ok(health)
+}
+
+/// Checks the trees of an upload that has just been made. The last is the one that names it.
+pub(crate) async fn check_uploaded(cx: &Cx, mut trees: Vec<Reference>, level: Level) -> Option<Health> {
+    let mut health = check_trees(cx, &[trees.pop()?], level, Query::default()).await.pop()?.ok()?;
+    trees.sort_unstable();
+    trees.dedup();
+    for batch in trees.chunks(trees::TREES_AT_ONCE) {
+        for part in check_trees(cx, batch, level, Query::default()).await {
+            health.include(&part.ok()?);
+        }
+    }
+    Some(health)
+}
+
+/// Checks each tree by itself, in shared requests. `level` says how many replicas their roots are likely to have.
+pub(super) async fn check_trees(
+    cx: &Cx,
+    trees: &[Reference],
+    level: Level,
+    query: Query,
+) -> Vec<Result<Health, ReadError>> {
+    let addresses: Vec<Address> = trees.iter().map(|tree| tree.address).collect();
+    let anchors = addresses.iter().map(|address| (*address, replica::addresses(address, level))).collect();
+    let (roots, anchors) =
+        futures::join!(Fetch::all(cx, Caching::Bypass, &addresses), count_anchors(cx, anchors, query));
+    let each = trees.iter().zip(roots).zip(anchors);
+    let checks: Vec<_> =
+        each.map(|((tree, root), anchors)| check_tree(cx, *tree, root.ok(), anchors, level, query)).collect();
+    stream::iter(checks).buffered(GROUPS_AT_ONCE / 2).collect().await
+}
+
+async fn check_tree(
+    cx: &Cx,
+    reference: Reference,
+    mut root: Option<Chunk>,
+    mut anchors: Counted,
+    likely_level: Level,
+    query: Query,
+) -> Result<Health, ReadError> {
+    if root.is_none() {
+        root = fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk.ok();
+    }
+    // A single-owner chunk is checked by itself: whatever it wraps was another upload.
+    let is_signed = root.as_ref().is_some_and(Chunk::is_single_owner);
+    let parse = |chunk: Chunk| {
+        if is_signed { Ok(Node::Leaf(chunk.bytes().clone())) } else { Node::parse(&chunk, reference.key.as_ref()) }
+    };
+    let node = root.map(parse).transpose()?;
     let own_level = if let Some(Node::Parent(parent)) = &node { Some(parent.level()) } else { None };
-    let anchors = count_root(cx, reference.address, own_level.map_or(level, |own| own.max(level)), query).await;
+    // A client that builds its own manifest may have given each file another level, or sent it chunk by chunk.
+    let mut level = likely_level;
+    if !anchors.is_whole() || own_level > Some(level) {
+        let claims = claims(cx, reference.address).await;
+        if !claims.is_empty() {
+            level = claims.iter().filter_map(|claim| claim.mark).max().map_or(Level::None, |mark| mark.level);
+        }
+    }
+    if is_signed {
+        let replicas = replica::single_owner_addresses(&reference.address, level);
+        anchors = count_anchors(cx, vec![(reference.address, replicas)], query).await.remove(0);
+    } else if level != likely_level {
+        anchors = count_root(cx, reference.address, level, query).await;
+    }
     let health = Health {
         required_copies: cx.view().required_copies(),
         fewest_copies: usize::MAX,
@@ -106,6 +124,7 @@ pub(crate) async fn check_tree(cx: &Cx, reference: Reference, level: Level, quer
         expected_root_replicas: anchors.replicas.len(),
         size: node.as_ref().map(Node::size),
         level: own_level.unwrap_or(level),
+        trees: 1,
         ..Health::default()
     };
     let mut tally = Tally { health, fatal_nodes: anchors.sources().len() };
@@ -183,6 +202,7 @@ impl Tally {
     fn conclude(self, cx: &Cx) -> Health {
         let Tally { mut health, fatal_nodes } = self;
         health.recoverable = fatal_nodes > 0;
+        health.lost_trees = u64::from(!health.recoverable);
         health.survives_nodes = fatal_nodes.saturating_sub(1);
         if health.chunks == health.missing_chunks {
             health.fewest_copies = 0;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::join_all;
-use skep_coding::{Address, Level, replica};
+use skep_coding::{Address, Level, Reference, replica};
 use skep_proto::limits;
 use skep_proto::wire::{Describe, Listing, Refusal, reply, request};
 
@@ -25,11 +25,21 @@ pub(super) struct Claim {
     pub mark: Option<Mark>,
 }
 
+impl Claim {
+    /// Whether the upload has the tree at `reference` as one of its own, readable with that reference.
+    pub fn roots(&self, reference: &Reference) -> bool {
+        self.mark.is_some_and(|mark| mark.encrypted == reference.key.is_some())
+    }
+}
+
 /// The claims on the chunk at `address`, and on its replicas.
 pub(super) async fn claims(cx: &Cx, address: Address) -> Vec<Claim> {
     let mut listings = vec![survey(cx, address, limits::HOPS).await];
     // A root that was lost and uploaded again has only the new lease, while its replicas have the old one too.
-    let replicas = replica::addresses(&address, Level::Paranoid);
+    let mut replicas = replica::addresses(&address, Level::Paranoid);
+    if listings[0].leases.is_empty() {
+        replicas.extend(replica::single_owner_addresses(&address, Level::Paranoid));
+    }
     let found = locate(cx, &replicas, Query::default()).await;
     if let Some((replica, _)) = replicas.iter().zip(found).find(|(_, found)| !found.holders.is_empty()) {
         listings.push(survey(cx, *replica, limits::HOPS).await);

@@ -3,13 +3,13 @@
 use futures::StreamExt;
 use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Node, Parent, Reference, replica};
 
-use super::census::{Counted, count_group, count_root};
+use super::census::{Counted, count_anchors, count_group, count_root};
 use super::check::GROUPS_AT_ONCE;
 use super::locate::{Query, Whereabouts};
 use super::walk::{Visit, lost, walk};
 use crate::context::Cx;
 use crate::file::{fetch_root, gather};
-use crate::push::{Parcel, place};
+use crate::push::{KeepHere, Parcel, deliver};
 use crate::retrieval::Caching;
 use crate::{Lease, Mark, ReadError, UploadError};
 
@@ -24,7 +24,7 @@ pub(super) enum Urgency {
 #[derive(Default)]
 pub(super) struct Mended {
     pub chunks: u64,
-    /// Some chunks may yet come back with their holder.
+    /// Some chunks wait for a holder: to come back with them, or to take them.
     pub deferred: bool,
     /// The first part that could not be rebuilt.
     pub beyond_repair: Option<ReadError>,
@@ -34,13 +34,23 @@ pub(super) struct Mender<'a> {
     pub cx: &'a Cx,
     pub lease: &'a Lease,
     pub urgency: Urgency,
+    pub keep_here: KeepHere,
 }
 
 /// Replaces the copies that an upload's failed holders took with them. The uploader keeps no list of its chunks, so it
 /// reads them back from the tree.
-pub(crate) async fn restore(cx: &Cx, lease: &Lease, reference: Reference, level: Level) -> Result<(), UploadError> {
-    let what = match (Mender { cx, lease, urgency: Urgency::Asked }).mend(reference, level).await?.beyond_repair {
-        None => return Ok(()),
+///
+/// Returns whether every chunk now has all its copies, which only `keep_here` can excuse.
+pub(crate) async fn restore(
+    cx: &Cx,
+    lease: &Lease,
+    tree: Reference,
+    level: Level,
+    keep_here: KeepHere,
+) -> Result<bool, UploadError> {
+    let mended = Mender { cx, lease, urgency: Urgency::Asked, keep_here }.mend(tree, level).await?;
+    let what = match mended.beyond_repair {
+        None => return Ok(!mended.deferred),
         Some(ReadError::Lost { range, .. }) => format!("bytes {}-{}", range.start, range.end - 1),
         Some(_) => "part of it".into(),
     };
@@ -58,10 +68,17 @@ fn unpadded(root: Chunk, node: &Node, encrypted: bool) -> Chunk {
     trimmed.filter(|trimmed| trimmed.address() == root.address()).unwrap_or(root)
 }
 
-impl Mender<'_> {
+impl<'a> Mender<'a> {
+    pub fn new(cx: &'a Cx, lease: &'a Lease, urgency: Urgency) -> Mender<'a> {
+        Mender { cx, lease, urgency, keep_here: KeepHere::Never }
+    }
+
     pub async fn mend(&self, reference: Reference, level: Level) -> Result<Mended, UploadError> {
         let (cx, encrypted) = (self.cx, reference.key.is_some());
         let root = fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk;
+        if let Some(signed) = root.as_ref().ok().filter(|root| root.is_single_owner()) {
+            return self.mend_signed(signed.clone(), level).await;
+        }
         let parse = |root: Chunk| Ok((Node::parse(&root, reference.key.as_ref())?, root));
         let (node, root) = match root.map_err(ReadError::of_root).and_then(parse) {
             Ok(opened) => opened,
@@ -70,7 +87,7 @@ impl Mender<'_> {
         let anchors = count_root(cx, reference.address, level, self.query()).await;
         let root = unpadded(root, &node, encrypted);
         let mut total = Mended { deferred: self.defers(&anchors), ..Mended::default() };
-        total.chunks = self.push(self.parcels(root, &anchors, level, Some(Mark { level, encrypted }))).await?;
+        total.add(self.push(self.parcels(root, &anchors, level, Some(Mark { level, encrypted }))).await?);
 
         let mend = |visit: Visit| async move {
             match visit {
@@ -80,9 +97,7 @@ impl Mender<'_> {
         };
         let mut groups = walk(cx, &node).map(mend).buffered(GROUPS_AT_ONCE).boxed();
         while let Some(mended) = groups.next().await.transpose()? {
-            total.chunks += mended.chunks;
-            total.deferred |= mended.deferred;
-            total.beyond_repair = total.beyond_repair.or(mended.beyond_repair);
+            total.add(mended);
         }
         Ok(total)
     }
@@ -94,6 +109,7 @@ impl Mender<'_> {
 
     fn wants(&self, found: &Whereabouts) -> bool {
         match self.urgency {
+            _ if self.keep_here == KeepHere::Always && !found.holders.contains(&self.cx.overlay) => true,
             Urgency::Asked => found.holders.len() < self.cx.view().required_copies(),
             Urgency::Unasked => found.holders.is_empty() && !found.unsure,
         }
@@ -129,20 +145,38 @@ impl Mender<'_> {
                 Err(miss) => drop(mended.beyond_repair.get_or_insert(lost(parent, offset, counted.positions[0], miss))),
             }
         }
-        mended.chunks = self.push(parcels).await?;
+        mended.add(self.push(parcels).await?);
         Ok(mended)
     }
 
-    pub async fn push(&self, parcels: Vec<Parcel>) -> Result<u64, UploadError> {
-        let count = parcels.len() as u64;
-        place(self.cx, self.lease, parcels).await?;
-        self.cx.sync.healing.lock().chunks_repaired += count;
-        Ok(count)
+    pub async fn push(&self, parcels: Vec<Parcel>) -> Result<Mended, UploadError> {
+        let (cx, chunks) = (self.cx, parcels.len() as u64);
+        let delivered = deliver(cx, self.lease, parcels, cx.view().required_copies(), self.keep_here).await?;
+        if self.keep_here != KeepHere::Always {
+            cx.sync.healing.lock().chunks_repaired += chunks;
+        }
+        Ok(Mended { chunks, deferred: !delivered.is_complete, beyond_repair: None })
+    }
+
+    /// Puts back whichever of a single-owner chunk and its replicas are wanted.
+    async fn mend_signed(&self, chunk: Chunk, level: Level) -> Result<Mended, UploadError> {
+        let anchors = (chunk.address(), replica::single_owner_addresses(&chunk.address(), level));
+        let counted = count_anchors(self.cx, vec![anchors], self.query()).await.remove(0);
+        let mark = (level > Level::None).then_some(Mark { level, encrypted: false });
+        let mut mended = self.push(self.parcels(chunk, &counted, level, mark)).await?;
+        mended.deferred |= self.defers(&counted);
+        Ok(mended)
     }
 }
 
 impl Mended {
     fn beyond_repair(error: ReadError) -> Mended {
         Mended { beyond_repair: Some(error), ..Mended::default() }
+    }
+
+    fn add(&mut self, other: Mended) {
+        self.chunks += other.chunks;
+        self.deferred |= other.deferred;
+        self.beyond_repair = self.beyond_repair.take().or(other.beyond_repair);
     }
 }

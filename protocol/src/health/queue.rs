@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use futures::future::join_all;
 use prost::Message;
 use skep_coding::{Level, Reference};
 use skep_proto::notes;
@@ -18,32 +19,43 @@ use crate::{Lease, Stage, UploadError};
 
 const REPAIRS: Shelf = Shelf("repairs");
 const PAGE_ENTRIES: usize = 256;
+/// A folder's small files share their disk syncs. Each large one holds a few megabytes.
+const REPAIRS_AT_ONCE: usize = 8;
 
 pub(super) async fn enqueue(
     cx: &Cx,
-    reference: Reference,
+    damaged: Vec<(Reference, Health)>,
     lease: &Lease,
     level: Level,
-    health: &Health,
 ) -> Result<(), StoreError> {
-    let anchors = health.root_replicas + usize::from(health.root_present);
-    let root_margin = (anchors <= health.expected_root_replicas).then_some(anchors as i64 - 1);
-    let margin = health.weakest_margin.into_iter().chain(root_margin).min().unwrap_or(0).clamp(0, 255) as u8;
-    let key = [&[margin], &reference.address.as_bytes()[..], &lease.id().0].concat();
-    let repair = notes::Repair {
+    if damaged.is_empty() {
+        return Ok(());
+    }
+    let repair = |reference: &Reference| notes::Repair {
         reference: reference.to_bytes().into(),
         lease: field(&lease.to_bytes()),
         level: level.number().into(),
         ..notes::Repair::default()
     };
-    let written =
-        cx.world.notebook.write(vec![Note { shelf: REPAIRS, key, value: Some(repair.encode_to_vec()) }]).await;
-    if written.is_err() {
-        // A node whose disk is full can still repair onto the others.
-        attempt(cx, &repair).await;
+    let note = |(reference, health): &(Reference, Health)| Note {
+        shelf: REPAIRS,
+        key: [&[margin(health)], &reference.address.as_bytes()[..], &lease.id().0].concat(),
+        value: Some(repair(reference).encode_to_vec()),
+    };
+    let written = cx.world.notebook.write(damaged.iter().map(note).collect()).await;
+    // A node whose disk is full can still repair onto the others.
+    for (reference, _) in damaged.iter().filter(|_| written.is_err()) {
+        attempt(cx, &repair(reference)).await;
     }
     cx.watch.repair_due.notify_one();
     written
+}
+
+/// How many more chunks can go before some part that has already lost one is beyond repair.
+fn margin(health: &Health) -> u8 {
+    let anchors = health.root_replicas + usize::from(health.root_present);
+    let root_margin = (anchors <= health.expected_root_replicas).then_some(anchors as i64 - 1);
+    health.weakest_margin.into_iter().chain(root_margin).min().unwrap_or(0).clamp(0, 255) as u8
 }
 
 pub(super) async fn run(cx: Cx) {
@@ -59,30 +71,33 @@ pub(super) async fn run(cx: Cx) {
     }
 }
 
-/// Works on the weakest entry that is due, and returns how long to wait for the next.
+/// Works on the weakest entries that are due, and returns how long to wait for the next.
 async fn step(cx: &Cx) -> Result<Duration, StoreError> {
     let longest = cx.settings.watch_period();
-    let (mut from, mut pause) = (Vec::new(), longest);
-    loop {
+    let (mut from, mut pause, mut due) = (Vec::new(), longest, Vec::new());
+    while due.is_empty() {
         let page = cx.world.notebook.scan(REPAIRS, from, PAGE_ENTRIES).await?;
         let Some((last, _)) = page.last() else { return Ok(pause) };
         from = [last, &[0][..]].concat();
         for (key, value) in page {
-            let mut repair = notes::Repair::decode(&value[..]).unwrap_or_default();
+            let repair = notes::Repair::decode(&value[..]).unwrap_or_default();
             let wait = Duration::from_secs(repair.due_unix_secs.saturating_sub(cx.unix_secs()));
             // A longer wait than any that is set means that the clock was put back.
-            if !wait.is_zero() && wait <= longest {
+            if wait.is_zero() || wait > longest {
+                due.push((key, repair));
+            } else {
                 pause = pause.min(wait);
-                continue;
             }
-            let finished = attempt(cx, &repair).await;
-            repair.attempts = repair.attempts.saturating_add(1);
-            repair.due_unix_secs = cx.unix_secs() + back_off(repair.attempts, longest).as_secs();
-            let value = (!finished).then(|| repair.encode_to_vec());
-            cx.world.notebook.write(vec![Note { shelf: REPAIRS, key, value }]).await?;
-            return Ok(Duration::ZERO);
         }
     }
+    let work = |(key, mut repair): (Vec<u8>, notes::Repair)| async move {
+        let finished = attempt(cx, &repair).await;
+        repair.attempts = repair.attempts.saturating_add(1);
+        repair.due_unix_secs = cx.unix_secs() + back_off(repair.attempts, longest).as_secs();
+        Note { shelf: REPAIRS, key, value: (!finished).then(|| repair.encode_to_vec()) }
+    };
+    let works: Vec<_> = due.into_iter().take(REPAIRS_AT_ONCE).map(work).collect();
+    cx.world.notebook.write(join_all(works).await).await.map(|()| Duration::ZERO)
 }
 
 /// Returns whether there is nothing more to try.
@@ -100,7 +115,7 @@ async fn attempt(cx: &Cx, repair: &notes::Repair) -> bool {
         return false;
     }
     let root = reference.address;
-    match (Mender { cx, lease: &lease, urgency: Urgency::Unasked }).mend(reference, level).await {
+    match Mender::new(cx, &lease, Urgency::Unasked).mend(reference, level).await {
         Ok(mended) => {
             if mended.chunks > 0 {
                 tracing::info!(%root, chunks = mended.chunks, "repaired a file");

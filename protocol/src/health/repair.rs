@@ -1,17 +1,21 @@
 //! A repair that a user asks for. It does not wait for any grace period.
 
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use skep_coding::{Level, Reference};
 
 use super::census::count_root;
+use super::check::check_trees;
 use super::describe::{Claim, claims};
 use super::mend::{Mender, Urgency};
-use super::{Health, check};
+use super::{Health, Query, State, check, trees};
 use crate::context::Cx;
 use crate::file::fetch_root;
 use crate::push::Parcel;
 use crate::retrieval::Caching;
 use crate::{Mark, ReadError, UploadError};
+
+const TREES_AT_ONCE: usize = 32;
 
 /// What a repair did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +27,7 @@ pub struct Repaired {
     pub health: Option<Health>,
 }
 
-/// Why a repair did not run to its end.
+/// Why a repair or a pin did not run to its end.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RepairError {
@@ -31,13 +35,13 @@ pub enum RepairError {
     #[error(transparent)]
     Read(#[from] ReadError),
     /// What was rebuilt could not be stored.
-    #[error("the rebuilt chunks could not be stored: {0}")]
+    #[error("the chunks could not be stored: {0}")]
     Push(#[from] UploadError),
     /// No committed upload keeps the root.
     #[error("no finished upload keeps this chunk: it was removed, or is still being uploaded")]
     Unclaimed,
-    /// Replicas wrap only content-addressed chunks.
-    #[error("this is a single-owner chunk, which the format gives no replicas")]
+    /// A single-owner chunk gets its replicas when it is uploaded.
+    #[error("this is a single-owner chunk; upload it again with a higher level to give it more replicas")]
     SingleOwner,
 }
 
@@ -45,7 +49,7 @@ pub(crate) async fn repair(cx: &Cx, reference: Reference, replicas: Option<Level
     let root = fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk;
     let root = root.map_err(ReadError::of_root)?;
     let mut claims = claims(cx, reference.address).await;
-    if root.is_single_owner() {
+    if root.is_single_owner() && replicas.is_some() {
         return Err(RepairError::SingleOwner);
     } else if claims.is_empty() {
         return Err(RepairError::Unclaimed);
@@ -54,7 +58,7 @@ pub(crate) async fn repair(cx: &Cx, reference: Reference, replicas: Option<Level
     // They go under the chunk's own leases, so that they go when it does.
     for Claim { lease, mark } in claims.iter_mut() {
         let Some(level) = replicas else { break };
-        let mender = Mender { cx, lease, urgency: Urgency::Asked };
+        let mender = Mender::new(cx, lease, Urgency::Asked);
         // The higher mark has the watchers keep the new replicas too.
         let raised = mark.map(|mark| Mark { level: mark.level.max(level), ..mark });
         let counted = count_root(cx, reference.address, level, mender.query()).await;
@@ -62,24 +66,44 @@ pub(crate) async fn repair(cx: &Cx, reference: Reference, replicas: Option<Level
         if raised != *mark {
             parcels.insert(0, Parcel { mark: raised, ..root.clone().into() });
         }
-        chunks_repaired += mender.push(parcels).await?;
+        chunks_repaired += mender.push(parcels).await?.chunks;
         *mark = raised;
     }
 
-    let is_root = |claim: &Claim| claim.mark.is_some_and(|mark| mark.encrypted == reference.key.is_some());
-    if claims.iter().any(is_root) {
-        claims.retain(is_root);
-    } else if replicas.is_some() {
+    if replicas.is_some() && !claims.iter().any(|claim| claim.roots(&reference)) {
         return Ok(Repaired { chunks_repaired, health: None });
-    } else if claims.iter().any(|claim| claim.mark.is_some()) {
-        claims.clear();
+    }
+    let level = claims.iter().filter_map(|claim| claim.mark).max().map_or(Level::None, |mark| mark.level);
+    chunks_repaired += mend_claimed(cx, reference, claims).await?;
+    let mut batches = trees::below(cx, reference).await;
+    while let Some(batch) = batches.try_next().await? {
+        let healths = check_trees(cx, &batch, level, Query::default()).await;
+        let damaged = batch
+            .into_iter()
+            .zip(healths)
+            .filter(|(_, health)| health.as_ref().is_ok_and(|health| health.state != State::Healthy));
+        let mend = |tree: Reference| async move {
+            mend_claimed(cx, tree, super::describe::claims(cx, tree.address).await).await
+        };
+        let mends: Vec<_> = damaged.map(|(tree, _)| mend(tree)).collect();
+        let counts: Vec<u64> = stream::iter(mends).buffered(TREES_AT_ONCE).try_collect().await?;
+        chunks_repaired += counts.iter().sum::<u64>();
+    }
+    Ok(Repaired { chunks_repaired, health: Some(check(cx, reference, false).await?) })
+}
+
+/// Mends one tree under each upload that keeps it, and returns how many chunks that took.
+async fn mend_claimed(cx: &Cx, tree: Reference, mut claims: Vec<Claim>) -> Result<u64, UploadError> {
+    if claims.iter().any(|claim| claim.mark.is_some()) {
+        claims.retain(|claim| claim.roots(&tree));
     } else {
         // A tree that was sent chunk by chunk has no mark, and a lease for each chunk.
         claims.truncate(1);
     }
+    let mut chunks = 0;
     for Claim { lease, mark } in &claims {
         let level = mark.map_or(Level::None, |mark| mark.level);
-        chunks_repaired += Mender { cx, lease, urgency: Urgency::Asked }.mend(reference, level).await?.chunks;
+        chunks += Mender::new(cx, lease, Urgency::Asked).mend(tree, level).await?.chunks;
     }
-    Ok(Repaired { chunks_repaired, health: Some(check(cx, reference, false).await?) })
+    Ok(chunks)
 }

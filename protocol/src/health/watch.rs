@@ -9,12 +9,13 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use lru::LruCache;
 use parking_lot::Mutex;
-use skep_coding::{Address, Level, Overlay, Reference, replica};
+use skep_coding::{Address, Chunk, Level, Overlay, Reference, replica};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
+use super::check::{check_all, check_trees};
 use super::describe::claims;
-use super::{Query, check_tree, locate, queue};
+use super::{Health, Query, locate, queue, trees};
 use crate::context::Cx;
 use crate::file::{fetch_root, journal};
 use crate::memory::lazy_lru;
@@ -22,7 +23,7 @@ use crate::overlay::distance;
 use crate::pace::until;
 use crate::retrieval::Caching;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{Holding, Lease, Miss, Stage};
+use crate::{Holding, Lease, LeaseId, Miss, Stage};
 
 /// References of encrypted files, by root address.
 const KEYS: Shelf = Shelf("watched-references");
@@ -112,7 +113,7 @@ async fn look_at_takeovers(cx: Cx) {
         cx.watch.takeover_due.notified().await;
         sleep(SETTLE).await;
         let roots = std::mem::take(&mut *cx.watch.taken_over.lock());
-        for_each(roots, |holding| watch_marked(&cx, holding, false)).await;
+        watch_marked(&cx, roots, false).await;
     }
 }
 
@@ -136,7 +137,7 @@ async fn sweep(cx: &Cx, is_routine: bool) -> Result<(), StoreError> {
         let roots = cx.world.store.roots(after, PAGE_ENTRIES).await?;
         let Some(last) = roots.last() else { break };
         after = Some(*last);
-        for_each(roots, |holding| watch_marked(cx, holding, is_routine)).await;
+        watch_marked(cx, roots, is_routine).await;
     }
     let mut from = Vec::new();
     while !cx.view().is_cut_off() {
@@ -153,7 +154,7 @@ async fn sweep(cx: &Cx, is_routine: bool) -> Result<(), StoreError> {
         after = Some(last.reference.address);
         for_each(uploads, |upload| async move {
             if !upload.lone_chunk
-                && let Ok(health) = check_tree(cx, upload.reference, upload.level, Query::default()).await
+                && let Ok(health) = check_all(cx, upload.reference, upload.level, Query::default()).await
             {
                 journal::record_check(cx, &upload.reference.address, &health).await;
                 cx.pace.spend(health.chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;
@@ -174,41 +175,73 @@ async fn for_each<T, F: Future<Output = Result<(), StoreError>>>(files: Vec<T>, 
     }
 }
 
-async fn watch_marked(cx: &Cx, holding: Holding, is_routine: bool) -> Result<(), StoreError> {
+async fn watch_marked(cx: &Cx, mut holdings: Vec<Holding>, is_routine: bool) {
+    holdings.retain(|holding| holding.mark.is_some_and(|mark| !mark.encrypted));
+    // A folder's files share a lease, and so their requests.
+    let by_lease = Holding::by_lease(holdings).into_iter().collect();
+    for_each(by_lease, |(id, holdings)| watch_lease(cx, id, holdings, is_routine)).await;
+}
+
+async fn watch_lease(cx: &Cx, id: LeaseId, holdings: Vec<Holding>, is_routine: bool) -> Result<(), StoreError> {
     let store = &cx.world.store;
-    let Some(mark) = holding.mark.filter(|mark| !mark.encrypted) else { return Ok(()) };
-    let lease = store.leases(vec![holding.lease]).await?.pop().flatten();
+    let lease = store.leases(vec![id]).await?.pop().flatten();
     let Some(lease) = lease.filter(|lease| lease.stage() == Stage::Committed) else { return Ok(()) };
-    let Some(chunk) = store.get(vec![holding.address]).await?.pop().flatten() else { return Ok(()) };
-    let root = chunk.wrapped().map_or(holding.address, |root| root.address());
-    cx.pace.spend(1).await;
-    if (is_routine && cx.random::<1>()[0].is_multiple_of(SECOND_OPINION)) || leads(cx, root, &holding).await {
-        audit(cx, Reference { address: root, key: None }, &lease, mark.level).await?;
+    cx.pace.spend(holdings.len()).await;
+    let chunks = store.get(Holding::addresses(&holdings)).await?;
+    let watch = |(holding, chunk): (Holding, Option<Chunk>)| {
+        let (chunk, level) = (chunk?, holding.mark?.level);
+        let original = replica::original(&chunk).unwrap_or(chunk);
+        Some(Watch { anchor: holding.address, root: original.address(), is_signed: original.is_single_owner(), level })
+    };
+    let watches: Vec<Watch> = holdings.into_iter().zip(chunks).filter_map(watch).collect();
+    let query = Query { lease: Some(id), ..Query::default() };
+    let roots = locate(cx, &watches.iter().map(|watch| watch.root).collect::<Vec<_>>(), query).await;
+    let mut led: BTreeMap<Level, Vec<Reference>> = BTreeMap::new();
+    for (watch, root) in watches.iter().zip(roots) {
+        let second_opinion = is_routine && cx.random::<1>()[0].is_multiple_of(SECOND_OPINION);
+        if second_opinion || watch.leads(cx, &root.holders, query).await {
+            led.entry(watch.level).or_default().push(Reference { address: watch.root, key: None });
+        }
+    }
+    for (level, trees) in led {
+        audit(cx, &trees, &lease, level).await?;
     }
     Ok(())
 }
 
-/// Of all a file's watchers, the nearest holder of the first surviving anchor does the work.
-async fn leads(cx: &Cx, root: Address, holding: &Holding) -> bool {
-    let level = holding.mark.map_or(Level::None, |mark| mark.level);
-    let query = Query { lease: Some(holding.lease), ..Query::default() };
-    let replicas = replica::addresses(&root, level);
-    // The root alone first, as that nearly always settles it.
-    for anchors in [&[root], &replicas[..]] {
-        let found = locate(cx, anchors, query).await;
-        if let Some((anchor, found)) = anchors.iter().zip(found).find(|(_, found)| !found.holders.is_empty()) {
-            let nearest = found.holders.into_iter().min_by_key(|holder| distance(holder, anchor));
-            return *anchor == holding.address && nearest == Some(cx.overlay);
+/// One marked chunk in this node's store: a root, or a replica of one.
+struct Watch {
+    anchor: Address,
+    root: Address,
+    is_signed: bool,
+    level: Level,
+}
+
+impl Watch {
+    /// Of all a file's watchers, the nearest holder of the first surviving anchor does the work.
+    async fn leads(&self, cx: &Cx, root_holders: &[Overlay], query: Query) -> bool {
+        let is_first = |anchor: &Address, holders: &[Overlay]| {
+            *anchor == self.anchor && holders.iter().min_by_key(|holder| distance(holder, anchor)) == Some(&cx.overlay)
+        };
+        if !root_holders.is_empty() {
+            return is_first(&self.root, root_holders);
         }
+        let addresses = if self.is_signed { replica::single_owner_addresses } else { replica::addresses };
+        let replicas = addresses(&self.root, self.level);
+        let mut found = replicas.iter().zip(locate(cx, &replicas, query).await);
+        found
+            .find(|(_, found)| !found.holders.is_empty())
+            .is_none_or(|(anchor, found)| is_first(anchor, &found.holders))
     }
-    true
 }
 
 async fn watch_encrypted(cx: &Cx, reference: Reference) -> Result<(), StoreError> {
     let claims = claims(cx, reference.address).await;
     for claim in &claims {
-        if let Some(mark) = claim.mark {
-            audit(cx, reference, &claim.lease, mark.level).await?;
+        let Some(mark) = claim.mark else { continue };
+        let mut batches = stream::iter([Ok(vec![reference])]).chain(trees::below(cx, reference).await);
+        while let Some(Ok(trees)) = batches.next().await {
+            audit(cx, &trees, &claim.lease, mark.level).await?;
         }
     }
     // Once the file is gone for certain, and nobody who might have it is away, the key is not kept either.
@@ -223,11 +256,14 @@ async fn watch_encrypted(cx: &Cx, reference: Reference) -> Result<(), StoreError
     Ok(())
 }
 
-async fn audit(cx: &Cx, reference: Reference, lease: &Lease, level: Level) -> Result<(), StoreError> {
-    let Ok(health) = check_tree(cx, reference, level, Query { lease: Some(lease.id()), ..Query::default() }).await
-    else {
-        return Ok(());
-    };
-    cx.pace.spend(health.chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;
-    if health.missing_chunks > 0 { queue::enqueue(cx, reference, lease, level, &health).await } else { Ok(()) }
+async fn audit(cx: &Cx, trees: &[Reference], lease: &Lease, level: Level) -> Result<(), StoreError> {
+    let healths = check_trees(cx, trees, level, Query { lease: Some(lease.id()), ..Query::default() }).await;
+    cx.pace
+        .spend(
+            healths.iter().flatten().map(|health| health.chunks).sum::<u64>().div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize
+        )
+        .await;
+    let is_damaged = |(_, health): &(_, Health)| health.missing_chunks > 0;
+    let damaged = trees.iter().zip(healths).filter_map(|(tree, health)| Some((*tree, health.ok()?))).filter(is_damaged);
+    queue::enqueue(cx, damaged.collect(), lease, level).await
 }

@@ -1,11 +1,14 @@
 //! Push-sync: getting chunks, and then their lease's commit, onto the disks of their holders.
 
 mod commit;
+mod deliver;
 mod place;
 mod receipt;
 
 pub(crate) use commit::{answer as answer_commit, commit};
-pub(crate) use place::{Parcel, answer as answer_push, place, place_copies};
+pub(crate) use deliver::{Delivered, KeepHere, deliver};
+pub(crate) use place::{Parcel, answer as answer_push, place_copies};
+use skep_coding::manifest::ManifestError;
 
 use crate::world::StoreError;
 
@@ -46,7 +49,13 @@ pub enum UploadError {
     /// Chunks that had been stored were lost before the end.
     #[error("the upload was interrupted: {0}; send it again")]
     Interrupted(String),
-    /// This node could not record the upload.
-    #[error("cannot record the upload: {0}")]
+    /// A single-owner chunk with other content is already at that address.
+    #[error("that owner already has other content under this id, and it cannot be replaced; use a new id or index")]
+    Conflict,
+    /// The manifest cannot be written.
+    #[error(transparent)]
+    Manifest(#[from] ManifestError),
+    /// This node's own disk failed, or is full.
+    #[error("this node cannot record the upload: {0}")]
     Store(#[from] StoreError),
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use skep_coding::{Address, Chunk, Overlay};
+use skep_coding::{Address, Chunk, Overlay, replica};
 use skep_proto::limits;
 use skep_proto::wire::{Entry, Push, Receipt, Receipts, Refusal, refusal::Reason, reply, request};
 
@@ -53,12 +53,7 @@ struct Placement<'a> {
     trouble: Option<Refusal>,
 }
 
-/// Returns once every parcel is on as many disks as the network requires, with the nodes that took any.
-pub(crate) async fn place(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<BTreeSet<Overlay>, UploadError> {
-    place_copies(cx, lease, parcels, cx.view().required_copies()).await
-}
-
-/// Like [`place`], for any number of copies.
+/// Returns once every parcel is on `needed` disks, with the nodes that took any.
 pub(crate) async fn place_copies(
     cx: &Cx,
     lease: &Lease,
@@ -68,7 +63,9 @@ pub(crate) async fn place_copies(
     let mut placement = Placement::new(cx, lease, parcels, needed, None);
     placement.run().await;
     let stored = placement.tasks.values().map(|task| task.holders.len()).min().unwrap_or(needed);
-    if stored >= needed {
+    if placement.trouble.as_ref().is_some_and(|trouble| trouble.reason() == Reason::Conflict) {
+        return Err(UploadError::Conflict);
+    } else if stored >= needed {
         return Ok(placement.tasks.into_values().flat_map(|task| task.holders).collect());
     }
     let view = cx.view();
@@ -108,10 +105,11 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, push: Push) -> Result<Receipts,
 }
 
 /// Writes to this node's own disk.
-async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<Vec<Address>, Refusal> {
+pub(super) async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<Vec<Address>, Refusal> {
     if cx.view().here().leaving {
         return Err(refuse(Reason::Other, "it is leaving the network"));
     }
+    refuse_conflicts(cx, &parcels).await?;
     let addresses: Vec<Address> = parcels.iter().map(|parcel| parcel.chunk.address()).collect();
     let holding = |parcel: &Parcel| Holding { address: parcel.chunk.address(), lease: lease.id(), mark: parcel.mark };
     let holdings = parcels.iter().map(holding).collect();
@@ -122,6 +120,26 @@ async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result<Vec<Addres
     let written = cx.world.store.write(Batch { leases: vec![*lease], chunks, holdings }).await;
     sync::after_push(cx, &addresses, written.is_ok());
     if written?.is_empty() { Ok(addresses) } else { Err(refuse(Reason::Released, "the upload was removed")) }
+}
+
+/// A store keeps the first chunk that it gets for an address, so a receipt for another would be a lie.
+async fn refuse_conflicts(cx: &Cx, parcels: &[Parcel]) -> Result<(), Refusal> {
+    let chunks = parcels.iter().map(|parcel| &parcel.chunk);
+    let signed: Vec<&Chunk> = chunks.filter(|chunk| chunk.is_single_owner() && !replica::is_replica(chunk)).collect();
+    if signed.is_empty() {
+        return Ok(());
+    }
+    let content = |chunk: &Chunk| chunk.wrapped().map(|content| content.address());
+    let stored = cx.world.store.get(signed.iter().map(|chunk| chunk.address()).collect()).await?;
+    if signed.into_iter().zip(stored).any(|(new, old)| old.is_some_and(|old| content(&old) != content(new))) {
+        return Err(refuse(Reason::Conflict, "other content is already at that address"));
+    }
+    Ok(())
+}
+
+/// No other node would say otherwise.
+fn is_final(trouble: &Refusal) -> bool {
+    matches!(trouble.reason(), Reason::Released | Reason::Conflict)
 }
 
 /// One request of a round.
@@ -169,7 +187,7 @@ impl<'a> Placement<'a> {
             while let Some((shipment, outcome)) = sent.next().await {
                 self.settle(&shipment, outcome);
             }
-            if self.trouble.as_ref().is_some_and(|trouble| trouble.reason() == Reason::Released) {
+            if self.trouble.as_ref().is_some_and(is_final) {
                 return;
             }
         }
@@ -233,7 +251,7 @@ impl<'a> Placement<'a> {
             for address in addresses() {
                 self.tasks.entry(address).and_modify(|task| task.relayed = true);
             }
-            self.trouble = receipts.trouble.or(self.trouble.take());
+            receipts.trouble.into_iter().for_each(|trouble| self.note(trouble));
         } else if !addresses().all(|address| self.tasks[&address].holders.contains(&node)) {
             self.fail(node, &CallError::Garbled);
         }
@@ -255,7 +273,13 @@ impl<'a> Placement<'a> {
         tracing::debug!(holder = %node, %error, "passing over a holder");
         self.failed.insert(node);
         let reason = if let CallError::Refused(reason, _) = error { *reason } else { Reason::Other };
-        self.trouble = Some(refuse(reason, format!("node {:.8} failed ({error})", node.to_string())));
+        self.note(refuse(reason, format!("node {:.8} failed ({error})", node.to_string())));
+    }
+
+    fn note(&mut self, trouble: Refusal) {
+        if !self.trouble.as_ref().is_some_and(is_final) {
+            self.trouble = Some(trouble);
+        }
     }
 }
 

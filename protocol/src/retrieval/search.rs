@@ -57,14 +57,15 @@ impl Search {
         if self.has(Answer::Pending) {
             return Step::Wait;
         }
+        let here = || Step::Ask { whom: vec![view.here().clone()], relayed: false, doubtful: false };
         if self.is_local && self.questions.is_empty() {
-            return Step::Ask { whom: vec![view.here().clone()], relayed: false, doubtful: false };
+            return here();
         }
-        let relayed_before = self.questions.iter().any(|question| question.relayed);
-        if relayed_before || (may_relay && view.relays(address)) {
-            self.relay(view, address)
-        } else {
-            self.probe(view, address)
+        let relays = self.questions.iter().any(|question| question.relayed) || (may_relay && view.relays(address));
+        match if relays { self.relay(view, address) } else { self.probe(view, address) } {
+            // A pin or a deferred upload is here wherever its share is.
+            Step::GiveUp(_) if self.answer_of(&view.own).is_none() => here(),
+            step => step,
         }
     }
 

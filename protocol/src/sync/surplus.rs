@@ -69,7 +69,9 @@ async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
             after = page.last().copied();
             // While a rightful holder is away this copy stands in for it. Its return or its loss starts a new pass.
             let awaited = |at| view.covers(at) && view.around(at).iter().take(view.copies).any(|node| node.is_away());
-            let wanted: Vec<bool> = page.iter().map(|h| view.is_share(&h.address) || awaited(&h.address)).collect();
+            let is_pinned = |holding: &Holding| holding.lease.is_pin_of(&cx.identity.key.public().owner());
+            let wanted: Vec<bool> =
+                page.iter().map(|h| is_pinned(h) || view.is_share(&h.address) || awaited(&h.address)).collect();
             let mut wanted = wanted.into_iter();
             page.retain(|_| wanted.next() == Some(false));
 

@@ -84,7 +84,7 @@ pub struct Usage {
     pub capacity_bytes: Option<u64>,
     /// Whether it has lately refused a write and gained no room since, or has no room for one more chunk.
     pub full: bool,
-    /// Copies found damaged, and dropped, since the store was opened.
+    /// Chunks, and records about them, found damaged and dropped since the store was opened.
     pub damaged_chunks: u64,
 }
 

@@ -75,7 +75,8 @@ async fn a_check_counts_what_is_missing_without_moving_leaves_or_trusting_the_ca
     read(cluster.peer(0), reference, ReadOptions::default(), &data).await.unwrap();
     cluster.wire().reset_traffic();
     let whole = health(&cluster, reference).await;
-    assert!(cluster.wire().traffic().chunk_bytes <= 4104);
+    // The root twice, and the first leaf, which tells a manifest from a file.
+    assert!(cluster.wire().traffic().chunk_bytes <= 3 * 4104);
     assert_eq!(
         (whole.state, whole.chunks, whole.weakest_margin, whole.root_replicas),
         (State::Healthy, 131, Some(9), 2)

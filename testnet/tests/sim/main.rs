@@ -4,6 +4,8 @@ mod check;
 mod churn;
 mod coincidences;
 mod deletion;
+mod feeds;
+mod folders;
 mod joiner;
 mod overlay;
 mod push;

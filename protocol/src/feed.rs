@@ -1,0 +1,88 @@
+//! Finds a feed's latest update, and never takes silence for its end.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use skep_coding::{Address, Chunk, Feed};
+
+use crate::Miss;
+use crate::context::Cx;
+use crate::file::from_single_owner_replicas;
+use crate::retrieval::{Caching, Fetch};
+
+/// Indices asked for at once. A thousand updates take four rounds.
+const PROBES: u64 = 16;
+/// Far more than 2^64 updates need. Only a feed whose holders are mostly down, or that keeps growing, gets here.
+const ROUNDS: usize = 48;
+
+/// One update of a feed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Update {
+    /// Its number, from 0.
+    pub index: u64,
+    /// The single-owner chunk.
+    pub chunk: Chunk,
+}
+
+/// Whether an update exists could not be found out, so neither could the latest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("unsure whether the feed has an update {index}: the nodes that would have it are down or did not answer")]
+#[non_exhaustive]
+pub struct FeedUnsure {
+    /// The update in doubt.
+    pub index: u64,
+}
+
+/// Fetches a chunk, or else a replica of it in case it is a single-owner chunk.
+pub(crate) async fn fetch_chunk(cx: &Cx, address: Address, caching: Caching) -> Result<Chunk, Miss> {
+    match Fetch::all(cx, caching, &[address]).await.remove(0) {
+        Ok(chunk) => Ok(chunk),
+        Err(miss) => from_single_owner_replicas(cx, address).await.ok_or(miss),
+    }
+}
+
+/// The latest update, provided that update `first` exists.
+pub(crate) async fn latest(cx: &Cx, feed: &Feed, first: u64) -> Result<Option<Update>, FeedUnsure> {
+    let mut best: Option<Update> = None;
+    let mut misses: BTreeMap<u64, Miss> = BTreeMap::new();
+    for _ in 0..ROUNDS {
+        let Some(next) = best.as_ref().map_or(Some(first), |update| update.index.checked_add(1)) else {
+            return Ok(best);
+        };
+        // The answer rests on the update after the best, so that one's replicas are asked too.
+        let rescued = match misses.get(&next) {
+            Some(miss) => match (from_single_owner_replicas(cx, feed.update_address(next)).await, miss) {
+                (None, Miss::Absent) => return Ok(best),
+                (None, Miss::Unreachable) if probes(next, &misses).is_empty() => {
+                    return Err(FeedUnsure { index: next });
+                }
+                (chunk, _) => chunk,
+            },
+            None => None,
+        };
+        if let Some(chunk) = rescued {
+            best = Some(Update { index: next, chunk });
+            continue;
+        }
+        let indices = probes(next, &misses);
+        let addresses: Vec<Address> = indices.iter().map(|index| feed.update_address(*index)).collect();
+        for (index, fetched) in indices.into_iter().zip(Fetch::all(cx, Caching::ReadOnly, &addresses).await) {
+            match fetched {
+                Ok(chunk) => best = Some(Update { index, chunk }),
+                Err(miss) => drop(misses.insert(index, miss)),
+            }
+        }
+    }
+    Err(FeedUnsure { index: best.map_or(first, |update| update.index.saturating_add(1)) })
+}
+
+/// The unasked indices to try from `next` on: ever further apart until one is absent, and then evenly up to that one.
+fn probes(next: u64, misses: &BTreeMap<u64, Miss>) -> BTreeSet<u64> {
+    let absent = misses.range(next..).find(|(_, miss)| **miss == Miss::Absent).map(|(index, _)| *index);
+    let offset = |step: u64| match absent {
+        Some(end) => (u128::from(end - next) * u128::from(step) / u128::from(PROBES)) as u64,
+        None => ((1u64 << step) - 1).saturating_mul(next.max(1)),
+    };
+    let indices = (0..PROBES).filter_map(|step| next.checked_add(offset(step)));
+    indices.filter(|index| !misses.contains_key(index)).collect()
+}

@@ -1,0 +1,186 @@
+//! Reads a stored manifest, fetching only the nodes that are needed.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use skep_coding::Reference;
+use skep_coding::manifest::{Fork, MAX_NODE_BYTES, MAX_PATH_BYTES, ManifestError, Metadata, Node};
+
+use super::{File, ReadError, ReadOptions, open};
+use crate::context::Cx;
+
+const NODES_AT_ONCE: usize = 32;
+/// A few nodes that point at one another can spell out any number of paths. No real folder comes near these.
+const MOST_NODES: usize = 4 << 20;
+const MOST_WAITING_BYTES: usize = 64 << 20;
+
+/// One path of a manifest.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry {
+    /// Any bytes at all: whoever made the manifest chose them.
+    pub path: Vec<u8>,
+    /// The file there. The path `/`, which holds settings, has none.
+    pub reference: Option<Reference>,
+    /// Its type, name and so on.
+    pub metadata: Metadata,
+}
+
+/// A manifest whose root node has been read.
+#[derive(Clone)]
+pub struct Manifest {
+    cx: Cx,
+    options: ReadOptions,
+    root: Arc<Node>,
+}
+
+/// A node below the root, and what came of reading it.
+pub(crate) struct Visit {
+    pub node: Reference,
+    pub entry: Result<Option<Entry>, ReadError>,
+}
+
+impl From<ManifestError> for ReadError {
+    fn from(error: ManifestError) -> ReadError {
+        ReadError::Malformed(error.to_string())
+    }
+}
+
+async fn read_start(file: &File, length: usize) -> Result<Vec<u8>, ReadError> {
+    let blocks: Vec<Bytes> = file.read(0..length as u64).try_collect().await?;
+    Ok(blocks.concat())
+}
+
+impl Manifest {
+    /// `None` if `file` is something else, which costs at most its first leaf to find out.
+    pub(super) async fn read(cx: &Cx, file: &File, options: ReadOptions) -> Result<Option<Manifest>, ReadError> {
+        if file.size() > MAX_NODE_BYTES as u64 || !Node::begins(&read_start(file, Node::SIGNATURE_BYTES).await?) {
+            return Ok(None);
+        }
+        let root = Node::parse(&read_start(file, MAX_NODE_BYTES).await?)?.into();
+        Ok(Some(Manifest { cx: cx.clone(), options, root }))
+    }
+
+    /// Opens one of its files. Unlike [`crate::Peer::open`] this records no key: the manifest's covers it.
+    pub async fn open(&self, reference: Reference) -> Result<File, ReadError> {
+        open(&self.cx, reference, self.options.clone()).await
+    }
+
+    async fn node(&self, reference: Reference) -> Result<Node, ReadError> {
+        Ok(Node::parse(&read_start(&self.open(reference).await?, MAX_NODE_BYTES).await?)?)
+    }
+
+    /// The fork in which `path` ends, and whether it ends with it.
+    async fn descend(&self, mut path: &[u8]) -> Result<Option<(Fork, bool)>, ReadError> {
+        let mut node = self.root.clone();
+        while path.len() <= MAX_PATH_BYTES
+            && let Some(fork) = node.forks.iter().find(|fork| fork.prefix.first() == path.first())
+        {
+            if fork.prefix.starts_with(path) {
+                return Ok(Some((fork.clone(), fork.prefix.len() == path.len())));
+            }
+            let Some(rest) = path.strip_prefix(&fork.prefix[..]) else { break };
+            (node, path) = (self.node(fork.node).await?.into(), rest);
+        }
+        Ok(None)
+    }
+
+    /// The entry at exactly `path`.
+    pub async fn lookup(&self, path: &[u8]) -> Result<Option<Entry>, ReadError> {
+        let Some((fork, true)) = self.descend(path).await?.filter(|(fork, _)| fork.is_value) else { return Ok(None) };
+        Ok(Some(Entry { path: path.to_vec(), reference: self.node(fork.node).await?.entry, metadata: fork.metadata }))
+    }
+
+    /// The metadata at exactly `path`, which takes one fetch less than [`Manifest::lookup`]. Empty if there is none.
+    pub async fn metadata(&self, path: &[u8]) -> Result<Metadata, ReadError> {
+        Ok(self.descend(path).await?.filter(|(_, exact)| *exact).map(|(fork, _)| fork.metadata).unwrap_or_default())
+    }
+
+    /// Whether any path starts with `prefix`, which must not be empty.
+    pub async fn has_prefix(&self, prefix: &[u8]) -> Result<bool, ReadError> {
+        Ok(self.descend(prefix).await?.is_some())
+    }
+
+    /// The entries whose paths start with `prefix`, in the order of their paths. A node that cannot be read is an error
+    /// in its place, and the rest follow.
+    pub fn entries(&self, prefix: &[u8]) -> BoxStream<'static, Result<Entry, ReadError>> {
+        let wanted = prefix.to_vec();
+        let entries = self.visit(prefix).filter_map(|visit| std::future::ready(visit.entry.transpose()));
+        entries.try_filter(move |entry| std::future::ready(entry.path.starts_with(&wanted))).boxed()
+    }
+
+    pub(crate) fn visit(&self, prefix: &[u8]) -> BoxStream<'static, Visit> {
+        let mut walk = Walk {
+            manifest: self.clone(),
+            prefix: prefix.to_vec(),
+            waiting: VecDeque::new(),
+            waiting_bytes: 0,
+            visited: 0,
+        };
+        walk.enter(&[], self.root.forks.clone());
+        stream::unfold(walk, |mut walk| async move { Some((walk.next().await?, walk)) }).boxed()
+    }
+}
+
+struct Waiting {
+    path: Vec<u8>,
+    fork: Fork,
+    node: Option<Result<Node, ReadError>>,
+}
+
+struct Walk {
+    manifest: Manifest,
+    prefix: Vec<u8>,
+    /// In the order of their paths.
+    waiting: VecDeque<Waiting>,
+    waiting_bytes: usize,
+    visited: usize,
+}
+
+fn weight(fork: &Fork) -> usize {
+    size_of::<Waiting>() + fork.metadata.iter().map(|(name, value)| 64 + name.len() + value.len()).sum::<usize>()
+}
+
+impl Walk {
+    fn enter(&mut self, path: &[u8], forks: Vec<Fork>) {
+        for fork in forks.into_iter().rev() {
+            let path = [path, &fork.prefix].concat();
+            if path.starts_with(&self.prefix) || self.prefix.starts_with(&path) {
+                self.waiting_bytes += path.len() + weight(&fork);
+                self.waiting.push_front(Waiting { path, fork, node: None });
+            }
+        }
+    }
+
+    async fn next(&mut self) -> Option<Visit> {
+        if self.waiting.front()?.node.is_none() {
+            let manifest = &self.manifest;
+            let unread = self.waiting.iter_mut().take(NODES_AT_ONCE).filter(|waiting| waiting.node.is_none());
+            let reads: Vec<_> =
+                unread.map(|waiting| async { waiting.node = Some(manifest.node(waiting.fork.node).await) }).collect();
+            futures::future::join_all(reads).await;
+            let read = self.waiting.iter().filter_map(|waiting| waiting.node.as_ref()?.as_ref().ok());
+            let read_ahead: usize = read.flat_map(|node| &node.forks).map(weight).sum();
+            // What was read ahead can be read again.
+            if read_ahead > MOST_WAITING_BYTES {
+                self.waiting.iter_mut().skip(1).for_each(|waiting| waiting.node = None);
+            }
+        }
+        let Waiting { path, fork, node } = self.waiting.pop_front()?;
+        self.waiting_bytes -= path.len() + weight(&fork);
+        self.visited += 1;
+        if path.len() > MAX_PATH_BYTES || self.visited > MOST_NODES || self.waiting_bytes > MOST_WAITING_BYTES {
+            self.waiting.clear();
+            let error = ReadError::Malformed("the manifest is larger or deeper than any folder".into());
+            return Some(Visit { node: fork.node, entry: Err(error) });
+        }
+        let entry = node?.map(|node| {
+            self.enter(&path, node.forks);
+            fork.is_value.then_some(Entry { path, reference: node.entry, metadata: fork.metadata })
+        });
+        Some(Visit { node: fork.node, entry })
+    }
+}

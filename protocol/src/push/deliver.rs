@@ -1,0 +1,53 @@
+//! Placing chunks, with this node's own disk as a fallback or as an extra.
+
+use std::collections::BTreeSet;
+
+use skep_coding::Overlay;
+use skep_proto::wire::refusal::Reason;
+
+use super::place::{keep, place_copies};
+use super::{Parcel, UploadError};
+use crate::Lease;
+use crate::context::Cx;
+use crate::world::StoreError;
+
+/// When chunks are written to this node's store even though they are not its share.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum KeepHere {
+    Never,
+    /// When the holders cannot take them now. Sync then finishes the push, after a restart too.
+    IfNeeded,
+    Always,
+}
+
+pub(crate) struct Delivered {
+    pub holders: BTreeSet<Overlay>,
+    /// False if some chunks have fewer copies than were asked for.
+    pub is_complete: bool,
+}
+
+pub(crate) async fn deliver(
+    cx: &Cx,
+    lease: &Lease,
+    parcels: Vec<Parcel>,
+    copies: usize,
+    keep_here: KeepHere,
+) -> Result<Delivered, UploadError> {
+    let kept = if keep_here == KeepHere::Never { Vec::new() } else { parcels.clone() };
+    let mut delivered = match place_copies(cx, lease, parcels, copies).await {
+        Ok(holders) => Delivered { holders, is_complete: true },
+        Err(UploadError::TooFewCopies { .. } | UploadError::Full { .. }) if !kept.is_empty() => {
+            Delivered { holders: BTreeSet::new(), is_complete: false }
+        }
+        Err(error) => return Err(error),
+    };
+    if !kept.is_empty() && (keep_here == KeepHere::Always || !delivered.is_complete) {
+        keep(cx, lease, kept).await.map_err(|refusal| match refusal.reason() {
+            Reason::Full => UploadError::Store(StoreError::Full),
+            Reason::Conflict => UploadError::Conflict,
+            _ => UploadError::Store(StoreError::Failed(refusal.detail)),
+        })?;
+        delivered.holders.insert(cx.overlay);
+    }
+    Ok(delivered)
+}
