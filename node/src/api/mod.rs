@@ -29,7 +29,7 @@ pub(crate) use guard::Access;
 pub use names::*;
 use reply::ApiError;
 pub(crate) use server::Server;
-pub use types::{ErrorBody, Invite, NodeStatus, Outcome, PeerEntry, PeerList, Removed, UploadPage};
+pub use types::{ErrorBody, Invite, Listed, NodeStatus, Outcome, PeerEntry, PeerList, Removed, UploadPage};
 
 type Routes = Router<Arc<Context>>;
 

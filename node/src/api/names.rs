@@ -8,6 +8,10 @@ pub const SKEP_NAME: &str = "skep-name";
 pub const SKEP_LENGTH: &str = "skep-length";
 /// The trailer that ends a reported download: an [`Outcome`](super::Outcome) as ASCII JSON.
 pub const SKEP_OUTCOME: &str = "skep-outcome";
+/// `true` asks `/bzz` for the entries under a path prefix, as lines of [`Listed`](super::Listed).
+pub const SKEP_LIST: &str = "skep-list";
+/// `true` asks `/bzz` for the entry at exactly the path, with no index or error document and no redirect.
+pub const SKEP_EXACT: &str = "skep-exact";
 
 /// The number of an upload's level, or of the level whose root replicas a download tries.
 pub const SWARM_REDUNDANCY_LEVEL: &str = "swarm-redundancy-level";
@@ -21,6 +25,22 @@ pub const SWARM_CHUNK_RETRIEVAL_TIMEOUT: &str = "swarm-chunk-retrieval-timeout";
 pub const SWARM_ENCRYPT: &str = "swarm-encrypt";
 /// Whether fetched chunks may be kept in the cache.
 pub const SWARM_CACHE: &str = "swarm-cache";
+/// Whether the body of a `POST /bzz` is an archive of files.
+pub const SWARM_COLLECTION: &str = "swarm-collection";
+/// The name that a collection serves for a folder.
+pub const SWARM_INDEX_DOCUMENT: &str = "swarm-index-document";
+/// The path that a collection serves for a missing one.
+pub const SWARM_ERROR_DOCUMENT: &str = "swarm-error-document";
+/// Whether a single-owner chunk is served as the chunk that it wraps, not as the content under that.
+pub const SWARM_ONLY_ROOT_CHUNK: &str = "swarm-only-root-chunk";
+/// The number of the feed update that was served, as 16 hex digits.
+pub const SWARM_FEED_INDEX: &str = "swarm-feed-index";
+/// The number of the next update, as 16 hex digits.
+pub const SWARM_FEED_INDEX_NEXT: &str = "swarm-feed-index-next";
+/// `v1` if the update held a time and a reference, and `v2` if it wrapped the content.
+pub const SWARM_FEED_RESOLVED_VERSION: &str = "swarm-feed-resolved-version";
+/// The signature of the single-owner chunk that was served, in hex.
+pub const SWARM_SOC_SIGNATURE: &str = "swarm-soc-signature";
 
 pub(super) const SWARM_ACT: &str = "swarm-act";
 pub(super) const SWARM_DEFERRED_UPLOAD: &str = "swarm-deferred-upload";

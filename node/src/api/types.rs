@@ -92,3 +92,27 @@ pub struct Outcome {
     /// The bytes of the file that could not be read, if that is why.
     pub lost: Option<Range<u64>>,
 }
+
+/// One line of the reply to a `GET /bzz` with `Skep-List: true`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Listed {
+    /// One file. They come in the order of their paths' bytes.
+    File {
+        /// Its whole path, percent-encoded but for the slashes. Whoever made the manifest chose these bytes.
+        path: String,
+        /// Its content.
+        reference: skep_coding::Reference,
+        /// Its length, or `None` if its root cannot be read.
+        size: Option<u64>,
+        /// Its stored media type, which may be empty.
+        content_type: String,
+    },
+    /// A part of the manifest that cannot be read. The rest follows.
+    Error {
+        /// The cause, for a person to read.
+        message: String,
+    },
+    /// The last line. A listing without it was cut short.
+    End,
+}
