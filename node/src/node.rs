@@ -31,6 +31,7 @@ const REJOIN_PATIENCE: Duration = Duration::from_secs(2);
 /// A running node. End it with [`Node::shutdown`].
 pub struct Node {
     server: Server,
+    tending: JoinSet<()>,
     context: Arc<Context>,
     parts: Parts,
 }
@@ -60,9 +61,10 @@ impl Node {
         let mut parts = Parts { rejoin: JoinSet::new(), peer: None, transport: transport.clone(), store: None, dir };
         let serving = async {
             parts.dir.save(&Ports::bound(api, &transport))?;
-            let peer = parts.start_peer(&config, &membership).await?;
+            let (peer, notebook) = parts.start_peer(&config, &membership).await?;
             parts.enter(&peer, &membership).await?;
-            let context = Arc::new(Context::new(peer, transport, membership.network.clone(), api));
+            let context = Context::load(peer, transport, notebook, &membership, api).await;
+            let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
             // A client that comes at once waits in the listener's backlog.
             parts.dir.save(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
             Ok(context)
@@ -70,7 +72,9 @@ impl Node {
         match serving.await {
             Ok(context) => {
                 let server = Server::start(listener, crate::api::router(&context, Access::new(&config, api, token)));
-                Ok(Node { server, context, parts })
+                let (mut tending, tended) = (JoinSet::new(), context.clone());
+                tending.spawn(async move { tended.tags.tend(&tended.peer).await });
+                Ok(Node { server, tending, context, parts })
             }
             Err(error) => {
                 parts.stop().await;
@@ -101,18 +105,24 @@ impl Node {
 
     /// Stops within a bounded time, and frees the ports and the data directory.
     pub async fn shutdown(self) {
-        let Node { server, context, parts } = self;
+        let Node { server, mut tending, context, parts } = self;
         if let Err(error) = parts.dir.remove(Contact::FILE) {
             tracing::warn!("{error}");
         }
         server.stop().await;
+        tending.shutdown().await;
+        stop_in_time("API", context.close()).await;
         drop(context);
         parts.stop().await;
     }
 }
 
 impl Parts {
-    async fn start_peer(&mut self, config: &Config, membership: &Membership) -> Result<Peer, StartError> {
+    async fn start_peer(
+        &mut self,
+        config: &Config,
+        membership: &Membership,
+    ) -> Result<(Peer, Arc<DiskNotebook>), StartError> {
         let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
         let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
         let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
@@ -133,9 +143,9 @@ impl Parts {
         settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);
         let unix_secs = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let compute = Arc::new(Threads::new());
-        let world = World { transport, store, notebook, compute, seed: random::bytes()?, unix_secs };
+        let world = World { transport, store, notebook: notebook.clone(), compute, seed: random::bytes()?, unix_secs };
         let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
-        Ok(self.peer.insert(peer).clone())
+        Ok((self.peer.insert(peer).clone(), notebook))
     }
 
     async fn enter(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::State;
+use axum::http::HeaderMap;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use axum::routing::{get, post};
 
+use super::intake::{Intake, Kind};
 use super::params::{self, Segment};
-use super::reply::{self, ApiError};
+use super::reply::ApiError;
 use super::{Context, Routes, body, content};
 
 pub(super) fn routes() -> Routes {
@@ -18,12 +19,9 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn upload(State(context): State<Arc<Context>>, headers: HeaderMap, body: Body) -> Result<Response, ApiError> {
-    let (options, report) = (params::upload_options(&headers)?, params::wants_report(&headers)?);
-    let _turn = context.uploads.take().await?;
-    let uploaded = context.peer.upload(options, body::pieces(body)).await?;
-    // The address alone: the rest of an encrypted reference is its key.
-    tracing::info!(root = %uploaded.reference.address, bytes = uploaded.size, chunks = uploaded.chunks, "uploaded");
-    Ok(if report { reply::json(StatusCode::CREATED, uploaded) } else { reply::created(uploaded.reference) })
+    let intake = Intake::begin(&context, &headers, Kind::Tree).await?;
+    let uploaded = context.peer.upload(intake.options.clone(), body::pieces(body)).await?;
+    intake.finish(&context, uploaded).await
 }
 
 async fn download(

@@ -40,15 +40,19 @@ async fn repair(State(context): State<Arc<Context>>, reference: Segment, uri: Ur
     let reference: Reference = params::path("reference", reference)?;
     let replicas = Query::of(&uri, &["replicas"])?.get("replicas")?;
     let _turn = context.repairs.take().await?;
-    let repaired = context.peer.repair(reference, replicas).await.map_err(|error| match error {
+    let repaired = context.peer.repair(reference, replicas).await.map_err(repair_failure)?;
+    tracing::info!(root = %reference.address, chunks = repaired.chunks_repaired, "repaired");
+    Ok(reply::json(StatusCode::OK, repaired))
+}
+
+pub(super) fn repair_failure(error: RepairError) -> ApiError {
+    match error {
         RepairError::Read(cause) => cause.into(),
         RepairError::Push(ref cause) => ApiError::from(cause.clone()).saying(&error),
         RepairError::Unclaimed => ApiError::new(StatusCode::CONFLICT, error),
         RepairError::SingleOwner => ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, error),
         _ => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error),
-    })?;
-    tracing::info!(root = %reference.address, chunks = repaired.chunks_repaired, "repaired");
-    Ok(reply::json(StatusCode::OK, repaired))
+    }
 }
 
 async fn uploads(State(context): State<Arc<Context>>, uri: Uri) -> Result<Response, ApiError> {

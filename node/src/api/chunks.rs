@@ -8,9 +8,10 @@ use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use skep_coding::{Chunk, MAX_CHUNK_BYTES, MAX_PAYLOAD_BYTES, Reference};
+use skep_coding::{Chunk, MAX_CHUNK_BYTES, MAX_PAYLOAD_BYTES};
 use skep_protocol::Miss;
 
+use super::intake::{Intake, Kind};
 use super::params::{self, Segment};
 use super::reply::{self, ApiError};
 use super::{Context, Routes, body};
@@ -22,14 +23,13 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn upload(State(context): State<Arc<Context>>, headers: HeaderMap, body: Body) -> Result<Response, ApiError> {
-    params::check_upload(&headers)?;
+    let intake = Intake::begin(&context, &headers, Kind::Chunk).await?;
     let bytes = body::whole(body, MAX_CHUNK_BYTES).await?;
     // As in Bee, whatever fits a content-addressed chunk is taken for one.
     let read = if bytes.len() <= MAX_CONTENT_CHUNK_BYTES { Chunk::content } else { Chunk::from_single_owner };
     let chunk = read(bytes).map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, error))?;
-    let address = chunk.address();
-    context.peer.put_chunk(chunk).await?;
-    Ok(reply::created(Reference { address, key: None }))
+    let uploaded = context.peer.put_chunks(intake.options.clone(), vec![chunk]).await?;
+    intake.finish(&context, uploaded).await
 }
 
 async fn download(

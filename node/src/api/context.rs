@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use skep_protocol::world::Transport;
+use skep_protocol::world::{Notebook, StoreError, Transport};
 use skep_protocol::{Network, Peer};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
+use super::records::Tags;
 use super::reply::ApiError;
 use crate::Ticket;
+use crate::membership::Membership;
 
 // Each transfer holds a window of chunks, so these bound the node's memory.
 const UPLOADS: usize = 16;
@@ -26,6 +28,7 @@ pub(crate) struct Context {
     pub(crate) url: String,
     /// Cancelled when a client asks the node to stop.
     pub(crate) stop: CancellationToken,
+    pub(crate) tags: Tags,
     pub(super) transport: Arc<dyn Transport>,
     pub(super) uploads: Turns,
     pub(super) downloads: Turns,
@@ -36,7 +39,13 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub(crate) fn new(peer: Peer, transport: Arc<dyn Transport>, network: Network, mut api: SocketAddr) -> Context {
+    pub(crate) async fn load(
+        peer: Peer,
+        transport: Arc<dyn Transport>,
+        notebook: Arc<dyn Notebook>,
+        membership: &Membership,
+        mut api: SocketAddr,
+    ) -> Result<Context, StoreError> {
         match api.ip() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => api.set_ip(Ipv4Addr::LOCALHOST.into()),
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => api.set_ip(Ipv6Addr::LOCALHOST.into()),
@@ -48,7 +57,15 @@ impl Context {
         let repairs = Turns::new("repairs", REPAIRS, TURN_DEADLINE);
         let removals = Turns::new("removals", REMOVALS, TURN_DEADLINE);
         let (url, stop) = (format!("http://{api}"), CancellationToken::new());
-        Context { peer, url, stop, transport, uploads, downloads, checks, repairs, removals, network }
+        let (tags, network) = (Tags::load(notebook).await?, membership.network.clone());
+        Ok(Context { peer, url, stop, tags, transport, uploads, downloads, checks, repairs, removals, network })
+    }
+
+    /// Saves what is only in memory, once the server has stopped.
+    pub(crate) async fn close(&self) {
+        if let Err(error) = self.tags.save().await {
+            tracing::warn!(%error, "cannot write tags to the notebook");
+        }
     }
 
     pub(crate) fn ticket(&self) -> Ticket {

@@ -12,13 +12,13 @@ use axum::body::HttpBody;
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
-use axum::middleware::{Next, from_fn_with_state};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 
-use super::SKEP_LENGTH;
 use super::reply::ApiError;
+use super::{SKEP_LENGTH, params};
 use crate::Config;
 
 pub(crate) struct Access {
@@ -80,6 +80,7 @@ fn is_listed(list: &[String], value: &[u8]) -> bool {
 
 /// Puts every route behind the guards.
 pub(super) fn surround(mut routes: Router, access: Arc<Access>) -> Router {
+    routes = routes.layer(from_fn(refuse_access_control));
     if access.exposed {
         routes = routes.layer(from_fn_with_state(access.clone(), require_token));
     }
@@ -103,6 +104,11 @@ async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next)
         *response.status_mut() = StatusCode::NO_CONTENT;
     }
     response
+}
+
+async fn refuse_access_control(request: Request, next: Next) -> Result<Response, ApiError> {
+    params::refuse_access_control(request.headers())?;
+    Ok(next.run(request).await)
 }
 
 pub(super) async fn require_token(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {

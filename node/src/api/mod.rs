@@ -11,12 +11,16 @@ mod context;
 mod control;
 mod guard;
 mod health;
+mod intake;
 mod names;
 mod params;
+mod pins;
 mod range;
+mod records;
 mod reply;
 mod server;
 mod socket;
+mod tags;
 mod types;
 
 use std::sync::Arc;
@@ -37,6 +41,7 @@ pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
     let access = Arc::new(access);
     let token = from_fn_with_state(access.clone(), guard::require_token);
     let versioned = bytes::routes().merge(chunks::routes());
+    let versioned = versioned.merge(tags::routes()).merge(pins::routes());
     let routes = Router::new()
         .merge(versioned.clone())
         .nest("/v1", versioned)

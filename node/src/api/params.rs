@@ -23,7 +23,29 @@ pub(super) type Segment = Result<Path<String>, PathRejection>;
 
 pub(super) fn path<T: FromStr<Err: Display>>(field: &'static str, segment: Segment) -> Result<T, ApiError> {
     let Path(text) = segment.map_err(|_| ApiError::invalid("path", field, "not UTF-8 text"))?;
-    text.parse().map_err(|error| ApiError::invalid("path", field, error))
+    parse("path", field, &text)
+}
+
+/// A value from some `part` of the request. A Swarm CID may stand for the hex digits of a reference.
+pub(super) fn parse<T: FromStr<Err: Display>>(part: &str, field: &'static str, text: &str) -> Result<T, ApiError> {
+    cid(text).as_deref().unwrap_or(text).parse().map_err(|error| ApiError::invalid(part, field, error))
+}
+
+/// The digits in a CID: version 1, the codec of a Swarm namespace, manifest or feed, and a Keccak-256 multihash.
+fn cid(text: &str) -> Option<String> {
+    let base32 = text.strip_prefix(['b', 'B'])?.to_ascii_uppercase();
+    match &data_encoding::BASE32_NOPAD.decode(base32.as_bytes()).ok()?[..] {
+        [1, 0xe4 | 0xfa | 0xfb, 1, 0x1b, 32, address @ ..] if address.len() == 32 => Some(hex::encode(address)),
+        _ => None,
+    }
+}
+
+/// A value in the query of one of Bee's routes, where unknown names are ignored and an empty value is absent.
+pub(super) fn query<T: FromStr<Err: Display>>(uri: &Uri, field: &'static str) -> Result<Option<T>, ApiError> {
+    let pairs = axum::extract::Query::<Vec<(String, String)>>::try_from_uri(uri);
+    let pairs = pairs.map_err(|error| ApiError::invalid("query", field, error))?.0;
+    let value = pairs.into_iter().find(|(name, _)| name == field).filter(|(_, text)| !text.is_empty());
+    value.map(|(_, text)| text.parse().map_err(|error| ApiError::invalid("query", field, error))).transpose()
 }
 
 /// The query of one of Skep's own routes. None of their values needs escaping.
@@ -47,10 +69,6 @@ impl<'a> Query<'a> {
 }
 
 pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiError> {
-    check_upload(headers)?;
-    // Checked but without effect: every upload is direct, and is kept until it is removed.
-    flag(headers, SWARM_DEFERRED_UPLOAD)?;
-    flag(headers, SWARM_PIN)?;
     let mut options = UploadOptions::default();
     options.level = level(headers)?.unwrap_or(Level::Medium);
     options.encrypt = flag(headers, SWARM_ENCRYPT)?.unwrap_or(false);
@@ -62,20 +80,7 @@ pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiEr
     Ok(options)
 }
 
-/// Checks the headers that all uploads share.
-pub(super) fn check_upload(headers: &HeaderMap) -> Result<(), ApiError> {
-    refuse_access_control(headers)?;
-    let hex = |digits| move |text: &str| (text.len() == digits && hex::decode(text).is_ok()).then_some(());
-    header(headers, SWARM_POSTAGE_BATCH_ID, "64 hex digits", hex(64))?;
-    header(headers, SWARM_POSTAGE_STAMP, "226 hex digits", hex(226))?;
-    match header(headers, SWARM_TAG, "a number", decimal::<u64>)? {
-        None | Some(0) => Ok(()),
-        Some(_) => Err(ApiError::new(StatusCode::NOT_FOUND, "tag not found")),
-    }
-}
-
 pub(super) fn read_options(headers: &HeaderMap) -> Result<ReadOptions, ApiError> {
-    refuse_access_control(headers)?;
     let strategy = |text: &str| Strategy::from_number(decimal(text)?);
     let mut options = ReadOptions::default();
     options.replicas = level(headers)?.unwrap_or(Level::Paranoid);
@@ -92,7 +97,7 @@ pub(super) fn wants_report(headers: &HeaderMap) -> Result<bool, ApiError> {
 }
 
 // Ignoring the header would publish what the user meant to restrict.
-fn refuse_access_control(headers: &HeaderMap) -> Result<(), ApiError> {
+pub(super) fn refuse_access_control(headers: &HeaderMap) -> Result<(), ApiError> {
     if flag(headers, SWARM_ACT)? == Some(true) {
         let message = "access control (Swarm-Act) is not supported; use Swarm-Encrypt and keep the reference private";
         return Err(ApiError::new(StatusCode::NOT_IMPLEMENTED, message));
@@ -100,7 +105,7 @@ fn refuse_access_control(headers: &HeaderMap) -> Result<(), ApiError> {
     Ok(())
 }
 
-fn header<T>(
+pub(super) fn header<T>(
     headers: &HeaderMap,
     name: &'static str,
     expected: &str,
@@ -111,7 +116,7 @@ fn header<T>(
     parsed.map(|parsed| parsed.ok_or_else(|| ApiError::invalid("header", name, format!("want {expected}")))).transpose()
 }
 
-fn flag(headers: &HeaderMap, name: &'static str) -> Result<Option<bool>, ApiError> {
+pub(super) fn flag(headers: &HeaderMap, name: &'static str) -> Result<Option<bool>, ApiError> {
     header(headers, name, "true or false", |text| match text {
         "1" | "t" | "T" | "true" | "True" | "TRUE" => Some(true),
         "0" | "f" | "F" | "false" | "False" | "FALSE" => Some(false),
@@ -119,12 +124,12 @@ fn flag(headers: &HeaderMap, name: &'static str) -> Result<Option<bool>, ApiErro
     })
 }
 
-fn level(headers: &HeaderMap) -> Result<Option<Level>, ApiError> {
+pub(super) fn level(headers: &HeaderMap) -> Result<Option<Level>, ApiError> {
     header(headers, SWARM_REDUNDANCY_LEVEL, "0, 1, 2, 3 or 4", |text| Level::from_number(decimal(text)?))
 }
 
 /// Digits only, where `parse` alone would take a sign.
-fn decimal<T: FromStr>(text: &str) -> Option<T> {
+pub(super) fn decimal<T: FromStr>(text: &str) -> Option<T> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
 }
 

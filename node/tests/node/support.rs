@@ -109,6 +109,42 @@ impl TestNode {
     }
 }
 
+/// A network of either size. A test writes through one node and reads through another, if there is another.
+pub struct Network {
+    pub nodes: Vec<TestNode>,
+}
+
+impl Network {
+    pub async fn start(size: usize) -> Network {
+        let mut nodes = vec![TestNode::start().await];
+        while nodes.len() < size {
+            nodes.push(TestNode::with(|config| config.join = Some(nodes[0].node.ticket())).await);
+        }
+        for node in &nodes {
+            until(async || node.status().await["connected_peers"] == size - 1).await;
+        }
+        Network { nodes }
+    }
+
+    pub fn writer(&self) -> &TestNode {
+        &self.nodes[0]
+    }
+
+    pub fn reader(&self) -> &TestNode {
+        self.nodes.last().unwrap()
+    }
+}
+
+/// Runs one test on 1 node, and then on 8.
+pub async fn on_both_sizes(test: impl AsyncFn(&Network)) {
+    for size in [1, 8] {
+        println!("on a network of {size}");
+        let network = Network::start(size).await;
+        test(&network).await;
+        futures::future::join_all(network.nodes.into_iter().map(TestNode::stop)).await;
+    }
+}
+
 pub async fn json(response: Response, status: u16) -> Value {
     assert_eq!(response.headers()["content-type"], "application/json; charset=utf-8");
     let (found, body) = (response.status(), response.json().await.unwrap());

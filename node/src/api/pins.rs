@@ -1,0 +1,122 @@
+//! `/pins` and `/stewardship`: keeping content here, and keeping it in the network.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use serde_json::json;
+use skep_coding::Reference;
+use skep_protocol::world::StoreError;
+use skep_protocol::{Peer, PinCheck, ReadError, State as Verdict};
+
+use super::params::{self, Segment};
+use super::reply::{self, ApiError};
+use super::{Context, ErrorBody, Routes, care, intake};
+
+const PAGE_PINS: usize = 1000;
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .route("/pins", get(list))
+        .route("/pins/check", get(check))
+        .route("/pins/{reference}", get(show).post(pin).delete(unpin))
+        .route("/stewardship/{reference}", get(is_retrievable).put(repair))
+}
+
+fn not_pinned() -> ApiError {
+    ApiError::plain(StatusCode::NOT_FOUND)
+}
+
+/// Every pin, a page at a time, because nothing bounds their number.
+fn all(peer: Peer) -> impl Stream<Item = Result<Reference, StoreError>> {
+    let pages = stream::try_unfold((peer, None), async |(peer, after)| {
+        let page = peer.pins(after, PAGE_PINS).await?;
+        Ok::<_, StoreError>(page.last().copied().map(|last| (stream::iter(page).map(Ok), (peer, Some(last)))))
+    });
+    pages.try_flatten()
+}
+
+fn streamed(text: impl Stream<Item = Result<String, StoreError>> + Send + 'static) -> Response {
+    ([(CONTENT_TYPE, "application/json; charset=utf-8")], Body::from_stream(text)).into_response()
+}
+
+async fn list(State(context): State<Arc<Context>>) -> Response {
+    let items = all(context.peer.clone()).enumerate();
+    let items = items.map(|(index, pin)| Ok(format!("{}\"{}\"", if index == 0 { "" } else { "," }, pin?)));
+    let text = |text: &str| stream::iter([Ok(text.to_owned())]);
+    streamed(text("{\"references\":[").chain(items).chain(text("]}")))
+}
+
+async fn check(State(context): State<Arc<Context>>, uri: Uri) -> Result<Response, ApiError> {
+    let only = params::query::<String>(&uri, "ref")?.map(|text| params::parse("query", "ref", &text)).transpose()?;
+    let pins = match only {
+        Some(reference) if context.peer.is_pinned(reference).await? => stream::iter([Ok(reference)]).boxed(),
+        Some(_) => return Err(not_pinned()),
+        None => all(context.peer.clone()).boxed(),
+    };
+    let (turn, peer) = (context.checks.take().await?, context.peer.clone());
+    Ok(streamed(pins.and_then(move |reference| {
+        let (_turn, peer) = (&turn, peer.clone());
+        async move {
+            let PinCheck { total, missing, invalid, .. } = peer.check_pin(reference).await?;
+            let line = json!({ "reference": reference, "total": total, "missing": missing, "invalid": invalid });
+            Ok(format!("{line}\n"))
+        }
+    })))
+}
+
+async fn show(State(context): State<Arc<Context>>, reference: Segment) -> Result<Response, ApiError> {
+    let reference: Reference = params::path("reference", reference)?;
+    let is_pinned = context.peer.is_pinned(reference).await?;
+    is_pinned.then(|| reply::json(StatusCode::OK, json!({ "reference": reference }))).ok_or_else(not_pinned)
+}
+
+async fn pin(State(context): State<Arc<Context>>, reference: Segment) -> Result<Response, ApiError> {
+    let reference: Reference = params::path("reference", reference)?;
+    let _turn = context.repairs.take().await?;
+    if !context.peer.pin(reference).await.map_err(care::repair_failure)? {
+        return Ok(reply::ok());
+    }
+    tracing::info!(root = %reference.address, "pinned");
+    Ok(reply::json(StatusCode::CREATED, ErrorBody { code: 201, message: "Created".to_owned() }))
+}
+
+async fn unpin(State(context): State<Arc<Context>>, reference: Segment) -> Result<Response, ApiError> {
+    let reference = params::path("reference", reference)?;
+    let _turn = context.removals.take().await?;
+    context.peer.unpin(reference).await?.then(reply::ok).ok_or_else(not_pinned)
+}
+
+async fn is_retrievable(State(context): State<Arc<Context>>, reference: Segment) -> Result<Response, ApiError> {
+    let reference = params::path("address", reference)?;
+    let _turn = context.checks.take().await?;
+    let recoverable = match context.peer.check(reference, false).await {
+        Ok(health) if health.state == Verdict::Unknown => return Err(ReadError::Unreachable.into()),
+        Ok(health) => health.recoverable,
+        Err(ReadError::NotFound | ReadError::Lost { .. } | ReadError::Malformed(_)) => false,
+        Err(error) => return Err(error.into()),
+    };
+    Ok(reply::json(StatusCode::OK, json!({ "isRetrievable": recoverable })))
+}
+
+async fn repair(
+    State(context): State<Arc<Context>>,
+    reference: Segment,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let reference: Reference = params::path("address", reference)?;
+    intake::check_postage(&headers)?;
+    let _turn = context.repairs.take().await?;
+    let repaired = context.peer.repair(reference, None).await.map_err(care::repair_failure)?;
+    tracing::info!(root = %reference.address, chunks = repaired.chunks_repaired, "repaired");
+    if repaired.health.is_some_and(|health| !health.recoverable) {
+        let message = "part of the content is beyond repair; upload it again, or bring back the nodes that held it";
+        return Err(ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, message));
+    }
+    Ok(reply::ok())
+}
