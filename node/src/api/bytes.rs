@@ -9,10 +9,11 @@ use axum::http::request::Parts;
 use axum::response::Response;
 use axum::routing::{get, post};
 
+use super::content::{Content, Reading};
 use super::intake::{Intake, Kind};
 use super::params::{self, Segment};
 use super::reply::ApiError;
-use super::{Context, Routes, body, content};
+use super::{Context, Routes, body};
 
 pub(super) fn routes() -> Routes {
     Routes::new().route("/bytes", post(upload)).route("/bytes/{reference}", get(download))
@@ -29,5 +30,8 @@ async fn download(
     reference: Segment,
     request: Parts,
 ) -> Result<Response, ApiError> {
-    content::serve(&context, params::path("address", reference)?, &request).await
+    let reference = params::path("address", reference)?;
+    let reading = Reading::begin(&context, &request).await?;
+    let file = context.peer.open(reference, reading.options.clone()).await?;
+    reading.serve(&request, Content::plain(file, reference))
 }

@@ -14,40 +14,72 @@ use futures::{StreamExt, future};
 use http_body::Frame;
 use http_body_util::StreamBody;
 use skep_coding::{Address, Reference, keccak256};
-use skep_protocol::{Download, File, ReadError};
+use skep_protocol::{Download, File, ReadError, ReadOptions};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::range::{self, Selection};
 use super::reply::ApiError;
-use super::{Context, Outcome, SKEP_LENGTH, SKEP_OUTCOME, SKEP_REPORT, params};
+use super::{Context, Outcome, SKEP_LENGTH, SKEP_OUTCOME, SKEP_REPORT, media, params};
 
-const CONTENT_TYPE: &str = "application/octet-stream";
+/// A `GET` or `HEAD` for content, whose headers have been read and whose turn has come.
+pub(super) struct Reading {
+    pub options: ReadOptions,
+    report: bool,
+    turn: Option<OwnedSemaphorePermit>,
+}
 
-/// Answers a `GET` or `HEAD` for the file at `reference`.
-pub(super) async fn serve(context: &Context, reference: Reference, request: &Parts) -> Result<Response, ApiError> {
-    let (options, report) = (params::read_options(&request.headers)?, wants_trailer(request)?);
-    let turn = if request.method == Method::HEAD { None } else { Some(context.downloads.take().await?) };
-    let source = Source { file: context.peer.open(reference, options).await?, root: reference.address, _turn: turn };
-    let (size, etag) = (source.file.size(), format!("\"{reference}\""));
+/// An open file, and what a reply says of it.
+pub(super) struct Content {
+    pub file: File,
+    pub reference: Reference,
+    pub content_type: Option<HeaderValue>,
+    pub has_etag: bool,
+}
 
-    let head = Response::builder().header(header::ETAG, &etag).header(header::ACCEPT_RANGES, "bytes");
-    let response = match range::select(&request.headers, &etag, size) {
-        Selection::Whole => source.one(head, 0..size, report),
-        Selection::One(range) => {
-            let head = head.status(StatusCode::PARTIAL_CONTENT);
-            source.one(head.header(header::CONTENT_RANGE, content_range(&range, size)), range, report)
+impl Content {
+    /// Bytes with no stored type.
+    pub(super) fn plain(file: File, reference: Reference) -> Content {
+        Content { file, reference, content_type: Some(HeaderValue::from_static(media::BINARY)), has_etag: true }
+    }
+}
+
+impl Reading {
+    pub(super) async fn begin(context: &Context, request: &Parts) -> Result<Reading, ApiError> {
+        let (options, report) = (params::read_options(&request.headers)?, wants_trailer(request)?);
+        let turn = if request.method == Method::HEAD { None } else { Some(context.downloads.take().await?) };
+        Ok(Reading { options, report, turn })
+    }
+
+    /// Answers with as much of `content` as the request's conditions and ranges select.
+    pub(super) fn serve(self, request: &Parts, content: Content) -> Result<Response, ApiError> {
+        let Content { file, reference, content_type, has_etag } = content;
+        let (size, etag, report) = (file.size(), format!("\"{reference}\""), self.report);
+        let source = Source { file, content_type, root: reference.address, _turn: self.turn };
+
+        let mut head = Response::builder().header(header::ACCEPT_RANGES, "bytes");
+        if has_etag {
+            head = head.header(header::ETAG, &etag);
         }
-        Selection::Several(_) if report => return Err(ApiError::invalid("header", SKEP_REPORT, "want one range only")),
-        Selection::Several(ranges) => source.several(head.status(StatusCode::PARTIAL_CONTENT), ranges),
-        // A body of known size would add `Content-Length: 0`, which a cache would take for the file's.
-        Selection::NotModified => {
-            head.status(StatusCode::NOT_MODIFIED).body(Body::from_stream(stream::empty::<Result<Bytes, Infallible>>()))
-        }
-        Selection::PreconditionFailed => return Err(ApiError::plain(StatusCode::PRECONDITION_FAILED)),
-        Selection::Malformed => Ok(bad_range("the range is not like bytes=0-99, bytes=100- or bytes=-100", size)),
-        Selection::Unsatisfiable => Ok(bad_range(&format!("the range lies outside the file's {size} bytes"), size)),
-    };
-    response.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+        let response = match range::select(&request.headers, &etag, size) {
+            Selection::Whole => source.one(head, 0..size, report),
+            Selection::One(range) => {
+                let head = head.status(StatusCode::PARTIAL_CONTENT);
+                source.one(head.header(header::CONTENT_RANGE, content_range(&range, size)), range, report)
+            }
+            Selection::Several(_) if report => {
+                return Err(ApiError::invalid("header", SKEP_REPORT, "want one range only"));
+            }
+            Selection::Several(ranges) => source.several(head.status(StatusCode::PARTIAL_CONTENT), ranges),
+            // A body of known size would add `Content-Length: 0`, which a cache would take for the file's.
+            Selection::NotModified => head
+                .status(StatusCode::NOT_MODIFIED)
+                .body(Body::from_stream(stream::empty::<Result<Bytes, Infallible>>())),
+            Selection::PreconditionFailed => return Err(ApiError::plain(StatusCode::PRECONDITION_FAILED)),
+            Selection::Malformed => Ok(bad_range("the range is not like bytes=0-99, bytes=100- or bytes=-100", size)),
+            Selection::Unsatisfiable => Ok(bad_range(&format!("the range lies outside the file's {size} bytes"), size)),
+        };
+        response.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+    }
 }
 
 /// A report goes in a trailer, so without trailers a failed download would look complete.
@@ -74,14 +106,18 @@ fn content_range(range: &Range<u64>, size: u64) -> String {
 /// An open file. Its bodies fetch nothing until they are polled, which that of a `HEAD` never is.
 struct Source {
     file: File,
+    content_type: Option<HeaderValue>,
     // Not the reference, whose key must stay out of the log.
     root: Address,
     _turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Source {
-    fn one(self, head: Builder, range: Range<u64>, report: bool) -> axum::http::Result<Response> {
-        let (head, length) = (head.header(header::CONTENT_TYPE, CONTENT_TYPE), range.end - range.start);
+    fn one(self, mut head: Builder, range: Range<u64>, report: bool) -> axum::http::Result<Response> {
+        if let Some(content_type) = &self.content_type {
+            head = head.header(header::CONTENT_TYPE, content_type);
+        }
+        let length = range.end - range.start;
         let range = stream::iter([range]);
         if report {
             let frames = range.flat_map(move |range| self.read(range).or_explain());
@@ -97,9 +133,10 @@ impl Source {
     fn several(self, head: Builder, ranges: Vec<Range<u64>>) -> axum::http::Result<Response> {
         // A file cannot contain a hash of its own address.
         let boundary = hex::encode(&keccak256(&[self.root.as_bytes()])[..24]);
+        let content_type = self.content_type.as_ref().and_then(|value| value.to_str().ok()).unwrap_or(media::BINARY);
         let heading = |(index, range): (usize, Range<u64>)| {
             let (gap, position) = (if index == 0 { "" } else { "\r\n" }, content_range(&range, self.file.size()));
-            (format!("{gap}--{boundary}\r\nContent-Range: {position}\r\nContent-Type: {CONTENT_TYPE}\r\n\r\n"), range)
+            (format!("{gap}--{boundary}\r\nContent-Range: {position}\r\nContent-Type: {content_type}\r\n\r\n"), range)
         };
         let parts: Vec<_> = ranges.into_iter().enumerate().map(heading).collect();
         let end = format!("\r\n--{boundary}--\r\n");

@@ -52,7 +52,7 @@ impl Access {
         let own = match name.trim_matches(['[', ']']).parse::<IpAddr>() {
             // No page can rebind a bare address, and behind NAT the node does not know all of its own.
             Ok(ip) => self.exposed || ip.to_canonical().is_loopback(),
-            Err(_) => name.eq_ignore_ascii_case("localhost"),
+            Err(_) => name.eq_ignore_ascii_case("localhost") || super::bzz::site_at(name).is_some(),
         };
         own || is_listed(&self.hosts, name.as_bytes()) || is_listed(&self.hosts, host.as_bytes())
     }

@@ -19,7 +19,6 @@ pub(super) enum Kind {
     /// A bare chunk: deferred only with a tag, and never pinned, encrypted or replicated.
     Chunk,
     /// A single-owner chunk: deferred by default only with a tag.
-    #[allow(dead_code)]
     SingleOwner,
 }
 

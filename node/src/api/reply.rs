@@ -7,6 +7,7 @@ use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use skep_coding::Reference;
+use skep_coding::manifest::ManifestError;
 use skep_protocol::world::StoreError;
 use skep_protocol::{Miss, ReadError, UploadError};
 
@@ -89,7 +90,9 @@ impl From<UploadError> for ApiError {
     fn from(error: UploadError) -> ApiError {
         let status = match error {
             UploadError::Input(_) => StatusCode::BAD_REQUEST,
-            UploadError::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            UploadError::TooLarge | UploadError::Manifest(ManifestError::TooManyFiles) => StatusCode::PAYLOAD_TOO_LARGE,
+            UploadError::Manifest(_) => StatusCode::BAD_REQUEST,
+            UploadError::Conflict => StatusCode::CONFLICT,
             UploadError::TooFewCopies { .. } => StatusCode::SERVICE_UNAVAILABLE,
             UploadError::Full { .. } | UploadError::Store(StoreError::Full) => StatusCode::INSUFFICIENT_STORAGE,
             UploadError::Interrupted(_) => StatusCode::BAD_GATEWAY,
