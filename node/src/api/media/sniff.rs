@@ -68,7 +68,9 @@ fn opens(markup: &[u8], tag: &str) -> bool {
 fn is_mp4(start: &[u8]) -> bool {
     let first_box = start.first_chunk().and_then(|length| start.get(..u32::from_be_bytes(*length) as usize));
     let brands = match first_box.map(<[u8]>::as_chunks::<4>) {
-        Some(([_, b"ftyp", brand, rest @ ..], [])) => Some([brand].into_iter().chain(rest.iter().skip(1))),
+        Some(([_, name, brand, rest @ ..], [])) if *name == *b"ftyp" => {
+            Some([brand].into_iter().chain(rest.iter().skip(1)))
+        }
         _ => None,
     };
     brands.is_some_and(|mut brands| brands.any(|brand| brand.starts_with(b"mp4")))
