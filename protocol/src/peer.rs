@@ -236,6 +236,13 @@ impl Peer {
         Ok(self.cx.world.store.holds(vec![address], None).await? == [true])
     }
 
+    /// Whether each bare chunk is on as many disks as the network requires.
+    pub async fn have_copies(&self, addresses: &[Address]) -> Vec<bool> {
+        let found = health::locate(&self.cx, addresses, health::Query::default()).await;
+        let required = self.cx.view().required_copies();
+        found.iter().map(|found| found.holders.len() >= required).collect()
+    }
+
     /// Fetches a file's root, which gives its size.
     pub async fn open(&self, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
         file::open(&self.cx, reference, options).await.inspect(|_| health::adopt(&self.cx, reference))

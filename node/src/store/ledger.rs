@@ -70,10 +70,11 @@ impl Ledger {
         capacity.is_none_or(|capacity| bytes <= capacity - lease_reserve(capacity))
     }
 
-    /// Whether one more chunk would fit.
-    pub fn has_room(mut self, capacity: Option<u64>) -> bool {
-        self.holdings += 1;
-        self.extents[0].end += u64::from(self.extents[0].free == 0);
+    /// Whether so many more chunks would fit, under a new lease.
+    pub fn has_room_for(mut self, chunks: u64, capacity: Option<u64>) -> bool {
+        self.holdings += chunks;
+        self.leases += 1;
+        self.extents[0].end += chunks.saturating_sub(self.extents[0].free);
         self.fits(capacity)
     }
 

@@ -57,7 +57,7 @@ struct Refusal {
     at: Instant,
     used_bytes: u64,
     /// The free space on the disk that ends it, if the disk was the cause.
-    wanted_bytes: u64,
+    wanted_bytes: Option<u64>,
 }
 
 impl Shared {
@@ -65,11 +65,11 @@ impl Shared {
         let (ledger, refusal) = *self.totals.lock();
         let used_bytes = ledger.used_bytes();
         let refusing = refusal.is_some_and(|refusal| {
-            refusal.at.elapsed() < REFUSAL
-                && used_bytes >= refusal.used_bytes
-                && self.directory.slots.available_bytes() <= refusal.wanted_bytes
+            let no_room_on_disk =
+                |wanted| refusal.at.elapsed() < REFUSAL && self.directory.slots.available_bytes() <= wanted;
+            used_bytes >= refusal.used_bytes && refusal.wanted_bytes.is_none_or(no_room_on_disk)
         });
-        let full = refusing || !ledger.has_room(self.capacity);
+        let full = refusing || !ledger.has_room_for(1, self.capacity);
         let damaged_chunks = self.directory.damaged_chunks();
         Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.capacity, full, damaged_chunks }
     }
@@ -204,10 +204,13 @@ impl Writer {
             let bytes = batches.iter().map(|batch| (batch.chunks.len() * SLOT_BYTES) as u64).sum::<u64>();
             let needed = bytes + self.engine.as_ref().map_or(0, Engine::disk_reserve);
             let by_disk = self.shared.directory.slots.available_bytes() < needed;
-            let wanted_bytes = if by_disk { needed } else { u64::MAX };
+            // Neither the disk nor the capacity means a quota, whose end cannot be seen.
+            let by_quota = ledger.has_room_for(bytes / SLOT_BYTES as u64, self.shared.capacity);
+            let wanted_bytes = if by_disk { Some(needed) } else { by_quota.then_some(u64::MAX) };
             *refusal = Some(Refusal { at: Instant::now(), used_bytes: ledger.used_bytes(), wanted_bytes });
         } else if ledger.chunks != chunks_before {
-            *refusal = None;
+            // At the capacity, one small write that still fits must not draw the node's whole share back to it.
+            refusal.take_if(|refusal| refusal.wanted_bytes.is_some() || ledger.used_bytes() < refusal.used_bytes);
         }
         outcome
     }
