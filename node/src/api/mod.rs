@@ -36,6 +36,7 @@ use axum::http::StatusCode;
 use axum::middleware::from_fn_with_state;
 pub(crate) use context::Context;
 pub(crate) use guard::Access;
+pub use media::of_path as media_type;
 pub use names::*;
 use reply::ApiError;
 pub(crate) use server::Server;

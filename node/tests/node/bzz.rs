@@ -59,13 +59,14 @@ async fn a_file_keeps_its_name_and_type() {
 
         for encrypt in ["false", "true"] {
             let headers = [("content-type", "video/x-test"), ("swarm-encrypt", encrypt)];
-            let path = format!("/bzz/{}/", created(writer.post("/bzz?name=d/a+%22b", &headers, &data).await).await);
+            let path =
+                format!("/bzz/{}/", created(writer.post("/bzz?name=d/%C3%A9+%22b", &headers, &data).await).await);
             assert!(reader.download(&path).await == data);
             let head = reader.send(Method::HEAD, &path, &[]).await;
             assert_eq!(head.headers()["content-length"], "20000");
             assert_eq!(head.headers()["content-type"], "video/x-test");
-            assert_eq!(head.headers()["content-disposition"], r#"inline; filename="a \"b""#);
-            let part = reader.get(&format!("{path}d/a%20%22b"), &[("range", "bytes=4000-4199")]).await;
+            assert_eq!(head.headers()["content-disposition"].as_bytes(), r#"inline; filename="é \"b""#.as_bytes());
+            let part = reader.get(&format!("{path}d/%C3%A9%20%22b"), &[("range", "bytes=4000-4199")]).await;
             assert!(part.status() == 206 && part.bytes().await.unwrap() == data[4000..4200]);
             let etag = head.headers()["etag"].to_str().unwrap();
             assert_eq!(reader.get(&path, &[("if-none-match", etag)]).await.status(), 304);
@@ -96,7 +97,7 @@ async fn a_site_resolves_in_bees_order() {
             assert_eq!(reader.get(&path, &[("skep-exact", "true")]).await.status(), exact, "{path}");
         }
         for path in [format!("/bzz/{site}"), format!("/v1/bzz/{site}/a%20b")] {
-            assert_eq!(location(reader, "localhost", &format!("{path}?q=1")).await, format!("{path}/?q=1"));
+            assert_eq!(location(reader, "localhost", &format!("{path}?q=é")).await, format!("{path}/?q=%C3%A9"));
         }
         let bare = created(network.writer().post("/bzz", &TAR, &archive(&SITE)).await).await;
         let plain = network.writer().upload(&[], b"no manifest").await.replace("bytes", "bzz") + "/";

@@ -13,7 +13,7 @@ use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
 use skep_coding::Reference;
 
 use super::content::Reading;
@@ -91,6 +91,9 @@ async fn serve(
 }
 
 fn redirect(request: &Parts, mut location: String) -> Response {
-    location.extend(request.uri.query().into_iter().flat_map(|query| ["?", query]));
+    if let Some(query) = request.uri.query() {
+        location.push('?');
+        location.extend(utf8_percent_encode(query, CONTROLS));
+    }
     (StatusCode::PERMANENT_REDIRECT, [(header::LOCATION, location)]).into_response()
 }

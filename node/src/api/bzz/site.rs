@@ -122,7 +122,7 @@ fn unreadable(error: ReadError) -> ApiError {
 }
 
 fn content_type(stored: &str) -> Option<HeaderValue> {
-    let value = HeaderValue::from_str(stored.trim()).ok().filter(|value| value.len() <= MAX_HEADER_BYTES);
+    let value = HeaderValue::from_bytes(stored.trim().as_bytes()).ok().filter(|value| value.len() <= MAX_HEADER_BYTES);
     Some(value.unwrap_or(HeaderValue::from_static(media::BINARY))).filter(|value| !value.is_empty())
 }
 
@@ -135,5 +135,6 @@ fn disposition(name: &str) -> Option<HeaderValue> {
             _ => quoted.push(if character.is_control() { '_' } else { character }),
         }
     }
-    HeaderValue::try_from(format!("inline; filename=\"{quoted}\"")).ok()
+    // As bytes, because a header made from text must be ASCII, and Bee sends UTF-8.
+    HeaderValue::from_bytes(format!("inline; filename=\"{quoted}\"").as_bytes()).ok()
 }

@@ -4,7 +4,7 @@ mod sniff;
 mod table;
 
 pub(super) use sniff::{SNIFFED_BYTES, sniff};
-pub(super) use table::of_path;
+pub use table::of_path;
 
 pub(super) const BINARY: &str = "application/octet-stream";
 const HTML: &str = "text/html; charset=utf-8";

@@ -2,8 +2,8 @@
 
 use super::{BINARY, HTML, TEXT, XML};
 
-/// The type for `path`'s extension in any case, or nothing if it is unknown.
-pub(in crate::api) fn of_path(path: &[u8]) -> &'static str {
+/// The media type that a tar's file at `path` is given: by its extension in any case, and empty if that is unknown.
+pub fn of_path(path: &[u8]) -> &'static str {
     let Some(dot) = path.iter().rposition(|byte| *byte == b'.') else { return "" };
     match &path[dot + 1..].to_ascii_lowercase()[..] {
         // What Bee stores on a host without a MIME database: the types built into Go 1.26.
