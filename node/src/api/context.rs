@@ -5,12 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
+use parking_lot::Mutex;
+use skep_coding::SecretKey;
 use skep_protocol::world::{Notebook, StoreError, Transport};
 use skep_protocol::{Network, Peer};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
-use super::records::Tags;
+use super::records::{Batches, Tags};
 use super::reply::ApiError;
 use crate::Ticket;
 use crate::membership::Membership;
@@ -21,6 +25,8 @@ const DOWNLOADS: usize = 32;
 const CHECKS: usize = 8;
 const REPAIRS: usize = 4;
 const REMOVALS: usize = 16;
+const STREAMS: usize = 32;
+const DIALS: usize = 4;
 const TURN_DEADLINE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Context {
@@ -29,12 +35,21 @@ pub(crate) struct Context {
     /// Cancelled when a client asks the node to stop.
     pub(crate) stop: CancellationToken,
     pub(crate) tags: Tags,
+    pub(super) batches: Batches,
+    pub(super) key: SecretKey,
     pub(super) transport: Arc<dyn Transport>,
     pub(super) uploads: Turns,
     pub(super) downloads: Turns,
     pub(super) checks: Turns,
     pub(super) repairs: Turns,
     pub(super) removals: Turns,
+    pub(super) streams: Turns,
+    pub(super) dials: Turns,
+    /// The open websockets, which outlive their connections in the server.
+    pub(super) sockets: TaskTracker,
+    /// Cancelled to end them.
+    pub(super) closing: CancellationToken,
+    pub(super) last_disconnect: Mutex<Option<Instant>>,
     network: Network,
 }
 
@@ -51,18 +66,34 @@ impl Context {
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => api.set_ip(Ipv6Addr::LOCALHOST.into()),
             _ => {}
         }
-        let uploads = Turns::new("uploads", UPLOADS, TURN_DEADLINE);
-        let downloads = Turns::new("downloads", DOWNLOADS, TURN_DEADLINE);
-        let checks = Turns::new("checks", CHECKS, TURN_DEADLINE);
-        let repairs = Turns::new("repairs", REPAIRS, TURN_DEADLINE);
-        let removals = Turns::new("removals", REMOVALS, TURN_DEADLINE);
-        let (url, stop) = (format!("http://{api}"), CancellationToken::new());
-        let (tags, network) = (Tags::load(notebook).await?, membership.network.clone());
-        Ok(Context { peer, url, stop, tags, transport, uploads, downloads, checks, repairs, removals, network })
+        let turns = |kind, count| Turns::new(kind, count, TURN_DEADLINE);
+        Ok(Context {
+            peer,
+            url: format!("http://{api}"),
+            stop: CancellationToken::new(),
+            tags: Tags::load(notebook.clone()).await?,
+            batches: Batches::new(notebook),
+            key: membership.key.clone(),
+            transport,
+            uploads: turns("uploads", UPLOADS),
+            downloads: turns("downloads", DOWNLOADS),
+            checks: turns("checks", CHECKS),
+            repairs: turns("repairs and pins", REPAIRS),
+            removals: turns("removals", REMOVALS),
+            streams: turns("chunk streams", STREAMS),
+            dials: turns("dials", DIALS),
+            sockets: TaskTracker::new(),
+            closing: CancellationToken::new(),
+            last_disconnect: Mutex::new(None),
+            network: membership.network.clone(),
+        })
     }
 
-    /// Saves what is only in memory, once the server has stopped.
+    /// Ends the websockets and saves what is only in memory, once the server has stopped.
     pub(crate) async fn close(&self) {
+        self.closing.cancel();
+        self.sockets.close();
+        self.sockets.wait().await;
         if let Err(error) = self.tags.save().await {
             tracing::warn!(%error, "cannot write tags to the notebook");
         }

@@ -67,7 +67,7 @@ async fn stop(State(context): State<Arc<Context>>) -> Response {
 }
 
 /// Addresses as text. A peer chose them, and some kinds of multiaddr can hold any character.
-fn spell(underlays: Vec<Underlay>) -> Vec<String> {
+pub(super) fn spell(underlays: Vec<Underlay>) -> Vec<String> {
     let addresses = underlays.into_iter().filter_map(|underlay| Multiaddr::try_from(underlay).ok());
     addresses.map(|address| address.to_string().escape_debug().collect()).collect()
 }

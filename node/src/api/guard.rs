@@ -5,20 +5,18 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::body::HttpBody;
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
-use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 
 use super::reply::ApiError;
-use super::{SKEP_LENGTH, params};
+use super::{cors, params};
 use crate::Config;
 
 pub(crate) struct Access {
@@ -39,7 +37,7 @@ impl Access {
         }
     }
 
-    fn has_token(&self, headers: &HeaderMap) -> bool {
+    pub(super) fn has_token(&self, headers: &HeaderMap) -> bool {
         let credentials = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         credentials.is_some_and(|(scheme, token)| {
             scheme.eq_ignore_ascii_case("bearer") && bool::from(token.trim().as_bytes().ct_eq(self.token.as_bytes()))
@@ -57,13 +55,22 @@ impl Access {
         own || is_listed(&self.hosts, name.as_bytes()) || is_listed(&self.hosts, host.as_bytes())
     }
 
-    fn check_source(&self, headers: &HeaderMap) -> Result<(), ApiError> {
+    pub(super) fn shares_with(&self, origin: &HeaderValue) -> bool {
+        is_listed(&self.origins, origin.as_bytes())
+    }
+
+    fn check_source(&self, method: &Method, headers: &HeaderMap) -> Result<(), ApiError> {
         let refuse = |what: &str, value: &HeaderValue, key: &str| {
             let message = format!("the {what} {value:?} is not allowed; add it to {key} in the node's configuration");
             Err(ApiError::new(StatusCode::FORBIDDEN, message))
         };
         if let Some(host) = headers.get_all(header::HOST).iter().find(|host| !self.knows_host(host)) {
             return refuse("host", host, "allowed_hosts");
+        }
+        // The browser keeps the reply from a page that CORS does not name. That is no guard against a change, or on a
+        // websocket.
+        if method.is_safe() && !headers.contains_key(header::UPGRADE) {
+            return Ok(());
         }
         let own = headers.get(header::HOST).map(|host| [b"http://", host.as_bytes()].concat());
         let known = |origin: &[u8]| own.as_deref() == Some(origin) || is_listed(&self.origins, origin);
@@ -84,14 +91,13 @@ pub(super) fn surround(mut routes: Router, access: Arc<Access>) -> Router {
     if access.exposed {
         routes = routes.layer(from_fn_with_state(access.clone(), require_token));
     }
-    // A browser's preflight carries no token, so CORS lies outside that check.
-    routes.layer(cors(access.clone())).layer(from_fn_with_state(access, screen))
+    routes.layer(from_fn_with_state(access.clone(), cors::share)).layer(from_fn_with_state(access, screen))
 }
 
 /// The outermost layer: refuses foreign hosts and origins, and adds what every reply needs.
 async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
-    let (has_body, is_preflight) = (!request.body().is_end_stream(), request.method() == Method::OPTIONS);
-    let mut response = match access.check_source(request.headers()) {
+    let has_body = !request.body().is_end_stream();
+    let mut response = match access.check_source(request.method(), request.headers()) {
         Ok(()) => next.run(request).await,
         Err(error) => error.into_response(),
     };
@@ -99,9 +105,6 @@ async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next)
     if has_body && !response.status().is_success() {
         // The rest of the body may be unread, and then the connection cannot carry another request.
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-    }
-    if is_preflight && response.status() == StatusCode::OK {
-        *response.status_mut() = StatusCode::NO_CONTENT;
     }
     response
 }
@@ -112,27 +115,13 @@ async fn refuse_access_control(request: Request, next: Next) -> Result<Response,
 }
 
 pub(super) async fn require_token(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
-    if access.has_token(request.headers()) {
+    // A browser's preflight carries no token, and learns only which methods a route has.
+    if request.method() == Method::OPTIONS || access.has_token(request.headers()) {
         return next.run(request).await;
     }
     let message = "this needs the node's token: send `Authorization: Bearer <token>`, with the token from contact.json \
                    in its data directory";
     ([(header::WWW_AUTHENTICATE, "Bearer")], ApiError::new(StatusCode::UNAUTHORIZED, message)).into_response()
-}
-
-fn cors(access: Arc<Access>) -> CorsLayer {
-    CorsLayer::new()
-        .allow_origin(AllowOrigin::predicate(move |origin, _| is_listed(&access.origins, origin.as_bytes())))
-        .allow_methods(AllowMethods::mirror_request())
-        .allow_headers(AllowHeaders::mirror_request())
-        .allow_credentials(true)
-        .expose_headers([
-            header::ACCEPT_RANGES,
-            header::CONTENT_RANGE,
-            header::ETAG,
-            HeaderName::from_static(SKEP_LENGTH),
-        ])
-        .max_age(Duration::from_secs(3600))
 }
 
 #[cfg(test)]
@@ -150,7 +139,10 @@ mod tests {
         let access = Arc::new(Access::new(&config, "0.0.0.0:1633".parse().unwrap(), "sesame".to_owned()));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}/", listener.local_addr().unwrap());
-        let _server = Server::start(listener, surround(Router::new().route("/", get(async || "hello")), access));
+        let _server = Server::start(
+            listener,
+            surround(Router::new().route("/", get(async || "hello").options(async || StatusCode::NO_CONTENT)), access),
+        );
 
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
         let authorized = || client.get(&url).bearer_auth("sesame");

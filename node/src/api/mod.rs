@@ -7,33 +7,42 @@ mod body;
 mod bytes;
 mod bzz;
 mod care;
+mod chain;
 mod chunks;
 mod content;
 mod context;
 mod control;
+mod cors;
 mod feeds;
 mod guard;
 mod health;
+mod information;
 mod intake;
 mod media;
+mod metrics;
 mod names;
+#[cfg(test)]
+mod openapi;
 mod params;
+mod peers;
 mod pins;
+mod postage;
 mod range;
 mod records;
 mod reply;
 mod server;
 mod soc;
 mod socket;
+mod stream;
 mod tags;
 mod types;
 mod url;
 
 use std::sync::Arc;
 
-use axum::Router;
-use axum::http::StatusCode;
+use axum::http::{Method, StatusCode};
 use axum::middleware::from_fn_with_state;
+use axum::{Extension, Router};
 pub(crate) use context::Context;
 pub(crate) use guard::Access;
 pub use media::of_path as media_type;
@@ -46,17 +55,26 @@ type Routes = Router<Arc<Context>>;
 
 pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
     let access = Arc::new(access);
+    let routes = routes(&access).layer(from_fn_with_state(context.clone(), bzz::serve_site_hosts));
+    guard::surround(routes.with_state(context.clone()), access)
+}
+
+fn routes(access: &Arc<Access>) -> Routes {
+    let merged = |groups: &[fn() -> Routes]| groups.iter().fold(Routes::new(), |all, group| all.merge(group()));
+    let data = merged(&[bytes::routes, bzz::routes, chunks::routes, stream::routes, soc::routes, feeds::routes]);
+    let services = [tags::routes, pins::routes, postage::routes, information::routes, peers::routes, chain::routes];
+    let versioned = data.merge(merged(&services));
     let token = from_fn_with_state(access.clone(), guard::require_token);
-    let versioned = bytes::routes().merge(chunks::routes());
-    let versioned = versioned.merge(bzz::routes()).merge(soc::routes()).merge(feeds::routes());
-    let versioned = versioned.merge(tags::routes()).merge(pins::routes());
-    let routes = Router::new()
+    merged(&[health::routes, metrics::routes, information::unversioned_routes, chain::unversioned_routes])
         .merge(versioned.clone())
         .nest("/v1", versioned)
-        .merge(health::routes())
-        .nest("/skep", control::routes().merge(care::routes()).route_layer(token))
+        .nest("/skep", merged(&[control::routes, care::routes]).route_layer(token))
         .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))
-        .method_not_allowed_fallback(async || ApiError::plain(StatusCode::METHOD_NOT_ALLOWED))
-        .layer(from_fn_with_state(context.clone(), bzz::serve_site_hosts));
-    guard::surround(routes.with_state(context.clone()), access)
+        .method_not_allowed_fallback(other_method)
+        .layer(Extension(access.clone()))
+}
+
+/// The router adds `Allow` to either reply.
+async fn other_method(method: Method) -> Result<StatusCode, ApiError> {
+    (method == Method::OPTIONS).then_some(StatusCode::NO_CONTENT).ok_or(ApiError::plain(StatusCode::METHOD_NOT_ALLOWED))
 }

@@ -53,6 +53,10 @@ impl ApiError {
         }
     }
 
+    pub(super) fn message(&self) -> &str {
+        &self.body.message
+    }
+
     /// The same status, with other words.
     pub(super) fn saying(self, message: impl Display) -> ApiError {
         ApiError::new(self.status, message)

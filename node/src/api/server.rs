@@ -1,6 +1,6 @@
 //! Accepting and serving connections. `axum::serve` has no deadlines, no bound on connections and no way to end them.
 
-use std::pin::pin;
+use std::pin::Pin;
 use std::time::Duration;
 
 use axum::Router;
@@ -78,22 +78,22 @@ async fn accept(listener: TcpListener, router: Router, deadlines: Deadlines, sto
 }
 
 async fn serve(stream: TcpStream, router: Router, deadlines: Deadlines, stop: CancellationToken) {
-    let mut socket = Socket::new(stream, deadlines.write);
-    let served = {
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(deadlines.headers).max_header_size(MAX_HEADER_BYTES);
-        let mut connection = pin!(http.serve_connection(TokioIo::new(&mut socket), TowerToHyperService::new(router)));
-        match stop.run_until_cancelled(connection.as_mut()).await {
-            Some(served) => served,
-            None => {
-                connection.as_mut().graceful_shutdown();
-                connection.await
-            }
+    let socket = TokioIo::new(Socket::new(stream, deadlines.write));
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(deadlines.headers).max_header_size(MAX_HEADER_BYTES);
+    let mut connection = http.serve_connection(socket, TowerToHyperService::new(router)).with_upgrades();
+    let served = match stop.run_until_cancelled(&mut connection).await {
+        Some(served) => served,
+        None => {
+            Pin::new(&mut connection).graceful_shutdown();
+            (&mut connection).await
         }
     };
-    match served {
-        Ok(()) => drop(stop.run_until_cancelled(socket.close()).await),
-        Err(error) => tracing::debug!(?error, "a connection to the API ended early"),
+    match (served, connection.into_parts()) {
+        (Ok(()), Some(parts)) => drop(stop.run_until_cancelled(parts.io.into_inner().close()).await),
+        // A websocket has taken it over.
+        (Ok(()), None) => {}
+        (Err(error), _) => tracing::debug!(?error, "a connection to the API ended early"),
     }
 }
 

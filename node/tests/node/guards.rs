@@ -44,23 +44,34 @@ async fn foreign_hosts_and_origins_are_refused_unless_listed() {
     })
     .await;
     for (name, value, status) in [
-        ("host", "LocalHost:1633", 200),
-        ("host", "[::1]:1633", 200),
-        ("host", "nas.example:8080", 200),
+        ("host", "LocalHost:1633", 204),
+        ("host", "[::1]:1633", 204),
+        ("host", "nas.example:8080", 204),
         ("host", "other.example", 403),
         ("host", "localhost.other.example", 403),
         ("host", "192.0.2.1", 403),
-        ("origin", &node.node.api_url(), 200),
-        ("origin", "https://app.example", 200),
+        ("origin", &node.node.api_url(), 204),
+        ("origin", "https://app.example", 204),
         ("origin", "http://app.example", 403),
         ("origin", "http://localhost:3000", 403),
         ("origin", "null", 403),
     ] {
-        let response = node.get("/health", &[(name, value)]).await;
+        let response = node.send(Method::DELETE, "/tags/1", &[(name, value)]).await;
         let shared = response.headers().get("access-control-allow-origin").map(|origin| origin == value);
         assert_eq!(shared, (value == "https://app.example").then_some(true), "{value}");
         assert_eq!(response.status(), status, "{value}");
     }
+    let foreign = ("origin", "https://other.example");
+    for (method, status) in [(Method::GET, 200), (Method::OPTIONS, 204)] {
+        let response = node.send(method, "/health", &[foreign]).await;
+        assert_eq!(response.status(), status);
+        assert!(!response.headers().keys().any(|name| name.as_str().starts_with("access-control")));
+    }
+    json(node.get("/chunks/stream", &[foreign, ("upgrade", "websocket")]).await, 403).await;
+    json(node.get("/health", &[("host", "other.example")]).await, 403).await;
+    let upload = node.post("/bytes", &[("origin", "https://app.example")], b"x").await;
+    assert!(upload.headers()["access-control-expose-headers"].to_str().unwrap().contains("Swarm-Tag"));
+
     let preflight = [
         ("origin", "https://app.example"),
         ("access-control-request-method", "POST"),
@@ -69,4 +80,29 @@ async fn foreign_hosts_and_origins_are_refused_unless_listed() {
     let response = node.send(Method::OPTIONS, "/bytes", &preflight).await;
     assert_eq!(response.status(), 204);
     assert_eq!(response.headers()["access-control-allow-headers"], "swarm-encrypt");
+    assert_eq!(response.headers()["allow"], "POST");
+}
+
+#[tokio::test]
+async fn what_is_not_supported_is_refused_with_a_reason() {
+    let node = TestNode::start().await;
+    let (act, soc) = ([("swarm-act", "true")], format!("/soc/{}/{UNKNOWN}", &UNKNOWN[..40]));
+    for path in ["/bytes", "/v1/bzz", "/chunks", &soc, "/tags", &format!("/pins/{UNKNOWN}")] {
+        json(node.post(path, &act, b"\x01\0\0\0\0\0\0\0x").await, 501).await;
+    }
+    for route in ["bytes", "bzz", "chunks", "stewardship"] {
+        json(node.get(&format!("/{route}/{UNKNOWN}"), &act).await, 501).await;
+    }
+    json(node.get("/chunks/stream", &act).await, 501).await;
+    assert_eq!(node.status().await["store"]["chunks"], 0);
+    for (method, path, status, reason) in [
+        (Method::POST, "/grantee", 501, "access control"),
+        (Method::POST, "/pss/send/a/b", 501, "PSS"),
+        (Method::GET, "/gsoc/subscribe/a", 501, "GSOC"),
+        (Method::GET, "/chequebook/balance", 403, "blockchain"),
+        (Method::DELETE, "/stake", 403, "blockchain"),
+    ] {
+        let error = json(node.send(method, path, &[]).await, status).await;
+        assert!(error["message"].as_str().unwrap().contains(reason), "{error}");
+    }
 }

@@ -47,9 +47,9 @@ async fn uploads_are_refused_until_a_dead_member_is_forgotten() {
     json(founder.control(Method::POST, &forget).await, 409).await;
     joiner.stop().await;
     until(async || founder.status().await["connected_peers"] == 0).await;
-    json(founder.post("/bytes", &[], b"precious").await, 503).await;
+    json(founder.post("/bytes", &[("swarm-deferred-upload", "false")], b"precious").await, 503).await;
     json(founder.control(Method::POST, &forget).await, 200).await;
-    founder.upload(&[], b"precious").await;
+    founder.upload(&[("swarm-deferred-upload", "false")], b"precious").await;
 }
 
 #[tokio::test]

@@ -1,7 +1,9 @@
 //! What the API itself remembers, on shelves of the node's notebook. The values are JSON.
 
+mod batches;
 mod tags;
 
+pub(crate) use batches::{Batch, BatchId, Batches};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use skep_protocol::world::{Note, Shelf, StoreError};
