@@ -7,7 +7,7 @@ use skep_protocol::{UploadOptions, Uploaded};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::names::*;
-use super::records::Origin;
+use super::records::{Origin, Unfinished};
 use super::reply::{self, ApiError};
 use super::{Context, care, params, tags};
 
@@ -83,8 +83,11 @@ impl Intake {
         let mut response =
             if self.report { reply::json(StatusCode::CREATED, uploaded) } else { reply::created(reference) };
         if let Some(uid) = uid {
-            let address = (self.kind != Kind::Chunk).then_some(reference.address);
-            context.tags.count(uid, address, chunks, pending.then_some((reference, chunks)).as_slice()).await?;
+            let (address, part) = match self.kind {
+                Kind::Chunk => (None, Unfinished::Chunk(reference.address)),
+                Kind::Tree | Kind::SingleOwner => (Some(reference.address), Unfinished::Tree { reference, chunks }),
+            };
+            context.tags.count(uid, address, chunks, pending.then_some(part).as_slice()).await?;
             response.headers_mut().insert(SWARM_TAG, uid.into());
         }
         Ok(response)

@@ -11,9 +11,10 @@ use axum::http::{HeaderMap, Uri};
 use axum::response::Response;
 use axum::routing::get;
 use futures::{SinkExt, StreamExt};
-use skep_coding::{Chunk, MAX_CHUNK_BYTES, Reference};
+use skep_coding::{Chunk, MAX_CHUNK_BYTES};
 use tokio::time::timeout;
 
+use super::records::Unfinished;
 use super::reply::ApiError;
 use super::{Context, Routes, SWARM_POSTAGE_BATCH_ID, SWARM_TAG, intake, params, tags};
 
@@ -115,7 +116,7 @@ impl Session {
         let (context, mut options) = (&self.context, intake::bare_chunks());
         let _turn = context.uploads.take().await?;
         options.deferred = self.tag.is_some() && context.tags.can_follow_more();
-        let each: Vec<_> = chunks.iter().map(|chunk| (Reference { address: chunk.address(), key: None }, 1)).collect();
+        let each: Vec<_> = chunks.iter().map(|chunk| Unfinished::Chunk(chunk.address())).collect();
         let uploaded = context.peer.put_chunks(options, chunks).await?;
         if let Some(uid) = self.tag {
             context.tags.count(uid, None, uploaded.chunks, if uploaded.pending { &each } else { &[] }).await?;

@@ -52,8 +52,9 @@ async fn any_batch_is_usable_and_its_envelope_is_signed_by_the_node() {
         assert_eq!(envelope["issuer"], json(node.get("/addresses", &[]).await, 200).await["ethereum"]);
 
         let stamp = [UNKNOWN, index, time, signature].concat();
-        let stamped = network.reader().post("/chunks", &[("swarm-postage-stamp", &stamp)], b"\x05\0\0\0\0\0\0\0hello");
-        assert_eq!(json(stamped.await, 201).await["reference"], address);
+        let stamped =
+            network.reader().post("/chunks", &[("swarm-postage-stamp", &stamp)], b"\x05\0\0\0\0\0\0\0hello").await;
+        assert_eq!(json(stamped, 201).await["reference"], address);
     })
     .await;
 }

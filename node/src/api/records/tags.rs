@@ -45,14 +45,26 @@ pub(crate) struct Tag {
     pub(crate) address: Option<Address>,
     pub(crate) split: u64,
     origin: Origin,
-    /// Uploads that are only on this node so far, and their numbers of chunks.
-    waiting: Vec<(Reference, u64)>,
+    waiting: Vec<Unfinished>,
+}
+
+/// Something that is only on this node so far.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Unfinished {
+    /// All that a reference leads to, replicas included.
+    Tree { reference: Reference, chunks: u64 },
+    /// One chunk, whatever it points to.
+    Chunk(Address),
 }
 
 impl Tag {
     /// The chunks that are known to have their copies.
     pub(crate) fn synced(&self) -> u64 {
-        self.waiting.iter().fold(self.split, |synced, (_, chunks)| synced.saturating_sub(*chunks))
+        self.waiting.iter().fold(self.split, |synced, part| match part {
+            Unfinished::Tree { chunks, .. } => synced.saturating_sub(*chunks),
+            Unfinished::Chunk(_) => synced.saturating_sub(1),
+        })
     }
 }
 
@@ -176,7 +188,7 @@ impl Tags {
         uid: u64,
         address: Option<Address>,
         chunks: u64,
-        unfinished: &[(Reference, u64)],
+        unfinished: &[Unfinished],
     ) -> Result<(), StoreError> {
         self.update(uid, |tag| {
             tag.split = tag.split.saturating_add(chunks);
@@ -237,17 +249,33 @@ impl Tags {
                     break;
                 }
             }
-            for (uid, reference) in self.unfinished_uploads() {
-                if peer.check(reference, false).await.is_ok_and(|health| health.state == State::Healthy) {
-                    self.update(uid, |tag| tag.waiting.retain(|(waiting, _)| *waiting != reference));
-                }
-            }
+            self.check_unfinished(peer).await;
         }
     }
 
-    fn unfinished_uploads(&self) -> Vec<(u64, Reference)> {
-        let table = self.table.lock();
-        table.tags.values().flat_map(|tag| tag.waiting.iter().map(|(reference, _)| (tag.uid, *reference))).collect()
+    async fn check_unfinished(&self, peer: &Peer) {
+        let waiting = |tag: &Tag| tag.waiting.iter().map(|part| (tag.uid, *part)).collect::<Vec<_>>();
+        let parts: Vec<_> = self.table.lock().tags.values().flat_map(waiting).collect();
+        let finish = |uid, part| self.update(uid, |tag| tag.waiting.retain(|waiting| *waiting != part));
+        let (mut uids, mut addresses) = (Vec::new(), Vec::new());
+        for (uid, part) in parts {
+            match part {
+                Unfinished::Tree { reference, .. } => {
+                    if peer.check(reference, false).await.is_ok_and(|health| health.state == State::Healthy) {
+                        finish(uid, part);
+                    }
+                }
+                Unfinished::Chunk(address) => {
+                    uids.push(uid);
+                    addresses.push(address);
+                }
+            }
+        }
+        for ((uid, address), is_safe) in uids.into_iter().zip(&addresses).zip(peer.have_copies(&addresses).await) {
+            if is_safe {
+                finish(uid, Unfinished::Chunk(*address));
+            }
+        }
     }
 }
 
@@ -270,7 +298,7 @@ mod tests {
         let notebook = notebook(&dir);
         let tags = Tags::load(notebook.clone()).await.unwrap();
         let unfinished = tags.create(Origin::Upload).await.unwrap().uid;
-        tags.count(unfinished, None, 5, &[(root(), 3)]).await.unwrap();
+        tags.count(unfinished, None, 5, &[Unfinished::Tree { reference: root(), chunks: 3 }]).await.unwrap();
         let finished = tags.create(Origin::Upload).await.unwrap().uid;
         tags.count(finished, None, 3, &[]).await.unwrap();
 
@@ -287,7 +315,7 @@ mod tests {
         let tags = Tags::load(notebook.clone()).await.unwrap();
         tags.create(Origin::Client).await.unwrap();
         let unfinished = tags.create(Origin::Upload).await.unwrap().uid;
-        tags.count(unfinished, None, 1, &[(root(), 1)]).await.unwrap();
+        tags.count(unfinished, None, 1, &[Unfinished::Chunk(root().address)]).await.unwrap();
         for _ in 0..MOST_TAGS + 1 {
             tags.create(Origin::Upload).await.unwrap();
         }
