@@ -27,7 +27,7 @@ impl Input {
         };
         let metadata = file.metadata().with_context(|| format!("cannot read {path:?}"))?;
         if metadata.is_dir() {
-            bail!("{path:?} is a directory: name one file, or pack it first, as in `tar -c DIR | skep put -`");
+            bail!("{path:?} is a directory, which cannot be read as a stream: give its path");
         }
         let name = name.unwrap_or_default().to_string_lossy().into_owned();
         Ok(Input { file, size: metadata.is_file().then_some(metadata.len()), name })

@@ -1,12 +1,17 @@
 //! The `skep` command: arguments, progress and printing.
 
 mod commands;
+mod contents;
+mod folder;
 mod input;
 mod interrupt;
+mod key;
 mod output;
 mod target;
 mod units;
+mod update;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -15,7 +20,7 @@ use clap::{Args, Parser, Subcommand};
 use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
-use commands::{get, hash, health, leave, node, put, start, testnet, uploads};
+use commands::{feed, get, hash, health, leave, list, node, put, start, testnet, uploads};
 use interrupt::Interrupt;
 
 /// A peer-to-peer storage network that keeps files readable while machines come and go
@@ -64,16 +69,20 @@ enum Command {
         /// Its overlay, as `skep peers` lists it
         overlay: Overlay,
     },
-    /// Store a file, and print its reference
+    /// Store a file or folder, and print its reference
     Put(put::Args),
-    /// Read a file
+    /// Read a file or folder
     Get(get::Args),
-    /// Ask the holders how safe a file is
+    /// Ask the holders how safe a file or folder is
     Check(health::Check),
-    /// Rebuild and store whatever a file lacks
+    /// Rebuild and store whatever a file or folder lacks
     Repair(health::Repair),
-    /// List this node's uploads, newest first
-    Ls,
+    /// List this node's uploads, newest first, or the files of a folder
+    Ls {
+        /// A folder's reference, and perhaps a path in it
+        #[arg(value_name = "REF[/PATH]")]
+        location: Option<OsString>,
+    },
     /// Remove this node's uploads, and free their space on every node
     Rm {
         /// Their references, as `skep ls` lists them
@@ -82,6 +91,9 @@ enum Command {
     },
     /// Print the reference that `put` would give, with no node
     Hash(hash::Args),
+    /// Publish and read updates under a name that stays the same
+    #[command(subcommand)]
+    Feed(feed::Command),
     /// Run a network of real nodes on this machine
     #[command(subcommand)]
     Testnet(testnet::Command),
@@ -139,7 +151,9 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Get(args) => interrupt.or(get::run(args, global)).await,
         Command::Check(args) => interrupt.or(health::check(args, global)).await,
         Command::Repair(args) => interrupt.or(health::repair(args, global)).await,
-        Command::Ls => interrupt.or(uploads::list(global)).await,
+        Command::Ls { location: None } => interrupt.or(uploads::list(global)).await,
+        Command::Ls { location: Some(location) } => interrupt.or(list::run(&location, global)).await,
+        Command::Feed(command) => interrupt.or(feed::run(command, global)).await,
         Command::Rm { references } => interrupt.or(uploads::remove(&references, global)).await,
         Command::Leave => interrupt.or(leave::run(global)).await,
         Command::Hash(args) => interrupt.or(hash::run(args, global.json)).await,

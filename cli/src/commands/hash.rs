@@ -1,55 +1,45 @@
 //! `skep hash`.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use skep_coding::{Level, Splitter};
+use skep_coding::Level;
+use tokio::task::spawn_blocking;
 
+use crate::folder::{Folder, Site, hash};
 use crate::input::Input;
 use crate::output;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The file, or - for standard input
+    /// The file or folder, or - for standard input
     path: PathBuf,
     /// The level that `put` would be given: none, medium, strong, insane or paranoid
     #[arg(long, default_value_t)]
     level: Level,
+    #[command(flatten)]
+    site: Site,
 }
 
 pub async fn run(args: Args, json: bool) -> Result<()> {
-    let input = Input::open(&args.path).await?;
-    let bar = output::progress("Hashing", input.size);
-    // The hashing outlives a Ctrl-C, and must not keep the bar on the screen.
-    let (weak_bar, level) = (bar.downgrade(), args.level);
-    let hash = move || {
-        let mut failure = None;
-        let hashed = Splitter::reference_of(level, |buffer| {
-            let length = fill(&input.file, buffer).map_err(|error| failure = Some(error)).unwrap_or(0);
-            weak_bar.upgrade().inspect(|bar| bar.inc(length as u64));
-            length
-        });
-        failure.map_or(Ok(hashed), Err)
+    let (level, cannot_read) = (args.level, || format!("cannot read {:?}", args.path));
+    // The hashing outlives a Ctrl-C, and must not keep the bar on the screen, so it gets a weak one.
+    let (reference, mut summary) = if let Some(folder) = Folder::at(&args.path, json).await? {
+        let summary = json!({ "size": folder.size(), "files": folder.members.len(), "skipped": folder.skipped });
+        let (documents, bar) = (args.site.documents(&folder)?, output::progress("Hashing", Some(folder.size())));
+        let weak_bar = bar.downgrade();
+        let hashed = spawn_blocking(move || hash::folder(&folder, &documents, level, &weak_bar)).await?;
+        (hashed.with_context(cannot_read)?, summary)
+    } else {
+        let mut input = Input::open(&args.path).await?;
+        args.site.refuse_for_file()?;
+        let bar = output::progress("Hashing", input.size);
+        let weak_bar = bar.downgrade();
+        let hashed = spawn_blocking(move || hash::file(&mut input.file, level, &weak_bar)).await?;
+        let (reference, size) = hashed.with_context(cannot_read)?;
+        (reference, json!({ "size": size }))
     };
-    let hashed = tokio::task::spawn_blocking(hash).await?;
-    let (reference, size) = hashed.with_context(|| format!("cannot read {:?}", args.path))??;
-    drop(bar);
-    output::result(json, &json!({ "reference": reference, "size": size }), [reference.to_string()])
-}
-
-/// Fills the buffer, or less of it at the end of the file.
-fn fill(mut file: &File, buffer: &mut [u8]) -> io::Result<usize> {
-    let mut length = 0;
-    while length < buffer.len() {
-        match file.read(&mut buffer[length..]) {
-            Ok(0) => break,
-            Ok(count) => length += count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(length)
+    summary["reference"] = json!(reference);
+    output::result(json, &summary, [reference.to_string()])
 }

@@ -86,7 +86,13 @@ pub fn survival(nodes: usize) -> String {
 /// `remedy` is the next step if the file is degraded.
 fn report(health: &Health, remedy: &str) -> Vec<String> {
     let mut rows = vec![("verdict", gist(health.state, health.survives_nodes))];
-    rows.extend(health.size.map(|size| ("file", format!("{} at level {}", units::size(size), health.level))));
+    let is_folder = health.trees > 1;
+    if is_folder {
+        rows.push(("folder", format!("{} distinct files and manifest nodes, at level {}", health.trees, health.level)));
+        rows.extend((health.lost_trees > 0).then(|| ("unreadable", format!("{} of them", health.lost_trees))));
+    } else {
+        rows.extend(health.size.map(|size| ("file", format!("{} at level {}", units::size(size), health.level))));
+    }
     rows.extend(health.weakest_margin.map(|margin| {
         let chunks = count(margin.unsigned_abs(), "chunk", "chunks");
         ("weakest group", if margin < 0 { format!("{chunks} short") } else { format!("{chunks} to spare") })
@@ -113,13 +119,16 @@ fn report(health: &Health, remedy: &str) -> Vec<String> {
     }
     let next = match health.state {
         State::Healthy if health.survives_nodes > 0 => None,
-        State::Healthy => Some("Add nodes with `skep invite`, or put the file again with a higher --level."),
+        State::Healthy => Some("Add nodes with `skep invite`, or put it again with a higher --level."),
         State::Degraded => Some(remedy),
         State::Lost if health.unreachable_chunks > 0 => {
-            Some("Start the nodes that `skep peers` shows as down, or put the file again.")
+            Some("Start the nodes that `skep peers` shows as down, or put it again.")
         }
         State::Lost if health.size.is_none() => {
             Some("No node has the root: the reference is wrong, or the file was removed or must be put again.")
+        }
+        State::Lost if is_folder => {
+            Some("Put the folder again. `skep get REF -o DIR` saves the files that remain, and names the others.")
         }
         State::Lost => Some("Put the file again. `skep get --range` still reads the parts that remain."),
         State::Unknown => Some("This node is cut off. Look at `skep peers`, or check from another node."),

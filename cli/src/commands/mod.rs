@@ -2,10 +2,13 @@
 
 mod bench;
 mod demo;
+pub mod feed;
 pub mod get;
+mod get_folder;
 pub mod hash;
 pub mod health;
 pub mod leave;
+pub mod list;
 pub mod node;
 pub mod put;
 pub mod start;

@@ -1,16 +1,19 @@
 //! `skep put`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
 use futures::TryStreamExt;
+use serde::Serialize;
 use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
-use skep_testnet::client::{Client, ClientError};
+use skep_testnet::client::{Client, ClientError, Documents};
 use tokio_util::io::ReaderStream;
 
 use super::health;
+use crate::folder::{Folder, Omission, Site, archive};
 use crate::input::Input;
 use crate::{Global, output, units};
 
@@ -18,58 +21,135 @@ const BLOCK_BYTES: usize = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The file, or - for standard input
+    /// The file or folder, or - for standard input
     path: PathBuf,
-    /// How much parity to add: none, medium, strong, insane or paranoid
-    #[arg(long, default_value_t)]
-    level: Level,
-    /// Encrypt the file; the reference then includes the key
+    /// Encrypt it; the reference then includes the key
     #[arg(long)]
     encrypt: bool,
+    #[command(flatten)]
+    storage: Storage,
+}
+
+#[derive(clap::Args)]
+pub struct Storage {
+    /// How much parity to add: none, medium, strong, insane or paranoid
+    #[arg(long, default_value_t)]
+    pub level: Level,
+    #[command(flatten)]
+    site: Site,
+}
+
+/// Something to upload, found to be there.
+pub enum Content {
+    File { input: Input, path: PathBuf },
+    Folder(Arc<Folder>, Documents),
+}
+
+/// The result. Only a folder has `files` and `skipped`.
+#[derive(Serialize)]
+pub struct Stored {
+    #[serde(flatten)]
+    pub uploaded: Uploaded,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub files: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub skipped: Option<Vec<Omission>>,
 }
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
-    let input = Input::open(&args.path).await?;
-    let (client, repeatable, start) = (global.client()?, input.is_repeatable(), Instant::now());
-    let uploaded = match send(&client, input, &args).await {
-        Err(error) if repeatable && error.is_interrupted_upload() => {
-            if !global.json {
-                output::note("A node was lost during the upload, so the file is being sent again.");
-            }
-            send(&client, Input::open(&args.path).await?, &args).await?
-        }
-        result => result?,
-    };
+    let content = Content::open(&args.path, &args.storage, global.json).await?;
+    let mut options = UploadOptions::default();
+    (options.level, options.encrypt) = (args.storage.level, args.encrypt);
+    let stored = content.store(&global.client()?, options, global.json).await?;
+    output::result(global.json, &stored, [stored.uploaded.reference.to_string()])?;
     if !global.json {
-        output::note(&format!(
-            "Stored {} at {}: {}, each on {}.",
-            units::size(uploaded.size),
-            units::speed(uploaded.size, start.elapsed().as_secs_f64()),
-            units::count(uploaded.chunks, "chunk", "chunks"),
-            units::count(uploaded.copies as u64, "node", "nodes"),
-        ));
-    }
-    output::result(global.json, &uploaded, [uploaded.reference.to_string()])?;
-    if !global.json {
-        output::note(&safety(&uploaded, args.level));
+        output::note(&stored.safety(args.storage.level));
     }
     Ok(())
 }
 
-fn safety(uploaded: &Uploaded, level: Level) -> String {
-    match uploaded.survives_nodes {
-        None => "warning: the file is stored, but what it survives could not be checked. Run `skep check`.".into(),
-        Some(0) => format!(
-            "warning: the file may not survive losing a node. Add nodes with `skep invite`{}.",
-            if level < Level::Paranoid { ", or put it with a higher --level" } else { "" },
-        ),
-        Some(nodes) => format!("It {} being lost.", health::survival(nodes)),
+impl Content {
+    pub async fn open(path: &Path, storage: &Storage, json: bool) -> Result<Content> {
+        if let Some(folder) = Folder::at(path, json).await? {
+            let documents = storage.site.documents(&folder)?;
+            return Ok(Content::Folder(Arc::new(folder), documents));
+        }
+        let input = Input::open(path).await?;
+        storage.site.refuse_for_file()?;
+        Ok(Content::File { input, path: path.into() })
+    }
+
+    pub async fn store(self, client: &Client, mut options: UploadOptions, json: bool) -> Result<Stored> {
+        let start = Instant::now();
+        let note_resending = |what| {
+            if !json {
+                output::note(&format!("A node was lost during the upload, so the {what} is being sent again."));
+            }
+        };
+        let stored = match self {
+            Content::File { input, path } => {
+                options.name.clone_from(&input.name);
+                let repeatable = input.is_repeatable();
+                let uploaded = match send_file(client, input, &options).await {
+                    Err(error) if repeatable && error.is_interrupted_upload() => {
+                        note_resending("file");
+                        send_file(client, Input::open(&path).await?, &options).await?
+                    }
+                    result => result?,
+                };
+                Stored { uploaded, files: None, skipped: None }
+            }
+            Content::Folder(folder, documents) => {
+                options.name.clone_from(&folder.name);
+                let send = async || {
+                    let bar = output::progress("Storing", Some(folder.size()));
+                    client.upload_folder(&options, &documents, archive::stream(folder.clone(), &bar)).await
+                };
+                let uploaded = match send().await {
+                    Err(error) if error.is_interrupted_upload() => {
+                        note_resending("folder");
+                        send().await?
+                    }
+                    result => result?,
+                };
+                Stored { uploaded, files: Some(folder.members.len()), skipped: Some(folder.skipped.clone()) }
+            }
+        };
+        if !json {
+            let Uploaded { size, chunks, copies, .. } = stored.uploaded;
+            output::note(&format!(
+                "Stored {}{} at {}: {}, each on {}.",
+                units::size(size),
+                stored
+                    .files
+                    .map(|files| format!(" in {}", units::count(files as u64, "file", "files")))
+                    .unwrap_or_default(),
+                units::speed(size, start.elapsed().as_secs_f64()),
+                units::count(chunks, "chunk", "chunks"),
+                units::count(copies as u64, "node", "nodes"),
+            ));
+        }
+        Ok(stored)
     }
 }
 
-async fn send(client: &Client, input: Input, args: &Args) -> Result<Uploaded, ClientError> {
-    let mut options = UploadOptions::default();
-    (options.level, options.encrypt, options.name) = (args.level, args.encrypt, input.name);
+impl Stored {
+    pub fn safety(&self, level: Level) -> String {
+        let what = if self.files.is_some() { "folder" } else { "file" };
+        match self.uploaded.survives_nodes {
+            None => {
+                format!("warning: the {what} is stored, but what it survives could not be checked. Run `skep check`.")
+            }
+            Some(0) => format!(
+                "warning: the {what} may not survive losing a node. Add nodes with `skep invite`{}.",
+                if level < Level::Paranoid { ", or put it with a higher --level" } else { "" },
+            ),
+            Some(nodes) => format!("It {} being lost.", health::survival(nodes)),
+        }
+    }
+}
+
+async fn send_file(client: &Client, input: Input, options: &UploadOptions) -> Result<Uploaded, ClientError> {
     // The body may outlive a failed request, and must not keep the bar on the screen.
     let bar = output::progress("Storing", input.size);
     let weak_bar = bar.downgrade();
@@ -79,5 +159,5 @@ async fn send(client: &Client, input: Input, args: &Args) -> Result<Uploaded, Cl
             bar.inc(block.len() as u64);
         }
     });
-    client.upload(&options, data).await
+    client.upload(options, data).await
 }

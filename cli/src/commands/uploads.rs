@@ -27,14 +27,16 @@ pub async fn list(global: &Global) -> Result<()> {
 
 fn row(upload: &UploadEntry, now: u64) -> Vec<String> {
     let name = match &*upload.name {
-        "" if upload.lone_chunk => "(a chunk)",
-        "" => "-",
-        name => name,
+        "" if upload.lone_chunk => "(a chunk)".into(),
+        "" if upload.manifest => "(a folder)".into(),
+        "" => "-".into(),
+        name if upload.manifest => format!("{name}/"),
+        name => name.into(),
     };
     let (health, checked) = upload.health.map_or(("-".into(), "never".into()), |check| {
         (gist(check.state, check.survives_nodes), units::age(now.saturating_sub(check.unix_secs)))
     });
-    vec![name.into(), units::size(upload.size), upload.level.to_string(), health, checked, upload.reference.to_string()]
+    vec![name, units::size(upload.size), upload.level.to_string(), health, checked, upload.reference.to_string()]
 }
 
 /// Like `rm`, carries on past a reference that is not this node's, and fails at the end.

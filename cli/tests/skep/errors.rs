@@ -70,7 +70,7 @@ fn a_wrong_ticket() {
 fn an_input_that_is_not_a_file() {
     let sandbox = Sandbox::new();
     for command in ["put", "hash"] {
-        assert_mentions(&sandbox.error(&format!("{command} .")), &["is a directory", "tar"]);
+        assert_mentions(&sandbox.error(&format!("{command} .")), &["has no files"]);
         assert_mentions(&sandbox.error(&format!("{command} a\u{1b}[2Jb")), &["cannot open", r"a\u{1b}[2Jb"]);
     }
 }

@@ -1,6 +1,6 @@
-//! `put` and `get` against a scripted server, for what a real node does too rarely to test.
+//! Commands against a scripted server, for what a real node does too rarely to test.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use rustix::process::Signal;
@@ -22,7 +22,7 @@ impl Stub {
         format!("--api {}", self.0.local_addr().unwrap())
     }
 
-    /// Reads a request, whose body must be one line or none, and returns it in lower case.
+    /// Reads a request, and returns it in lower case, with its body if that is chunked, when it must be text.
     fn accept(&self) -> (TcpStream, String) {
         let mut accepted = None;
         wait_until("a client connects", || {
@@ -32,16 +32,22 @@ impl Stub {
         let (stream, mut request) = (accepted.unwrap().0, String::new());
         stream.set_nonblocking(false).unwrap();
         let mut reader = BufReader::new(&stream);
-        while !request.ends_with(if request.starts_with("POST") { "\r\n0\r\n\r\n" } else { "\r\n\r\n" }) {
+        while !request.ends_with(if request.contains("chunked") { "\r\n0\r\n\r\n" } else { "\r\n\r\n" }) {
             assert_ne!(reader.read_line(&mut request).unwrap(), 0);
         }
+        let length = request.lines().find_map(|line| line.strip_prefix("content-length: "));
+        reader.read_exact(&mut vec![0; length.map_or(0, |length| length.parse().unwrap())]).unwrap();
         (stream, request.to_lowercase())
     }
 
     fn answer(&self, status: u16, body: &str) -> String {
         let (mut stream, request) = self.accept();
-        write!(stream, "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
-            .unwrap();
+        write!(
+            stream,
+            "HTTP/1.1 {status} X\r\nConnection: close\r\nSkep-Length: 0\r\nContent-Length: {}\r\n\r\n{body}",
+            body.len()
+        )
+        .unwrap();
         request
     }
 }
@@ -68,7 +74,7 @@ fn a_download_that_is_cut_off_keeps_the_old_file() {
         let mut get = sandbox.spawn(&format!("get {} -o out {}", "1".repeat(64), stub.flag()));
         let (mut stream, _) = stub.accept();
         stream.write_all(PART_OF_A_FILE).unwrap();
-        assert_eq!(sandbox.list(".").len(), 2, "the draft exists");
+        wait_until("the draft exists", || sandbox.list(".").len() == 2);
         match ending {
             None => get.signal(Signal::INT),
             Some(ending) => {
@@ -91,4 +97,34 @@ fn a_long_check_is_waited_for_until_the_node_is_gone() {
     assert!(check.0.try_wait().unwrap().is_none());
     drop(stub.accept());
     assert_eq!(check.wait().code(), Some(1));
+}
+
+#[test]
+fn a_taken_index_is_passed_over_but_a_doubt_stops_the_writer() {
+    let (sandbox, stub, reference) = (Sandbox::new(), Stub::new(), "1".repeat(64));
+    std::fs::write(sandbox.path("key"), &reference).unwrap();
+    let stored = format!(r#"{{"reference":"{reference}","size":0,"chunks":2,"copies":1,"pending":false}}"#);
+    let answer = |status, route| {
+        let refusal = format!(r#"{{"code":{status},"message":"no"}}"#);
+        assert_mentions(&stub.answer(status, if status < 400 { &stored } else { &refusal }), &[route]);
+    };
+    let begin = || {
+        let publish =
+            sandbox.spawn(&format!("feed publish t --reference {reference} --key key --json {}", stub.flag()));
+        for (status, route) in [(200, "get /bytes/"), (404, "get /chunks/"), (201, "post /feeds/")] {
+            answer(status, route);
+        }
+        publish
+    };
+    let mut publish = begin();
+    for status in [409, 409, 201] {
+        answer(404, "get /feeds/");
+        answer(status, "post /soc/");
+    }
+    assert_eq!(publish.json_line()["index"], 2);
+
+    let mut publish = begin();
+    answer(503, "get /feeds/");
+    assert_eq!(publish.wait().code(), Some(1));
+    assert!(stub.0.accept().is_err(), "it wrote nothing");
 }

@@ -6,18 +6,53 @@ use std::str::FromStr;
 use bytes::Bytes;
 use futures::FutureExt;
 use http_body_util::BodyExt;
-use reqwest::{Body, Method, StatusCode};
-use skep_coding::Reference;
+use reqwest::{Body, Method, RequestBuilder, StatusCode};
+use skep_coding::{Owner, Reference};
 use skep_node::api::{self, Outcome};
 use skep_protocol::{ReadOptions, Report};
 
-use super::{Client, ClientError, STALL_DEADLINE};
+use super::{Client, ClientError, STALL_DEADLINE, percent_encode};
+
+/// What names the bytes to download.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Source {
+    /// Their own reference.
+    Bytes(Reference),
+    /// Their place in a manifest.
+    Entry {
+        /// The manifest's reference.
+        manifest: Reference,
+        /// The exact path: no index or error document stands in for it.
+        path: Vec<u8>,
+    },
+    /// The single-owner chunk that wraps their root.
+    SingleOwner {
+        /// Who signed it.
+        owner: Owner,
+        /// The id that it was signed under.
+        id: [u8; 32],
+    },
+}
+
+impl From<Reference> for Source {
+    fn from(reference: Reference) -> Source {
+        Source::Bytes(reference)
+    }
+}
 
 /// Part of a file, written as in HTTP: `A-B` includes both ends, and `A-` runs to the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ByteRange {
     first: u64,
     last: Option<u64>,
+}
+
+impl ByteRange {
+    /// The bytes from the first to number `last`.
+    pub fn up_to(last: u64) -> ByteRange {
+        ByteRange { first: 0, last: Some(last) }
+    }
 }
 
 /// Text that does not spell a [`ByteRange`].
@@ -56,21 +91,20 @@ impl Client {
     /// Starts to read a file, or a range of it. Returns once the node has the root.
     pub async fn download(
         &self,
-        reference: Reference,
+        source: impl Into<Source>,
         options: &ReadOptions,
         range: Option<ByteRange>,
     ) -> Result<Download, ClientError> {
-        let mut request = self
-            .request(Method::GET, &format!("/bytes/{reference}"))
-            .header(api::SKEP_REPORT, "true")
-            .header("TE", "trailers")
-            .header(api::SWARM_REDUNDANCY_STRATEGY, options.strategy.number().to_string())
-            .header(api::SWARM_REDUNDANCY_FALLBACK_MODE, options.fallback.to_string())
-            .header(api::SWARM_REDUNDANCY_LEVEL, options.replicas.number().to_string())
-            .header(api::SWARM_CACHE, options.cache.to_string());
-        if let Some(timeout) = options.chunk_timeout {
-            request = request.header(api::SWARM_CHUNK_RETRIEVAL_TIMEOUT, format!("{}ms", timeout.as_millis()));
-        }
+        let request = match source.into() {
+            Source::Bytes(reference) => self.request(Method::GET, &format!("/bytes/{reference}")),
+            Source::Entry { manifest, path } => {
+                self.request(Method::GET, &bzz_path(manifest, &path)?).header(api::SKEP_EXACT, "true")
+            }
+            Source::SingleOwner { owner, id } => {
+                self.request(Method::GET, &format!("/soc/{owner}/{}", hex::encode(id)))
+            }
+        };
+        let mut request = with_options(request, options).header(api::SKEP_REPORT, "true").header("TE", "trailers");
         if let Some(range) = range {
             request = request.header("Range", format!("bytes={range}"));
         }
@@ -82,6 +116,26 @@ impl Client {
         }
         let body = http::Response::from(response).into_body();
         Ok(Download { client: self.clone(), body, length, received: 0, report: None })
+    }
+}
+
+/// The path goes as one segment, or a `..` in it would lead the request, token and all, to another route.
+pub(super) fn bzz_path(manifest: Reference, path: &[u8]) -> Result<String, ClientError> {
+    if matches!(path, b"." | b"..") {
+        return Err(ClientError::DotPath);
+    }
+    Ok(format!("/bzz/{manifest}/{}", percent_encode(path)))
+}
+
+pub(super) fn with_options(request: RequestBuilder, options: &ReadOptions) -> RequestBuilder {
+    let request = request
+        .header(api::SWARM_REDUNDANCY_STRATEGY, options.strategy.number().to_string())
+        .header(api::SWARM_REDUNDANCY_FALLBACK_MODE, options.fallback.to_string())
+        .header(api::SWARM_REDUNDANCY_LEVEL, options.replicas.number().to_string())
+        .header(api::SWARM_CACHE, options.cache.to_string());
+    match options.chunk_timeout {
+        Some(timeout) => request.header(api::SWARM_CHUNK_RETRIEVAL_TIMEOUT, format!("{}ms", timeout.as_millis())),
+        None => request,
     }
 }
 

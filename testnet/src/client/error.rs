@@ -63,6 +63,9 @@ pub enum ClientError {
     /// The data to upload could not be read.
     #[error("cannot read the data to upload: {0}")]
     Input(String),
+    /// The path is `.` or `..`, which no URL can carry.
+    #[error("`.` and `..` are not paths in a folder")]
+    DotPath,
     /// A download stopped early.
     #[error("{message}")]
     Incomplete {

@@ -4,11 +4,14 @@ mod bee;
 mod care;
 mod download;
 mod error;
+mod feed;
+mod list;
 mod upload;
 
 use std::path::Path;
 use std::time::Duration;
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use reqwest::{Method, RequestBuilder, Response, Url};
 use serde::de::DeserializeOwned;
 use skep_coding::Overlay;
@@ -16,8 +19,10 @@ use skep_node::Contact;
 use skep_node::api::{ErrorBody, Invite, NodeStatus, PeerList};
 use tokio::time::timeout;
 
-pub use download::{ByteRange, Download, ParseRangeError};
+pub use download::{ByteRange, Download, ParseRangeError, Source};
 pub use error::ClientError;
+pub use list::{Entry, Listing};
+pub use upload::Documents;
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
 /// For routes that a node answers from what it already knows.
@@ -119,15 +124,20 @@ impl Client {
         }
     }
 
-    async fn json<T: DeserializeOwned>(&self, mut response: Response) -> Result<T, ClientError> {
+    async fn json<T: DeserializeOwned>(&self, response: Response) -> Result<T, ClientError> {
+        serde_json::from_slice(&self.body(response, MAX_JSON_BYTES).await?)
+            .map_err(|error| self.foreign(error.to_string()))
+    }
+
+    async fn body(&self, mut response: Response, max_bytes: usize) -> Result<Vec<u8>, ClientError> {
         let mut body = Vec::new();
         while let Some(piece) = self.within(ANSWER_DEADLINE, response.chunk()).await? {
-            if body.len() + piece.len() > MAX_JSON_BYTES {
+            if body.len() + piece.len() > max_bytes {
                 return Err(self.foreign("its answer is too long"));
             }
             body.extend_from_slice(&piece);
         }
-        serde_json::from_slice(&body).map_err(|error| self.foreign(error.to_string()))
+        Ok(body)
     }
 
     fn stalled(&self, waited: Duration) -> ClientError {
@@ -137,6 +147,12 @@ impl Client {
     fn foreign(&self, cause: impl Into<String>) -> ClientError {
         ClientError::Foreign { api: self.api.clone(), cause: cause.into() }
     }
+}
+
+/// Leaves nothing that means anything in a header or a URL, slashes included.
+fn percent_encode(bytes: &[u8]) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    percent_encoding::percent_encode(bytes, RESERVED).to_string()
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Sending a file.
+//! Sending a file or a folder.
 
 use std::io;
 use std::sync::Arc;
@@ -7,13 +7,22 @@ use std::task::Poll;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
-use reqwest::{Body, Method};
+use reqwest::{Body, Method, RequestBuilder};
 use skep_node::api;
 use skep_protocol::{UploadOptions, Uploaded};
 use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
-use super::{Client, ClientError, STALL_DEADLINE};
+use super::{Client, ClientError, STALL_DEADLINE, percent_encode};
+
+/// What a folder serves as a web site.
+#[derive(Clone, Debug, Default)]
+pub struct Documents {
+    /// The name of the file that stands for its folder.
+    pub index: Option<String>,
+    /// The path of the file that stands for a missing one.
+    pub error: Option<String>,
+}
 
 /// What the body has seen. reqwest's own read deadline runs from the start of a request, and would end a long upload.
 struct Watch {
@@ -25,7 +34,42 @@ struct Watch {
 
 impl Client {
     /// Uploads `data`, and returns once the network has stored it. The node always checks what it survives.
-    pub async fn upload<S>(&self, options: &UploadOptions, mut data: S) -> Result<Uploaded, ClientError>
+    pub async fn upload<S>(&self, options: &UploadOptions, data: S) -> Result<Uploaded, ClientError>
+    where
+        S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
+    {
+        let request = self.request(Method::POST, "/bytes").header("Content-Type", "application/octet-stream");
+        self.send(request, options, data).await
+    }
+
+    /// As [`Client::upload`], for the files of a tar and a manifest of them.
+    pub async fn upload_folder<S>(
+        &self,
+        options: &UploadOptions,
+        documents: &Documents,
+        tar: S,
+    ) -> Result<Uploaded, ClientError>
+    where
+        S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
+    {
+        let mut request = self
+            .request(Method::POST, "/bzz")
+            .header("Content-Type", "application/x-tar")
+            .header("Swarm-Collection", "true");
+        for (header, name) in [("Swarm-Index-Document", &documents.index), ("Swarm-Error-Document", &documents.error)] {
+            if let Some(name) = name {
+                request = request.header(header, name.as_bytes());
+            }
+        }
+        self.send(request, options, tar).await
+    }
+
+    async fn send<S>(
+        &self,
+        request: RequestBuilder,
+        options: &UploadOptions,
+        mut data: S,
+    ) -> Result<Uploaded, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
@@ -44,16 +88,7 @@ impl Client {
             }
             poll
         });
-        let mut request = self
-            .request(Method::POST, "/bytes")
-            .header("Content-Type", "application/octet-stream")
-            .header(api::SKEP_REPORT, "true")
-            .header("Swarm-Deferred-Upload", "false")
-            .header(api::SWARM_REDUNDANCY_LEVEL, options.level.number().to_string())
-            .header(api::SWARM_ENCRYPT, options.encrypt.to_string());
-        if !options.name.is_empty() {
-            request = request.header(api::SKEP_NAME, percent_encode(&options.name));
-        }
+        let request = with_options(request, options).header(api::SKEP_REPORT, "true");
         // The check of a large file takes long, and moves nothing over this connection.
         let died_checking = async {
             ended.cancelled().await;
@@ -83,12 +118,16 @@ async fn stall(watch: &Mutex<Watch>) {
     }
 }
 
-fn percent_encode(text: &str) -> String {
-    let encode = |byte: u8| match byte {
-        b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'.' | b'_' | b'~' => char::from(byte).to_string(),
-        _ => format!("%{byte:02X}"),
-    };
-    text.bytes().map(encode).collect()
+pub(super) fn with_options(request: RequestBuilder, options: &UploadOptions) -> RequestBuilder {
+    let request = request
+        .header("Swarm-Deferred-Upload", "false")
+        .header(api::SWARM_REDUNDANCY_LEVEL, options.level.number().to_string())
+        .header(api::SWARM_ENCRYPT, options.encrypt.to_string());
+    if options.name.is_empty() {
+        request
+    } else {
+        request.header(api::SKEP_NAME, percent_encode(options.name.as_bytes()))
+    }
 }
 
 #[cfg(test)]
@@ -97,7 +136,7 @@ mod tests {
 
     #[test]
     fn a_name_cannot_break_out_of_its_header() {
-        assert_eq!(percent_encode("é 5%\r\nX: y.txt"), "%C3%A9%205%25%0D%0AX%3A%20y.txt");
+        assert_eq!(percent_encode("é 5%\r\nX: y.txt".as_bytes()), "%C3%A9%205%25%0D%0AX%3A%20y.txt");
     }
 
     #[tokio::test(start_paused = true)]
