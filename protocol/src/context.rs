@@ -40,6 +40,8 @@ pub(crate) struct Context {
     pub watch: WatchState,
     pub pace: Pace,
     pub reserved: Reserved,
+    /// Held from the check of a single-owner chunk against the store until its write.
+    pub signed_writes: tokio::sync::Mutex<()>,
     rng: Mutex<ChaCha20Rng>,
     started: Instant,
     tasks: TaskTracker,
@@ -57,6 +59,7 @@ impl Context {
             watch: WatchState::default(),
             pace: Pace::new(settings.repair_rate),
             reserved: Reserved::default(),
+            signed_writes: tokio::sync::Mutex::default(),
             rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
             started: Instant::now(),
             tasks: TaskTracker::new(),
@@ -93,7 +96,8 @@ impl Context {
         &self,
         work: impl Future<Output = T> + Send + 'static,
     ) -> AbortOnDropHandle<Option<T>> {
-        AbortOnDropHandle::new(self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(work)))
+        // Boxed first, because each wrapper would copy it.
+        AbortOnDropHandle::new(self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(Box::pin(work))))
     }
 
     pub async fn stopped(&self) {

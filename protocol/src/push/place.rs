@@ -8,6 +8,8 @@ use skep_coding::{Address, Chunk, Overlay, replica};
 use skep_proto::limits;
 use skep_proto::wire::{Entry, Push, Receipt, Receipts, Refusal, refusal::Reason, reply, request};
 
+use tokio::sync::MutexGuard;
+
 use super::{UploadError, receipt};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
@@ -38,6 +40,13 @@ struct Task {
     holders: Vec<Overlay>,
     /// A relay has answered for it, and has tried all there is to try.
     relayed: bool,
+    can_conflict: bool,
+}
+
+impl Task {
+    fn is_contested(&self) -> bool {
+        self.can_conflict && self.holders.is_empty() && !self.relayed
+    }
 }
 
 struct Placement<'a> {
@@ -109,7 +118,7 @@ pub(super) async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result
     if cx.view().here().leaving {
         return Err(refuse(Reason::Other, "it is leaving the network"));
     }
-    refuse_conflicts(cx, &parcels).await?;
+    let _turn = refuse_conflicts(cx, &parcels).await?;
     let addresses: Vec<Address> = parcels.iter().map(|parcel| parcel.chunk.address()).collect();
     let holding = |parcel: &Parcel| Holding { address: parcel.chunk.address(), lease: lease.id(), mark: parcel.mark };
     let holdings = parcels.iter().map(holding).collect();
@@ -122,19 +131,25 @@ pub(super) async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result
     if written?.is_empty() { Ok(addresses) } else { Err(refuse(Reason::Released, "the upload was removed")) }
 }
 
-/// A store keeps the first chunk that it gets for an address, so a receipt for another would be a lie.
-async fn refuse_conflicts(cx: &Cx, parcels: &[Parcel]) -> Result<(), Refusal> {
-    let chunks = parcels.iter().map(|parcel| &parcel.chunk);
-    let signed: Vec<&Chunk> = chunks.filter(|chunk| chunk.is_single_owner() && !replica::is_replica(chunk)).collect();
+/// Whether other bytes could have the same address.
+fn can_conflict(chunk: &Chunk) -> bool {
+    chunk.is_single_owner() && !replica::is_replica(chunk)
+}
+
+/// A store keeps the first chunk that it gets for an address, so a receipt for another would be a lie. The guard must be
+/// held until the chunks are written.
+async fn refuse_conflicts<'a>(cx: &'a Cx, parcels: &[Parcel]) -> Result<Option<MutexGuard<'a, ()>>, Refusal> {
+    let signed: Vec<&Chunk> = parcels.iter().map(|parcel| &parcel.chunk).filter(|chunk| can_conflict(chunk)).collect();
     if signed.is_empty() {
-        return Ok(());
+        return Ok(None);
     }
+    let turn = cx.signed_writes.lock().await;
     let content = |chunk: &Chunk| chunk.wrapped().map(|content| content.address());
     let stored = cx.world.store.get(signed.iter().map(|chunk| chunk.address()).collect()).await?;
     if signed.into_iter().zip(stored).any(|(new, old)| old.is_some_and(|old| content(&old) != content(new))) {
         return Err(refuse(Reason::Conflict, "other content is already at that address"));
     }
-    Ok(())
+    Ok(Some(turn))
 }
 
 /// No other node would say otherwise.
@@ -154,7 +169,12 @@ impl<'a> Placement<'a> {
         let mut tasks: BTreeMap<Address, Task> = BTreeMap::new();
         for mut parcel in parcels {
             let (mark, holders) = (parcel.mark, std::mem::take(&mut parcel.holders));
-            let task = tasks.entry(parcel.chunk.address()).or_insert(Task { parcel, holders, relayed: false });
+            let task = tasks.entry(parcel.chunk.address()).or_insert_with(|| Task {
+                can_conflict: can_conflict(&parcel.chunk),
+                parcel,
+                holders,
+                relayed: false,
+            });
             task.parcel.mark = task.parcel.mark.max(mark);
         }
         Placement {
@@ -199,14 +219,18 @@ impl<'a> Placement<'a> {
             let (_, parcels) = loads.entry((to.overlay, relayed)).or_insert_with(|| (to.clone(), Vec::new()));
             parcels.push(task.parcel.clone());
         };
-        for (address, task) in self.tasks.iter().filter(|(_, task)| task.holders.len() < self.copies && !task.relayed) {
+        // Of writers racing for one address, the first to reach its nearest holder wins, and the rest store nothing.
+        let is_electing = self.tasks.values().any(Task::is_contested);
+        let copies = if is_electing { 1 } else { self.copies };
+        let is_due = |task: &Task| task.holders.len() < copies && !task.relayed && (task.can_conflict || !is_electing);
+        for (address, task) in self.tasks.iter().filter(|(_, task)| is_due(task)) {
             if !view.relays(address) {
                 let mut fit = view.around(address);
                 fit.retain(|node| !(node.is_away() || node.leaving || self.failed.contains(&node.overlay)));
                 fit.retain(|node| !task.holders.contains(&node.overlay));
                 // One that called itself full may have found room since.
                 fit.sort_by_key(|node| node.full);
-                fit.into_iter().take(self.copies - task.holders.len()).for_each(|node| load(node, false, task));
+                fit.into_iter().take(copies - task.holders.len()).for_each(|node| load(node, false, task));
             } else if self.hops_left > 0
                 && let Some(relay) = view.nearer(address, |overlay| self.failed.contains(overlay))
             {

@@ -81,3 +81,26 @@ async fn other_content_under_a_used_id_is_refused() {
         assert_eq!((other, latest(uploader, 0).await), (Err(UploadError::Conflict), Ok(Some(0))));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn of_racing_writers_exactly_one_wins_everywhere() {
+    for nodes in [4, 30] {
+        let cluster = cluster(nodes, 3).await;
+        let writers = cluster.nearest(&feed().update_address(0));
+        let write =
+            |writer: usize| cluster.peer(writer).put_chunks(at_level(Level::Medium), vec![update(0, writer as u64)]);
+        let racers = [writers[1], writers[2], writers[3], writers[0]];
+        let outcomes = futures::future::join_all(racers.map(write)).await;
+        let winners: Vec<usize> =
+            racers.into_iter().zip(outcomes).filter(|(_, outcome)| outcome.is_ok()).map(|(at, _)| at).collect();
+        assert_eq!(winners.len(), 1);
+        // The second time from a replica.
+        for _ in 0..2 {
+            for reader in cluster.running() {
+                let read = cluster.peer(reader).get_chunk(feed().update_address(0), false).await;
+                assert_eq!(read, Ok(update(0, winners[0] as u64)));
+            }
+            cluster.running().for_each(|node| _ = cluster.store(node).lose(&feed().update_address(0)));
+        }
+    }
+}
