@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use skep_coding::Overlay;
-use skep_proto::wire::{Refusal, Request, refusal::Reason, reply, request};
+use skep_proto::wire::{Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -34,6 +34,8 @@ pub(crate) struct Line {
     pub opened: Instant,
     pub reads: Semaphore,
     pulse: Mutex<Pulse>,
+    /// What the peer last heard of this node.
+    told: Mutex<Standing>,
 }
 
 struct Pulse {
@@ -60,10 +62,26 @@ impl From<Refusal> for CallError {
 }
 
 impl Line {
-    pub fn new(overlay: Overlay, link: Link, dialled_here: bool) -> Arc<Line> {
+    pub fn new(overlay: Overlay, link: Link, dialled_here: bool, told: Standing) -> Arc<Line> {
         let opened = Instant::now();
         let pulse = Mutex::new(Pulse { heard: opened, suspected: None });
-        Arc::new(Line { overlay, link, dialled_here, opened, reads: Semaphore::new(READS_PER_LINK), pulse })
+        Arc::new(Line {
+            overlay,
+            link,
+            dialled_here,
+            opened,
+            reads: Semaphore::new(READS_PER_LINK),
+            pulse,
+            told: told.into(),
+        })
+    }
+
+    /// Whether the peer must be told `standing`, which is then taken as done. Of a depth, a distant peer needs to know
+    /// only that it is outside.
+    pub fn would_learn_from(&self, standing: &Standing, proximity: usize) -> bool {
+        let gist = |of: &Standing| Standing { sequence: 0, depth: of.depth.min(proximity as u32 + 1), ..*of };
+        let mut told = self.told.lock();
+        gist(&std::mem::replace(&mut told, *standing)) != gist(standing)
     }
 
     pub fn suspect(&self) {

@@ -59,8 +59,14 @@ impl Prefix {
 
 /// How many leading bits two addresses share. Unlike Swarm's proximity order, this has no cap.
 pub(crate) fn shared_bits(a: &Address, b: &Address) -> usize {
-    let difference = a.as_bytes().iter().zip(b.as_bytes()).map(|(a, b)| a ^ b).enumerate().find(|(_, x)| *x != 0);
-    difference.map_or(256, |(index, x)| index * 8 + x.leading_zeros() as usize)
+    let difference = |half: usize| {
+        let word = |address: &Address| u128::from_be_bytes(address.as_bytes().as_chunks::<16>().0[half]);
+        (word(a) ^ word(b)).leading_zeros() as usize
+    };
+    match difference(0) {
+        128 => 128 + difference(1),
+        shared => shared,
+    }
 }
 
 fn fill_after(mut bytes: [u8; 32], bits: usize, fill: u8) -> [u8; 32] {

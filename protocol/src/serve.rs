@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use prost::Message;
 use skep_coding::MAX_CHUNK_BYTES;
 use skep_proto::limits;
@@ -51,7 +52,8 @@ fn weight(request: &Request) -> u32 {
     (OVERHEAD_BYTES + request.encoded_len() + reply_chunks * MAX_CHUNK_BYTES).min(BUDGET_BYTES) as u32
 }
 
-/// Returns the last reply, if there is one that has not been sent.
+/// Returns the last reply, if there is one that has not been sent. The large futures are boxed, or the task of every small
+/// request would be as large as the largest.
 async fn answer(
     cx: &Cx,
     link: Link,
@@ -63,7 +65,7 @@ async fn answer(
     let body = match request.body {
         None => return Err(refuse(Reason::Unsupported, "this release does not know that request")),
         Some(Body::Hello(hello)) => return Ok(Some(reply::Body::Hello(handshake::answer(cx, link, &hello)?))),
-        Some(Body::Seat(seat)) => return Ok(Some(reply::Body::Seating(seat::answer(cx, &link, seat).await?))),
+        Some(Body::Seat(seat)) => return Ok(Some(reply::Body::Seating(seat::answer(cx, &link, seat).boxed().await?))),
         Some(body) => body,
     };
     let line = cx.membership.line_of(&link).await.ok_or_else(|| refuse(Reason::NotAMember, "no handshake yet"))?;
@@ -71,13 +73,13 @@ async fn answer(
         Body::Hello(_) | Body::Seat(_) => None,
         Body::Peers(_) => Some(reply::Body::News(news::for_peer(cx, &line.overlay))),
         Body::News(told) => news::hear(cx, &line, told).map(|()| None)?,
-        Body::Get(get) => retrieval::answer(cx, &line, get, responder).await.map(|()| None)?,
-        Body::Push(push) => Some(reply::Body::Receipts(push::answer_push(cx, &line, push).await?)),
-        Body::Commit(commit) => Some(reply::Body::Receipts(push::answer_commit(cx, commit).await?)),
-        Body::Locate(locate) => Some(reply::Body::Locations(health::answer_locate(cx, locate).await?)),
+        Body::Get(get) => retrieval::answer(cx, &line, get, responder).boxed().await.map(|()| None)?,
+        Body::Push(push) => Some(reply::Body::Receipts(push::answer_push(cx, &line, push).boxed().await?)),
+        Body::Commit(commit) => Some(reply::Body::Receipts(push::answer_commit(cx, commit).boxed().await?)),
+        Body::Locate(locate) => Some(reply::Body::Locations(health::answer_locate(cx, locate).boxed().await?)),
         Body::Summarize(ranges) => Some(reply::Body::Summaries(sync::answer_summarize(cx, ranges).await?)),
-        Body::List(ranges) => Some(reply::Body::Listing(sync::answer_list(cx, ranges).await?)),
-        Body::Leases(leases) => Some(reply::Body::Listing(sync::answer_leases(cx, leases).await?)),
-        Body::Describe(describe) => Some(reply::Body::Listing(health::answer_describe(cx, describe).await?)),
+        Body::List(ranges) => Some(reply::Body::Listing(sync::answer_list(cx, ranges).boxed().await?)),
+        Body::Leases(leases) => Some(reply::Body::Listing(sync::answer_leases(cx, leases).boxed().await?)),
+        Body::Describe(describe) => Some(reply::Body::Listing(health::answer_describe(cx, describe).boxed().await?)),
     })
 }

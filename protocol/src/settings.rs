@@ -36,6 +36,8 @@ pub struct Settings {
     pub repair_rate: u64,
     /// Bytes a second for the scrub. 0 turns it off.
     pub scrub_rate: u64,
+    /// Whether it watches files and rebuilds what they lose. Off only to measure what that is worth.
+    pub unasked_repair: bool,
 }
 
 /// No holder reclaims an open lease sooner than this after its last push.
@@ -85,6 +87,7 @@ impl Default for Settings {
             repair_rate: 50_000_000,
             // 86 GB a day, for a third of a percent of a core.
             scrub_rate: 1_000_000,
+            unasked_repair: true,
         }
     }
 }

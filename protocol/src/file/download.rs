@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Node, Reference, TreeError};
 
 use super::joiner::Joiner;
-use super::{Manifest, ReadOptions, fetch_root};
+use super::root::fetch_root_in_order;
+use super::{Manifest, ReadOptions};
 use crate::Miss;
 use crate::context::Cx;
 
@@ -94,7 +95,9 @@ pub struct File {
 }
 
 pub(crate) async fn open(cx: &Cx, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
-    let root = fetch_root(cx, reference.address, options.replicas, options.caching()).await;
+    let root =
+        fetch_root_in_order(cx, reference.address, options.replicas, options.caching(), options.fixed_replica_order)
+            .await;
     let chunk = root.chunk.map_err(ReadError::of_root)?;
     let mut file = File::under(cx, &chunk, reference.key.as_ref(), options)?;
     (file.opening.chunks_requested, file.opening.root_from_replica) = (root.chunks_requested, root.from_replica);

@@ -33,6 +33,8 @@ pub struct ReadOptions {
     pub fallback: bool,
     /// The root's replicas are tried up to this level's number.
     pub replicas: Level,
+    /// Whether they are tried in Bee's fixed order instead of nearest first, to measure the difference.
+    pub fixed_replica_order: bool,
     /// Whether fetched chunks are added to the cache.
     pub cache: bool,
     /// The longest that a download may wait with no chunk arriving. `None` leaves it to the requests' own deadlines.
@@ -45,6 +47,7 @@ impl Default for ReadOptions {
             strategy: Strategy::default(),
             fallback: true,
             replicas: Level::Paranoid,
+            fixed_replica_order: false,
             cache: true,
             chunk_timeout: None,
         }

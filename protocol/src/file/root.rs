@@ -18,6 +18,17 @@ pub(crate) struct Root {
 
 /// Takes the original or a replica, whichever comes first. Replicas are tried nearest first.
 pub(crate) async fn fetch_root(cx: &Cx, address: Address, replicas: Level, caching: Caching) -> Root {
+    fetch_root_in_order(cx, address, replicas, caching, false).await
+}
+
+/// With `fixed_order`, the first two replicas are asked from the start and the rest in their list's order, as Bee does.
+pub(super) async fn fetch_root_in_order(
+    cx: &Cx,
+    address: Address,
+    replicas: Level,
+    caching: Caching,
+    fixed_order: bool,
+) -> Root {
     let mut fetch = Fetch::new(cx, caching);
     fetch.want(address, false);
     fetch.dispatch();
@@ -26,14 +37,19 @@ pub(crate) async fn fetch_root(cx: &Cx, address: Address, replicas: Level, cachi
     let mut widen = |fetch: &mut Fetch, count: usize, within: u128| {
         let untried = untried.get_or_insert_with(|| {
             let mut addresses = replica::addresses(&address, replicas);
-            addresses.sort_unstable_by_key(|replica| std::cmp::Reverse(distance(&cx.overlay, replica)));
+            if !fixed_order {
+                addresses.sort_unstable_by_key(|replica| distance(&cx.overlay, replica));
+            }
+            addresses.reverse();
             addresses
         });
         let next = std::iter::from_fn(|| untried.pop_if(|replica| distance(&cx.overlay, replica) <= within));
         next.take(count).map(|replica| fetch.want(replica, false)).count() as u64
     };
-    // Where the original is one hop away, no replica can be nearer.
-    if cx.view().relays(&address) {
+    if fixed_order {
+        root.chunks_requested += widen(&mut fetch, WIDENING, u128::MAX);
+    } else if cx.view().relays(&address) {
+        // Where the original is one hop away, no replica can be nearer.
         root.chunks_requested += widen(&mut fetch, 1, distance(&cx.overlay, &address));
     }
     let mut in_doubt = false;

@@ -61,7 +61,7 @@ fn margin(health: &Health) -> u8 {
 pub(super) async fn run(cx: Cx) {
     cx.membership.ready().await;
     loop {
-        match step(&cx).await {
+        match Box::pin(step(&cx)).await {
             Ok(pause) => drop(until(Instant::now() + pause, &cx.watch.repair_due).await),
             Err(error) => {
                 tracing::warn!(%error, "cannot use the repair queue");

@@ -71,6 +71,9 @@ impl WatchState {
 }
 
 pub(crate) fn start(cx: &Cx) {
+    if !cx.settings.unasked_repair {
+        return;
+    }
     cx.spawn(notice_losses(cx.clone()));
     cx.spawn(sweep_forever(cx.clone()));
     cx.spawn(look_at_takeovers(cx.clone()));
@@ -93,18 +96,19 @@ pub(crate) fn adopt(cx: &Cx, reference: Reference) {
 
 async fn notice_losses(cx: Cx) {
     let mut views = cx.membership.views();
-    let (mut before, mut was_cut_off) = (BTreeMap::<Overlay, u64>::new(), false);
-    while views.changed().await.is_ok() {
-        let view = views.borrow_and_update().clone();
-        let now: BTreeMap<Overlay, u64> =
-            view.residents.iter().map(|node| (node.overlay, node.damaged_chunks)).collect();
-        let has_lost = before.iter().any(|(overlay, damaged)| now.get(overlay).is_none_or(|now| now > damaged));
+    let (mut before, mut was_cut_off) = (Vec::<(Overlay, u64)>::new(), false);
+    let mut view = views.now();
+    loop {
+        let now: Vec<(Overlay, u64)> = view.residents.iter().map(|node| (node.overlay, node.damaged_chunks)).collect();
+        let find = |overlay: &Overlay| now.binary_search_by_key(overlay, |(overlay, _)| *overlay).ok();
+        let has_lost = before.iter().any(|(overlay, damaged)| find(overlay).is_none_or(|at| now[at].1 > *damaged));
         // A node that has just started has no links yet, and still has its residents.
         let is_cut_off = view.is_cut_off() && now.len() == 1;
         if has_lost || (was_cut_off && !is_cut_off) {
             cx.watch.sweep_due.notify_one();
         }
         (before, was_cut_off) = (now, is_cut_off);
+        view = views.next(SETTLE / 2).await;
     }
 }
 
@@ -113,7 +117,7 @@ async fn look_at_takeovers(cx: Cx) {
         cx.watch.takeover_due.notified().await;
         sleep(SETTLE).await;
         let roots = std::mem::take(&mut *cx.watch.taken_over.lock());
-        watch_marked(&cx, roots, false).await;
+        Box::pin(watch_marked(&cx, roots, false)).await;
     }
 }
 
@@ -123,7 +127,7 @@ async fn sweep_forever(cx: Cx) {
         let is_routine = !until(routine, &cx.watch.sweep_due).await;
         sleep(SETTLE).await;
         let began = Instant::now();
-        if let Err(error) = sweep(&cx, is_routine).await {
+        if let Err(error) = Box::pin(sweep(&cx, is_routine)).await {
             tracing::warn!(%error, "cannot check the watched files");
         }
         routine = Instant::now() + cx.settings.watch_period();

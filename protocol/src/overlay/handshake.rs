@@ -7,7 +7,7 @@ use futures::StreamExt;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use skep_coding::PublicKey;
-use skep_proto::wire::{Hello, Proof, Refusal, Request, refusal::Reason, reply, request};
+use skep_proto::wire::{Hello, Proof, Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::time::timeout;
 
 use super::{news, record};
@@ -98,11 +98,11 @@ pub(super) async fn exchange(link: &Link, body: request::Body) -> Result<reply::
     }
 }
 
-fn hello(cx: &Context, link: &Link) -> Hello {
+fn hello(cx: &Context, link: &Link, standing: Standing) -> Hello {
     Hello {
         proof: Some(prove(&cx.network, &cx.identity.key.public(), link)),
         record: Some(record::encode(&record::own(cx))),
-        standing: Some(news::standing(cx)),
+        standing: Some(standing),
     }
 }
 
@@ -121,10 +121,11 @@ pub(crate) async fn connect(cx: &Cx, underlays: Vec<Underlay>) -> Result<Arc<Lin
     let mut guard = Unproven(Some(link.clone()));
     // A large request may follow the other side's hello at once.
     link.admit();
-    let reply::Body::Hello(theirs) = exchange(&link, request::Body::Hello(hello(cx, &link))).await? else {
+    let standing = news::standing(cx);
+    let reply::Body::Hello(theirs) = exchange(&link, request::Body::Hello(hello(cx, &link, standing))).await? else {
         return Err(JoinError::OtherVersion);
     };
-    let line = accept(cx, link, &theirs, true)?;
+    let line = accept(cx, link, &theirs, true, standing)?;
     guard.0 = None;
     Ok(line)
 }
@@ -133,10 +134,11 @@ pub(crate) fn answer(cx: &Cx, link: Link, theirs: &Hello) -> Result<Hello, Refus
     if cx.membership.read(|table| table.line_of(link.id()).is_some()) {
         return Err(malformed("second hello"));
     }
-    accept(cx, link, theirs, false).map(|line| hello(cx, &line.link))
+    let standing = news::standing(cx);
+    accept(cx, link, theirs, false, standing).map(|line| hello(cx, &line.link, standing))
 }
 
-fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool) -> Result<Arc<Line>, Refusal> {
+fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing) -> Result<Arc<Line>, Refusal> {
     check_proof(cx, &link, hello.proof.as_ref())?;
     let record = hello.record.as_ref().and_then(record::decode).ok_or_else(|| malformed("peer record"))?;
     if record::signer(cx, &record) != Some(link.remote_key()) {
@@ -145,12 +147,11 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool) -> Result<Arc<
     if record.overlay == cx.overlay {
         return Err(refuse(Reason::Other, "both ends have the same identity; each node needs its own data directory"));
     }
-    let line = Line::new(record.overlay, link.clone(), dialled_here);
-    if !cx.membership.update(|table, now| table.link(record, line.clone(), now)) {
+    let line = Line::new(record.overlay, link.clone(), dialled_here, told);
+    if !cx.membership.update(|table, now| table.link(record, line.clone(), hello.standing.unwrap_or_default(), now)) {
         return Err(refuse(Reason::Other, "dropped for sending bad data; try again later"));
     }
     link.admit();
-    news::take_standing(cx, &line, hello.standing.as_ref());
     tracing::debug!(peer = %line.overlay, dialled_here, "linked");
     let (watcher, overlay) = (cx.clone(), line.overlay);
     cx.spawn(async move {

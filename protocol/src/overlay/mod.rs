@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use skep_coding::{Overlay, PeerRecord};
 pub(crate) use table::Table;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 pub(crate) use view::{Resident, View, distance};
 
 use crate::Network;
@@ -32,7 +32,9 @@ const ADMISSION_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Membership {
     table: Mutex<Table>,
-    view: watch::Sender<Arc<View>>,
+    /// Made when it is next asked for, so that a burst of changes costs one.
+    view: Mutex<Option<Arc<View>>>,
+    outdated: watch::Sender<()>,
     changed: Notify,
     /// Whether every wanted peer has been tried since the start, or since joining.
     ready: watch::Sender<bool>,
@@ -43,11 +45,40 @@ pub(crate) struct Membership {
     saving: tokio::sync::Mutex<()>,
 }
 
+/// Follows the view as it changes.
+pub(crate) struct Views<'a> {
+    membership: &'a Membership,
+    outdated: watch::Receiver<()>,
+    last: Arc<View>,
+}
+
+impl Views<'_> {
+    pub fn now(&mut self) -> Arc<View> {
+        self.outdated.mark_unchanged();
+        self.last = self.membership.view();
+        self.last.clone()
+    }
+
+    /// The next view that differs from the last, with the changes of `gather` taken together.
+    pub async fn next(&mut self, gather: Duration) -> Arc<View> {
+        loop {
+            // The sender lives as long as this does.
+            let _ = self.outdated.changed().await;
+            sleep(gather).await;
+            let last = self.last.clone();
+            if self.now() != last {
+                return self.last.clone();
+            }
+        }
+    }
+}
+
 impl Membership {
     pub fn new(own: Overlay, network: &Network, grace: Duration) -> Membership {
         let table = Table::new(own, network, grace);
         Membership {
-            view: watch::Sender::new(Arc::new(table.view(Instant::now()))),
+            view: Mutex::default(),
+            outdated: watch::Sender::new(()),
             table: Mutex::new(table),
             changed: Notify::new(),
             ready: watch::Sender::new(false),
@@ -59,11 +90,11 @@ impl Membership {
     }
 
     pub fn view(&self) -> Arc<View> {
-        self.view.borrow().clone()
+        self.view.lock().get_or_insert_with(|| self.table.lock().view(Instant::now()).into()).clone()
     }
 
-    pub fn views(&self) -> watch::Receiver<Arc<View>> {
-        self.view.subscribe()
+    pub fn views(&self) -> Views<'_> {
+        Views { membership: self, outdated: self.outdated.subscribe(), last: self.view() }
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Table) -> T) -> T {
@@ -73,19 +104,19 @@ impl Membership {
     /// Changes the table, publishes the result and wakes the upkeep.
     pub fn update<T>(&self, change: impl FnOnce(&mut Table, Instant) -> T) -> T {
         let result = self.update_quietly(change);
+        self.outdate_view();
         self.changed.notify_one();
         result
     }
 
+    /// For a change that no view shows.
     fn update_quietly<T>(&self, change: impl FnOnce(&mut Table, Instant) -> T) -> T {
-        let mut table = self.table.lock();
-        let now = Instant::now();
-        let result = change(&mut table, now);
-        let view = table.view(now);
-        if **self.view.borrow() != view {
-            self.view.send_replace(Arc::new(view));
-        }
-        result
+        change(&mut self.table.lock(), Instant::now())
+    }
+
+    fn outdate_view(&self) {
+        *self.view.lock() = None;
+        self.outdated.send_replace(());
     }
 
     fn next_sequence(&self) -> u64 {
@@ -106,7 +137,7 @@ impl Membership {
             return Some(line);
         }
         let _ = timeout(ADMISSION_WAIT, async {
-            let mut views = self.view.subscribe();
+            let mut views = self.outdated.subscribe();
             while find().is_none() && views.changed().await.is_ok() {}
         })
         .await;

@@ -19,6 +19,8 @@ use crate::refusal::{bounded, field, word};
 
 /// Members that are away, and departures, in one answer: the nearest to whoever asks.
 const ABSENTEES: usize = 32;
+/// Past the grace period, more time away changes only how seldom a member is dialled.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(7200);
 /// A newcomer is announced by this many of its nearest neighbours.
 const HERALDS: usize = 2;
 
@@ -32,13 +34,13 @@ pub(super) fn standing(cx: &Context) -> Standing {
     })
 }
 
-pub(super) fn take_standing(cx: &Context, line: &Line, standing: Option<&Standing>) {
+fn take_standing(cx: &Context, line: &Line, standing: Option<&Standing>) {
     if let Some(standing) = standing {
         cx.membership.update(|table, _| table.set_standing(&line.overlay, *standing));
     }
 }
 
-/// The members that `asker` may want: its likely neighbours, and the nearest two in each of its buckets. Taking the
+/// The members that `asker` may want: its likely neighbours, and the nearest in each of its buckets. Taking the
 /// nearest spreads the links evenly, and tends to make the wish mutual.
 pub(crate) fn for_peer(cx: &Context, asker: &Overlay) -> News {
     cx.membership.read(|table| {
@@ -52,7 +54,7 @@ pub(crate) fn for_peer(cx: &Context, asker: &Overlay) -> News {
                 let in_bucket = offered.entry(bucket(asker, overlay)).or_insert(0);
                 *in_bucket += 1;
                 let neighbour = proximity(asker, overlay) >= asker_depth && news.live.len() < 4 * cx.network.reach();
-                if (neighbour || *in_bucket <= 2) && news.live.len() < limits::LISTED_PEERS {
+                if (neighbour || *in_bucket == 1) && news.live.len() < limits::LISTED_PEERS {
                     news.live.push(record::encode(&member.record));
                 }
             } else if let Some(since) = member.down_since.filter(|_| news.down.len() < ABSENTEES) {
@@ -93,14 +95,12 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
             write_off(cx, &overlay);
         }
     }
-    for record in bounded(&news.live, limits::LISTED_PEERS, "records")? {
-        consider(cx, record, None);
-    }
-    for absentee in bounded(&news.down, limits::LISTED_PEERS, "records")? {
-        let away = Duration::from_secs(absentee.down_secs).min(cx.settings.grace);
-        let since = Instant::now().checked_sub(away).unwrap_or_else(Instant::now);
-        absentee.record.iter().for_each(|record| consider(cx, record, Some(since)));
-    }
+    let live = bounded(&news.live, limits::LISTED_PEERS, "records")?.iter().map(|record| (record, None));
+    let down = bounded(&news.down, limits::LISTED_PEERS, "records")?.iter().filter_map(|absentee| {
+        let away = Duration::from_secs(absentee.down_secs).min(LONGEST_ABSENCE.max(cx.settings.grace));
+        Some((absentee.record.as_ref()?, Some(Instant::now().checked_sub(away).unwrap_or_else(Instant::now))))
+    });
+    consider(cx, live.chain(down));
     if news.parting {
         // It may have been this node's only peer in its bucket.
         cx.membership.update(|table, _| table.remove(&from.overlay).map(|_| table.losses.insert(from.overlay)));
@@ -108,11 +108,20 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn consider(cx: &Context, record: &wire::PeerRecord, down_since: Option<Instant>) {
-    let Some(record) = record::decode(record) else { return };
-    let wanted = || cx.membership.read(|table| table.wants(&record, down_since.is_none()));
-    if wanted() && record::signer(cx, &record).is_some() {
-        cx.membership.update(|table, now| table.learn(record, down_since, now));
+fn consider<'a>(cx: &Context, heard: impl Iterator<Item = (&'a wire::PeerRecord, Option<Instant>)>) {
+    let wanted: Vec<_> = cx.membership.read(|table| {
+        let (depth, now) = (table.wanted_depth(), Instant::now());
+        let is_wanted = |(record, down_since): &(&wire::PeerRecord, Option<Instant>)| {
+            let overlay = Overlay::try_from(&record.overlay[..]);
+            overlay.is_ok_and(|at| table.wants(&at, record.timestamp as u64, down_since.is_none(), depth, now))
+        };
+        heard.filter(is_wanted).collect()
+    });
+    let decoded = wanted.into_iter().filter_map(|(record, down_since)| Some((record::decode(record)?, down_since)));
+    let genuine: Vec<_> = decoded.filter(|(record, _)| record::signer(cx, record).is_some()).collect();
+    if !genuine.is_empty() {
+        cx.membership
+            .update(|table, now| genuine.into_iter().for_each(|(record, since)| table.learn(record, since, now)));
     }
 }
 

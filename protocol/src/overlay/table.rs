@@ -20,7 +20,11 @@ const BUCKET_BITS: usize = 2;
 const DIALS_AT_ONCE: usize = 12;
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// A member that returns dials us, so retries matter only after a partition.
-const LONGEST_RETRY: Duration = Duration::from_secs(30);
+const USUAL_RETRY: Duration = Duration::from_secs(30);
+/// Reached by a member that has been away for eight times as long.
+const LONGEST_RETRY: Duration = Duration::from_secs(900);
+/// Each new neighbour may tell of nearer ones, so only a few that are just heard of are dialled at once.
+const HEARSAY_DIALS_AT_ONCE: usize = 4;
 const BAN: Duration = Duration::from_secs(600);
 /// Both ends may dial at once, and a dead link may linger beside its successor.
 const LINKS_PER_MEMBER: usize = 3;
@@ -76,9 +80,9 @@ impl Member {
     }
 
     fn back_off(&mut self, now: Instant) {
-        self.next_dial = now + (FIRST_RETRY * (1 << self.failures.min(16))).min(LONGEST_RETRY);
+        let longest = (now.duration_since(*self.down_since.get_or_insert(now)) / 8).clamp(USUAL_RETRY, LONGEST_RETRY);
+        self.next_dial = now + (FIRST_RETRY * (1 << self.failures.min(16))).min(longest);
         self.failures = self.failures.saturating_add(1);
-        self.down_since.get_or_insert(now);
     }
 }
 
@@ -133,10 +137,16 @@ impl Table {
 
     /// The longest prefix around this node that holds `reach` nodes that count.
     fn depth_among(&self, counts: impl Fn(&Member) -> bool) -> usize {
-        let counted = self.members.iter().filter(|(_, member)| counts(member));
-        let mut shared: Vec<usize> = counted.map(|(overlay, _)| proximity(&self.own, overlay)).collect();
-        shared.sort_unstable_by(|a, b| b.cmp(a));
-        shared.get(self.reach - 2).copied().unwrap_or(0)
+        let mut in_bin = [0; u64::BITS as usize];
+        for (overlay, _) in self.members.iter().filter(|(_, member)| counts(member)) {
+            in_bin[proximity(&self.own, overlay).min(in_bin.len() - 1)] += 1;
+        }
+        let mut inside = 1;
+        let is_enough = |count: &usize| {
+            inside += count;
+            inside >= self.reach
+        };
+        in_bin.iter().rposition(is_enough).unwrap_or(0)
     }
 
     /// The depth to dial for. It widens at the first loss, while the view's waits out the grace period: by then the
@@ -194,16 +204,19 @@ impl Table {
         proximity(&self.own, overlay) >= depth || !self.members.range(ends[0]..=ends[1]).any(is_better)
     }
 
-    /// Whether a record heard from a peer would add anything, and so is worth a signature check.
-    pub fn wants(&self, record: &PeerRecord, live: bool) -> bool {
-        let void = self.departed.get(&record.overlay).is_some_and(|until| record.timestamp <= *until);
-        if record.overlay == self.own || void {
+    /// Whether a record heard from a peer would add anything, and so is worth decoding and checking. `depth` is
+    /// [`Table::wanted_depth`].
+    pub fn wants(&self, overlay: &Overlay, timestamp: u64, live: bool, depth: usize, now: Instant) -> bool {
+        if *overlay == self.own || self.departed.get(overlay).is_some_and(|until| timestamp <= *until) {
             return false;
         }
-        match self.members.get(&record.overlay) {
-            Some(member) => member.lines.is_empty() && record.timestamp > member.record.timestamp,
-            None if live => self.has_room_for(&record.overlay, self.wanted_depth()),
-            None => proximity(&self.own, &record.overlay) >= self.wanted_depth(),
+        match self.members.get(overlay) {
+            Some(member) if !member.lines.is_empty() => false,
+            // Word that it is alive cuts a long wait short, as when a partition has healed.
+            Some(member) if timestamp == member.record.timestamp => live && member.next_dial > now + USUAL_RETRY,
+            Some(member) => timestamp > member.record.timestamp,
+            None if live => self.has_room_for(overlay, depth),
+            None => proximity(&self.own, overlay) >= depth,
         }
     }
 
@@ -218,7 +231,7 @@ impl Table {
     }
 
     /// Adds a link that has passed the handshake, unless its peer is banned.
-    pub fn link(&mut self, record: PeerRecord, line: Arc<Line>, now: Instant) -> bool {
+    pub fn link(&mut self, record: PeerRecord, line: Arc<Line>, standing: Standing, now: Instant) -> bool {
         let overlay = record.overlay;
         let known = self.members.get(&overlay);
         if known.is_some_and(|member| member.banned_until.is_some_and(|until| now < until)) {
@@ -233,7 +246,7 @@ impl Table {
         }
         member.lines.push(line.clone());
         member.down_since = None;
-        member.standing.sequence = 0;
+        member.standing = standing;
         self.by_link.insert(line.link.id(), line);
         self.arrivals.insert(overlay);
         true
@@ -246,7 +259,7 @@ impl Table {
         member.lines.retain(|other| other.link.id() != link_id);
         if before > 0 && member.lines.is_empty() {
             // A link that keeps dropping is redialled ever more slowly.
-            if now.duration_since(line.opened) > LONGEST_RETRY {
+            if now.duration_since(line.opened) > USUAL_RETRY {
                 member.failures = 0;
             }
             member.back_off(now);
@@ -296,24 +309,37 @@ impl Table {
         picked
     }
 
-    /// The members to dial now. Each must be reported to [`Table::dialled`].
-    pub fn start_dials(&mut self, now: Instant) -> Vec<PeerRecord> {
-        let mut room = DIALS_AT_ONCE.saturating_sub(self.members.values().filter(|member| member.dialling).count());
-        let mut dials = Vec::new();
+    /// The members to dial now, each with whether to ask it for its peers. Each must be reported to
+    /// [`Table::dialled`].
+    pub fn start_dials(&mut self, now: Instant) -> Vec<(PeerRecord, bool)> {
         let mut due = self.nearest_first(|m| m.lines.is_empty() && !m.dialling && m.next_dial <= now);
+        if due.is_empty() {
+            return Vec::new();
+        }
         // The long dead must not crowd out a newcomer.
         due.sort_by_key(|overlay| self.members[overlay].failures > 0);
+        let (mut depth, mut dials) = (self.wanted_depth(), Vec::new());
+        let dialling = || self.members.iter().filter(|(_, member)| member.dialling);
+        let mut room = DIALS_AT_ONCE.saturating_sub(dialling().count());
+        let mut scouts =
+            dialling().filter(|(at, m)| m.down_since.is_none() && proximity(&self.own, at) >= depth).count();
         for overlay in due {
-            let wanted = self.has_room_for(&overlay, self.wanted_depth());
+            let (wanted, is_neighbour) = (self.has_room_for(&overlay, depth), proximity(&self.own, &overlay) >= depth);
             let Some(member) = self.members.get_mut(&overlay) else { continue };
+            // The neighbours know the best distant peers, so those wait until the neighbours have spoken.
+            let waits = member.is_hearsay() && scouts >= if is_neighbour { HEARSAY_DIALS_AT_ONCE } else { 1 };
             if !wanted && member.is_hearsay() {
                 self.remove(&overlay);
             } else if !wanted {
-                member.next_dial = now + LONGEST_RETRY;
-            } else if room > 0 {
-                room -= 1;
-                member.dialling = true;
-                dials.push(member.record.clone());
+                member.back_off(now);
+            } else if room > 0 && !waits {
+                (room, member.dialling) = (room - 1, true);
+                dials.push((member.record.clone(), is_neighbour || member.failures > 0));
+                if member.is_hearsay() {
+                    scouts += usize::from(is_neighbour);
+                } else {
+                    depth = self.wanted_depth();
+                }
             }
         }
         for overlay in self.nearest_first(|member| member.down_since.is_some()).iter().skip(ABSENT_MEMBERS) {
@@ -322,12 +348,19 @@ impl Table {
         dials
     }
 
-    pub fn dialled(&mut self, overlay: &Overlay, now: Instant) {
-        let Some(member) = self.members.get_mut(overlay) else { return };
+    /// Returns whether that was the first that this node knew of its being down.
+    pub fn dialled(&mut self, overlay: &Overlay, now: Instant) -> bool {
+        let Some(member) = self.members.get_mut(overlay) else { return false };
+        let was_hearsay = member.is_hearsay();
         member.dialling = false;
         if member.lines.is_empty() && member.next_dial <= now {
             member.back_off(now);
         }
+        was_hearsay
+    }
+
+    pub fn has_grace_ended(&self, after: Instant, now: Instant) -> bool {
+        self.members.values().any(|member| self.has_share(member, after) && !self.has_share(member, now))
     }
 
     /// Whether some member is having its first dial.

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use skep_coding::PeerRecord;
-use skep_proto::wire::{News, Standing, request};
+use skep_proto::wire::{News, request};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::table::proximity;
 use super::view::distance;
 use super::{handshake, news, roster};
 use crate::JoinError;
@@ -14,8 +15,9 @@ use crate::world::Underlay;
 
 /// Changes are gathered for this long before they are told and saved, so that a burst of joins costs few messages.
 const GATHER: Duration = Duration::from_millis(500);
-/// How often one peer is asked for its peers, in case some news was lost.
-const REFRESH: Duration = Duration::from_secs(30);
+/// One peer is asked for its peers now and then, in case some news was lost. The pause doubles from the first to the last.
+const FIRST_REFRESH: Duration = Duration::from_secs(30);
+const LAST_REFRESH: Duration = Duration::from_secs(600);
 /// Dials to switched-off machines run into their deadline. A starting node does not wait for that.
 const LONGEST_START: Duration = Duration::from_secs(5);
 /// Peers asked to fill the gaps that losses left.
@@ -38,12 +40,20 @@ pub(crate) async fn join(cx: &Cx, contacts: &[Underlay]) -> Result<(), JoinError
 
 async fn dial_forever(cx: Cx) {
     let membership = &cx.membership;
-    let mut ready_by = None;
+    let (mut ready_by, mut looked) = (None, Instant::now());
     loop {
-        let (dials, settling, deadline) = membership
-            .update_quietly(|table, now| (table.start_dials(now), table.is_settling(), table.next_deadline(now)));
-        for record in dials {
-            cx.spawn(dial(cx.clone(), record));
+        let (dials, settling, deadline, is_outdated) = membership.update_quietly(|table, now| {
+            let known = table.members.len();
+            let dials = table.start_dials(now);
+            let is_outdated =
+                table.members.len() != known || table.has_grace_ended(std::mem::replace(&mut looked, now), now);
+            (dials, table.is_settling(), table.next_deadline(now), is_outdated)
+        });
+        if is_outdated {
+            membership.outdate_view();
+        }
+        for (record, asks) in dials {
+            cx.spawn(dial(cx.clone(), record, asks));
         }
         if !membership.is_ready() {
             let due = *ready_by.get_or_insert_with(|| Instant::now() + LONGEST_START);
@@ -52,7 +62,7 @@ async fn dial_forever(cx: Cx) {
                 membership.ready.send_replace(true);
             }
         }
-        let wake = deadline.into_iter().chain(ready_by).min().unwrap_or_else(|| Instant::now() + 100 * REFRESH);
+        let wake = deadline.into_iter().chain(ready_by).min().unwrap_or_else(|| Instant::now() + 100 * LAST_REFRESH);
         tokio::select! {
             biased;
             () = membership.changed.notified() => {}
@@ -61,29 +71,28 @@ async fn dial_forever(cx: Cx) {
     }
 }
 
-async fn dial(cx: Cx, record: PeerRecord) {
+async fn dial(cx: Cx, record: PeerRecord, asks: bool) {
     match handshake::connect(&cx, record.underlays).await {
-        Ok(line) => news::ask(&cx, &line).await,
+        Ok(line) if asks => news::ask(&cx, &line).await,
+        Ok(_) => {}
         Err(error) => tracing::debug!(peer = %record.overlay, %error, "dial failed"),
     }
-    cx.membership.update(|table, now| table.dialled(&record.overlay, now));
+    if cx.membership.update_quietly(|table, now| table.dialled(&record.overlay, now)) {
+        cx.membership.outdate_view();
+    }
+    cx.membership.changed.notify_one();
 }
 
 async fn report_forever(cx: Cx) {
     let mut views = cx.membership.views();
-    let mut told = Standing::default();
-    while views.changed().await.is_ok() {
-        sleep(GATHER).await;
-        views.mark_unchanged();
+    loop {
+        let view = views.next(GATHER).await;
         let (arrivals, losses) = cx
             .membership
             .update_quietly(|table, _| (std::mem::take(&mut table.arrivals), std::mem::take(&mut table.losses)));
         let standing = news::standing(&cx);
-        let changed = Standing { sequence: told.sequence, ..standing } != told;
-        told = standing;
-        let view = cx.view();
-        // Newcomers in any case: their hello may have caught a depth that lasted only a moment.
-        for line in view.lines().filter(|line| changed || arrivals.contains(&line.overlay)) {
+        for line in view.lines().filter(|line| line.would_learn_from(&standing, proximity(&cx.overlay, &line.overlay)))
+        {
             news::send(&cx, line.clone(), News { standing: Some(standing), ..News::default() });
         }
         news::announce(&cx, &arrivals);
@@ -108,14 +117,17 @@ async fn report_forever(cx: Cx) {
 }
 
 async fn refresh_forever(cx: Cx) {
+    let mut pause = FIRST_REFRESH;
     loop {
-        sleep(REFRESH).await;
+        sleep(pause).await;
+        pause = LAST_REFRESH.min(2 * pause);
         let view = cx.view();
         let pick = u32::from_le_bytes(cx.random()) as usize % view.lines().count().max(1);
         if let Some(line) = view.lines().nth(pick) {
             news::ask(&cx, line).await;
         }
-        while let Some(lines) = cx.membership.update(|table, now| table.shed(now)) {
+        while let Some(lines) = cx.membership.update_quietly(|table, now| table.shed(now)) {
+            cx.membership.outdate_view();
             if let Some(line) = lines.last() {
                 let parting = request::Body::News(News { parting: true, ..News::default() });
                 let _ = line.tell(parting, cx.settings.request_timeout).await;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use skep_coding::Address;
 use skep_proto::limits;
 use skep_proto::wire::ranges::Set;
@@ -32,8 +33,8 @@ pub(super) async fn run(cx: Cx) {
     let (mut routine, mut failures) = (Instant::now() + cx.settings.sync_period(), 0);
     loop {
         let full = publish_fullness(&cx);
-        sleep(SETTLE).await;
-        let view = views.borrow_and_update().clone();
+        sleep(SETTLE / 2).await;
+        let view = views.now();
         let is_routine = routine <= Instant::now();
         if is_routine {
             routine = Instant::now() + cx.settings.sync_period();
@@ -51,8 +52,9 @@ pub(super) async fn run(cx: Cx) {
         if stale && !full {
             (settled, settled_since) = (Settled::default(), Instant::now());
         }
-        failures = if round(&cx, &view, &mut settled, is_routine).await { 0 } else { failures + 1 };
-        if stale || is_routine {
+        // A change among distant peers alone calls for nothing.
+        if stale || is_routine || failures > 0 {
+            failures = if round(&cx, &view, &mut settled, is_routine).boxed().await { 0 } else { failures + 1 };
             cx.sync.surplus_due.notify_one();
         }
 
@@ -61,7 +63,7 @@ pub(super) async fn run(cx: Cx) {
         let wake = retry.into_iter().chain(poll).map(|pause| Instant::now() + pause).fold(routine, Instant::min);
         tokio::select! {
             biased;
-            _ = views.changed() => {}
+            _ = views.next(SETTLE / 2) => {}
             _ = until(wake, &cx.sync.pull_due) => {}
         }
     }

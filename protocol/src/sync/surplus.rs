@@ -43,7 +43,7 @@ pub(super) async fn run(cx: Cx) {
         }
         sleep(HEAD_START).await;
         let began = Instant::now();
-        match tidy(&cx, failures > 0).await {
+        match Box::pin(tidy(&cx, failures > 0)).await {
             Ok(true) => failures = 0,
             Ok(false) => failures += 1,
             Err(error) => {
