@@ -1,21 +1,26 @@
 //! A whole network of peers on one [`Wire`].
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use skep_coding::{Address, Overlay, SecretKey, keccak256};
 use skep_protocol::world::World;
 use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Settings};
+use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::{InlineCompute, MemoryNotebook, MemoryStore, SimTransport, Wire};
 
 const LATENCY: Duration = Duration::from_millis(5);
+/// These first nodes get the same prefixes as in a testnet of real processes.
+const ASSIGNED_PLACES: usize = 1024;
 /// The Unix time at which every simulation starts.
 const EPOCH_UNIX_SECS: u64 = 1_800_000_000;
 
 struct Machine {
     identity: Identity,
+    overlay: Overlay,
     store: Arc<MemoryStore>,
     notebook: Arc<MemoryNotebook>,
     peer: Option<Peer>,
@@ -31,6 +36,8 @@ pub struct Cluster {
     compute: Arc<InlineCompute>,
     epoch: Instant,
     machines: Vec<Machine>,
+    /// The places of the running nodes.
+    living: BTreeSet<Address>,
 }
 
 impl Cluster {
@@ -44,32 +51,93 @@ impl Cluster {
             compute: Arc::default(),
             epoch: Instant::now(),
             machines: Vec::new(),
+            living: BTreeSet::new(),
         }
     }
 
     /// Adds a node at the next of the evenly spread places, and returns its index once it is ready.
     pub async fn add(&mut self) -> Result<usize, JoinError> {
-        self.add_at(Prefix::spread(self.machines.len() as u32)).await
+        self.grow(1, None).await.map(|()| self.machines.len() - 1)
     }
 
     /// Adds a node somewhere inside `prefix`.
     pub async fn add_at(&mut self, prefix: Prefix) -> Result<usize, JoinError> {
-        let index = self.machines.len();
-        let contact = self.running().next();
-        let identity = Identity::mine(self.key(index), self.network.id, prefix);
-        let (store, notebook) = (Arc::new(MemoryStore::new(None)), Arc::default());
-        self.machines.push(Machine { identity, store, notebook, peer: None, starts: 0 });
-        self.start(index).await;
-        if let Some(contact) = contact {
-            self.peer(index).join(&[Wire::underlay(contact)]).await?;
-            self.peer(index).ready().await;
+        self.grow(1, Some(prefix)).await.map(|()| self.machines.len() - 1)
+    }
+
+    /// Adds nodes inside `prefix`, or else evenly spread, and returns once they are ready. They join many at a time,
+    /// each through some running node.
+    pub async fn grow(&mut self, count: usize, prefix: Option<Prefix>) -> Result<(), JoinError> {
+        let end = self.machines.len() + count;
+        while self.machines.len() < end {
+            let contacts: Vec<usize> = self.running().collect();
+            let wave = self.machines.len()..end.min(self.machines.len() + contacts.len().max(1));
+            for index in wave.clone() {
+                let identity = self.mine(index, prefix);
+                let (store, notebook) = (Arc::new(MemoryStore::new(None)), Arc::default());
+                self.machines.push(Machine {
+                    overlay: identity.overlay(self.network.id),
+                    identity,
+                    store,
+                    notebook,
+                    peer: None,
+                    starts: 0,
+                });
+                self.start(index).await;
+            }
+            let mut joins = JoinSet::new();
+            for index in wave.filter(|_| !contacts.is_empty()) {
+                let pick = u32::from_le_bytes(self.derive(index, 0).as_chunks().0[0]) as usize;
+                let (peer, contact) = (self.peer(index).clone(), Wire::underlay(contacts[pick % contacts.len()]));
+                joins.spawn(async move {
+                    peer.join(&[contact]).await?;
+                    peer.ready().await;
+                    Ok(())
+                });
+            }
+            joins.join_all().await.into_iter().collect::<Result<(), JoinError>>()?;
         }
-        Ok(index)
+        Ok(())
+    }
+
+    fn mine(&self, index: usize, prefix: Option<Prefix>) -> Identity {
+        let (key, network_id) = (self.key(index), self.network.id);
+        if let Some(prefix) = prefix.or((index < ASSIGNED_PLACES).then(|| Prefix::spread(index as u32))) {
+            return Identity::mine(key, network_id, prefix);
+        }
+        // Any of the shortest empty prefixes will do, and one of many takes far fewer hashes than a given one.
+        let bits = (self.living.len() + 1).next_power_of_two().ilog2() as usize;
+        let mut identity = Identity { key, nonce: [0; 32] };
+        for attempt in 0u64.. {
+            identity.nonce[24..].copy_from_slice(&attempt.to_be_bytes());
+            let place = Prefix::of(&identity.overlay(network_id).position(), bits);
+            if self.living.range(place.first()..=place.last()).next().is_none() {
+                break;
+            }
+        }
+        identity
+    }
+
+    /// Empties a node's store, killing it first if it is running. It keeps its identity and its notebook.
+    pub async fn wipe(&mut self, index: usize) {
+        self.kill(index).await;
+        self.machines[index].store = Arc::new(MemoryStore::new(None));
+    }
+
+    /// How many nodes were ever added.
+    pub fn node_count(&self) -> usize {
+        self.machines.len()
+    }
+
+    /// Whether a node runs.
+    pub fn is_running(&self, index: usize) -> bool {
+        self.machines[index].peer.is_some()
     }
 
     /// Stops a node without warning. Its disk stays.
     pub async fn kill(&mut self, index: usize) {
         self.wire.kill(index);
+        self.living.remove(&self.overlay(index).position());
         if let Some(peer) = self.machines[index].peer.take() {
             peer.shutdown().await;
         }
@@ -92,6 +160,7 @@ impl Cluster {
         let peer = peer.expect("a notebook in memory can be read");
         peer.ready().await;
         self.machines[index].peer = Some(peer);
+        self.living.insert(self.overlay(index).position());
     }
 
     /// A key and a transport at `index` that belong to no peer, as a newcomer or an intruder has.
@@ -113,7 +182,7 @@ impl Cluster {
 
     /// A node's overlay.
     pub fn overlay(&self, index: usize) -> Overlay {
-        self.machines[index].identity.overlay(self.network.id)
+        self.machines[index].overlay
     }
 
     /// The indices of the running nodes.

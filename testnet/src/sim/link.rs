@@ -1,8 +1,7 @@
-//! A simulated link: two ordered queues, each emptied by a task as its messages fall due.
+//! A simulated link: both of its ends, and the requests that cross it.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::StreamExt;
@@ -10,19 +9,15 @@ use parking_lot::Mutex;
 use skep_coding::PublicKey;
 use skep_node::net::checked_length;
 use skep_proto::limits::{
-    HOPS, REPLIES_PER_REQUEST, REPLY_BYTES_PER_REQUEST, REQUEST_BYTES_IN_FLIGHT, REQUESTS_IN_FLIGHT,
-    STRANGER_FRAME_BYTES,
+    REPLIES_PER_REQUEST, REPLY_BYTES_PER_REQUEST, REQUEST_BYTES_IN_FLIGHT, REQUESTS_IN_FLIGHT, STRANGER_FRAME_BYTES,
 };
 use skep_proto::wire::frame::Body;
-use skep_proto::wire::{Frame, Reply, Request, reply, request};
-use skep_protocol::world::{Connection, Incoming, Link, LinkError, Replies, Responder};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Instant, sleep_until};
+use skep_proto::wire::{Frame, Reply, Request};
+use skep_protocol::world::{Connection, Incoming, LinkError, Replies, Responder};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::Instant;
 
 use super::wire::{Host, Wire};
-
-/// How long a link lasts when it is cut or not admitted, as in the real transport.
-const PATIENCE: Duration = Duration::from_secs(30);
 
 /// A flag that can be awaited. `watch` would wake its waiters in a random order.
 pub(super) struct Latch(Semaphore);
@@ -59,135 +54,108 @@ impl Latch {
 /// Both ends of a link.
 pub(super) struct Pipe {
     wire: Wire,
-    id: u64,
+    pub id: u64,
     ends: [End; 2],
+    /// Since when a fault has held its messages back.
+    pub cut_since: Mutex<Option<Instant>>,
 }
 
-struct End {
-    host: Host,
-    closed: Latch,
-    admitted: Latch,
-    slots: Arc<Semaphore>,
-    slot_bytes: Arc<Semaphore>,
-    /// On their way to this end, each with its time. The slots bound it.
-    arriving: Mutex<VecDeque<(Instant, Message)>>,
-    changed: Notify,
+pub(super) struct End {
+    pub host: Arc<Host>,
+    pub closed: Latch,
+    pub admitted: Latch,
+    slots: Semaphore,
+    slot_bytes: Semaphore,
+    /// When the last message for this end is due. A link keeps its order, as TCP does.
+    pub last_due: Mutex<Instant>,
+    /// Messages for this end that a cut holds back. The slots bound it.
+    pub held: Mutex<Vec<Message>>,
 }
 
-enum Message {
-    Request(Request, Arc<Exchange>),
+pub(super) enum Message {
+    Request(Box<Request>, Arc<Exchange>),
     /// `None` is the end.
-    Reply(Option<Reply>, Arc<Exchange>),
-    Cancel(Arc<Latch>),
+    Reply(Option<Box<Reply>>, Arc<Exchange>),
+    Cancel(Arc<Exchange>),
     Close,
+    /// Not sent by anyone: time to see whether the link has been cut, or not admitted, for too long.
+    Deadline,
 }
 
 /// One request, which has its slot until its end has arrived.
-struct Exchange {
-    replies: mpsc::Sender<Option<Reply>>,
-    cancelled: Arc<Latch>,
-    _slot: [OwnedSemaphorePermit; 2],
+pub(super) struct Exchange {
+    bytes: usize,
+    replies: Mutex<VecDeque<Option<Box<Reply>>>>,
+    arrived: Notify,
+    cancelled: Latch,
 }
 
-impl Pipe {
-    /// Returns the link and the first host's handle on it.
-    pub fn open(wire: Wire, id: u64, hosts: [Host; 2]) -> (Arc<Pipe>, Link) {
-        let ends = hosts.map(|host| End {
-            host,
-            closed: Latch::default(),
-            admitted: Latch::default(),
-            slots: Arc::new(Semaphore::new(REQUESTS_IN_FLIGHT)),
-            slot_bytes: Arc::new(Semaphore::new(REQUEST_BYTES_IN_FLIGHT)),
-            arriving: Mutex::default(),
-            changed: Notify::new(),
-        });
-        let pipe = Arc::new(Pipe { wire, id, ends });
-        for side in [0, 1] {
-            tokio::spawn(Handle { pipe: pipe.clone(), side }.run());
-        }
-        (pipe.clone(), Arc::new(Handle { pipe, side: 0 }))
-    }
-
-    pub fn touches(&self, index: usize) -> bool {
-        self.ends.iter().any(|end| end.host.index == index)
-    }
-
-    /// Closes both ends at once.
-    pub fn sever(&self) {
-        self.ends.iter().for_each(|end| end.closed.set());
-    }
-
-    /// Has both ends look at the faults again.
-    pub fn wake(&self) {
-        self.ends.iter().for_each(|end| end.changed.notify_one());
-    }
-}
-
+/// One end's hold on a link.
 #[derive(Clone)]
-struct Handle {
-    pipe: Arc<Pipe>,
+pub(super) struct Handle {
+    pub pipe: Arc<Pipe>,
     side: usize,
 }
 
 impl Handle {
-    fn here(&self) -> &End {
+    /// The first host's end of a new link.
+    pub fn open(wire: Wire, id: u64, hosts: [Arc<Host>; 2]) -> Handle {
+        let ends = hosts.map(|host| End {
+            host,
+            closed: Latch::default(),
+            admitted: Latch::default(),
+            slots: Semaphore::new(REQUESTS_IN_FLIGHT),
+            slot_bytes: Semaphore::new(REQUEST_BYTES_IN_FLIGHT),
+            last_due: Instant::now().into(),
+            held: Mutex::default(),
+        });
+        Handle { pipe: Arc::new(Pipe { wire, id, ends, cut_since: Mutex::default() }), side: 0 }
+    }
+
+    pub fn here(&self) -> &End {
         &self.pipe.ends[self.side]
     }
 
-    fn there(&self) -> &End {
+    pub fn there(&self) -> &End {
         &self.pipe.ends[1 - self.side]
     }
 
-    async fn run(self) {
-        self.here().closed.unless(self.receive()).await;
-        self.close();
-        self.here().arriving.lock().clear();
-        if self.there().closed.is_set() {
-            self.pipe.wire.0.lock().pipes.remove(&self.pipe.id);
+    pub fn far_end(&self) -> Handle {
+        Handle { pipe: self.pipe.clone(), side: 1 - self.side }
+    }
+
+    /// Ends this end, and tells nobody.
+    pub fn shut(&self) {
+        self.here().closed.set();
+        self.here().held.lock().clear();
+        let removed = self.here().host.links.lock().remove(&self.id());
+        drop(removed);
+    }
+
+    /// Acts on a message that has reached this end.
+    pub async fn receive(self, message: Message) {
+        match message {
+            Message::Request(request, exchange) => {
+                let responder = Box::new(Answer { link: self.clone(), exchange, sent: Mutex::default() });
+                let incoming = Incoming { link: Arc::new(self.clone()), request: *request, responder };
+                let _ = self.here().host.inbox.send(incoming).await;
+            }
+            Message::Reply(reply, exchange) => {
+                if reply.is_none() {
+                    self.here().slots.add_permits(1);
+                    self.here().slot_bytes.add_permits(exchange.bytes);
+                }
+                exchange.replies.lock().push_back(reply);
+                exchange.arrived.notify_one();
+            }
+            Message::Cancel(exchange) => exchange.cancelled.set(),
+            Message::Close | Message::Deadline => self.close(),
         }
     }
 
-    /// Delivers what arrives, and returns when this end should close.
-    async fn receive(&self) {
-        let here = self.here();
-        let admit_by = Instant::now() + PATIENCE;
-        let mut heal_by = None;
-        loop {
-            let now = Instant::now();
-            let cut = self.pipe.wire.0.lock().is_cut(here.host.index, self.there().host.index);
-            heal_by = cut.then(|| heal_by.unwrap_or(now + PATIENCE));
-            let deadline = heal_by.into_iter().chain((!here.admitted.is_set()).then_some(admit_by)).min();
-            if deadline.is_some_and(|deadline| deadline <= now) {
-                return;
-            }
-            let arrived = here.arriving.lock().pop_front_if(|(due, _)| !cut && *due <= now);
-            match arrived.map(|(_, message)| message) {
-                Some(Message::Request(request, exchange)) => {
-                    let responder = Box::new(Answer { link: self.clone(), exchange, sent: Mutex::default() });
-                    let _ = here.host.inbox.send(Incoming { link: Arc::new(self.clone()), request, responder }).await;
-                }
-                Some(Message::Reply(reply, exchange)) => drop(exchange.replies.try_send(reply)),
-                Some(Message::Cancel(cancelled)) => cancelled.set(),
-                Some(Message::Close) => return,
-                None => {
-                    let due = here.arriving.lock().front().map(|(due, _)| *due).filter(|_| !cut);
-                    let next = due.into_iter().chain(deadline).min();
-                    tokio::select! {
-                        biased;
-                        () = here.changed.notified() => {}
-                        () = sleep_until(next.unwrap_or(now)), if next.is_some() => {}
-                    }
-                }
-            }
-        }
-    }
-
-    fn post(&self, message: Message) {
-        let (here, there) = (self.here(), self.there());
-        if !here.closed.is_set() && !there.closed.is_set() {
-            let due = Instant::now() + self.pipe.wire.0.lock().one_way(here.host.index, there.host.index);
-            there.arriving.lock().push_back((due, message));
-            there.changed.notify_one();
+    fn post(&self, message: Message, bytes: usize) {
+        if !self.here().closed.is_set() && !self.there().closed.is_set() {
+            self.pipe.wire.post(self.far_end(), message, bytes);
         }
     }
 
@@ -210,27 +178,8 @@ impl Handle {
         if here.closed.is_set() {
             return Err(LinkError);
         }
-        self.count(&message, bytes);
-        self.post(message);
+        self.post(message, bytes);
         Ok(())
-    }
-
-    fn count(&self, message: &Message, bytes: usize) {
-        let traffic = &mut self.pipe.wire.0.lock().traffic;
-        traffic.bytes += bytes as u64;
-        traffic.requests += u64::from(matches!(message, Message::Request(..)));
-        match message {
-            Message::Request(Request { body: Some(request::Body::Get(get)) }, _) if get.hops_left > 0 => {
-                traffic.max_hops_used = traffic.max_hops_used.max(HOPS - get.hops_left);
-            }
-            Message::Request(Request { body: Some(request::Body::Push(push)) }, _) => {
-                traffic.chunk_bytes += push.entries.iter().map(|entry| entry.data.len() as u64).sum::<u64>();
-            }
-            Message::Reply(Some(Reply { body: Some(reply::Body::Delivery(delivery)) }), _) => {
-                traffic.chunk_bytes += delivery.found.iter().map(|found| found.data.len() as u64).sum::<u64>();
-            }
-            _ => {}
-        }
     }
 }
 
@@ -252,22 +201,24 @@ impl Connection for Handle {
     async fn request(&self, request: Request) -> Result<Replies, LinkError> {
         let here = self.here();
         let (bytes, Some(Body::Request(request))) = self.measure(Body::Request(request)) else { unreachable!() };
-        let room = async {
-            let slot = here.slots.clone().acquire_owned().await.ok()?;
-            Some([slot, here.slot_bytes.clone().acquire_many_owned(bytes as u32).await.ok()?])
-        };
-        let _slot = here.closed.unless(room).await.flatten().ok_or(LinkError)?;
-        let (sender, replies) = mpsc::channel(REPLIES_PER_REQUEST + 1);
-        let cancelled = Arc::<Latch>::default();
-        let exchange = Arc::new(Exchange { replies: sender, cancelled: cancelled.clone(), _slot });
-        self.send(Message::Request(request, exchange), bytes).await?;
-        let awaited = Awaited { link: self.clone(), replies, cancelled, finished: false };
+        let room =
+            async { Some([here.slots.acquire().await.ok()?, here.slot_bytes.acquire_many(bytes as u32).await.ok()?]) };
+        let slot = here.closed.unless(room).await.flatten().ok_or(LinkError)?;
+        let exchange = Arc::new(Exchange {
+            bytes,
+            replies: Mutex::default(),
+            arrived: Notify::new(),
+            cancelled: Latch::default(),
+        });
+        self.send(Message::Request(request.into(), exchange.clone()), bytes).await?;
+        slot.into_iter().for_each(|permit| permit.forget());
+        let awaited = Awaited { link: self.clone(), exchange, finished: false };
         Ok(futures::stream::unfold(awaited, Awaited::next).fuse().boxed())
     }
 
     fn close(&self) {
-        self.post(Message::Close);
-        self.here().closed.set();
+        self.post(Message::Close, 0);
+        self.shut();
     }
 
     async fn closed(&self) {
@@ -278,8 +229,7 @@ impl Connection for Handle {
 /// The replies to one request.
 struct Awaited {
     link: Handle,
-    replies: mpsc::Receiver<Option<Reply>>,
-    cancelled: Arc<Latch>,
+    exchange: Arc<Exchange>,
     finished: bool,
 }
 
@@ -288,10 +238,15 @@ impl Awaited {
         if self.finished {
             return None;
         }
-        let next = tokio::select! {
-            biased;
-            Some(reply) = self.replies.recv() => reply.map(Ok),
-            () = self.link.closed() => Some(Err(LinkError)),
+        let next = loop {
+            if let Some(reply) = self.exchange.replies.lock().pop_front() {
+                break reply.map(|reply| Ok(*reply));
+            }
+            tokio::select! {
+                biased;
+                () = self.exchange.arrived.notified() => {}
+                () = self.link.here().closed.wait() => break Some(Err(LinkError)),
+            }
         };
         self.finished = !matches!(next, Some(Ok(_)));
         next.map(|next| (next, self))
@@ -300,8 +255,8 @@ impl Awaited {
 
 impl Drop for Awaited {
     fn drop(&mut self) {
-        if !self.finished {
-            self.link.post(Message::Cancel(self.cancelled.clone()));
+        if !self.finished && !matches!(self.exchange.replies.lock().back(), Some(None)) {
+            self.link.post(Message::Cancel(self.exchange.clone()), 0);
         }
     }
 }
@@ -328,11 +283,10 @@ impl Responder for Answer {
         if self.exchange.cancelled.is_set() && !link.here().closed.is_set() {
             return Ok(());
         }
-        let faults = link.pipe.wire.0.lock().faults(link.here().host.index);
-        if let Some(tamper) = faults.tamper {
+        if let Some(tamper) = link.pipe.wire.tamper(link.here().host.index) {
             tamper(&mut reply);
         }
-        link.send(Message::Reply(Some(reply), self.exchange.clone()), bytes).await
+        link.send(Message::Reply(Some(reply.into()), self.exchange.clone()), bytes).await
     }
 
     async fn cancelled(&self) {
@@ -342,6 +296,6 @@ impl Responder for Answer {
 
 impl Drop for Answer {
     fn drop(&mut self) {
-        self.link.post(Message::Reply(None, self.exchange.clone()));
+        self.link.post(Message::Reply(None, self.exchange.clone()), 0);
     }
 }

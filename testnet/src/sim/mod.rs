@@ -2,13 +2,17 @@
 
 mod cluster;
 mod compute;
+mod faults;
 mod link;
 mod notebook;
 mod store;
+mod transport;
 mod wire;
 
 pub use cluster::Cluster;
 pub use compute::InlineCompute;
+pub use faults::Tamper;
 pub use notebook::MemoryNotebook;
 pub use store::MemoryStore;
-pub use wire::{SimTransport, Tamper, Traffic, Wire};
+pub use transport::SimTransport;
+pub use wire::{Traffic, Wire};

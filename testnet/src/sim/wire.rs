@@ -1,30 +1,30 @@
-//! The simulated network: who is on it, its faults, and what crossed it.
+//! The simulated network: who is on it, and one queue of everything on its way.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use parking_lot::Mutex;
 use skep_coding::PublicKey;
-use skep_proto::wire::Reply;
-use skep_protocol::world::{DialError, Incoming, Link, Transport, Underlay};
-use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use skep_proto::limits::HOPS;
+use skep_proto::wire::{reply, request};
+use skep_protocol::world::{Connection, Incoming, Link, Underlay};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::link::{Latch, Pipe};
+use super::faults::Faults;
+use super::link::{Handle, Latch, Message};
+use super::{SimTransport, Tamper};
 
-/// As in the real transport.
-const DIAL_DEADLINE: Duration = Duration::from_secs(10);
 const INBOX_REQUESTS: usize = 4096;
-/// How often a dial that gets no answer tries again, as TCP does.
-const REDIAL: Duration = Duration::from_secs(1);
-
-/// Changes a reply before it is sent.
-pub type Tamper = Arc<dyn Fn(&mut Reply) + Send + Sync>;
+/// How long a link lasts when it is cut or not admitted, as in the real transport.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// Enough for a cancelled request's last hops, and no wait for a repair that is running meanwhile.
+const DRAIN_ROUNDS: usize = 8;
 
 /// What has been sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Traffic {
     /// Requests, each hop counted.
     pub requests: u64,
@@ -32,61 +32,91 @@ pub struct Traffic {
     pub bytes: u64,
     /// The chunk data in pushes and deliveries.
     pub chunk_bytes: u64,
+    /// Chunks in deliveries, each hop counted.
+    pub deliveries: u64,
     /// `limits::HOPS` less the lowest non-zero `hops_left` of any `Get`.
     pub max_hops_used: u32,
 }
 
 /// A handle on the whole network. Faults belong to an index, and outlast its restarts.
 #[derive(Clone)]
-pub struct Wire(pub(super) Arc<Mutex<Network>>);
+pub struct Wire(Arc<Shared>);
 
-#[derive(Default)]
-pub(super) struct Network {
-    latency: Duration,
-    hosts: BTreeMap<usize, Host>,
-    faults: BTreeMap<usize, Faults>,
-    pub pipes: BTreeMap<u64, Arc<Pipe>>,
+struct Shared {
+    network: Mutex<Network>,
+    /// Rung when something is due sooner than all else.
+    sooner: Notify,
+}
+
+struct Network {
+    faults: Faults,
+    hosts: BTreeMap<usize, Arc<Host>>,
+    /// Each with the end that it is for. Times are whole milliseconds, as tokio's are, so there are few.
+    queue: BTreeMap<Instant, Vec<(Handle, Message)>>,
+    epoch: Instant,
+    /// When the last request for chunks, or the last chunk, arrives.
+    retrieving_until: Instant,
     pipes_made: u64,
-    partitions_made: u64,
-    pub traffic: Traffic,
+    traffic: Traffic,
 }
 
 /// One run of a node.
-#[derive(Clone)]
 pub(super) struct Host {
     pub index: usize,
     pub key: PublicKey,
     pub inbox: mpsc::Sender<Incoming>,
-    killed: Arc<Latch>,
+    pub killed: Latch,
+    /// Its open ends, by their ids.
+    pub links: Mutex<BTreeMap<u64, Handle>>,
 }
 
-#[derive(Clone, Default)]
-pub(super) struct Faults {
-    silent: bool,
-    delay: Duration,
-    island: u64,
-    pub tamper: Option<Tamper>,
+/// Hosts and their links hold each other, so the end of the runtime must part them.
+struct Courier(Wire);
+
+impl Drop for Courier {
+    fn drop(&mut self) {
+        let mut network = self.0.0.network.lock();
+        let (hosts, queue) = (std::mem::take(&mut network.hosts), std::mem::take(&mut network.queue));
+        drop((network, queue));
+        hosts.values().for_each(|host| host.kill());
+    }
 }
 
-impl Network {
-    pub fn faults(&self, index: usize) -> Faults {
-        self.faults.get(&index).cloned().unwrap_or_default()
+impl Host {
+    fn handles(&self) -> Vec<Handle> {
+        self.links.lock().values().cloned().collect()
     }
 
-    pub fn is_cut(&self, a: usize, b: usize) -> bool {
-        let (a, b) = (self.faults(a), self.faults(b));
-        a.silent || b.silent || a.island != b.island
+    fn kill(&self) {
+        self.killed.set();
+        self.handles().iter().for_each(sever);
     }
+}
 
-    pub fn one_way(&self, a: usize, b: usize) -> Duration {
-        self.latency + self.faults(a).delay + self.faults(b).delay
-    }
+fn sever(link: &Handle) {
+    link.shut();
+    link.far_end().shut();
 }
 
 impl Wire {
-    /// An empty network in which every message takes `latency`, one way.
+    /// An empty network in which every message takes `latency`, one way. It must be made inside a tokio runtime.
     pub fn new(latency: Duration) -> Wire {
-        Wire(Arc::new(Mutex::new(Network { latency, ..Network::default() })))
+        let network = Network {
+            faults: Faults::new(latency),
+            hosts: BTreeMap::new(),
+            queue: BTreeMap::new(),
+            epoch: Instant::now(),
+            retrieving_until: Instant::now(),
+            pipes_made: 0,
+            traffic: Traffic::default(),
+        };
+        let wire = Wire(Arc::new(Shared { network: network.into(), sooner: Notify::new() }));
+        let courier = Courier(wire.clone());
+        tokio::spawn(async move {
+            let courier = courier;
+            courier.0.deliver_forever().await;
+        });
+        wire
     }
 
     /// Where the node at `index` listens.
@@ -97,208 +127,170 @@ impl Wire {
     /// Puts a node at `index`, killing any that is there.
     pub fn attach(&self, index: usize, key: PublicKey) -> Arc<SimTransport> {
         self.kill(index);
-        let (sender, receiver) = mpsc::channel(INBOX_REQUESTS);
-        let host = Host { index, key, inbox: sender, killed: Arc::default() };
-        self.0.lock().hosts.insert(index, host.clone());
+        let (inbox, receiver) = mpsc::channel(INBOX_REQUESTS);
+        let host = Arc::new(Host { index, key, inbox, killed: Latch::default(), links: Mutex::default() });
+        self.0.network.lock().hosts.insert(index, host.clone());
         Arc::new(SimTransport { wire: self.clone(), host, inbox: receiver.into() })
     }
 
     /// Closes the node's links at both ends, and fails dials to and from it.
     pub fn kill(&self, index: usize) {
-        let mut network = self.0.lock();
-        if let Some(host) = network.hosts.remove(&index) {
-            host.killed.set();
-            network.pipes.values().filter(|pipe| pipe.touches(index)).for_each(|pipe| pipe.sever());
-        }
-    }
-
-    /// Holds back everything to and from the node. Its links close after 30 s of that, and dials time out.
-    pub fn set_silent(&self, index: usize, silent: bool) {
-        self.change(|network| network.faults.entry(index).or_default().silent = silent);
-    }
-
-    /// Adds `delay` to every later message to or from the node.
-    pub fn set_delay(&self, index: usize, delay: Duration) {
-        self.0.lock().faults.entry(index).or_default().delay = delay;
-    }
-
-    /// Leaves these nodes able to reach only each other. Across the cut it is as if the other side were silent.
-    pub fn partition(&self, indices: &[usize]) {
-        self.change(|network| {
-            network.partitions_made += 1;
-            for index in indices {
-                network.faults.entry(*index).or_default().island = network.partitions_made;
-            }
-        });
-    }
-
-    /// Ends every partition.
-    pub fn heal(&self) {
-        self.change(|network| network.faults.values_mut().for_each(|faults| faults.island = 0));
-    }
-
-    /// Applies `tamper` to each of the node's replies.
-    pub fn set_tamper(&self, index: usize, tamper: Option<Tamper>) {
-        self.0.lock().faults.entry(index).or_default().tamper = tamper;
+        let host = self.0.network.lock().hosts.remove(&index);
+        host.inspect(|host| host.kill());
     }
 
     /// What has been sent since the start or the last reset.
     pub fn traffic(&self) -> Traffic {
-        self.0.lock().traffic
+        self.0.network.lock().traffic
     }
 
     /// Starts the count again.
     pub fn reset_traffic(&self) {
-        self.0.lock().traffic = Traffic::default();
+        self.0.network.lock().traffic = Traffic::default();
     }
 
-    fn change(&self, change: impl FnOnce(&mut Network)) {
-        let mut network = self.0.lock();
-        change(&mut network);
-        network.pipes.values().for_each(|pipe| pipe.wake());
-    }
-}
-
-/// One node's place on a [`Wire`]. It panics if its node breaks a limit of `skep_proto::limits`.
-pub struct SimTransport {
-    wire: Wire,
-    host: Host,
-    inbox: tokio::sync::Mutex<mpsc::Receiver<Incoming>>,
-}
-
-impl SimTransport {
-    async fn connect(&self, underlay: Underlay) -> Result<Link, DialError> {
-        let refused = || DialError::Unreachable("connection refused".into());
-        let index = u64::from_be_bytes(underlay.try_into().map_err(|_| refused())?) as usize;
-        let round_trip = 2 * self.wire.0.lock().one_way(self.host.index, index);
-        sleep(round_trip).await;
-        while self.wire.0.lock().is_cut(self.host.index, index) {
-            sleep(REDIAL).await;
+    /// Waits for the chunks that are on their way.
+    pub async fn drain(&self) {
+        for _ in 0..DRAIN_ROUNDS {
+            let until = self.0.network.lock().retrieving_until;
+            if until < Instant::now() {
+                break;
+            }
+            sleep_until(until + Duration::from_millis(1)).await;
         }
-        let mut network = self.wire.0.lock();
-        let target = network.hosts.get(&index).filter(|_| !self.host.killed.is_set()).ok_or_else(refused)?.clone();
+    }
+
+    pub(super) fn faults<T>(&self, change: impl FnOnce(&mut Faults) -> T) -> T {
+        change(&mut self.0.network.lock().faults)
+    }
+
+    pub(super) fn tamper(&self, index: usize) -> Option<Tamper> {
+        self.faults(|faults| faults.tamper(index))
+    }
+
+    pub(super) fn round_trip(&self, a: usize, b: usize) -> Duration {
+        2 * self.faults(|faults| faults.one_way(a, b))
+    }
+
+    pub(super) fn is_cut(&self, a: usize, b: usize) -> bool {
+        self.faults(|faults| faults.is_cut(a, b))
+    }
+
+    /// Holds back, lets go or ends the traffic of every link, as the faults now say.
+    pub(super) fn review_links(&self) {
+        let (mut network, now) = (self.0.network.lock(), Instant::now());
+        let links: Vec<Handle> = network.hosts.values().flat_map(|host| host.handles()).collect();
+        for link in links {
+            let (a, b) = (link.here().host.index, link.there().host.index);
+            let mut cut_since = link.pipe.cut_since.lock();
+            if network.faults.is_gap(a, b) {
+                sever(&link);
+            } else if network.faults.is_cut(a, b) {
+                let due = *cut_since.get_or_insert(now) + PATIENCE;
+                network.enqueue(due, link.clone(), Message::Deadline);
+            } else {
+                *cut_since = None;
+                // Ahead of anything else that is due now, which was sent later.
+                let held = link.here().held.lock().drain(..).map(|message| (link.clone(), message)).collect::<Vec<_>>();
+                network.queue.entry(now).or_default().splice(..0, held);
+            }
+        }
+        self.0.sooner.notify_one();
+    }
+
+    pub(super) fn connect(&self, from: &Arc<Host>, to: usize) -> Option<Link> {
+        let mut network = self.0.network.lock();
+        let may = !from.killed.is_set() && !network.faults.is_gap(from.index, to);
+        let target = network.hosts.get(&to).filter(|_| may)?.clone();
         network.pipes_made += 1;
-        let id = network.pipes_made;
-        let (pipe, link) = Pipe::open(self.wire.clone(), id, [self.host.clone(), target]);
-        network.pipes.insert(id, pipe);
-        Ok(link)
+        let link = Handle::open(self.clone(), network.pipes_made, [from.clone(), target]);
+        for end in [link.clone(), link.far_end()] {
+            end.here().host.links.lock().insert(end.id(), end.clone());
+        }
+        // A dialler admits its own end at once, or closes it.
+        if network.enqueue(Instant::now() + PATIENCE, link.far_end(), Message::Deadline) {
+            self.0.sooner.notify_one();
+        }
+        Some(Arc::new(link))
+    }
+
+    pub(super) fn post(&self, to: Handle, message: Message, bytes: usize) {
+        let mut network = self.0.network.lock();
+        let arrival = network.faults.arrival(to.there().host.index, to.here().host.index, bytes);
+        let due = {
+            let mut last_due = to.here().last_due.lock();
+            *last_due = arrival.max(*last_due);
+            *last_due
+        };
+        if network.traffic.count(&message, bytes) {
+            network.retrieving_until = network.retrieving_until.max(due);
+        }
+        if network.enqueue(due, to, message) {
+            self.0.sooner.notify_one();
+        }
+    }
+
+    async fn deliver_forever(&self) {
+        loop {
+            let (now, first) = (Instant::now(), self.0.network.lock().queue.first_key_value().map(|(due, _)| *due));
+            match first {
+                None => self.0.sooner.notified().await,
+                Some(due) if due > now => _ = timeout_at(due, self.0.sooner.notified()).await,
+                Some(due) => {
+                    let arrivals = self.0.network.lock().queue.remove(&due).unwrap_or_default();
+                    for (end, message) in arrivals.into_iter().filter(|(end, _)| !end.here().closed.is_set()) {
+                        let cut_since = *end.pipe.cut_since.lock();
+                        if !matches!(message, Message::Deadline) && cut_since.is_some() {
+                            end.here().held.lock().push(message);
+                        } else if !matches!(message, Message::Deadline)
+                            || cut_since.map_or(!end.here().admitted.is_set(), |since| since + PATIENCE <= now)
+                        {
+                            end.receive(message).await;
+                        }
+                    }
+                }
+            }
+        }
     }
 }
 
-#[async_trait]
-impl Transport for SimTransport {
-    fn underlays(&self) -> Vec<Underlay> {
-        vec![Wire::underlay(self.host.index)]
-    }
-
-    async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        if underlays.is_empty() {
-            return Err(DialError::Unreachable("it has no address".into()));
-        }
-        let first = futures::future::select_ok(underlays.into_iter().map(|underlay| Box::pin(self.connect(underlay))));
-        let (link, _) =
-            timeout(DIAL_DEADLINE, first).await.map_err(|_| DialError::Unreachable("no answer".into()))??;
-        Ok(link)
-    }
-
-    async fn accept(&self) -> Option<Incoming> {
-        self.host.killed.unless(async { self.inbox.lock().await.recv().await }).await.flatten()
+impl Network {
+    /// Returns whether it is now the first.
+    fn enqueue(&mut self, due: Instant, to: Handle, message: Message) -> bool {
+        let due = self.epoch + Duration::from_millis((due - self.epoch).as_micros().div_ceil(1000) as u64);
+        let is_first = self.queue.first_key_value().is_none_or(|(first, _)| due < *first);
+        self.queue.entry(due).or_default().push((to, message));
+        is_first
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use futures::StreamExt;
-    use skep_coding::SecretKey;
-    use skep_proto::limits::{BATCH_CHUNKS, HOPS, REQUESTS_IN_FLIGHT};
-    use skep_proto::wire::{Get, Refusal, Request, reply, request};
-    use skep_protocol::world::LinkError;
-    use tokio::time::Instant;
-
-    use super::*;
-
-    const LATENCY: Duration = Duration::from_millis(10);
-
-    fn get(count: usize) -> Request {
-        let get = Get { addresses: vec![vec![0; 32].into(); count], hops_left: HOPS - 2 };
-        Request { body: Some(request::Body::Get(get)) }
-    }
-
-    async fn pair() -> (Wire, [Arc<SimTransport>; 2], [Link; 2]) {
-        let wire = Wire::new(LATENCY);
-        let nodes = [0, 1].map(|index| wire.attach(index, SecretKey::from_bytes(&[1; 32]).unwrap().public()));
-        let near = nodes[0].dial(nodes[1].underlays()).await.unwrap();
-        let replies = near.request(get(0)).await.unwrap();
-        let far = nodes[1].accept().await.unwrap().link;
-        assert_eq!(replies.count().await, 0);
-        near.admit();
-        far.admit();
-        (wire, nodes, [near, far])
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_reply_takes_a_round_trip_and_arrives_before_a_close() {
-        let (wire, nodes, [near, far]) = pair().await;
-        let forged = Reply { body: Some(reply::Body::Refusal(Refusal::default())) };
-        let replacement = forged.clone();
-        wire.set_tamper(1, Some(Arc::new(move |reply| *reply = replacement.clone())));
-        wire.set_delay(1, LATENCY);
-        wire.reset_traffic();
-        let began = Instant::now();
-        let replies = near.request(get(1)).await.unwrap();
-        let incoming = nodes[1].accept().await.unwrap();
-        incoming.responder.send(Reply::default()).await.unwrap();
-        far.close();
-        assert_eq!(replies.collect::<Vec<_>>().await, [Ok(forged), Err(LinkError)]);
-        assert_eq!(began.elapsed(), 4 * LATENCY);
-        assert_eq!((wire.traffic().requests, wire.traffic().max_hops_used), (1, 2));
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_cancelled_request_keeps_its_slot_until_its_end() {
-        let (_wire, nodes, [near, _]) = pair().await;
-        let mut held = Vec::new();
-        for _ in 0..REQUESTS_IN_FLIGHT {
-            drop(near.request(get(1)).await.unwrap());
-            held.push(nodes[1].accept().await.unwrap());
-            held.last().unwrap().responder.cancelled().await;
+impl Traffic {
+    /// Returns whether the message is part of a retrieval.
+    fn count(&mut self, message: &Message, bytes: usize) -> bool {
+        self.bytes += bytes as u64;
+        match message {
+            Message::Request(request, _) => {
+                self.requests += 1;
+                match &request.body {
+                    Some(request::Body::Get(get)) => {
+                        self.max_hops_used = self.max_hops_used.max((HOPS - get.hops_left) % HOPS);
+                        return true;
+                    }
+                    Some(request::Body::Push(push)) => {
+                        self.chunk_bytes += push.entries.iter().map(|entry| entry.data.len() as u64).sum::<u64>();
+                    }
+                    _ => {}
+                }
+            }
+            Message::Reply(Some(reply), _) => {
+                if let Some(reply::Body::Delivery(delivery)) = &reply.body {
+                    self.deliveries += delivery.found.len() as u64;
+                    self.chunk_bytes += delivery.found.iter().map(|found| found.data.len() as u64).sum::<u64>();
+                    return true;
+                }
+            }
+            _ => {}
         }
-        assert!(timeout(Duration::from_secs(1), near.request(get(1))).await.is_err());
-        held.pop();
-        assert!(timeout(Duration::from_secs(1), near.request(get(1))).await.is_ok());
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_short_cut_delays_and_a_long_one_closes() {
-        let (wire, nodes, [near, far]) = pair().await;
-        wire.partition(&[0]);
-        let _replies = near.request(get(1)).await.unwrap();
-        assert!(timeout(Duration::from_secs(20), nodes[1].accept()).await.is_err());
-        wire.heal();
-        assert_eq!(nodes[1].accept().await.unwrap().request, get(1));
-
-        wire.set_silent(1, true);
-        let began = Instant::now();
-        assert!(nodes[0].dial(nodes[1].underlays()).await.is_err());
-        tokio::join!(near.closed(), far.closed());
-        assert_eq!(began.elapsed(), Duration::from_secs(30));
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_restart_ends_the_old_run() {
-        let (wire, nodes, [near, _]) = pair().await;
-        wire.kill(1);
-        timeout(LATENCY, near.closed()).await.unwrap();
-        assert!(nodes[0].dial(vec![Wire::underlay(1)]).await.is_err());
-        let _again = wire.attach(1, near.remote_key());
-        assert!(nodes[0].dial(vec![Wire::underlay(1)]).await.is_ok());
-        assert!(nodes[1].accept().await.is_none() && nodes[1].dial(nodes[0].underlays()).await.is_err());
-    }
-
-    #[tokio::test(start_paused = true)]
-    #[should_panic(expected = "BATCH_CHUNKS")]
-    async fn breaking_a_limit_panics() {
-        let (_wire, _nodes, [near, _]) = pair().await;
-        let _ = near.request(get(BATCH_CHUNKS + 1)).await;
+        false
     }
 }
