@@ -158,12 +158,12 @@ fn check_origin(origin: &str) -> Result<String, String> {
         .ok_or_else(|| format!("{origin:?} is not an origin; write one like \"http://localhost:3000\""))
 }
 
-/// Reads UTF-8, or the UTF-16 with a byte-order mark that Windows tools write.
-fn read_text(file: &Path) -> io::Result<String> {
+/// Reads a small file that a person wrote: UTF-8, or the UTF-16 with a byte-order mark that Windows tools write.
+pub fn read_text(file: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     File::open(file)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(io::Error::other("it is over 1 MiB, too large for a configuration; check the file's name"));
+        return Err(io::Error::other("it is over 1 MiB, too large for a file of settings; check the file's name"));
     }
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (pairs, []) => char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok(),

@@ -16,7 +16,7 @@ mod random;
 pub mod store;
 mod ticket;
 
-pub use config::{Config, ConfigError, default_data_dir};
+pub use config::{Config, ConfigError, default_data_dir, read_text};
 pub use directory::{Contact, ContactError};
 pub use duration::parse_duration;
 pub use error::StartError;

@@ -3,5 +3,7 @@
 pub mod bench;
 pub mod client;
 pub mod demo;
+pub mod plan;
 pub mod process;
+pub mod scenario;
 pub mod sim;

@@ -11,6 +11,7 @@ pub mod leave;
 pub mod list;
 pub mod node;
 pub mod put;
+mod scenario;
 pub mod start;
 pub mod testnet;
 pub mod uploads;

@@ -7,16 +7,18 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use skep_testnet::process::{Member, Options, Testnet};
 
-use super::{bench, demo};
+use super::{bench, demo, scenario};
 use crate::interrupt::Interrupt;
 use crate::{output, units};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Store a file on 16 nodes, kill some, and show which levels and strategies still read it
+    /// Store a file on 32 nodes, kill some, and show which levels and strategies still read it
     Demo(demo::Args),
     /// Measure uploads, downloads, latency, CPU and memory, on nodes of its own or any Bee-compatible ones
     Bench(bench::Args),
+    /// Run a scenario file of faults and expectations, on real processes or simulated
+    Run(scenario::Args),
     /// Start a testnet, or a stopped one with its data
     Up(Up),
     /// List the nodes
@@ -91,6 +93,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
     let place = match &command {
         Command::Demo(args) => return demo::run(args, &program, json, interrupt).await,
         Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
+        Command::Run(args) => return scenario::run(args, &program, json, interrupt).await,
         Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
         Command::Kill(chosen) | Command::Restart { chosen, .. } => &chosen.place,
         Command::Status(place) | Command::Down(place) => place,
@@ -103,7 +106,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Kill(chosen) => interrupt.or(testnet.kill(&chosen.indices)).await?,
         Command::Restart { chosen, capacity } => interrupt.or(testnet.restart_with(&chosen.indices, capacity)).await?,
         Command::Down(_) => interrupt.or(testnet.down()).await?,
-        Command::Status(_) | Command::Demo(_) | Command::Bench(_) => {}
+        Command::Status(_) | Command::Demo(_) | Command::Bench(_) | Command::Run(_) => {}
     }
     print(&testnet, json)
 }

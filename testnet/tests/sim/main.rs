@@ -11,5 +11,6 @@ mod overlay;
 mod push;
 mod repair;
 mod retrieval;
+mod scenarios;
 mod support;
 mod sync;

@@ -1,0 +1,108 @@
+//! The faults that a scenario can name, and the keys that each takes.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::spec::Event;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum Fault {
+    Crash,
+    Leave,
+    Join,
+    Restart,
+    Wipe,
+    Churn,
+    Partition,
+    Heal,
+    LoseChunks,
+    LoseRoots,
+    Rot,
+    RoutingGaps,
+    Congest,
+    Slow,
+    HeavyTail,
+    Withhold,
+    Lie,
+}
+
+/// The ways of saying which nodes.
+const WHOM: [&str; 5] = ["count", "share", "nodes", "prefix", "root_bits"];
+
+struct Keys {
+    picks_nodes: bool,
+    required: &'static [&'static str],
+    optional: &'static [&'static str],
+}
+
+impl Fault {
+    fn keys(self) -> Keys {
+        let (picks_nodes, required, optional): (_, &[_], &[_]) = match self {
+            Fault::Crash | Fault::Leave | Fault::Restart | Fault::Wipe | Fault::Partition => (true, &[], &[]),
+            Fault::Withhold | Fault::Lie => (true, &[], &[]),
+            Fault::Join => (false, &["count"], &[]),
+            Fault::Churn => (false, &["session", "until"], &["shape", "downtime"]),
+            Fault::Heal | Fault::LoseRoots => (false, &[], &[]),
+            Fault::LoseChunks | Fault::Rot | Fault::RoutingGaps => (false, &["rate"], &[]),
+            Fault::Congest => (true, &["bandwidth"], &[]),
+            Fault::Slow => (true, &["delay"], &[]),
+            Fault::HeavyTail => (false, &["delay", "shape"], &[]),
+        };
+        Keys { picks_nodes, required, optional }
+    }
+
+    /// Whether it needs no more than starting and stopping processes, and their files. A real node has no way in for
+    /// any other.
+    pub fn suits_processes(self) -> bool {
+        matches!(self, Fault::Crash | Fault::Leave | Fault::Join | Fault::Restart | Fault::Wipe | Fault::Churn)
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+impl Event {
+    /// What is wrong with the keys that it has, if anything.
+    pub fn check(&self) -> Result<(), String> {
+        let given = [
+            ("count", self.count.is_some()),
+            ("share", self.share.is_some()),
+            ("nodes", self.nodes.is_some()),
+            ("prefix", self.prefix.is_some()),
+            ("root_bits", self.root_bits.is_some()),
+            ("rate", self.rate.is_some()),
+            ("session", self.session.is_some()),
+            ("shape", self.shape.is_some()),
+            ("downtime", self.downtime.is_some()),
+            ("until", self.until.is_some()),
+            ("delay", self.delay.is_some()),
+            ("bandwidth", self.bandwidth.is_some()),
+        ];
+        let given: Vec<&str> = given.into_iter().filter_map(|(key, given)| given.then_some(key)).collect();
+        let (fault, keys) = (self.fault, self.fault.keys());
+        let whom = if keys.picks_nodes { &WHOM[..] } else { &[] };
+        let allowed = [whom, keys.required, keys.optional].concat();
+        if let Some(key) = given.iter().find(|key| !allowed.contains(key)) {
+            return Err(format!(
+                "the fault `{fault}` takes no `{key}`; its keys are {}",
+                [&["at"], &allowed[..]].concat().join(", ")
+            ));
+        } else if let Some(key) = keys.required.iter().find(|key| !given.contains(key)) {
+            return Err(format!("the fault `{fault}` needs `{key}`"));
+        } else if keys.picks_nodes && given.iter().filter(|key| WHOM.contains(key)).count() != 1 {
+            return Err(format!("the fault `{fault}` needs exactly one of {} to pick its nodes", WHOM.join(", ")));
+        } else if self.shape.is_some_and(|shape| !(0.1..=100.0).contains(&shape)) {
+            return Err("`shape` must be from 0.1 to 100".into());
+        } else if self.session.is_some_and(|session| session.0.as_secs() == 0) {
+            return Err("`session` must be at least a second".into());
+        } else if self.count.is_some_and(|count| count > 100_000) {
+            return Err("`count` must be at most 100000".into());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,139 @@
+//! Real processes on loopback.
+
+use std::path::Path;
+
+use bytes::Bytes;
+use futures::stream;
+use rand_chacha::ChaCha8Rng;
+use skep_coding::{Overlay, Reference};
+use skep_protocol::{Health, ReadOptions, Settings, Status, UploadOptions};
+use tempfile::TempDir;
+
+use super::ScenarioError;
+use super::measure::Reading;
+use super::spec::{Event, Network, Placement, ReplicaOrder, Spec};
+use super::stage::{Arrivals, Done, Stage};
+use crate::client::{Client, ClientError};
+use crate::process::{Options, Testnet, wait_for_exit};
+
+pub(super) struct Real {
+    testnet: Testnet,
+    _dir: TempDir,
+}
+
+/// Names the first thing in `spec` that only the simulator can do.
+pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
+    let faults = spec.event.iter().filter(|event| !event.fault.suits_processes());
+    let settings = [
+        (spec.network.latency.is_some(), "`network.latency`"),
+        (spec.network.placement != Placement::Spread, "`network.placement`"),
+        (spec.network.repair == Some(false), "`network.repair = false`"),
+        (spec.workload.replica_order != ReplicaOrder::Nearest, "`workload.replica_order`"),
+    ];
+    let settings = settings.into_iter().filter_map(|(is_set, name)| is_set.then_some(name.to_owned()));
+    let first = faults.map(|event| format!("the fault `{}`", event.fault)).chain(settings).next();
+    first.map_or(Ok(()), |what| Err(ScenarioError::Unsupported(what)))
+}
+
+impl Real {
+    pub async fn start(network: &Network, program: &Path) -> Done<Real> {
+        let dir = tempfile::Builder::new().prefix("skep-scenario-").tempdir().map_err(ScenarioError::failed)?;
+        let testnet = Testnet::new(dir.path(), program)?.tethered()?;
+        let options = Options {
+            nodes: Some(network.nodes.0),
+            copies: network.copies.map(|copies| copies.0),
+            grace: Some(network.grace.map_or(Settings::default().grace, |grace| grace.0)),
+            cache_bytes: Some(0),
+            ..Options::default()
+        };
+        testnet.up(&options).await?;
+        Ok(Real { testnet, _dir: dir })
+    }
+
+    pub async fn stop(self) -> Done {
+        Ok(self.testnet.down().await?)
+    }
+
+    fn client(&self, node: usize) -> Done<Client> {
+        Ok(self.testnet.client(node)?)
+    }
+}
+
+impl Stage for Real {
+    fn nodes(&self) -> Done<Vec<(Overlay, bool)>> {
+        Ok(self.testnet.status()?.into_iter().map(|member| (member.overlay, member.running)).collect())
+    }
+
+    async fn join(&mut self) -> Done {
+        Ok(self.testnet.add(None).await.map(drop)?)
+    }
+
+    async fn crash(&mut self, node: usize) -> Done {
+        Ok(self.testnet.kill(&[node]).await?)
+    }
+
+    async fn leave(&mut self, node: usize) -> Done {
+        let pid = self.testnet.status()?[node].pid;
+        if self.client(node)?.leave().await.is_ok() {
+            wait_for_exit(pid).await?;
+        }
+        Ok(())
+    }
+
+    async fn restart(&mut self, node: usize, wiped: bool) -> Done {
+        self.crash(node).await?;
+        if wiped {
+            let store = self.testnet.status()?[node].data_dir.join("chunks");
+            std::fs::remove_dir_all(store).map_err(ScenarioError::failed)?;
+        }
+        Ok(self.testnet.restart(&[node]).await?)
+    }
+
+    fn inject(&mut self, event: &Event, _: &[usize], _: &[Reference], _: &mut ChaCha8Rng) -> Done {
+        Err(ScenarioError::Unsupported(format!("the fault `{}`", event.fault)))
+    }
+
+    async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference> {
+        let uploaded = self.client(node)?.upload(&options, stream::iter([Ok(data)])).await;
+        Ok(uploaded.map_err(ScenarioError::failed)?.reference)
+    }
+
+    async fn read(
+        &self,
+        node: usize,
+        reference: Reference,
+        options: ReadOptions,
+        expected: &[u8],
+    ) -> Done<Option<Reading>> {
+        let is_loss = |error: &ClientError| {
+            matches!(error, ClientError::Incomplete { lost: Some(_), .. }) || error.is_missing_root()
+        };
+        let failure = |error: ClientError| if is_loss(&error) { Ok(None) } else { Err(ScenarioError::failed(error)) };
+        let (client, mut arrivals) = (self.client(node)?, Arrivals::start(expected));
+        let mut download = match client.download(reference, &options, None).await {
+            Ok(download) => download,
+            Err(error) => return failure(error),
+        };
+        loop {
+            match download.next().await {
+                Ok(Some(block)) => arrivals.take(&block)?,
+                Ok(None) => {
+                    return Ok(Some(Reading {
+                        report: download.report(),
+                        arrivals: arrivals.finish()?,
+                        transfers: None,
+                    }));
+                }
+                Err(error) => return failure(error),
+            }
+        }
+    }
+
+    async fn check(&self, node: usize, reference: Reference) -> Done<Health> {
+        self.client(node)?.check(reference, false).await.map_err(ScenarioError::failed)
+    }
+
+    async fn status(&self, node: usize) -> Done<Status> {
+        Ok(self.client(node)?.status().await.map_err(ScenarioError::failed)?.peer)
+    }
+}

@@ -1,0 +1,219 @@
+//! One run of one point: the uploads, and then the faults and samples in the order of their times.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{Rng, RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use skep_coding::Reference;
+use skep_protocol::{Prefix, ReadOptions, UploadOptions};
+use tokio::time::{Instant, sleep_until};
+
+use super::ScenarioError;
+use super::fault::Fault;
+use super::measure::Sample;
+use super::spec::{Event, ReplicaOrder, Spec};
+use super::stage::{Done, Stage};
+
+const MOST_SAMPLES: u32 = 10_000;
+
+enum Action<'a> {
+    Event(&'a Event),
+    /// A node's session under churn ends.
+    Depart(usize, &'a Event),
+    Return(usize, &'a Event),
+    Sample,
+}
+
+struct Run<'a, S> {
+    stage: &'a mut S,
+    spec: &'a Spec,
+    seed: u64,
+    rng: ChaCha8Rng,
+    files: Vec<Reference>,
+    /// By time, samples last, and then in the order in which they were added.
+    agenda: BTreeMap<(Duration, bool, u64), Action<'a>>,
+    added: u64,
+    /// Chunks moved by nodes that have stopped since, and taken their counters with them.
+    moved_before: u64,
+}
+
+pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<Vec<Sample>> {
+    let rng = ChaCha8Rng::seed_from_u64(seed);
+    let mut run = Run { stage, spec, seed, rng, files: Vec::new(), agenda: BTreeMap::new(), added: 0, moved_before: 0 };
+    run.upload().await?;
+    let last_event =
+        spec.event.iter().flat_map(|event| [Some(event.at), event.until]).flatten().map(|time| time.0).max();
+    let end = spec.duration.map(|duration| duration.0).or(last_event).unwrap_or_default();
+    spec.event.iter().for_each(|event| run.plan(event.at.0, Action::Event(event)));
+    if let Some(period) = spec.workload.sample_every.map(|period| period.0.max(end / MOST_SAMPLES)) {
+        (0..MOST_SAMPLES)
+            .map(|turn| period * turn)
+            .take_while(|at| *at < end)
+            .for_each(|at| run.plan(at, Action::Sample));
+    }
+    run.plan(end, Action::Sample);
+
+    let (began, mut samples) = (Instant::now(), Vec::new());
+    while let Some(((at, ..), action)) = run.agenda.pop_first().filter(|((at, ..), _)| *at <= end) {
+        sleep_until(began + at).await;
+        match action {
+            Action::Event(event) => run.apply(event).await?,
+            Action::Depart(node, churn) => run.depart(node, churn, at).await?,
+            Action::Return(node, churn) => {
+                run.retire(node).await?;
+                run.stage.restart(node, false).await?;
+                run.plan_departure(node, churn, at);
+            }
+            Action::Sample => samples.push(run.sample(at).await?),
+        }
+    }
+    Ok(samples)
+}
+
+impl<'a, S: Stage> Run<'a, S> {
+    fn plan(&mut self, at: Duration, action: Action<'a>) {
+        self.added += 1;
+        self.agenda.insert((at, matches!(action, Action::Sample), self.added), action);
+    }
+
+    /// Made again for each read, so that a large workload is never all in memory twice.
+    fn content(&self, file: usize) -> Bytes {
+        let (mut rng, mut bytes) = (ChaCha8Rng::seed_from_u64(self.seed), vec![0; self.spec.workload.size.0 as usize]);
+        rng.set_stream(file as u64 + 1);
+        rng.fill_bytes(&mut bytes);
+        bytes.into()
+    }
+
+    fn running(&self) -> Done<Vec<usize>> {
+        Ok(self.stage.nodes()?.iter().enumerate().filter(|(_, (_, runs))| *runs).map(|(node, _)| node).collect())
+    }
+
+    async fn upload(&mut self) -> Done {
+        let mut options = UploadOptions::default();
+        (options.level, options.encrypt) = (self.spec.workload.level, self.spec.workload.encrypt);
+        for file in 0..self.spec.workload.files.0 {
+            let uploader = self.rng.random_range(0..self.spec.network.nodes.0);
+            self.files.push(self.stage.upload(uploader, self.content(file), options.clone()).await?);
+        }
+        Ok(())
+    }
+
+    /// The nodes that an event names. Only a restart can name one that is not running.
+    fn pick(&mut self, event: &Event) -> Done<Vec<usize>> {
+        let nodes = self.stage.nodes()?;
+        if let Some(missing) = event.nodes.iter().flatten().find(|node| **node >= nodes.len()) {
+            return Err(ScenarioError::failed(format!(
+                "`{}` names node {missing}, and there are {}",
+                event.fault,
+                nodes.len()
+            )));
+        }
+        let around_root = event.root_bits.map(|bits| Prefix::of(&self.files[0].address, bits.0));
+        let prefix = event.prefix.map(|bits| bits.0).or(around_root).unwrap_or(Prefix::ALL);
+        let is_named = |node: &usize| event.nodes.as_ref().is_none_or(|named| named.contains(node));
+        let is_fit = |node: &usize| {
+            (nodes[*node].1 || event.fault == Fault::Restart) && prefix.contains(&nodes[*node].0.position())
+        };
+        let mut picked: Vec<usize> = (0..nodes.len()).filter(is_named).filter(is_fit).collect();
+        if let Some(count) = event.count.or(event.share.map(|share| (share.0 * picked.len() as f64).round() as usize)) {
+            picked.shuffle(&mut self.rng);
+            // Those that are down are restarted first.
+            picked.sort_by_key(|node| nodes[*node].1);
+            picked.truncate(count);
+        }
+        Ok(picked)
+    }
+
+    async fn apply(&mut self, event: &'a Event) -> Done {
+        let nodes = self.pick(event)?;
+        match event.fault {
+            Fault::Join => {
+                for _ in 0..event.count.unwrap_or(0) {
+                    self.stage.join().await?;
+                }
+            }
+            Fault::Churn => nodes.into_iter().for_each(|node| self.plan_departure(node, event, event.at.0)),
+            Fault::Crash | Fault::Leave | Fault::Restart | Fault::Wipe => {
+                for node in nodes {
+                    self.retire(node).await?;
+                    match event.fault {
+                        Fault::Crash => self.stage.crash(node).await?,
+                        Fault::Leave => self.stage.leave(node).await?,
+                        fault => self.stage.restart(node, fault == Fault::Wipe).await?,
+                    }
+                }
+            }
+            _ => self.stage.inject(event, &nodes, &self.files, &mut self.rng)?,
+        }
+        Ok(())
+    }
+
+    /// A Weibull time with this mean. A shape of 1 is the exponential.
+    fn draw(&mut self, mean: Duration, shape: f64) -> Duration {
+        let factor =
+            libm::pow(-libm::log(1.0 - self.rng.random::<f64>()), 1.0 / shape) / libm::tgamma(1.0 + 1.0 / shape);
+        mean.mul_f64(factor.min(1e6))
+    }
+
+    fn plan_departure(&mut self, node: usize, churn: &'a Event, now: Duration) {
+        let at = now + self.draw(churn.session.unwrap_or_default().0, churn.shape.unwrap_or(1.0));
+        if at < churn.until.unwrap_or_default().0 {
+            self.plan(at, Action::Depart(node, churn));
+        }
+    }
+
+    /// It comes back after its downtime if there is one, and otherwise a new node takes its place.
+    async fn depart(&mut self, node: usize, churn: &'a Event, now: Duration) -> Done {
+        if let Some(downtime) = churn.downtime {
+            let back = now + self.draw(downtime.0, 1.0);
+            self.plan(back, Action::Return(node, churn));
+        } else {
+            let newcomer = self.stage.nodes()?.len();
+            self.stage.join().await?;
+            self.plan_departure(newcomer, churn, now);
+        }
+        self.retire(node).await?;
+        self.stage.crash(node).await
+    }
+
+    /// Keeps the counters of a node that is about to stop.
+    async fn retire(&mut self, node: usize) -> Done {
+        if self.stage.nodes()?[node].1 {
+            self.moved_before += chunks_moved(&self.stage.status(node).await?);
+        }
+        Ok(())
+    }
+
+    async fn sample(&mut self, at: Duration) -> Done<Sample> {
+        let (work, running) = (&self.spec.workload, self.running()?);
+        let mut sample = Sample { at, chunks_moved: self.moved_before, ..Sample::default() };
+        let mut options = ReadOptions::default();
+        (options.strategy, options.fallback, options.replicas) = (work.strategy, work.fallback, work.replicas);
+        (options.fixed_replica_order, options.cache) = (work.replica_order == ReplicaOrder::Fixed, false);
+        for (file, reference) in self.files.iter().enumerate() {
+            let content = self.content(file);
+            sample.reads += work.reads.0 as u64;
+            for _ in 0..work.reads.0 {
+                let Some(reader) = running.choose(&mut self.rng) else { break };
+                sample.readings.extend(self.stage.read(*reader, *reference, options.clone(), &content).await?);
+            }
+            if let Some(checker) = running.choose(&mut self.rng).filter(|_| work.check) {
+                sample.checks.push(self.stage.check(*checker, *reference).await?);
+            }
+        }
+        for node in running {
+            let status = self.stage.status(node).await?;
+            sample.chunks_moved += chunks_moved(&status);
+            sample.links.push(status.connected_peers);
+            sample.stored_chunks.push(status.store.chunks);
+        }
+        Ok(sample)
+    }
+}
+
+fn chunks_moved(status: &skep_protocol::Status) -> u64 {
+    status.healing.chunks_pulled + status.healing.chunks_handed_over + status.healing.chunks_repaired
+}

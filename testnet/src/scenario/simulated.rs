@@ -1,0 +1,172 @@
+//! The protocol's own code, under virtual time.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+use skep_coding::{Address, Overlay, Reference};
+use skep_proto::wire::{Reply, reply};
+use skep_protocol::{Health, Prefix, ReadOptions, Settings, Status, UploadOptions};
+
+use super::ScenarioError;
+use super::fault::Fault;
+use super::measure::Reading;
+use super::spec::{Event, Network, Placement};
+use super::stage::{Arrivals, Done, Stage};
+use crate::sim::{Cluster, Tamper};
+
+/// For tables and the first round of sync to settle before anything is stored.
+const SETTLING: Duration = Duration::from_secs(5);
+
+pub(super) struct Simulated {
+    cluster: Cluster,
+    prefix: Option<Prefix>,
+}
+
+impl Simulated {
+    pub async fn start(network: &Network, seed: u64) -> Done<Simulated> {
+        let mut settings = Settings::default();
+        settings.cache_bytes = 0;
+        settings.grace = network.grace.map_or(settings.grace, |grace| grace.0);
+        settings.unasked_repair = network.repair.unwrap_or(true);
+        let mut cluster = Cluster::new(seed, network.copies.map_or(3, |copies| copies.0), settings);
+        if let Some(latency) = network.latency {
+            cluster.wire().set_latency(latency.0);
+        }
+        let prefix = (network.placement == Placement::Random).then_some(Prefix::ALL);
+        cluster.grow(network.nodes.0, prefix).await.map_err(ScenarioError::failed)?;
+        tokio::time::sleep(SETTLING).await;
+        Ok(Simulated { cluster, prefix })
+    }
+
+    fn lose_everywhere(&self, address: &Address) {
+        for node in 0..self.cluster.node_count() {
+            self.cluster.store(node).lose(address);
+        }
+    }
+}
+
+/// Changes the chunks that a node sends.
+fn tamper(change: fn(&mut skep_proto::wire::Delivery)) -> Option<Tamper> {
+    Some(Arc::new(move |reply: &mut Reply| {
+        if let Some(reply::Body::Delivery(delivery)) = &mut reply.body {
+            change(delivery);
+        }
+    }))
+}
+
+impl Stage for Simulated {
+    fn nodes(&self) -> Done<Vec<(Overlay, bool)>> {
+        Ok((0..self.cluster.node_count())
+            .map(|node| (self.cluster.overlay(node), self.cluster.is_running(node)))
+            .collect())
+    }
+
+    async fn join(&mut self) -> Done {
+        // One that cannot reach its contact gives up, as a real one does.
+        if self.cluster.grow(1, self.prefix).await.is_err() {
+            self.cluster.kill(self.cluster.node_count() - 1).await;
+        }
+        Ok(())
+    }
+
+    async fn crash(&mut self, node: usize) -> Done {
+        self.cluster.kill(node).await;
+        Ok(())
+    }
+
+    async fn leave(&mut self, node: usize) -> Done {
+        if self.cluster.peer(node).leave().await.is_ok() {
+            self.cluster.kill(node).await;
+        }
+        Ok(())
+    }
+
+    async fn restart(&mut self, node: usize, wiped: bool) -> Done {
+        if wiped {
+            self.cluster.wipe(node).await;
+        }
+        self.cluster.start(node).await;
+        Ok(())
+    }
+
+    fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done {
+        let (cluster, wire) = (&self.cluster, self.cluster.wire());
+        let (rate, delay) = (event.rate.map_or(0.0, |rate| rate.0), event.delay.unwrap_or_default().0);
+        let stores = || (0..cluster.node_count()).map(|node| cluster.store(node));
+        let each = |change: &dyn Fn(usize)| nodes.iter().copied().for_each(change);
+        match event.fault {
+            Fault::Partition => wire.partition(nodes),
+            Fault::Heal => wire.clear_faults(),
+            Fault::LoseChunks => {
+                let mut doomed: BTreeSet<Address> = stores().flat_map(|store| store.addresses()).collect();
+                doomed.retain(|_| rng.random_bool(rate));
+                for store in stores() {
+                    store
+                        .addresses()
+                        .iter()
+                        .filter(|address| doomed.contains(address))
+                        .for_each(|at| _ = store.lose(at));
+                }
+            }
+            Fault::LoseRoots => roots.iter().for_each(|root| self.lose_everywhere(&root.address)),
+            Fault::Rot => {
+                for store in stores() {
+                    store.addresses().iter().filter(|_| rng.random_bool(rate)).for_each(|at| _ = store.rot(at));
+                }
+            }
+            Fault::RoutingGaps => wire.set_gaps(rate, rng.random()),
+            Fault::Congest => each(&|node| wire.set_bandwidth(node, event.bandwidth.map(|bytes| bytes.0))),
+            Fault::Slow => each(&|node| wire.set_delay(node, delay)),
+            Fault::HeavyTail => wire.set_tail(delay, event.shape.unwrap_or(1.0), rng.random()),
+            Fault::Withhold => {
+                let deny = tamper(|got| got.absent.extend(got.found.drain(..).map(|found| found.index)));
+                each(&|node| wire.set_tamper(node, deny.clone()));
+            }
+            Fault::Lie => {
+                let forge = tamper(|got| got.found.iter_mut().for_each(|found| found.data = vec![0x55; 64].into()));
+                each(&|node| wire.set_tamper(node, forge.clone()));
+            }
+            fault => return Err(ScenarioError::Unsupported(format!("the fault `{fault}`"))),
+        }
+        Ok(())
+    }
+
+    async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference> {
+        let uploaded = self.cluster.peer(node).upload(options, stream::iter([Ok(data)])).await;
+        Ok(uploaded.map_err(ScenarioError::failed)?.reference)
+    }
+
+    async fn read(
+        &self,
+        node: usize,
+        reference: Reference,
+        options: ReadOptions,
+        expected: &[u8],
+    ) -> Done<Option<Reading>> {
+        let (before, mut arrivals) = (self.cluster.wire().traffic().deliveries, Arrivals::start(expected));
+        let Ok(file) = self.cluster.peer(node).open(reference, options).await else { return Ok(None) };
+        let mut download = file.read(0..u64::MAX);
+        while let Some(block) = download.next().await {
+            let Ok(block) = block else { return Ok(None) };
+            arrivals.take(&block)?;
+        }
+        let (report, arrivals) = (download.report(), arrivals.finish()?);
+        // What was cancelled and is still on its way is part of this read's cost, and must not delay the next.
+        drop(download);
+        self.cluster.wire().drain().await;
+        Ok(Some(Reading { report, arrivals, transfers: Some(self.cluster.wire().traffic().deliveries - before) }))
+    }
+
+    async fn check(&self, node: usize, reference: Reference) -> Done<Health> {
+        self.cluster.peer(node).check(reference, false).await.map_err(ScenarioError::failed)
+    }
+
+    async fn status(&self, node: usize) -> Done<Status> {
+        Ok(self.cluster.peer(node).status())
+    }
+}
