@@ -5,5 +5,6 @@ pub mod client;
 pub mod demo;
 pub mod plan;
 pub mod process;
+pub mod report;
 pub mod scenario;
 pub mod sim;

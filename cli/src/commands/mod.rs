@@ -10,6 +10,7 @@ pub mod health;
 pub mod leave;
 pub mod list;
 pub mod node;
+pub mod plan;
 pub mod put;
 mod scenario;
 pub mod start;

@@ -1,0 +1,156 @@
+//! Chooses the plots that an outcome deserves.
+
+use std::collections::BTreeSet;
+
+use super::ReportError;
+use super::chart::{COLOURS, Chart, Mark, Plot, Series};
+use super::table::{axis_names, settings, varying, word};
+use crate::scenario::{Metric, MetricName, Outcome, PointOutcome};
+
+/// More error bars than this on a line hide it.
+const MARKS_ON_TIMELINE: usize = 30;
+
+/// A series, and the settings that set it apart from the others.
+type Keyed = (Vec<String>, Series);
+
+/// Each metric that varies against the last swept key, the timelines, and the distributions of latency and load.
+pub fn plots(outcome: &Outcome) -> Result<Vec<Plot>, ReportError> {
+    let mut gallery = Gallery { outcome, plots: Vec::new() };
+    gallery.sweeps()?;
+    gallery.timelines()?;
+    gallery.distribution("Latency distribution", "time of a successful read (ms)", |point| &point.latency_ms)?;
+    gallery.distribution("Load per node", "chunks stored", |point| &point.stored_chunks)?;
+    Ok(gallery.plots)
+}
+
+/// A metric's title, and the label of its axis.
+fn describe(name: MetricName) -> (&'static str, &'static str) {
+    match name {
+        MetricName::Availability => ("Availability", "reads that succeed"),
+        MetricName::Healthy => ("Health", "files that are healthy"),
+        MetricName::SurvivesNodes => ("Lost nodes survived", "nodes, for the worst file"),
+        MetricName::WeakestMargin => ("Weakest margin", "chunks to spare"),
+        MetricName::LatencyP50Ms => ("Median latency", "ms"),
+        MetricName::LatencyP99Ms => ("p99 latency", "ms"),
+        MetricName::ChunksRequested => ("Requests", "chunks per read"),
+        MetricName::ChunksRebuilt => ("Chunks rebuilt", "chunks per read"),
+        MetricName::RootFromReplica => ("Roots from replicas", "successful reads"),
+        MetricName::Hops => ("Hops", "links per chunk"),
+        MetricName::ChunkTransfers => ("Transfers", "links crossed per read"),
+        MetricName::Stalls => ("Stalls", "stalls per play"),
+        MetricName::BufferNeededMs => ("Buffer needed", "ms, 99th percentile"),
+        MetricName::RepairMb => ("Repair traffic", "MB in all"),
+        MetricName::TableSize => ("Table size", "links per node"),
+        MetricName::LoadImbalance => ("Load imbalance", "fullest node over the mean"),
+    }
+}
+
+fn mark(x: f64, metric: &Metric) -> Mark {
+    Mark { x, y: metric.value, interval: metric.interval }
+}
+
+fn slug(title: &str) -> String {
+    let words = title.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    words.collect::<Vec<_>>().join("-").to_ascii_lowercase().chars().take(100).collect()
+}
+
+struct Gallery<'a> {
+    outcome: &'a Outcome,
+    plots: Vec<Plot>,
+}
+
+impl Gallery<'_> {
+    fn sweeps(&mut self) -> Result<(), ReportError> {
+        let outcome = self.outcome;
+        let Some((last, key)) = axis_names(outcome).into_iter().enumerate().next_back() else { return Ok(()) };
+        let rows: Vec<_> = outcome.points.chunk_by(|a, b| a.values.get(..last) == b.values.get(..last)).collect();
+        let number = |point: &PointOutcome| point.values.get(last)?.as_f64();
+        let is_numeric = outcome.points.iter().all(|point| number(point).is_some());
+        let named = rows.first().filter(|_| !is_numeric).copied().unwrap_or_default();
+        let categories: Vec<String> = named.iter().filter_map(|point| point.values.get(last)).map(word).collect();
+        for name in varying(outcome) {
+            let has_theory = name == MetricName::Availability && outcome.points.iter().any(|p| p.theory.is_some());
+            let series = |(index, row): (usize, &&[PointOutcome])| {
+                // Side by side within a category, so that equal values do not hide each other.
+                let shift = 0.5 * ((index as f64 + 0.5) / rows.len() as f64 - 0.5);
+                let x = |column: usize, point| number(point).filter(|_| is_numeric).unwrap_or(column as f64 + shift);
+                let mut placed: Vec<_> =
+                    row.iter().enumerate().map(|(column, point)| (x(column, point), point)).collect();
+                placed.sort_by(|a, b| a.0.total_cmp(&b.0));
+                let marks: Vec<_> =
+                    placed.iter().filter_map(|(x, at)| Some(mark(*x, at.metrics.get(&name)?))).collect();
+                let line = if has_theory {
+                    placed.iter().filter_map(|(x, point)| Some((*x, point.theory?))).collect()
+                } else {
+                    marks.iter().filter(|_| is_numeric).map(|mark| (mark.x, mark.y)).collect()
+                };
+                let keys = settings(outcome, &row[0]).into_iter().take(last).collect();
+                (keys, Series { marks, line, ..Series::default() })
+            };
+            let (title, y_label) = describe(name);
+            let y_label = if has_theory { &format!("{y_label} (lines: theory)") } else { y_label };
+            let chart = Chart { title: &format!("{title} by {key}"), x_label: key, y_label, categories: &categories };
+            self.add(chart, rows.iter().enumerate().map(series).collect())?;
+        }
+        Ok(())
+    }
+
+    fn timelines(&mut self) -> Result<(), ReportError> {
+        let followed = || self.outcome.points.iter().filter(|point| point.timeline.len() > 1);
+        let moments = || followed().flat_map(|point| &point.timeline);
+        let end = moments().map(|moment| moment.at_secs).fold(0.0, f64::max);
+        let units = [(3600.0, "hours"), (60.0, "minutes")];
+        let (unit, x_label) = units.into_iter().find(|unit| end >= 3.0 * unit.0).unwrap_or((1.0, "seconds"));
+        let names: BTreeSet<_> = moments().flat_map(|moment| moment.metrics.keys().copied()).collect();
+        let points: Vec<_> = followed().collect();
+        for name in names {
+            let series = |point: &&PointOutcome| {
+                let marks =
+                    point.timeline.iter().filter_map(|at| Some(mark(at.at_secs / unit, at.metrics.get(&name)?)));
+                let line = marks.clone().map(|mark| (mark.x, mark.y)).collect();
+                let marks = marks.filter(|mark| mark.interval.is_some());
+                let marks = marks.step_by(point.timeline.len().div_ceil(MARKS_ON_TIMELINE)).collect();
+                (settings(self.outcome, point), Series { marks, line, ..Series::default() })
+            };
+            let ((title, y_label), series) = (describe(name), points.iter().map(series).collect());
+            self.add(Chart { title: &format!("{title} over time"), x_label, y_label, categories: &[] }, series)?;
+        }
+        Ok(())
+    }
+
+    fn distribution(&mut self, title: &str, y_label: &str, of: fn(&PointOutcome) -> &[f64]) -> Result<(), ReportError> {
+        let series = |point: &PointOutcome| {
+            let line = (0..).map(f64::from).zip(of(point).iter().copied()).collect();
+            (settings(self.outcome, point), Series { line, ..Series::default() })
+        };
+        let series = self.outcome.points.iter().map(series).collect();
+        self.add(Chart { title, x_label: "percentile", y_label, categories: &[] }, series)
+    }
+
+    /// Adds a chart, or several if it has more series than there are colours: one for each value of the leading keys.
+    fn add(&mut self, chart: Chart, mut keyed: Vec<Keyed>) -> Result<(), ReportError> {
+        // An empty series stays in a plot, so that each setting has the same colour throughout.
+        let is_drawn = |(_, series): &Keyed| !series.marks.is_empty() || !series.line.is_empty();
+        let key_count = keyed.first().map_or(0, |first| first.0.len());
+        let fits =
+            |depth: &usize| keyed.chunk_by(|a, b| a.0[..*depth] == b.0[..*depth]).all(|run| run.len() <= COLOURS.len());
+        let depth = (0..key_count).find(fits).unwrap_or(key_count.saturating_sub(1));
+        for run in keyed.chunk_by_mut(|a, b| a.0[..depth] == b.0[..depth]) {
+            let title = run[0].0[..depth].iter().fold(chart.title.to_owned(), |title, key| format!("{title}, {key}"));
+            let per_plot = run.len().div_ceil(run.len().div_ceil(COLOURS.len()));
+            for part in run.chunks_mut(per_plot).filter(|part| part.iter().any(is_drawn)) {
+                let label =
+                    |(keys, series): &mut Keyed| Series { label: keys[depth..].join(", "), ..std::mem::take(series) };
+                let svg = Chart { title: &title, ..chart }.svg(&part.iter_mut().map(label).collect::<Vec<_>>())?;
+                let (stem, mut number) = (slug(&title), 1);
+                let mut name = stem.clone();
+                while self.plots.iter().any(|plot| plot.name == name) {
+                    number += 1;
+                    name = format!("{stem}-{number}");
+                }
+                self.plots.push(Plot { name, svg });
+            }
+        }
+        Ok(())
+    }
+}
