@@ -41,6 +41,9 @@ impl Input {
 
 /// Parsed here and not by clap, which would quote a mistyped reference, key and all.
 pub fn reference(text: &str) -> Result<Reference> {
+    if text.split_once('/').is_some_and(|(before, _)| before.trim().parse::<Reference>().is_ok()) {
+        bail!("this command takes a whole reference and no path; `skep ls --json` gives each file's own reference");
+    }
     text.trim().parse().map_err(|error| {
         anyhow!("the reference is mistyped: {error}. Copy it again from the output of `skep put` or `skep ls`")
     })

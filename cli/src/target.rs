@@ -38,7 +38,7 @@ impl Target {
             metadata => Some(metadata?),
         };
         if existing.as_ref().is_some_and(|it| it.is_dir()) || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-            return Err(io::Error::other("it is a directory, so name a file inside it"));
+            return Err(io::Error::other("that names a directory, so name a file inside it"));
         }
         if existing.as_ref().is_some_and(|it| !it.is_file()) {
             // Renaming would put a regular file in the place of the device or pipe.
@@ -53,7 +53,10 @@ impl Target {
             .permissions(permissions.clone().unwrap_or(Permissions::from_mode(0o666)))
             .tempfile_in(dir)
             // The full error names the temporary file, which means nothing to the user.
-            .map_err(|error| io::Error::from(error.kind()))?
+            .map_err(|error| match error.kind() {
+                ErrorKind::NotFound => io::Error::new(ErrorKind::NotFound, "its directory does not exist"),
+                kind => kind.into(),
+            })?
             .into_parts();
         if let Some(permissions) = permissions {
             // Undoes the umask, where the file system has permissions at all.

@@ -4,6 +4,7 @@
 //! mistaken for a dead one.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -36,6 +37,9 @@ pub(crate) struct Line {
     pulse: Mutex<Pulse>,
     /// What the peer last heard of this node.
     told: Mutex<Standing>,
+    probing: AtomicBool,
+    /// Whether the two have compared their releases over this link.
+    pub has_releases: AtomicBool,
 }
 
 struct Pulse {
@@ -73,6 +77,8 @@ impl Line {
             reads: Semaphore::new(READS_PER_LINK),
             pulse,
             told: told.into(),
+            probing: false.into(),
+            has_releases: false.into(),
         })
     }
 
@@ -82,6 +88,15 @@ impl Line {
         let gist = |of: &Standing| Standing { sequence: 0, depth: of.depth.min(proximity as u32 + 1), ..*of };
         let mut told = self.told.lock();
         gist(&std::mem::replace(&mut told, *standing)) != gist(standing)
+    }
+
+    /// Returns false if a probe is under way already.
+    pub fn start_probe(&self) -> bool {
+        !self.probing.swap(true, Ordering::Relaxed)
+    }
+
+    pub fn end_probe(&self) {
+        self.probing.store(false, Ordering::Relaxed);
     }
 
     pub fn suspect(&self) {

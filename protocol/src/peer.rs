@@ -178,7 +178,7 @@ impl Peer {
                     proximity: own.proximity(&overlay.position()),
                     connected: member.line().is_some(),
                     neighbour: view.covers(&overlay.position()),
-                    underlays: member.record.underlays.clone(),
+                    underlays: member.underlays(),
                     down_secs: member.down_since.map(|since| since.elapsed().as_secs()),
                 })
                 .collect()
@@ -189,10 +189,11 @@ impl Peer {
 
     /// Writes off a dead member, here and on every node that counts it. It is a member again if it ever returns.
     pub async fn forget(&self, overlay: Overlay) -> Result<(), ForgetError> {
-        match self.cx.membership.read(|table| table.members.get(&overlay).map(|member| member.line().is_some())) {
-            None if overlay != self.cx.overlay => return Err(ForgetError::Unknown),
-            None | Some(true) => return Err(ForgetError::Running),
-            Some(false) => news::write_off(&self.cx, &overlay),
+        match self.cx.membership.read(|table| table.members.get(&overlay).map(|member| member.line().cloned())) {
+            None if overlay == self.cx.overlay => return Err(ForgetError::Running),
+            None => return Err(ForgetError::Unknown),
+            Some(Some(line)) if news::answers(&line).await => return Err(ForgetError::Running),
+            Some(_) => news::write_off(&self.cx, &overlay),
         }
         Ok(roster::save(&self.cx).await?)
     }

@@ -142,7 +142,7 @@ impl Stored {
             }
             Some(0) => format!(
                 "warning: the {what} may not survive losing a node. Add nodes with `skep invite`{}.",
-                if level < Level::Paranoid { ", or put it with a higher --level" } else { "" },
+                if level < Level::Paranoid { "; with several nodes, a higher --level helps too" } else { "" },
             ),
             Some(nodes) => format!("It {} being lost.", health::survival(nodes)),
         }

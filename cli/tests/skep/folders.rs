@@ -159,10 +159,14 @@ fn what_is_skipped_is_reported_and_what_is_unreadable_fails() {
     let _socket = UnixListener::bind(sandbox.path("in/socket")).unwrap();
 
     fs::set_permissions(sandbox.path("in/z"), Permissions::from_mode(0o000)).unwrap();
-    // The superuser reads everything.
     if fs::read(sandbox.path("in/z")).is_err() {
         assert_mentions(&sandbox.error("put in"), &["z: Permission denied"]);
         assert_eq!(sandbox.json("ls")["uploads"], json!([]));
+    } else {
+        // The superuser reads everything, until it gives that up.
+        let mut hash = std::process::Command::new("setpriv");
+        hash.args(["--bounding-set=-dac_override,-dac_read_search", env!("CARGO_BIN_EXE_skep"), "hash"]);
+        assert_mentions(&text(&hash.arg(sandbox.path("in")).output().unwrap().stderr), &["z: Permission denied"]);
     }
     fs::set_permissions(sandbox.path("in/z"), Permissions::from_mode(0o600)).unwrap();
     for command in ["put in", "hash in"] {

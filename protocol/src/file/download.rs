@@ -52,7 +52,7 @@ pub enum ReadError {
         miss: Miss,
     },
     /// The chunks are not a file's tree.
-    #[error("the reference does not lead to a well-formed file ({0}); if it is encrypted, check its second half")]
+    #[error("the reference does not lead to a well-formed file: {0}")]
     Malformed(String),
     /// The node is shutting down.
     #[error("the node is shutting down")]

@@ -4,6 +4,7 @@
 //! [`View`], so routing a chunk takes no lock that a handshake holds.
 
 pub(crate) mod handshake;
+mod member;
 pub(crate) mod news;
 mod record;
 pub(crate) mod roster;

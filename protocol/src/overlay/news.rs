@@ -21,6 +21,7 @@ use crate::refusal::{bounded, field, word};
 const ABSENTEES: usize = 32;
 /// Past the grace period, more time away changes only how seldom a member is dialled.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(7200);
+const PROBE: Duration = Duration::from_secs(3);
 /// A newcomer is announced by this many of its nearest neighbours.
 const HERALDS: usize = 2;
 
@@ -48,6 +49,9 @@ pub(crate) fn for_peer(cx: &Context, asker: &Overlay) -> News {
         others.sort_unstable_by_key(|(overlay, _)| distance(overlay, &asker.position()));
         let mut news = News::default();
         let mut offered = BTreeMap::new();
+        // Past its grace period a member matters only where it may decide how many copies are required.
+        let is_small = table.wanted_depth() == 0;
+        let matters = |since: &Instant| is_small || since.elapsed() < cx.settings.grace;
         let asker_depth = table.members.get(asker).map_or(0, |member| member.depth());
         for (overlay, member) in others {
             if member.line().is_some() {
@@ -55,10 +59,11 @@ pub(crate) fn for_peer(cx: &Context, asker: &Overlay) -> News {
                 *in_bucket += 1;
                 let neighbour = proximity(asker, overlay) >= asker_depth && news.live.len() < 4 * cx.network.reach();
                 if (neighbour || *in_bucket == 1) && news.live.len() < limits::LISTED_PEERS {
-                    news.live.push(record::encode(&member.record));
+                    news.live.push(member.record.clone());
                 }
-            } else if let Some(since) = member.down_since.filter(|_| news.down.len() < ABSENTEES) {
-                let record = Some(record::encode(&member.record));
+            } else if let Some(since) = member.down_since.filter(|since| matters(since) && news.down.len() < ABSENTEES)
+            {
+                let record = Some(member.record.clone());
                 news.down.push(Absentee { record, down_secs: since.elapsed().as_secs() });
             }
         }
@@ -84,15 +89,24 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
     take_standing(cx, from, news.standing.as_ref());
     for departure in bounded(&news.departed, limits::LISTED_PEERS, "departures")? {
         let overlay: Overlay = word(&departure.overlay, "departure")?;
-        // A member that is linked to this node is alive, whatever a third one says.
-        let believed = cx.membership.read(|table| {
-            table.members.get(&overlay).is_some_and(|member| {
-                let gone = member.line().is_none() || member.standing.leaving;
-                overlay == from.overlay || (gone && member.record.timestamp <= departure.unix_secs)
-            })
+        let named = cx.membership.read(|table| {
+            let member = table.members.get(&overlay).filter(|member| member.timestamp() <= departure.unix_secs)?;
+            Some(member.line().filter(|_| overlay != from.overlay && !member.standing.leaving).cloned())
         });
-        if believed {
-            write_off(cx, &overlay);
+        match named {
+            None => {}
+            Some(None) => write_off(cx, &overlay),
+            // A member that answers this node is alive, whatever a third one says.
+            Some(Some(line)) if line.start_probe() => {
+                let doubter = cx.clone();
+                cx.spawn(async move {
+                    if !answers(&line).await {
+                        write_off(&doubter, &line.overlay);
+                    }
+                    line.end_probe();
+                });
+            }
+            Some(Some(_)) => {}
         }
     }
     let live = bounded(&news.live, limits::LISTED_PEERS, "records")?.iter().map(|record| (record, None));
@@ -123,6 +137,15 @@ fn consider<'a>(cx: &Context, heard: impl Iterator<Item = (&'a wire::PeerRecord,
         cx.membership
             .update(|table, now| genuine.into_iter().for_each(|(record, since)| table.learn(record, since, now)));
     }
+}
+
+/// Whether a linked member is really there, and if not ends the link. A QUIC link outlives a killed peer by a while.
+pub(crate) async fn answers(line: &Line) -> bool {
+    let answered = line.tell(request::Body::News(News::default()), PROBE).await.is_ok();
+    if !answered {
+        line.link.close();
+    }
+    answered
 }
 
 /// Strikes a member off, and tells every peer. Those that knew it do the same, so the news reaches all who count it.
@@ -166,7 +189,7 @@ pub(super) fn announce(cx: &Cx, arrivals: &BTreeSet<Overlay>) {
             for (other, member, line) in linked() {
                 if other != newcomer && proximity(other, newcomer) >= member.depth() {
                     let (_, news) = letters.entry(*other).or_insert_with(|| (line.clone(), News::default()));
-                    news.live.push(record::encode(&arrived.record));
+                    news.live.push(arrived.record.clone());
                     news.live.truncate(limits::LISTED_PEERS);
                 }
             }

@@ -1,19 +1,18 @@
 //! Signed peer records on the wire.
 
+use bytes::Bytes;
 use skep_coding::{Overlay, PeerRecord, PublicKey};
 use skep_proto::wire;
 
 use crate::context::Context;
-use crate::refusal::field;
 
+/// All its fields share one allocation, so it is cheap to keep and to pass on.
 pub(super) fn encode(record: &PeerRecord) -> wire::PeerRecord {
-    wire::PeerRecord {
-        underlay: record.encode_underlays().into(),
-        signature: field(record.signature.as_bytes()),
-        overlay: field(record.overlay.as_bytes()),
-        nonce: field(&record.nonce),
-        timestamp: record.timestamp as i64,
-    }
+    let fields =
+        [record.signature.as_bytes(), &record.overlay.as_bytes()[..], &record.nonce, &record.encode_underlays()];
+    let mut rest = Bytes::from(fields.concat());
+    let [signature, overlay, nonce, underlay] = fields.map(|field| rest.split_to(field.len()));
+    wire::PeerRecord { underlay, signature, overlay, nonce, timestamp: record.timestamp as i64 }
 }
 
 /// Reads a record without checking its signature.

@@ -35,7 +35,7 @@ pub(crate) async fn save(cx: &Context) -> Result<(), StoreError> {
     let (overlays, notes) = cx.membership.update_quietly(|table, _| {
         let overlays = std::mem::take(&mut table.unsaved);
         let note = |overlay: &Overlay| {
-            let record = table.members.get(overlay).map(|member| record::encode(&member.record));
+            let record = table.members.get(overlay).map(|member| member.record.clone());
             let departed = table.departed.get(overlay).copied();
             let value = (record.is_some() || departed.is_some())
                 .then(|| notes::Member { record, departed_unix_secs: departed.unwrap_or(0) }.encode_to_vec());

@@ -11,18 +11,16 @@ use skep_coding::{Overlay, PeerRecord};
 use skep_proto::wire::Standing;
 use tokio::time::Instant;
 
+use super::member::{Member, USUAL_RETRY};
+use super::record;
 use super::view::{Reach, Resident, View, distance};
 use crate::call::Line;
 use crate::prefix::shared_bits;
+use crate::world::Underlay;
 use crate::{Network, Prefix};
 
 const BUCKET_BITS: usize = 2;
 const DIALS_AT_ONCE: usize = 12;
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-/// A member that returns dials us, so retries matter only after a partition.
-const USUAL_RETRY: Duration = Duration::from_secs(30);
-/// Reached by a member that has been away for eight times as long.
-const LONGEST_RETRY: Duration = Duration::from_secs(900);
 /// Each new neighbour may tell of nearer ones, so only a few that are just heard of are dialled at once.
 const HEARSAY_DIALS_AT_ONCE: usize = 4;
 const BAN: Duration = Duration::from_secs(600);
@@ -33,57 +31,11 @@ const PROBATION: Duration = Duration::from_secs(60);
 const ABSENT_MEMBERS: usize = 128;
 const DEPARTURES: usize = 1024;
 
-pub(crate) struct Member {
-    pub record: PeerRecord,
-    /// Oldest first.
-    lines: Vec<Arc<Line>>,
-    /// `None` while it is linked, or has been heard of and not yet tried.
-    pub down_since: Option<Instant>,
-    /// What it last said of itself.
-    pub standing: Standing,
-    dialling: bool,
-    failures: u32,
-    next_dial: Instant,
-    banned_until: Option<Instant>,
-}
-
-impl Member {
-    fn new(record: PeerRecord, down_since: Option<Instant>, now: Instant) -> Member {
-        Member {
-            record,
-            lines: Vec::new(),
-            down_since,
-            standing: Standing::default(),
-            dialling: false,
-            failures: 0,
-            next_dial: now,
-            banned_until: None,
-        }
-    }
-
-    pub fn line(&self) -> Option<&Arc<Line>> {
-        self.lines.last()
-    }
-
-    /// The length of the prefix inside which it wants to know everyone.
-    pub fn depth(&self) -> usize {
-        self.standing.depth as usize
-    }
-
-    fn is_hearsay(&self) -> bool {
-        self.lines.is_empty() && self.down_since.is_none()
-    }
-
-    /// Whether it is likely to be linked soon, if it is not already.
-    fn is_promising(&self) -> bool {
-        self.down_since.is_none() || (self.dialling && self.failures == 0)
-    }
-
-    fn back_off(&mut self, now: Instant) {
-        let longest = (now.duration_since(*self.down_since.get_or_insert(now)) / 8).clamp(USUAL_RETRY, LONGEST_RETRY);
-        self.next_dial = now + (FIRST_RETRY * (1 << self.failures.min(16))).min(longest);
-        self.failures = self.failures.saturating_add(1);
-    }
+pub(crate) struct Dial {
+    pub overlay: Overlay,
+    pub underlays: Vec<Underlay>,
+    /// Whether to ask it for its peers.
+    pub asks: bool,
 }
 
 pub(crate) struct Table {
@@ -213,8 +165,8 @@ impl Table {
         match self.members.get(overlay) {
             Some(member) if !member.lines.is_empty() => false,
             // Word that it is alive cuts a long wait short, as when a partition has healed.
-            Some(member) if timestamp == member.record.timestamp => live && member.next_dial > now + USUAL_RETRY,
-            Some(member) => timestamp > member.record.timestamp,
+            Some(member) if timestamp == member.timestamp() => live && member.next_dial > now + USUAL_RETRY,
+            Some(member) => timestamp > member.timestamp(),
             None if live => self.has_room_for(overlay, depth),
             None => proximity(&self.own, overlay) >= depth,
         }
@@ -222,7 +174,7 @@ impl Table {
 
     /// Takes in a checked record from a peer or from the disk.
     pub fn learn(&mut self, record: PeerRecord, down_since: Option<Instant>, now: Instant) {
-        let overlay = record.overlay;
+        let (overlay, record) = (record.overlay, record::encode(&record));
         self.departed.remove(&overlay);
         self.unsaved.insert(overlay);
         let member = self.members.entry(overlay).or_insert_with(|| Member::new(record.clone(), down_since, now));
@@ -237,7 +189,7 @@ impl Table {
         if known.is_some_and(|member| member.banned_until.is_some_and(|until| now < until)) {
             return false;
         }
-        if known.is_none_or(|member| member.record != record) {
+        if known.is_none_or(|member| member.record.signature[..] != record.signature.as_bytes()[..]) {
             self.learn(record, None, now);
         }
         let Some(member) = self.members.get_mut(&overlay) else { return false };
@@ -291,7 +243,7 @@ impl Table {
 
     /// Writes a member off. Returns the timestamp up to which its records are void.
     pub fn depart(&mut self, overlay: &Overlay) -> Option<u64> {
-        let until = self.remove(overlay)?.record.timestamp;
+        let until = self.remove(overlay)?.timestamp();
         self.departed.insert(*overlay, until);
         if self.departed.len() > DEPARTURES
             && let Some(oldest) = self.departed.iter().min_by_key(|(_, until)| **until).map(|(overlay, _)| *overlay)
@@ -309,9 +261,8 @@ impl Table {
         picked
     }
 
-    /// The members to dial now, each with whether to ask it for its peers. Each must be reported to
-    /// [`Table::dialled`].
-    pub fn start_dials(&mut self, now: Instant) -> Vec<(PeerRecord, bool)> {
+    /// The members to dial now. Each must be reported to [`Table::dialled`].
+    pub fn start_dials(&mut self, now: Instant) -> Vec<Dial> {
         let mut due = self.nearest_first(|m| m.lines.is_empty() && !m.dialling && m.next_dial <= now);
         if due.is_empty() {
             return Vec::new();
@@ -328,13 +279,15 @@ impl Table {
             let Some(member) = self.members.get_mut(&overlay) else { continue };
             // The neighbours know the best distant peers, so those wait until the neighbours have spoken.
             let waits = member.is_hearsay() && scouts >= if is_neighbour { HEARSAY_DIALS_AT_ONCE } else { 1 };
-            if !wanted && member.is_hearsay() {
+            // Outside the neighbourhood, one that is gone and replaced no longer matters even to the count of members.
+            let is_gone = member.down_since.is_some_and(|since| now.duration_since(since) > self.grace);
+            if !wanted && (member.is_hearsay() || (is_gone && member.banned_until.is_none())) {
                 self.remove(&overlay);
             } else if !wanted {
                 member.back_off(now);
             } else if room > 0 && !waits {
                 (room, member.dialling) = (room - 1, true);
-                dials.push((member.record.clone(), is_neighbour || member.failures > 0));
+                dials.push(Dial { overlay, underlays: member.underlays(), asks: is_neighbour || member.failures > 0 });
                 if member.is_hearsay() {
                     scouts += usize::from(is_neighbour);
                 } else {

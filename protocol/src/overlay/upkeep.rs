@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use skep_coding::PeerRecord;
 use skep_proto::wire::{News, request};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::table::proximity;
+use super::table::{Dial, proximity};
 use super::view::distance;
 use super::{handshake, news, roster};
 use crate::JoinError;
@@ -15,9 +14,9 @@ use crate::world::Underlay;
 
 /// Changes are gathered for this long before they are told and saved, so that a burst of joins costs few messages.
 const GATHER: Duration = Duration::from_millis(500);
-/// One peer is asked for its peers now and then, in case some news was lost. The pause doubles from the first to the last.
+/// One peer is asked for its peers now and then, in case some news was lost. The pause triples from the first to the last.
 const FIRST_REFRESH: Duration = Duration::from_secs(30);
-const LAST_REFRESH: Duration = Duration::from_secs(600);
+const LAST_REFRESH: Duration = Duration::from_secs(1800);
 /// Dials to switched-off machines run into their deadline. A starting node does not wait for that.
 const LONGEST_START: Duration = Duration::from_secs(5);
 /// Peers asked to fill the gaps that losses left.
@@ -52,8 +51,8 @@ async fn dial_forever(cx: Cx) {
         if is_outdated {
             membership.outdate_view();
         }
-        for (record, asks) in dials {
-            cx.spawn(dial(cx.clone(), record, asks));
+        for wanted in dials {
+            cx.spawn(dial(cx.clone(), wanted));
         }
         if !membership.is_ready() {
             let due = *ready_by.get_or_insert_with(|| Instant::now() + LONGEST_START);
@@ -71,13 +70,13 @@ async fn dial_forever(cx: Cx) {
     }
 }
 
-async fn dial(cx: Cx, record: PeerRecord, asks: bool) {
-    match handshake::connect(&cx, record.underlays).await {
+async fn dial(cx: Cx, Dial { overlay, underlays, asks }: Dial) {
+    match handshake::connect(&cx, underlays).await {
         Ok(line) if asks => news::ask(&cx, &line).await,
         Ok(_) => {}
-        Err(error) => tracing::debug!(peer = %record.overlay, %error, "dial failed"),
+        Err(error) => tracing::debug!(peer = %overlay, %error, "dial failed"),
     }
-    if cx.membership.update_quietly(|table, now| table.dialled(&record.overlay, now)) {
+    if cx.membership.update_quietly(|table, now| table.dialled(&overlay, now)) {
         cx.membership.outdate_view();
     }
     cx.membership.changed.notify_one();
@@ -120,7 +119,7 @@ async fn refresh_forever(cx: Cx) {
     let mut pause = FIRST_REFRESH;
     loop {
         sleep(pause).await;
-        pause = LAST_REFRESH.min(2 * pause);
+        pause = LAST_REFRESH.min(3 * pause);
         let view = cx.view();
         let pick = u32::from_le_bytes(cx.random()) as usize % view.lines().count().max(1);
         if let Some(line) = view.lines().nth(pick) {

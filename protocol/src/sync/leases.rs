@@ -4,6 +4,7 @@
 //! that was under way, from bringing the chunks back.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -177,8 +178,8 @@ pub(super) async fn resolve(cx: &Cx, line: &Line, ids: Vec<LeaseId>) -> Result<V
     Ok(leases.into_values().collect())
 }
 
-/// Learns from one peer the releases and commits that this node has missed.
-pub(super) async fn catch_up(cx: &Cx, line: &Line) -> Result<(), SyncError> {
+/// Learns from one peer the releases that this node has missed.
+pub(super) async fn compare_releases(cx: &Cx, line: &Line) -> Result<(), SyncError> {
     let mut comparison = Comparison::new(cx, line, Set::Releases, &[Prefix::ALL]);
     while let Some(ranges) = comparison.next(&mut Settled::default()).await? {
         let mut news = news_in(cx, &comparison.list(&ranges, None).await?.leases).await?;
@@ -187,6 +188,15 @@ pub(super) async fn catch_up(cx: &Cx, line: &Line) -> Result<(), SyncError> {
         record(cx, news.iter().map(|(lease, _)| *lease).collect()).await?;
         // If this node still had the upload, others may too. A newcomer's backlog is no news to anyone.
         cx.leases.pass_on(news.into_iter().filter_map(|(lease, was_known)| was_known.then_some(lease)));
+    }
+    line.has_releases.store(true, Ordering::Relaxed);
+    Ok(())
+}
+
+/// Learns from one neighbour what became of the leases that are open here. On a new link, the releases come first.
+pub(super) async fn catch_up(cx: &Cx, line: &Line) -> Result<(), SyncError> {
+    if !line.has_releases.load(Ordering::Relaxed) {
+        compare_releases(cx, line).await?;
     }
     let open = cx.world.store.open_leases(LeaseId::MIN, OPEN_LEASES).await?;
     let later = ask(cx, line, &open.iter().map(Lease::id).collect::<Vec<_>>()).await?;

@@ -105,10 +105,14 @@ async fn round(cx: &Cx, view: &View, settled: &mut Settled, is_routine: bool) ->
             }
         }
     }
-    // A whole neighbourhood may have been off when a release went round.
-    let distant: Vec<_> = view.residents.iter().filter(|node| node.crowd).filter_map(|node| node.line()).collect();
-    if let Some(line) = distant.get(u32::from_le_bytes(cx.random()) as usize % distant.len().max(1)) {
-        let _ = leases::catch_up(cx, line).await;
+    // Every node has the same releases, so any peer will do for one that the flood missed. A distant one is asked too,
+    // because a whole neighbourhood may have been off.
+    for distant in [false, true] {
+        let lines: Vec<_> =
+            view.residents.iter().filter(|node| node.crowd == distant).filter_map(|node| node.line()).collect();
+        if let Some(line) = lines.get(u32::from_le_bytes(cx.random()) as usize % lines.len().max(1)) {
+            let _ = leases::compare_releases(cx, line).await;
+        }
     }
     if all_well && let Err(error) = leases::reclaim_abandoned(cx, view).await {
         tracing::warn!(%error, "cannot reclaim abandoned uploads");

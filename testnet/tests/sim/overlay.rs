@@ -113,6 +113,15 @@ async fn a_node_that_is_cut_off_refuses_uploads_until_the_dead_are_forgotten() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_dead_member_can_be_forgotten_while_its_links_linger() {
+    let cluster = cluster(4, 3).await;
+    cluster.wire().set_silent(3, true);
+    cluster.peer(0).forget(cluster.overlay(3)).await.unwrap();
+    pass(Duration::from_secs(4)).await;
+    assert_eq!([0, 1, 2].map(|index| cluster.peer(index).status().known_members), [3; 3]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_same_seed_gives_the_same_run() {
     let mut runs = Vec::new();
     for _ in 0..2 {
