@@ -9,6 +9,7 @@ mod files;
 mod folders;
 mod healing;
 mod losses;
+mod scenarios;
 mod stub;
 mod support;
 mod testnet;

@@ -1,0 +1,62 @@
+//! `skep testnet run`, and `skep plan`.
+
+use serde_json::Value;
+
+use crate::support::{Sandbox, assert_mentions, processes_in};
+
+const CRASH: &str = "[network]\nnodes = 8\ncopies = 1\n[workload]\nfiles = 40\nsize = \"8kB\"\n\
+                     [[event]]\nfault = \"crash\"\ncount = 4\n";
+
+fn with_scenario(text: &str) -> Sandbox {
+    let sandbox = Sandbox::new();
+    std::fs::write(sandbox.path("s.toml"), text).unwrap();
+    sandbox
+}
+
+#[test]
+fn the_two_back_ends_agree() {
+    let sandbox = with_scenario(CRASH);
+    let availability = |outcome: Value| outcome["points"][0]["metrics"]["availability"].clone();
+    let [real, simulated] = ["", " --sim"].map(|how| availability(sandbox.json(&format!("testnet run s.toml{how}"))));
+    let number = |value: &Value| value.as_f64().unwrap();
+    let interval = number(&simulated["interval"][0])..=number(&simulated["interval"][1]);
+    assert!(interval.contains(&number(&real["value"])) && *interval.end() < 1.0, "{real} {simulated}");
+    assert_eq!(processes_in(&sandbox.path("")), 0);
+}
+
+#[test]
+fn real_processes_take_every_fault_that_suits_them() {
+    let faults = ["join\"\ncount = 1", "leave\"\nnodes = [0]", "wipe\"\nnodes = [1]", "restart\"\nnodes = [2]"];
+    let events: String = faults.iter().map(|fault| format!("[[event]]\nfault = \"{fault}\n")).collect();
+    let outcome = with_scenario(&format!("[network]\nnodes = 4\n{events}")).json("testnet run s.toml");
+    let metrics = &outcome["points"][0]["metrics"];
+    assert_eq!((&metrics["availability"]["value"], &metrics["table_size"]["value"]), (&1.0.into(), &3.0.into()));
+}
+
+#[test]
+fn a_failed_expectation_sets_the_exit_code_and_is_still_reported() {
+    let sandbox =
+        with_scenario(&format!("title = \"<b>\"\n{CRASH}[[expect]]\nmetric = \"availability\"\nat_least = 1"));
+    let (code, outcome) = sandbox.verdict("testnet run s.toml --sim --report out.html --csv out.csv");
+    assert_eq!((code, &outcome["passed"]), (3, &false.into()));
+    let page = String::from_utf8(sandbox.read("out.html")).unwrap();
+    assert!(page.contains("<svg") && page.contains("&lt;b&gt;") && !sandbox.read("out.csv").is_empty());
+    assert_eq!(
+        sandbox.run("testnet run s.toml --sim --json").stdout,
+        sandbox.run("testnet run s.toml --sim --json").stdout
+    );
+}
+
+#[test]
+fn what_real_processes_cannot_do_is_refused_by_name() {
+    let sandbox = with_scenario("[network]\nnodes = 3\n[[event]]\nfault = \"lie\"\ncount = 1");
+    assert_mentions(&sandbox.error("testnet run s.toml"), &["`lie`", "--sim"]);
+    assert_mentions(&with_scenario("[network]\nnodse = 3").error("testnet run s.toml"), &["line 2", "`nodes`"]);
+}
+
+#[test]
+fn the_plan_names_every_level() {
+    let plan = Sandbox::new().run("plan --size 10MB --nodes 20 --survive 2");
+    assert!(plan.status.success());
+    assert_mentions(&crate::support::text(&plan.stdout), &["none", "medium", "strong", "insane", "paranoid"]);
+}
