@@ -78,7 +78,7 @@ fn get_respects_what_is_already_at_its_target() {
     assert!(sandbox.read("fifo") == data && get.wait().success());
     assert!(sandbox.path("fifo").metadata().unwrap().file_type().is_fifo());
 
-    assert_mentions(&sandbox.error(&format!("get {reference} -o node")), &["is a directory"]);
+    assert_mentions(&sandbox.error(&format!("get {reference} -o node")), &["names a directory"]);
 }
 
 #[test]

@@ -41,10 +41,7 @@ fn a_failed_expectation_sets_the_exit_code_and_is_still_reported() {
     assert_eq!((code, &outcome["passed"]), (3, &false.into()));
     let page = String::from_utf8(sandbox.read("out.html")).unwrap();
     assert!(page.contains("<svg") && page.contains("&lt;b&gt;") && !sandbox.read("out.csv").is_empty());
-    assert_eq!(
-        sandbox.run("testnet run s.toml --sim --json").stdout,
-        sandbox.run("testnet run s.toml --sim --json").stdout
-    );
+    assert_eq!(sandbox.verdict("testnet run s.toml --sim"), (code, outcome));
 }
 
 #[test]
