@@ -118,10 +118,9 @@ pub(crate) async fn close(cx: &Cx) -> Result<(), StoreError> {
 
 /// Frees whatever an upload that failed has stored.
 pub(super) async fn abandon(cx: &Cx, id: LeaseId, root: Option<Address>) {
-    let mut notes = vec![open_note(id, false)];
-    notes.extend(root.map(|root| Note { shelf: COMMITTED, key: committed_key(&root, &id), value: None }));
     let freed = async {
-        sync::release(cx, &[id]).await?;
+        let mut notes = vec![open_note(id, !sync::release(cx, &[id]).await?)];
+        notes.extend(root.map(|root| Note { shelf: COMMITTED, key: committed_key(&root, &id), value: None }));
         cx.world.notebook.write(notes).await
     };
     if let Err(error) = freed.await {

@@ -20,6 +20,7 @@ use tokio::time::{Instant, sleep};
 use super::compare::{Comparison, Settled, SyncError};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
+use crate::file::journal::open_note;
 use crate::memory::lazy_lru;
 use crate::overlay::View;
 use crate::refusal::{bounded, field, word};
@@ -81,12 +82,17 @@ impl LeaseState {
     }
 }
 
-/// Releases leases of this node's own. Returns once that is on its disk, and its peers have had their chance to hear.
-pub(crate) async fn release(cx: &Cx, ids: &[LeaseId]) -> Result<(), StoreError> {
+/// Releases leases of this node's own. Returns once that is on its disk, and its peers have had their chance to
+/// hear, with whether any did.
+pub(crate) async fn release(cx: &Cx, ids: &[LeaseId]) -> Result<bool, StoreError> {
     let releases: Vec<Lease> = ids.iter().map(|id| Lease::sign(&cx.identity.key, *id, Stage::Released)).collect();
     record(cx, releases.clone()).await?;
-    broadcast(cx, &releases).await;
-    Ok(())
+    let is_heard = broadcast(cx, &releases).await || cx.view().members == 1;
+    if !is_heard {
+        // The store is then its only record, and a store can be lost. As open leases, the next start releases them again.
+        cx.world.notebook.write(ids.iter().map(|id| open_note(*id, true)).collect()).await?;
+    }
+    Ok(is_heard)
 }
 
 async fn record(cx: &Cx, leases: Vec<Lease>) -> Result<(), StoreError> {
@@ -105,13 +111,16 @@ async fn record(cx: &Cx, leases: Vec<Lease>) -> Result<(), StoreError> {
     Ok(())
 }
 
-async fn broadcast(cx: &Cx, releases: &[Lease]) {
-    let view = cx.view();
+/// Returns whether each reached some peer.
+async fn broadcast(cx: &Cx, releases: &[Lease]) -> bool {
+    let (view, mut is_heard) = (cx.view(), true);
     for batch in releases.chunks(limits::BATCH_CHUNKS) {
         let released = batch.iter().map(|lease| field(&lease.to_bytes())).collect();
         let request = request::Body::Leases(Leases { released, wanted_ids: Vec::new() });
-        join_all(view.lines().map(|line| line.call(request.clone(), cx.settings.request_timeout))).await;
+        let replies = join_all(view.lines().map(|line| line.call(request.clone(), cx.settings.request_timeout))).await;
+        is_heard &= replies.iter().any(Result::is_ok);
     }
+    is_heard
 }
 
 pub(super) async fn pass_on_forever(cx: Cx) {

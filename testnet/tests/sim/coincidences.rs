@@ -152,3 +152,16 @@ async fn taking_over_one_watch_costs_the_same_however_many_files_there_are() {
     }
     assert!(requests[1] < 2 * requests[0], "{requests:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_removal_that_nobody_heard_outlives_the_uploaders_store() {
+    let mut cluster = cluster(4, 2).await;
+    let reference = put(cluster.peer(0), &random_bytes(1, 20_000), Level::Medium).await;
+    cluster.wire().set_silent(0, true);
+    cluster.peer(0).remove(reference.address).await.unwrap();
+    cluster.wipe(0).await;
+    cluster.start(0).await;
+    assert!(!placement(&cluster).is_empty());
+    cluster.wire().set_silent(0, false);
+    within(GRACE, "freeing", async || placement(&cluster).is_empty()).await;
+}
