@@ -20,6 +20,8 @@ async fn churn(seed: u64) {
     let (mut files, mut off): (Vec<(usize, Reference, Bytes)>, Vec<usize>) = Default::default();
     // Where no fault destroys anything, nothing that was acknowledged may be lost.
     let destroys = seed % 2 == 1;
+    // A removal that nobody has heard yet dies with its node, and nothing can help that.
+    let mut removers = Vec::new();
     for step in 0..24 {
         let running: Vec<usize> = cluster.running().collect();
         let node = running[rng.random_range(0..running.len())];
@@ -44,6 +46,7 @@ async fn churn(seed: u64) {
             7 if running.len() > 4 && cluster.peer(node).leave().await.is_ok() => cluster.kill(node).await,
             8 if !files.is_empty() && running.contains(&files[0].0) => {
                 let (uploader, reference, _) = files.remove(0);
+                removers.push(uploader);
                 cluster.peer(uploader).remove(reference.address).await.unwrap();
             }
             9 => cluster.wire().set_silent(node, true),
@@ -56,7 +59,7 @@ async fn churn(seed: u64) {
                 let store = cluster.store(node);
                 store.addresses().iter().filter(|_| rng.random_bool(0.3)).for_each(|address| _ = store.rot(address));
             }
-            14 if running.len() > 4 => cluster.kill(node).await,
+            14 if running.len() > 4 && !removers.contains(&node) => cluster.kill(node).await,
             _ => cluster.wire().clear_faults(),
         }
         pass(Duration::from_millis(1 << rng.random_range(4..18))).await;
