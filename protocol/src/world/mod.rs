@@ -1,11 +1,13 @@
 //! The few things that a peer needs from outside. A real node and the simulator each supply all of them.
 
+mod files;
 mod notebook;
 mod store;
 mod transport;
 
 use std::sync::Arc;
 
+pub use files::{FileInfo, Files};
 pub use notebook::{Note, Notebook, Shelf};
 use skep_coding::{PublicKey, Signature};
 pub use store::{Batch, Store, StoreError, Summary, Usage};
