@@ -12,6 +12,7 @@ mod group;
 mod kernel;
 mod key;
 mod level;
+pub mod linear;
 pub mod manifest;
 mod pool;
 mod record;

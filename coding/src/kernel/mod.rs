@@ -11,6 +11,7 @@ mod keccak;
 mod testing;
 
 pub use dispatch::{KernelError, Kernels, kernels};
+pub(crate) use field::ROW_ALIGN;
 pub use keccak::keccak256;
 
 use crate::Address;
@@ -36,4 +37,16 @@ pub(crate) fn multiply(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]
     let length = inputs[0].len();
     assert!(inputs.iter().all(|input| input.len() == length) && outputs.iter().all(|output| output.len() == length));
     dispatch::chosen().field.multiply(matrix, inputs, outputs);
+}
+
+/// Adds to `sum` each of the concatenated `rows` times its factor. A row is a multiple of [`ROW_ALIGN`] long.
+pub(crate) fn gather(factors: &[u8], rows: &[u8], sum: &mut [u8]) {
+    assert!(!sum.is_empty() && sum.len().is_multiple_of(ROW_ALIGN) && rows.len() == factors.len() * sum.len());
+    dispatch::chosen().field.gather(factors, rows, sum);
+}
+
+/// Adds to each of the concatenated `sums` its factor times `row`, which is a multiple of [`ROW_ALIGN`] long.
+pub(crate) fn scatter(factors: &[u8], row: &[u8], sums: &mut [u8]) {
+    assert!(!row.is_empty() && row.len().is_multiple_of(ROW_ALIGN) && sums.len() == factors.len() * row.len());
+    dispatch::chosen().field.scatter(factors, row, sums);
 }

@@ -4,8 +4,8 @@
 
 use std::{arch::x86_64::*, mem::transmute};
 
-use super::product::{self, Lanes};
-use super::{Field, tables::NIBBLES};
+use super::product::Lanes;
+use super::tables::NIBBLES;
 
 /// Proof that the processor has AVX2.
 #[derive(Clone, Copy)]
@@ -55,17 +55,4 @@ impl Lanes<32> for Avx2 {
     }
 }
 
-impl Field for Avx2 {
-    fn name(&self) -> &'static str {
-        "avx2"
-    }
-
-    fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        #[target_feature(enable = "avx2")]
-        fn enabled(lanes: Avx2, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-            product::multiply(lanes, matrix, inputs, outputs);
-        }
-        // SAFETY: `self` proves AVX2.
-        unsafe { enabled(*self, matrix, inputs, outputs) }
-    }
-}
+back_end!(Avx2, "avx2", "avx2");

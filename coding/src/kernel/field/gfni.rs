@@ -4,8 +4,8 @@
 
 use std::{arch::x86_64::*, mem::transmute};
 
-use super::product::{self, Lanes};
-use super::{Field, tables::AFFINE};
+use super::product::Lanes;
+use super::tables::AFFINE;
 
 /// Proof that the processor has GFNI and AVX2.
 #[derive(Clone, Copy)]
@@ -49,20 +49,7 @@ impl Lanes<32> for Gfni256 {
     }
 }
 
-impl Field for Gfni256 {
-    fn name(&self) -> &'static str {
-        "avx2-gfni"
-    }
-
-    fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        #[target_feature(enable = "gfni,avx2")]
-        fn enabled(lanes: Gfni256, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-            product::multiply(lanes, matrix, inputs, outputs);
-        }
-        // SAFETY: `self` proves GFNI and AVX2.
-        unsafe { enabled(*self, matrix, inputs, outputs) }
-    }
-}
+back_end!(Gfni256, "avx2-gfni", "gfni,avx2");
 
 /// Proof that the processor has GFNI and AVX-512.
 #[derive(Clone, Copy)]
@@ -109,17 +96,4 @@ impl Lanes<64> for Gfni512 {
     }
 }
 
-impl Field for Gfni512 {
-    fn name(&self) -> &'static str {
-        "avx512-gfni"
-    }
-
-    fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        #[target_feature(enable = "gfni,avx512f,avx512bw")]
-        fn enabled(lanes: Gfni512, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-            product::multiply(lanes, matrix, inputs, outputs);
-        }
-        // SAFETY: `self` proves GFNI and AVX-512.
-        unsafe { enabled(*self, matrix, inputs, outputs) }
-    }
-}
+back_end!(Gfni512, "avx512-gfni", "gfni,avx512f,avx512bw");

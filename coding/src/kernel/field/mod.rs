@@ -1,11 +1,17 @@
 //! Matrix products over GF(2^8).
 
 #[cfg(target_arch = "x86_64")]
+#[macro_use]
+mod back_end;
+
+#[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
 #[cfg(any(target_arch = "x86_64", test))]
 mod product;
+#[cfg(any(target_arch = "x86_64", test))]
+mod rows;
 #[cfg(any(target_arch = "x86_64", test))]
 mod tables;
 #[cfg(test)]
@@ -15,12 +21,21 @@ use reed_solomon_erasure::galois_8::{mul_slice, mul_slice_xor};
 
 use super::dispatch::Candidate;
 
+/// The rows of an elimination are padded to a multiple of this, which every back end's vectors divide.
+pub(crate) const ROW_ALIGN: usize = 128;
+
 /// A back end.
 pub(super) trait Field: Send + Sync {
     fn name(&self) -> &'static str;
 
     /// Does [`super::multiply`], which has checked the shapes.
     fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]);
+
+    /// Does [`super::gather`], which has checked the shapes.
+    fn gather(&self, factors: &[u8], rows: &[u8], sum: &mut [u8]);
+
+    /// Does [`super::scatter`], which has checked the shapes.
+    fn scatter(&self, factors: &[u8], row: &[u8], sums: &mut [u8]);
 }
 
 /// The `reed-solomon-erasure` crate.
@@ -37,6 +52,18 @@ impl Field for Portable {
             for (&factor, input) in row.iter().zip(inputs).skip(1) {
                 mul_slice_xor(factor, input, output);
             }
+        }
+    }
+
+    fn gather(&self, factors: &[u8], rows: &[u8], sum: &mut [u8]) {
+        for (&factor, row) in factors.iter().zip(rows.chunks_exact(sum.len())) {
+            mul_slice_xor(factor, row, sum);
+        }
+    }
+
+    fn scatter(&self, factors: &[u8], row: &[u8], sums: &mut [u8]) {
+        for (&factor, sum) in factors.iter().zip(sums.chunks_exact_mut(row.len())) {
+            mul_slice_xor(factor, row, sum);
         }
     }
 }
@@ -62,6 +89,9 @@ pub(super) fn is_sound(field: &(dyn Field + 'static)) -> bool {
     let product = |field: &dyn Field| {
         let mut outputs = vec![0; rows * LENGTH];
         field.multiply(&bytes[..rows * columns], &inputs, &mut outputs.chunks_mut(LENGTH).collect::<Vec<_>>());
+        let (sum, sums) = outputs[..rows * ROW_ALIGN].split_at_mut(ROW_ALIGN);
+        field.gather(&bytes[1..rows], sums, sum);
+        field.scatter(&bytes[1..rows], sum, sums);
         outputs
     };
     product(field) == product(&Portable)

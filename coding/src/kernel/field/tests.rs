@@ -45,6 +45,14 @@ impl<const N: usize> Field for Software<N> {
     fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
         product::multiply(*self, matrix, inputs, outputs);
     }
+
+    fn gather(&self, factors: &[u8], rows: &[u8], sum: &mut [u8]) {
+        rows::gather(*self, factors, rows, sum);
+    }
+
+    fn scatter(&self, factors: &[u8], row: &[u8], sums: &mut [u8]) {
+        rows::scatter(*self, factors, row, sums);
+    }
 }
 
 fn backends() -> Vec<Box<dyn Field>> {
@@ -69,6 +77,21 @@ fn one_is_the_identity_matrix_of_gfni() {
 
 proptest! {
     #![proptest_config(seeded())]
+
+    #[test]
+    fn row_steps_match_the_portable_ones(seed: u64, count in 0..20usize, blocks in 1..4usize) {
+        let (factors, length) = (random_bytes(seed, count), blocks * ROW_ALIGN);
+        let (row, rows) = (random_bytes(seed ^ 1, length), random_bytes(seed ^ 2, count * length));
+        let steps = |field: &dyn Field| {
+            let (mut sum, mut sums) = (row.clone(), rows.clone());
+            field.gather(&factors, &rows, &mut sum);
+            field.scatter(&factors, &row, &mut sums);
+            (sum, sums)
+        };
+        for field in backends() {
+            prop_assert!(steps(&*field) == steps(&Portable), "{}", field.name());
+        }
+    }
 
     #[test]
     fn products_match_the_portable_ones(seed: u64, rows in 0..14usize, columns in 1..20usize, any_length in 0..600usize) {
