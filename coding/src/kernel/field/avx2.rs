@@ -4,8 +4,8 @@
 
 use std::{arch::x86_64::*, mem::transmute};
 
-use super::product::Lanes;
-use super::tables::NIBBLES;
+use super::product::{self, Lanes};
+use super::{karatsuba, rows, tables::NIBBLES};
 
 /// Proof that the processor has AVX2.
 #[derive(Clone, Copy)]
@@ -29,30 +29,59 @@ impl Lanes<32> for Avx2 {
 
     #[inline(always)]
     fn load(self, bytes: &[u8; 32]) -> [__m256i; 2] {
-        // SAFETY: `self` proves AVX2, and the unaligned load reads just these bytes.
-        unsafe {
-            let (vector, mask) = (_mm256_loadu_si256(bytes.as_ptr().cast()), _mm256_set1_epi8(0x0f));
-            [_mm256_and_si256(vector, mask), _mm256_and_si256(_mm256_srli_epi64::<4>(vector), mask)]
-        }
+        // SAFETY: `self` proves AVX2.
+        unsafe { nibbles(load(bytes)) }
     }
 
     #[inline(always)]
     fn multiply_add(self, sum: __m256i, factor: u8, operand: [__m256i; 2]) -> __m256i {
         let [low, high] = &NIBBLES[usize::from(factor)].0;
-        // SAFETY: `self` proves AVX2, and each unaligned load reads one table of 16 bytes.
-        unsafe {
-            let low = _mm256_broadcastsi128_si256(_mm_loadu_si128(low.as_ptr().cast()));
-            let high = _mm256_broadcastsi128_si256(_mm_loadu_si128(high.as_ptr().cast()));
-            let sum = _mm256_xor_si256(sum, _mm256_shuffle_epi8(low, operand[0]));
-            _mm256_xor_si256(sum, _mm256_shuffle_epi8(high, operand[1]))
-        }
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_xor_si256(_mm256_xor_si256(sum, look_up(low, operand[0])), look_up(high, operand[1])) }
     }
 
     #[inline(always)]
     fn store(self, vector: __m256i) -> [u8; 32] {
-        // SAFETY: any vector is 32 bytes.
-        unsafe { transmute(vector) }
+        store(vector)
+    }
+
+    #[inline(always)]
+    fn multiply(self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        if karatsuba::pays(outputs.len(), inputs.len(), inputs[0].len()) {
+            // SAFETY: `self` proves AVX2.
+            unsafe { karatsuba::multiply(matrix, inputs, outputs) }
+        } else {
+            product::multiply(self, matrix, inputs, outputs);
+        }
     }
 }
 
 back_end!(Avx2, "avx2", "avx2");
+
+#[inline(always)]
+pub(super) fn load(bytes: &[u8; 32]) -> __m256i {
+    // SAFETY: any 32 bytes are a vector.
+    unsafe { transmute(*bytes) }
+}
+
+#[inline(always)]
+pub(super) fn store(vector: __m256i) -> [u8; 32] {
+    // SAFETY: any vector is 32 bytes.
+    unsafe { transmute(vector) }
+}
+
+/// The low nibbles and the high ones.
+#[inline]
+#[target_feature(enable = "avx2")]
+pub(super) fn nibbles(vector: __m256i) -> [__m256i; 2] {
+    let mask = _mm256_set1_epi8(0x0f);
+    [_mm256_and_si256(vector, mask), _mm256_and_si256(_mm256_srli_epi64::<4>(vector), mask)]
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+pub(super) fn look_up(table: &[u8; 16], nibbles: __m256i) -> __m256i {
+    // SAFETY: any 16 bytes are a vector.
+    let table = unsafe { transmute::<[u8; 16], __m128i>(*table) };
+    _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(table), nibbles)
+}

@@ -8,7 +8,7 @@ macro_rules! back_end {
                 $name
             }
 
-            back_end!(@step $lanes, $features, product::multiply(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]));
+            back_end!(@step $lanes, $features, Lanes::multiply(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]));
             back_end!(@step $lanes, $features, rows::gather(factors: &[u8], rows: &[u8], sum: &mut [u8]));
             back_end!(@step $lanes, $features, rows::scatter(factors: &[u8], row: &[u8], sums: &mut [u8]));
         }
@@ -17,7 +17,7 @@ macro_rules! back_end {
         fn $step(&self, $($argument: $type),*) {
             #[target_feature(enable = $features)]
             fn enabled(lanes: $lanes, $($argument: $type),*) {
-                super::$module::$step(lanes, $($argument),*);
+                $module::$step(lanes, $($argument),*);
             }
             // SAFETY: `self` proves the features.
             unsafe { enabled(*self, $($argument),*) }

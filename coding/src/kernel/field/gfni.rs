@@ -5,7 +5,7 @@
 use std::{arch::x86_64::*, mem::transmute};
 
 use super::product::Lanes;
-use super::tables::AFFINE;
+use super::{rows, tables::AFFINE};
 
 /// Proof that the processor has GFNI and AVX2.
 #[derive(Clone, Copy)]

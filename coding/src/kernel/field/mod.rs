@@ -8,10 +8,14 @@ mod back_end;
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
+#[cfg(target_arch = "x86_64")]
+mod karatsuba;
 #[cfg(any(target_arch = "x86_64", test))]
 mod product;
 #[cfg(any(target_arch = "x86_64", test))]
 mod rows;
+#[cfg(target_arch = "x86_64")]
+mod subfield;
 #[cfg(any(target_arch = "x86_64", test))]
 mod tables;
 #[cfg(test)]
@@ -82,11 +86,11 @@ pub(super) fn candidates() -> Vec<Candidate<dyn Field>> {
 
 /// The known-answer check: every factor, on a length that no vector divides, with [`Portable`] giving the answer.
 pub(super) fn is_sound(field: &(dyn Field + 'static)) -> bool {
-    const LENGTH: usize = 263;
-    let (rows, columns) = (14, 19);
+    const LENGTH: usize = 519;
+    let columns = 19;
     let bytes: Vec<u8> = (0..columns * LENGTH).map(|index| index as u8).collect();
     let inputs: Vec<&[u8]> = bytes.chunks(LENGTH).collect();
-    let product = |field: &dyn Field| {
+    let product = |field: &dyn Field, rows: usize| {
         let mut outputs = vec![0; rows * LENGTH];
         field.multiply(&bytes[..rows * columns], &inputs, &mut outputs.chunks_mut(LENGTH).collect::<Vec<_>>());
         let (sum, sums) = outputs[..rows * ROW_ALIGN].split_at_mut(ROW_ALIGN);
@@ -94,5 +98,6 @@ pub(super) fn is_sound(field: &(dyn Field + 'static)) -> bool {
         field.scatter(&bytes[1..rows], sum, sums);
         outputs
     };
-    product(field) == product(&Portable)
+    // Few rows and many may take different ways.
+    [5, 14].into_iter().all(|rows| product(field, rows) == product(&Portable, rows))
 }

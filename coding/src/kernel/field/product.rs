@@ -18,6 +18,12 @@ pub(super) trait Lanes<const N: usize>: Copy {
     /// `sum + factor × operand`.
     fn multiply_add(self, sum: Self::Vector, factor: u8, operand: Self::Operand) -> Self::Vector;
     fn store(self, vector: Self::Vector) -> [u8; N];
+
+    /// The matrix product. A back end may have a better way for some shapes.
+    #[inline(always)]
+    fn multiply(self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+        multiply(self, matrix, inputs, outputs);
+    }
 }
 
 /// Works down one narrow strip of all the shards at a time, so that each input is fetched and prepared only once.
@@ -37,20 +43,78 @@ pub(super) fn multiply<L: Lanes<N>, const N: usize>(
     for offset in (0..length).step_by(2 * N) {
         // Outputs are set, not added to, so the last strip may overlap the one before it.
         let offset = offset.min(last_strip);
+        if outputs.len() <= TILE_ROWS {
+            // Each input is used once, so fetching it can overlap the arithmetic.
+            band(lanes, &bands, inputs, Fetch { offset }, outputs, offset);
+            continue;
+        }
         operands.clear();
         for input in inputs {
-            let (strip, _) = input[offset..offset + 2 * N].as_chunks();
-            operands.push([lanes.load(&strip[0]), lanes.load(&strip[1])]);
+            operands.push(Fetch { offset }.operands(lanes, input));
         }
         for (factors, outputs) in bands.chunks_exact(inputs.len()).zip(outputs.chunks_mut(TILE_ROWS)) {
-            match outputs.len() {
-                1 => tile::<L, N, 1>(lanes, factors, &operands, outputs, offset),
-                2 => tile::<L, N, 2>(lanes, factors, &operands, outputs, offset),
-                3 => tile::<L, N, 3>(lanes, factors, &operands, outputs, offset),
-                4 => tile::<L, N, 4>(lanes, factors, &operands, outputs, offset),
-                _ => tile::<L, N, TILE_ROWS>(lanes, factors, &operands, outputs, offset),
-            }
+            band(lanes, factors, &operands, Prepared, outputs, offset);
         }
+    }
+}
+
+/// How a tile gets the operands of a column. A closure would not inherit the back end's instructions.
+trait Source<L: Lanes<N>, const N: usize, Column>: Copy {
+    fn operands(self, lanes: L, column: &Column) -> [L::Operand; 2];
+}
+
+#[derive(Clone, Copy)]
+struct Fetch {
+    offset: usize,
+}
+
+impl<L: Lanes<N>, const N: usize> Source<L, N, &[u8]> for Fetch {
+    #[inline(always)]
+    fn operands(self, lanes: L, input: &&[u8]) -> [L::Operand; 2] {
+        let strip = &input[self.offset..self.offset + 2 * N];
+        prefetch(strip);
+        let (strip, _) = strip.as_chunks();
+        [lanes.load(&strip[0]), lanes.load(&strip[1])]
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Prepared;
+
+impl<L: Lanes<N>, const N: usize> Source<L, N, [L::Operand; 2]> for Prepared {
+    #[inline(always)]
+    fn operands(self, _: L, column: &[L::Operand; 2]) -> [L::Operand; 2] {
+        *column
+    }
+}
+
+#[inline(always)]
+fn band<L: Lanes<N>, const N: usize, C>(
+    lanes: L,
+    factors: &[[u8; TILE_ROWS]],
+    columns: &[C],
+    source: impl Source<L, N, C>,
+    outputs: &mut [&mut [u8]],
+    offset: usize,
+) {
+    match outputs.len() {
+        0 => {}
+        1 => tile::<L, N, C, 1>(lanes, factors, columns, source, outputs, offset),
+        2 => tile::<L, N, C, 2>(lanes, factors, columns, source, outputs, offset),
+        3 => tile::<L, N, C, 3>(lanes, factors, columns, source, outputs, offset),
+        4 => tile::<L, N, C, 4>(lanes, factors, columns, source, outputs, offset),
+        _ => tile::<L, N, C, TILE_ROWS>(lanes, factors, columns, source, outputs, offset),
+    }
+}
+
+/// Asks for the bytes a few strips on. The processor does not follow a hundred inputs by itself.
+#[inline(always)]
+#[allow(unsafe_code, unused_variables)]
+pub(super) fn prefetch(strip: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch of any address is harmless.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(strip.as_ptr().wrapping_add(192).cast());
     }
 }
 
@@ -67,15 +131,17 @@ fn bands(matrix: &[u8], column_count: usize) -> Vec<[u8; TILE_ROWS]> {
 }
 
 #[inline(always)]
-fn tile<L: Lanes<N>, const N: usize, const ROWS: usize>(
+fn tile<L: Lanes<N>, const N: usize, C, const ROWS: usize>(
     lanes: L,
     factors: &[[u8; TILE_ROWS]],
-    operands: &[[L::Operand; 2]],
+    columns: &[C],
+    source: impl Source<L, N, C>,
     outputs: &mut [&mut [u8]],
     offset: usize,
 ) {
     let mut sums = [[lanes.zero(); 2]; ROWS];
-    for (&[left, right], factors) in operands.iter().zip(factors) {
+    for (column, factors) in columns.iter().zip(factors) {
+        let [left, right] = source.operands(lanes, column);
         for (sum, &factor) in sums.iter_mut().zip(factors) {
             *sum = [lanes.multiply_add(sum[0], factor, left), lanes.multiply_add(sum[1], factor, right)];
         }

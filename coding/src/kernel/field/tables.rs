@@ -1,7 +1,7 @@
 //! Multiplication by each element of the field, in the forms that the instructions take.
 
 /// The product modulo x^8 + x^4 + x^3 + x^2 + 1.
-const fn times(mut a: u8, mut b: u8) -> u8 {
+pub(super) const fn times(mut a: u8, mut b: u8) -> u8 {
     let mut product = 0;
     while b != 0 {
         product ^= a * (b & 1);

@@ -2,7 +2,7 @@ use std::array;
 
 use proptest::prelude::*;
 
-use super::product::{self, Lanes};
+use super::product::Lanes;
 use super::tables::AFFINE;
 use super::*;
 use crate::SHARD_BYTES;
@@ -43,7 +43,7 @@ impl<const N: usize> Field for Software<N> {
     }
 
     fn multiply(&self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        product::multiply(*self, matrix, inputs, outputs);
+        Lanes::multiply(*self, matrix, inputs, outputs);
     }
 
     fn gather(&self, factors: &[u8], rows: &[u8], sum: &mut [u8]) {
@@ -73,6 +73,23 @@ fn only_sound_back_ends_give_the_known_answer() {
 #[test]
 fn one_is_the_identity_matrix_of_gfni() {
     assert_eq!(AFFINE[1], 0x0102_0408_1020_4080);
+}
+
+#[test]
+fn large_products_match_the_portable_ones() {
+    let shapes = (5..=21).map(|rows| (rows, 16 + rows % 3, 505 + rows)).chain([(131, 17, 576), (263, 256, 513)]);
+    for (rows, columns, length) in shapes {
+        let (matrix, bytes) = (random_bytes(1, rows * columns), random_bytes(2, columns * length));
+        let inputs: Vec<&[u8]> = bytes.chunks(length).collect();
+        let product = |field: &dyn Field| {
+            let mut outputs = vec![0xa5; rows * length];
+            field.multiply(&matrix, &inputs, &mut outputs.chunks_mut(length).collect::<Vec<_>>());
+            outputs
+        };
+        for field in candidates().into_iter().filter_map(|(_, backend)| backend) {
+            assert!(product(&*field) == product(&Portable), "{}, {rows} × {columns} × {length}", field.name());
+        }
+    }
 }
 
 proptest! {
