@@ -108,15 +108,22 @@ fn datagrams() {
     }
 }
 
+/// This thread's processor time where Linux tells it, and otherwise the time since `origin`.
+fn clock(origin: Instant) -> Duration {
+    let statistics = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    let nanos = statistics.split(' ').next().and_then(|nanos| nanos.parse().ok());
+    nanos.map_or_else(|| origin.elapsed(), Duration::from_nanos)
+}
+
 /// The search's length is a matter of chance, so this prints the median and the worst of a few seeds.
 fn sifting(data: &[u8]) {
-    let hash = Sha256::digest(data);
+    let (hash, origin) = (Sha256::digest(data), Instant::now());
     let time = |name: String, sources: &[Vec<Row>], seeds: u8| {
         let run = |seed| {
-            let start = Instant::now();
+            let start = clock(origin);
             let accept = |data: &[u8]| Sha256::digest(data) == hash;
             let found = sift(PIECES, DATA_BYTES / PIECES, sources, [seed; 32], SIFT_EFFORT, accept).is_some();
-            (start.elapsed(), found)
+            (clock(origin) - start, found)
         };
         let mut runs: Vec<_> = (0..seeds).map(run).collect();
         runs.sort();
@@ -125,7 +132,7 @@ fn sifting(data: &[u8]) {
     };
     for lie in LIES {
         for (count, liars) in [(25, 1), (25, 2), (25, 3), (25, 4), (100, 10), (22, 2)] {
-            time(format!("{liars} of {count}, {lie:?}"), &sources(data, count, liars, lie), 5);
+            time(format!("{liars} of {count}, {lie:?}"), &sources(data, count, liars, lie), 9);
         }
     }
     time("6 of 25, Garbage".into(), &sources(data, 25, 6, Lie::Garbage), 1);

@@ -34,6 +34,16 @@ fn every_kind_of_lie_is_sifted_out() {
 }
 
 #[test]
+fn chance_witnesses_do_not_use_up_the_effort() {
+    // With errors of rank 1, a tenth of the wrong sets have a witness, and at this size decoding them all is too dear.
+    let data = noise(3, 1_000_000);
+    let sources = sources(&data, 25, 3, Lie::SameByte);
+    for seed in 0..8 {
+        assert!(sift(100, 10_000, &sources, [seed; 32], SIFT_EFFORT / 40, |found| found == data).is_some(), "{seed}");
+    }
+}
+
+#[test]
 fn independent_errors_need_no_search() {
     for (count, liars, lie) in [(25, 4, Lie::Garbage), (25, 20, Lie::OneBit), (50, 25, Lie::Garbage)] {
         assert_eq!(search(&sources(&data(), count, liars, lie), 0), (true, 1), "{liars} of {count}, {lie:?}");

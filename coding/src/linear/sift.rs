@@ -75,8 +75,8 @@ struct Candidate {
     set: Vec<usize>,
     /// The same for all sets that decode to the same data.
     identity: u64,
-    /// Whether a row outside the set agrees with it.
-    has_witness: bool,
+    /// How many rows outside the set agree with it.
+    witnesses: usize,
 }
 
 impl<A: Fn(&[u8]) -> bool> Search<'_, A> {
@@ -105,25 +105,29 @@ impl<A: Fn(&[u8]) -> bool> Search<'_, A> {
     /// Information-set decoding: takes the sources in random orders until the first few are all honest.
     fn try_sets(&mut self, mut groups: Vec<Vec<usize>>, random: &mut ChaCha20Rng, effort: u64) -> Option<Vec<u8>> {
         let mut refused = HashSet::new();
-        let (mut spent_blind, mut repeats) = (0, 0);
+        let (mut spent_on_sets, mut spent_by_class, mut repeats) = (0, [0; usize::BITS as usize + 1], 0);
         // After so many repeats in a row, a candidate as likely as the others would have come up.
         while self.spent < effort && repeats < 1000 + 20 * refused.len() {
             groups.shuffle(random);
             groups.iter_mut().for_each(|group| group.shuffle(random));
+            let before = self.spent;
             let candidate = self.candidate(groups.iter().flatten().copied());
+            spent_on_sets += self.spent - before;
             if refused.contains(&candidate.identity) {
                 repeats += 1;
                 continue;
             }
             repeats = 0;
-            // Honest rows that are only just enough have no witness, so half of the effort goes to such sets.
-            if candidate.has_witness || spent_blind <= self.spent / 2 {
+            // Honest rows that are only just enough have no witness, and errors that are alike give wrong sets a few by
+            // chance. So sets with 0, 1, 2 to 3, 4 to 7... witnesses have separate budgets, and none starves another.
+            let class = (usize::BITS - candidate.witnesses.leading_zeros()) as usize;
+            if spent_by_class[class] <= spent_on_sets {
                 let before = self.spent;
                 if let Some(data) = self.decode(&candidate.set) {
                     return Some(data);
                 }
                 refused.insert(candidate.identity);
-                spent_blind += if candidate.has_witness { 0 } else { self.spent - before };
+                spent_by_class[class] += self.spent - before;
             }
         }
         None
@@ -135,11 +139,12 @@ impl<A: Fn(&[u8]) -> bool> Search<'_, A> {
         let mut tableau = Tableau::new(pieces, CARRIED_BYTES);
         let (set, outside): (Vec<usize>, Vec<usize>) =
             order.partition(|&index| tableau.missing() > 0 && tableau.add(&self.prints[index][..columns]).is_some());
-        let has_witness = outside.iter().any(|&index| {
+        let agreeing = outside.iter().filter(|&&index| {
             let (weights, difference) = tableau.reduce(&self.prints[index][..columns]).split_at(pieces);
             // A row that repeats a few of the set says nothing about the rest.
             difference == [0; CARRIED_BYTES] && 2 * weights.iter().filter(|&&weight| weight != 0).count() > pieces
         });
+        let witnesses = agreeing.count();
         let mut solution = vec![[0; CARRIED_BYTES]; pieces];
         for (piece, formula) in tableau.formulas() {
             solution[piece].copy_from_slice(&formula[pieces..]);
@@ -147,7 +152,7 @@ impl<A: Fn(&[u8]) -> bool> Search<'_, A> {
         let mut identity = DefaultHasher::new();
         solution.hash(&mut identity);
         self.spend(self.rows.len(), (pieces * columns.next_multiple_of(ROW_ALIGN)) as u64 + ROW_COST);
-        Candidate { set, identity: identity.finish(), has_witness }
+        Candidate { set, identity: identity.finish(), witnesses }
     }
 
     fn decode(&mut self, set: &[usize]) -> Option<Vec<u8>> {
