@@ -18,10 +18,11 @@ use crate::directory::{DataDir, Record};
 use crate::membership::{Entry, Membership};
 use crate::net::Libp2p;
 use crate::ports::Ports;
-use crate::store::{DiskNotebook, DiskStore};
+use crate::store::{DiskFiles, DiskNotebook, DiskStore};
 use crate::{Config, Contact, StartError, Ticket, random};
 
 const STORE_DIR: &str = "chunks";
+const FILES_DIR: &str = "files";
 const NOTEBOOK_FILE: &str = "notebook.redb";
 /// How long each part may take to stop. What was acknowledged is on disk already, so giving up on one loses nothing.
 const STOP_DEADLINE: Duration = Duration::from_secs(5);
@@ -42,6 +43,7 @@ struct Parts {
     peer: Option<Peer>,
     transport: Arc<Libp2p>,
     store: Option<Arc<DiskStore>>,
+    files: Option<Arc<DiskFiles>>,
     dir: DataDir,
 }
 
@@ -58,7 +60,8 @@ impl Node {
         let token = hex::encode(random::bytes::<32>()?);
         let transport = Arc::new(ports.bind_peers(&membership.key, &config.listen).await?);
 
-        let mut parts = Parts { rejoin: JoinSet::new(), peer: None, transport: transport.clone(), store: None, dir };
+        let mut parts =
+            Parts { rejoin: JoinSet::new(), peer: None, transport: transport.clone(), store: None, files: None, dir };
         let serving = async {
             parts.dir.save(&Ports::bound(api, &transport))?;
             let (peer, notebook) = parts.start_peer(&config, &membership).await?;
@@ -131,6 +134,9 @@ impl Parts {
             Membership::check_unused(&self.dir, store.usage())?;
             self.dir.remove(NOTEBOOK_FILE)?;
         }
+        let (path, sharing) = (self.dir.path().join(FILES_DIR), store.clone());
+        let files = Arc::new(blocking(move || DiskFiles::open(&path, &sharing)).await.map_err(failed)?);
+        self.files = Some(files);
         let path = self.dir.path().join(NOTEBOOK_FILE);
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
 
@@ -175,6 +181,9 @@ impl Parts {
             stop_in_time("peer", peer.shutdown()).await;
         }
         stop_in_time("transport", self.transport.shutdown()).await;
+        if let Some(files) = self.files.take() {
+            stop_in_time("files", files.close()).await;
+        }
         if let Some(store) = self.store.take() {
             stop_in_time("store", store.close()).await;
         }

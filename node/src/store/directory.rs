@@ -30,17 +30,7 @@ impl Directory {
             TryLockError::WouldBlock => Fault::Io("it is already in use".into()),
             TryLockError::Error(error) => error.into(),
         })?;
-        let mut found = Vec::new();
-        (&format).take(64).read_to_end(&mut found)?;
-        if found.is_empty() {
-            format.write_all_at(format!("{FORMAT}\n").as_bytes(), 0)?;
-            format.sync_data()?;
-        } else if found.trim_ascii() != FORMAT.as_bytes() {
-            let found = found.trim_ascii().escape_ascii();
-            return Err(Fault::Io(format!(
-                "its format is \"{found}\", and this Skep reads only \"{FORMAT}\"; run the version that wrote it"
-            )));
-        }
+        check_format(&format, FORMAT)?;
         let directory = Directory {
             slots: SlotFile::new(open_private(&dir.join("chunks.slots"))?, SLOT_BYTES),
             cells: SlotFile::new(open_private(&dir.join("leases.slots"))?, CELL_BYTES),
@@ -97,6 +87,22 @@ impl Directory {
     pub fn unlock(&self) {
         let _ = self.format.unlock();
     }
+}
+
+/// Refuses a version marker other than `expected`, and fills in an empty one.
+pub(super) fn check_format(format: &File, expected: &str) -> Result<()> {
+    let mut found = Vec::new();
+    format.take(64).read_to_end(&mut found)?;
+    if found.is_empty() {
+        format.write_all_at(format!("{expected}\n").as_bytes(), 0)?;
+        format.sync_data()?;
+    } else if found.trim_ascii() != expected.as_bytes() {
+        let found = found.trim_ascii().escape_ascii();
+        return Err(Fault::Io(format!(
+            "its format is \"{found}\", and this Skep reads only \"{expected}\"; run the version that wrote it"
+        )));
+    }
+    Ok(())
 }
 
 /// Opens a file, or creates it for its owner alone.

@@ -17,6 +17,7 @@ use super::entry::{Entries, Tag};
 use super::fault::{Fault, Result, blocking, guarded};
 use super::record::{self, SLOT_BYTES};
 use super::slot_file::SlotFile;
+use super::space::Space;
 use super::view::View;
 use super::writer::{Job, Shared, Task, Writer};
 
@@ -40,15 +41,16 @@ impl DiskStore {
     ///
     /// This blocks, and reads the whole store if the index has to be rebuilt.
     pub fn open(dir: &Path, capacity_bytes: Option<u64>) -> Result<DiskStore, StoreError> {
-        DiskStore::start(dir, capacity_bytes).map_err(|fault| match fault.into() {
-            StoreError::Failed(cause) => StoreError::Failed(format!("cannot open the store in {dir:?}: {cause}")),
-            error => error,
-        })
+        DiskStore::start(dir, capacity_bytes).map_err(|fault| fault.during(&format!("open the store in {dir:?}")))
     }
 
     /// Finishes the queued changes, checkpoints the index and frees the directory. Later calls on the store fail.
     pub async fn close(&self) {
         let _ = self.submit(Task::Close).await;
+    }
+
+    pub(super) fn space(&self) -> Arc<Space> {
+        self.shared.space.clone()
     }
 
     fn start(dir: &Path, capacity_bytes: Option<u64>) -> Result<DiskStore> {

@@ -18,6 +18,7 @@ use super::index::Index;
 use super::ledger::Ledger;
 use super::plan::Plan;
 use super::record::{Area, HEAD_BYTES, Place};
+use super::space::Space;
 use super::sweep::Round;
 
 /// Bounds the overlay, at three entries to a chunk, and with it the work of recovery. A checkpoint of a large index
@@ -36,7 +37,7 @@ pub(super) struct Engine {
     pub directory: Arc<Directory>,
     pub index: Index,
     pub ledger: Ledger,
-    pub capacity: Option<u64>,
+    pub space: Arc<Space>,
     /// By `Area`: the free units that may be written, highest first.
     pub windows: [Vec<u32>; 2],
     /// Dead records that rule 2 allows to be erased.
@@ -132,7 +133,7 @@ impl Engine {
             batches.iter().map(|batch| plan.add(batch, change, &self.windows, &self.directory)).collect()
         })?;
         if plan.adds_holdings
-            && (!staged.ledger.fits(self.capacity)
+            && (!self.space.claim_for_chunks(&staged.ledger)
                 || self.directory.slots.available_bytes() < plan.bytes() + self.disk_reserve())
         {
             return Err(Fault::Full);

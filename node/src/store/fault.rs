@@ -21,6 +21,14 @@ impl Fault {
     pub fn damaged(what: &str) -> Fault {
         Fault::Damaged(what.to_owned())
     }
+
+    /// The error for a caller, saying what could not be done.
+    pub fn during(self, action: &str) -> StoreError {
+        match self.into() {
+            StoreError::Failed(cause) => StoreError::Failed(format!("cannot {action}: {cause}")),
+            error => error,
+        }
+    }
 }
 
 /// Runs `work`, and reports a panic as damage: redb trusts its pages, and panics on some bad ones.

@@ -12,11 +12,6 @@ const SMALL_INDEX: u64 = 300_000;
 /// An empty index, the small files and the spare cells.
 const FIXED_BYTES: u64 = 256 << 10;
 
-/// What chunks must leave of the capacity for leases, which a full store must still take.
-fn lease_reserve(capacity: u64) -> u64 {
-    (capacity / 16).min(4 << 20).max(capacity / 64)
-}
-
 /// The use of one slot file, in units.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Extent {
@@ -64,18 +59,17 @@ impl Ledger {
         (self.holdings + self.leases) * INDEX_BYTES_EACH
     }
 
-    /// Whether the directory stays within `capacity`. Free units count, since they still lie in the files.
-    pub fn fits(&self, capacity: Option<u64>) -> bool {
-        let bytes = self.bytes(self.extents.map(|extent| extent.end)) + FIXED_BYTES;
-        capacity.is_none_or(|capacity| bytes <= capacity - lease_reserve(capacity))
+    /// What the directory takes of the capacity. Free units count, since they still lie in the files.
+    pub fn claimed_bytes(&self) -> u64 {
+        self.bytes(self.extents.map(|extent| extent.end)) + FIXED_BYTES
     }
 
-    /// Whether so many more chunks would fit, under a new lease.
-    pub fn has_room_for(mut self, chunks: u64, capacity: Option<u64>) -> bool {
+    /// The totals with so many more chunks, under a new lease.
+    pub fn with_more(mut self, chunks: u64) -> Ledger {
         self.holdings += chunks;
         self.leases += 1;
         self.extents[0].end += chunks.saturating_sub(self.extents[0].free);
-        self.fits(capacity)
+        self
     }
 
     fn bytes(&self, [slots, cells]: [u64; 2]) -> u64 {

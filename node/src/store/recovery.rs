@@ -16,16 +16,17 @@ use super::fault::{Fault, Result, guarded};
 use super::index::Index;
 use super::ledger::Ledger;
 use super::record::{self, Area, CELL_BYTES, HEAD_BYTES, Place, Record};
+use super::space::Space;
 
 impl Engine {
     /// Replays onto the index, or rebuilds it if it is missing, damaged or not to be trusted.
-    pub fn open(directory: &Arc<Directory>, capacity: Option<u64>, trust_index: bool) -> Result<Engine> {
+    pub fn open(directory: &Arc<Directory>, space: &Arc<Space>, trust_index: bool) -> Result<Engine> {
         directory.sync()?;
         if trust_index && directory.index.exists() {
             let replayed = guarded(|| {
                 let index = Index::open(&directory.index)?;
                 let ledger = index.ledger()?.ok_or_else(|| Fault::damaged("it is unfinished"))?;
-                Recovery::run(directory, index, ledger, capacity, false)
+                Recovery::run(directory, index, ledger, space, false)
             });
             match replayed {
                 Err(Fault::Damaged(cause)) => tracing::warn!(cause, "rebuilding the store's index"),
@@ -34,7 +35,7 @@ impl Engine {
         }
         let ledger = Ledger { generation: directory.noted_generation() % (1 << 62), ..Ledger::default() };
         directory.note_generation(ledger.generation);
-        guarded(|| Recovery::run(directory, Index::create(&directory.index)?, ledger, capacity, true))
+        guarded(|| Recovery::run(directory, Index::create(&directory.index)?, ledger, space, true))
     }
 }
 
@@ -56,7 +57,7 @@ impl Recovery {
         directory: &Arc<Directory>,
         index: Index,
         ledger: Ledger,
-        capacity: Option<u64>,
+        space: &Arc<Space>,
         unfinished: bool,
     ) -> Result<Engine> {
         if ledger.generation < directory.noted_generation() {
@@ -72,7 +73,7 @@ impl Recovery {
             directory: directory.clone(),
             index,
             ledger,
-            capacity,
+            space: space.clone(),
             windows: Default::default(),
             garbage: garbage.unwrap_or_default(),
             swept: swept.unwrap_or_default(),

@@ -101,8 +101,7 @@ impl SlotFile {
 
     /// The free bytes of the file system, if it tells.
     pub fn available_bytes(&self) -> u64 {
-        let stats = rustix::fs::fstatvfs(&self.file).ok().filter(|stats| stats.f_blocks > 0);
-        stats.map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
+        available_bytes(rustix::fs::fstatvfs(&self.file).ok())
     }
 
     fn offset(&self, number: u32) -> u64 {
@@ -110,13 +109,18 @@ impl SlotFile {
     }
 }
 
+/// The free bytes of a file system, if it tells.
+pub(super) fn available_bytes(stats: Option<rustix::fs::StatVfs>) -> u64 {
+    stats.filter(|stats| stats.f_blocks > 0).map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
+}
+
 #[cfg(target_os = "linux")]
-fn punch_hole(file: &File, offset: u64, bytes: u64) -> bool {
+pub(super) fn punch_hole(file: &File, offset: u64, bytes: u64) -> bool {
     use rustix::fs::{FallocateFlags, fallocate};
     fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, bytes).is_ok()
 }
 
 #[cfg(not(target_os = "linux"))]
-fn punch_hole(_: &File, _: u64, _: u64) -> bool {
+pub(super) fn punch_hole(_: &File, _: u64, _: u64) -> bool {
     false
 }

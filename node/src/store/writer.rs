@@ -16,6 +16,7 @@ use super::fault::{Fault, Result, guarded};
 use super::ledger::Ledger;
 use super::plan::has_release;
 use super::record::SLOT_BYTES;
+use super::space::Space;
 use super::view::View;
 
 /// A group commit takes no further batch once it has this many holdings and leases.
@@ -48,7 +49,7 @@ pub(super) struct Shared {
     pub directory: Arc<Directory>,
     /// Locked for writing during recovery, so that readers wait for it.
     pub view: RwLock<Arc<RwLock<View>>>,
-    capacity: Option<u64>,
+    pub space: Arc<Space>,
     totals: Mutex<(Ledger, Option<Refusal>)>,
 }
 
@@ -67,11 +68,16 @@ impl Shared {
         let refusing = refusal.is_some_and(|refusal| {
             let no_room_on_disk =
                 |wanted| refusal.at.elapsed() < REFUSAL && self.directory.slots.available_bytes() <= wanted;
-            used_bytes >= refusal.used_bytes && refusal.wanted_bytes.is_none_or(no_room_on_disk)
+            self.used_with_files(&ledger) >= refusal.used_bytes && refusal.wanted_bytes.is_none_or(no_room_on_disk)
         });
-        let full = refusing || !ledger.has_room_for(1, self.capacity);
+        let full = refusing || !self.space.has_room_for(&ledger, 1);
         let damaged_chunks = self.directory.damaged_chunks();
-        Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.capacity, full, damaged_chunks }
+        Usage { chunks: ledger.chunks, used_bytes, capacity_bytes: self.space.capacity, full, damaged_chunks }
+    }
+
+    /// A refusal ends when either side frees something.
+    fn used_with_files(&self, ledger: &Ledger) -> u64 {
+        ledger.used_bytes() + self.space.files_bytes()
     }
 }
 
@@ -85,10 +91,11 @@ pub(super) struct Writer {
 
 impl Writer {
     pub fn open(directory: Directory, capacity: Option<u64>) -> Result<Writer> {
-        let directory = Arc::new(directory);
-        let engine = Engine::open(&directory, capacity, true)?;
+        let (directory, space) = (Arc::new(directory), Arc::new(Space::new(capacity)));
+        let engine = Engine::open(&directory, &space, true)?;
+        space.settle_chunks(&engine.ledger, engine.disk_reserve());
         let (view, totals) = (RwLock::new(engine.index.view.clone()), Mutex::new((engine.ledger, None)));
-        let shared = Arc::new(Shared { directory, view, capacity, totals });
+        let shared = Arc::new(Shared { directory, view, space, totals });
         Ok(Writer { shared, engine: Some(engine), trust_index: true, last_sweep: Instant::now() })
     }
 
@@ -200,17 +207,18 @@ impl Writer {
         let chunks_before = self.shared.totals.lock().0.chunks;
         let outcome = self.attempt(|engine| engine.write(batches));
         let (ledger, refusal) = &mut *self.shared.totals.lock();
+        let used_bytes = self.shared.used_with_files(ledger);
         if matches!(outcome, Err(Fault::Full)) {
             let bytes = batches.iter().map(|batch| (batch.chunks.len() * SLOT_BYTES) as u64).sum::<u64>();
             let needed = bytes + self.engine.as_ref().map_or(0, Engine::disk_reserve);
             let by_disk = self.shared.directory.slots.available_bytes() < needed;
             // Neither the disk nor the capacity means a quota, whose end cannot be seen.
-            let by_quota = ledger.has_room_for(bytes / SLOT_BYTES as u64, self.shared.capacity);
+            let by_quota = self.shared.space.has_room_for(ledger, bytes / SLOT_BYTES as u64);
             let wanted_bytes = if by_disk { Some(needed) } else { by_quota.then_some(u64::MAX) };
-            *refusal = Some(Refusal { at: Instant::now(), used_bytes: ledger.used_bytes(), wanted_bytes });
+            *refusal = Some(Refusal { at: Instant::now(), used_bytes, wanted_bytes });
         } else if ledger.chunks != chunks_before {
             // At the capacity, one small write that still fits must not draw the node's whole share back to it.
-            refusal.take_if(|refusal| refusal.wanted_bytes.is_some() || ledger.used_bytes() < refusal.used_bytes);
+            refusal.take_if(|refusal| refusal.wanted_bytes.is_some() || used_bytes < refusal.used_bytes);
         }
         outcome
     }
@@ -226,6 +234,7 @@ impl Writer {
         }
         if let Some(engine) = &self.engine {
             self.shared.totals.lock().0 = engine.ledger;
+            self.shared.space.settle_chunks(&engine.ledger, engine.disk_reserve());
         }
         outcome
     }
@@ -237,7 +246,7 @@ impl Writer {
             old => {
                 let mut view = self.shared.view.write();
                 drop(old);
-                let engine = Engine::open(&self.shared.directory, self.shared.capacity, self.trust_index)?;
+                let engine = Engine::open(&self.shared.directory, &self.shared.space, self.trust_index)?;
                 (*view, self.trust_index) = (engine.index.view.clone(), true);
                 engine
             }

@@ -18,6 +18,17 @@ pub struct FileInfo {
     pub disk_bytes: u64,
 }
 
+/// Refuses a name that [`Files`] does not allow.
+pub fn check_file_name(name: &str) -> Result<(), StoreError> {
+    let allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+    match name.split('/').all(|part| (1..=255).contains(&part.len()) && part.bytes().all(allowed)) {
+        true => Ok(()),
+        false => {
+            Err(StoreError::Failed(format!("{name:?} is not a file name: use a-z, 0-9 and -, in parts joined by /")))
+        }
+    }
+}
+
 /// Named byte strings, for the fragments of ledgers and of the drive.
 ///
 /// A name is one or more parts of lower-case letters, digits and `-`, joined by `/`. After a crash, any change that was
@@ -43,7 +54,7 @@ pub trait Files: Send + Sync {
     /// Returns once every earlier change to these files, their creation included, is on disk. Missing ones are skipped.
     async fn sync(&self, names: Vec<String>) -> Result<(), StoreError>;
 
-    /// The files directly in a folder, in name order.
+    /// The files directly in a folder, in name order. The top folder is `""`.
     async fn list(&self, folder: &str) -> Result<Vec<FileInfo>, StoreError>;
 
     /// How many more bytes can be written before [`StoreError::Full`].

@@ -7,7 +7,7 @@ mod transport;
 
 use std::sync::Arc;
 
-pub use files::{FileInfo, Files};
+pub use files::{FileInfo, Files, check_file_name};
 pub use notebook::{Note, Notebook, Shelf};
 use skep_coding::{PublicKey, Signature};
 pub use store::{Batch, Store, StoreError, Summary, Usage};

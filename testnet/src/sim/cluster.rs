@@ -10,7 +10,7 @@ use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Settings};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::{InlineCompute, MemoryNotebook, MemoryStore, SimTransport, Wire};
+use super::{InlineCompute, MemoryFiles, MemoryNotebook, MemoryStore, SimTransport, Wire};
 
 const LATENCY: Duration = Duration::from_millis(5);
 /// These first nodes get the same prefixes as in a testnet of real processes.
@@ -23,6 +23,7 @@ struct Machine {
     overlay: Overlay,
     store: Arc<MemoryStore>,
     notebook: Arc<MemoryNotebook>,
+    files: Arc<MemoryFiles>,
     peer: Option<Peer>,
     starts: u64,
 }
@@ -80,6 +81,7 @@ impl Cluster {
                     identity,
                     store,
                     notebook,
+                    files: Arc::default(),
                     peer: None,
                     starts: 0,
                 });
@@ -118,7 +120,7 @@ impl Cluster {
         identity
     }
 
-    /// Empties a node's store, killing it first if it is running. It keeps its identity and its notebook.
+    /// Empties a node's store, killing it first if it is running. It keeps its identity, notebook and files.
     pub async fn wipe(&mut self, index: usize) {
         self.kill(index).await;
         self.machines[index].store = Arc::new(MemoryStore::new(None));
@@ -178,6 +180,16 @@ impl Cluster {
     /// A node's store, whether or not it is running.
     pub fn store(&self, index: usize) -> &MemoryStore {
         &self.machines[index].store
+    }
+
+    /// A node's files, whether or not it is running. A kill leaves them whole; see [`MemoryFiles::crash`].
+    pub fn files(&self, index: usize) -> Arc<MemoryFiles> {
+        self.machines[index].files.clone()
+    }
+
+    /// A node's notebook, whether or not it is running.
+    pub fn notebook(&self, index: usize) -> Arc<MemoryNotebook> {
+        self.machines[index].notebook.clone()
     }
 
     /// A node's overlay.

@@ -3,8 +3,10 @@
 mod cluster;
 mod compute;
 mod faults;
+mod files;
 mod link;
 mod notebook;
+mod pages;
 mod store;
 mod transport;
 mod wire;
@@ -12,6 +14,7 @@ mod wire;
 pub use cluster::Cluster;
 pub use compute::InlineCompute;
 pub use faults::Tamper;
+pub use files::MemoryFiles;
 pub use notebook::MemoryNotebook;
 pub use store::MemoryStore;
 pub use transport::SimTransport;

@@ -1,0 +1,151 @@
+//! The handle of the files: it puts calls in order, and bounds how many run.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use skep_protocol::world::{FileInfo, Files, StoreError, check_file_name};
+use tokio::sync::{Mutex, Semaphore};
+
+use super::DiskStore;
+use super::fault::{Fault, Result, blocking};
+use super::files_tree::{Tree, folders_of};
+
+/// Reads and changes in progress, each with a thread and a descriptor.
+const CALLS: u32 = 8;
+/// Syncs in progress. They have places of their own, because they are slow.
+const SYNCS: u32 = 16;
+/// From this many files on, one sync of the whole file system is quicker.
+#[cfg(target_os = "linux")]
+const MANY_FILES: usize = 64;
+/// Changes to files whose names hash to one lane run in turn.
+const LANES: usize = 256;
+
+/// [`Files`] in a directory, which is made at the first write.
+pub struct DiskFiles {
+    tree: Arc<Tree>,
+    lanes: Vec<Arc<Mutex<()>>>,
+    calls: Arc<Semaphore>,
+    syncs: Arc<Semaphore>,
+}
+
+impl DiskFiles {
+    /// Opens the files in `dir`, which share the capacity of `store` from now on. Do so once for a store.
+    ///
+    /// This blocks, and measures every file if there is a capacity.
+    pub fn open(dir: &Path, store: &DiskStore) -> Result<DiskFiles, StoreError> {
+        let tree =
+            Tree::open(dir, store.space()).map_err(|fault| fault.during(&format!("open the files in {dir:?}")))?;
+        Ok(DiskFiles {
+            tree: Arc::new(tree),
+            lanes: (0..LANES).map(|_| Arc::default()).collect(),
+            calls: Arc::new(Semaphore::new(CALLS as usize)),
+            syncs: Arc::new(Semaphore::new(SYNCS as usize)),
+        })
+    }
+
+    /// Waits for the calls in progress, dropped ones included. Later calls fail.
+    pub async fn close(&self) {
+        for (places, count) in [(&self.calls, CALLS), (&self.syncs, SYNCS)] {
+            let _all = places.acquire_many(count).await;
+            places.close();
+        }
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        places: &Arc<Semaphore>,
+        name: &str,
+        work: impl FnOnce(&Tree, &str) -> Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let place = places.clone().acquire_owned().await.map_err(|_| Fault::Io("the files are closed".into()))?;
+        let (tree, owned) = (self.tree.clone(), name.to_owned());
+        let outcome = blocking(move || {
+            let _place = place;
+            work(&tree, &owned)
+        });
+        outcome.await.map_err(|fault| fault.during(&format!("use {:?}", self.tree.path(name))))
+    }
+
+    async fn change(
+        &self,
+        name: &str,
+        work: impl FnOnce(&Tree, &str) -> Result<()> + Send + 'static,
+    ) -> Result<(), StoreError> {
+        check_file_name(name)?;
+        // The thread holds the turn, so that dropping this future lets no later change overtake it.
+        let turn = self.lanes[lane(name)].clone().lock_owned().await;
+        let in_turn = move |tree: &Tree, name: &str| {
+            let _turn = turn;
+            work(tree, name)
+        };
+        self.run(&self.calls, name, in_turn).await
+    }
+
+    async fn sync_each(&self, names: Vec<String>, sync: fn(&Tree, &str) -> Result<()>) -> Result<(), StoreError> {
+        let each = |name: String| async move { self.run(&self.syncs, &name, sync).await };
+        stream::iter(names).map(Ok).try_for_each_concurrent(SYNCS as usize, each).await
+    }
+}
+
+fn lane(name: &str) -> usize {
+    crc32fast::hash(name.as_bytes()) as usize % LANES
+}
+
+#[async_trait]
+impl Files for DiskFiles {
+    async fn read(&self, name: &str, offset: u64, length: usize) -> Result<Bytes, StoreError> {
+        check_file_name(name)?;
+        self.run(&self.calls, name, move |tree, name| tree.read(name, offset, length)).await.map(Bytes::from)
+    }
+
+    async fn write(&self, name: &str, offset: u64, bytes: Bytes) -> Result<(), StoreError> {
+        self.change(name, move |tree, name| tree.write(name, offset, &bytes)).await
+    }
+
+    async fn erase(&self, name: &str, range: Range<u64>) -> Result<(), StoreError> {
+        self.change(name, move |tree, name| tree.erase(name, range)).await
+    }
+
+    async fn truncate(&self, name: &str, length: u64) -> Result<(), StoreError> {
+        self.change(name, move |tree, name| tree.truncate(name, length)).await
+    }
+
+    async fn remove(&self, name: &str) -> Result<(), StoreError> {
+        self.change(name, Tree::remove).await
+    }
+
+    async fn sync(&self, mut names: Vec<String>) -> Result<(), StoreError> {
+        names.iter().try_for_each(|name| check_file_name(name))?;
+        names.sort_unstable();
+        names.dedup();
+        // A change whose future was dropped may still be running.
+        for lane in names.iter().map(|name| lane(name)).collect::<BTreeSet<_>>() {
+            drop(self.lanes[lane].lock().await);
+        }
+        #[cfg(target_os = "linux")]
+        if names.len() >= MANY_FILES {
+            return self.run(&self.syncs, "", |tree, _| tree.sync_file_system()).await;
+        }
+        let folders: BTreeSet<&str> = names.iter().flat_map(|name| folders_of(name)).collect();
+        let folders =
+            folders.into_iter().filter(|folder| self.tree.has_unsynced_names(folder)).map(Into::into).collect();
+        self.sync_each(names, Tree::sync_file).await?;
+        self.sync_each(folders, Tree::sync_folder).await
+    }
+
+    async fn list(&self, folder: &str) -> Result<Vec<FileInfo>, StoreError> {
+        if !folder.is_empty() {
+            check_file_name(folder)?;
+        }
+        self.run(&self.calls, folder, Tree::list).await
+    }
+
+    fn room(&self) -> u64 {
+        self.tree.room()
+    }
+}
