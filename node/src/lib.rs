@@ -3,6 +3,7 @@
 //! [`Node::start`] runs one from a [`Config`]. Other programs find it through its [`Contact`] and speak the [`api`].
 
 pub mod api;
+pub mod bitcoin;
 mod compute;
 mod config;
 mod directory;

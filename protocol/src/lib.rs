@@ -9,6 +9,7 @@ mod feed;
 mod file;
 mod health;
 mod lease;
+pub mod ledger;
 mod memory;
 mod overlay;
 mod pace;

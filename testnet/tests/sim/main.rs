@@ -5,6 +5,7 @@ mod churn;
 mod coincidences;
 mod deletion;
 mod feeds;
+mod files;
 mod folders;
 mod joiner;
 mod overlay;

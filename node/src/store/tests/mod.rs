@@ -1,4 +1,5 @@
 mod faults;
+mod files;
 mod full_disk;
 mod model;
 mod notebook;
