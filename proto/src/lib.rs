@@ -13,3 +13,9 @@ pub mod wire {
 pub mod notes {
     include!(concat!(env!("OUT_DIR"), "/skep.notes.rs"));
 }
+
+/// What the followers of a ledger say to each other and write down.
+#[allow(missing_docs, clippy::large_enum_variant)]
+pub mod ledger {
+    include!(concat!(env!("OUT_DIR"), "/skep.ledger.rs"));
+}

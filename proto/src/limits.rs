@@ -26,5 +26,7 @@ pub const LISTED_PEERS: usize = 256;
 pub const HOPS: u32 = 32;
 /// The most copies that a network may keep of a chunk.
 pub const COPIES: usize = 16;
+/// The most bytes of fragments in one reply, and so the largest fragment.
+pub const FRAGMENT_BYTES_PER_REPLY: usize = 1 << 20;
 
 const _: () = assert!(BATCH_CHUNKS * (4201 + 64) + BATCH_TAGS * 128 < FRAME_BYTES);

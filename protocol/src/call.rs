@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use parking_lot::Mutex;
 use skep_coding::Overlay;
+use skep_proto::ledger::{Ask, ask};
 use skep_proto::wire::{Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -127,6 +128,7 @@ impl Line {
             request::Body::Commit(commit) => commit.hops_left,
             request::Body::Locate(locate) => locate.hops_left,
             request::Body::Describe(describe) => describe.hops_left,
+            request::Body::Ledger(Ask { body: Some(ask::Body::Search(search)), .. }) => search.hops_left,
             _ => 0,
         };
         let quiet = if hops_left > 0 { timeout * RELAY_PATIENCE } else { timeout };

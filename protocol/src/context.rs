@@ -1,7 +1,7 @@
 //! The state that all of a peer's tasks share.
 
 use std::future::Future;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -15,6 +15,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::file::journal::Reserved;
 use crate::health::WatchState;
+use crate::ledger::Library;
 use crate::overlay::{Membership, View};
 use crate::pace::Pace;
 use crate::retrieval::Cache;
@@ -42,6 +43,8 @@ pub(crate) struct Context {
     pub reserved: Reserved,
     /// Held from the check of a single-owner chunk against the store until its write.
     pub signed_writes: tokio::sync::Mutex<()>,
+    /// Weak, because it holds this.
+    ledgers: OnceLock<Weak<Library>>,
     rng: Mutex<ChaCha20Rng>,
     started: Instant,
     tasks: TaskTracker,
@@ -60,6 +63,7 @@ impl Context {
             pace: Pace::new(settings.repair_rate),
             reserved: Reserved::default(),
             signed_writes: tokio::sync::Mutex::default(),
+            ledgers: OnceLock::new(),
             rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
             started: Instant::now(),
             tasks: TaskTracker::new(),
@@ -74,6 +78,23 @@ impl Context {
 
     pub fn view(&self) -> Arc<View> {
         self.membership.view()
+    }
+
+    pub fn ledgers(&self) -> Option<Arc<Library>> {
+        self.ledgers.get()?.upgrade()
+    }
+
+    pub fn attach_ledgers(&self, library: &Arc<Library>) {
+        let _ = self.ledgers.set(Arc::downgrade(library));
+        self.hold(library.clone());
+    }
+
+    /// Keeps `part` until the peer stops.
+    fn hold(&self, part: impl Send + 'static) {
+        self.spawn(async move {
+            let _part = part;
+            std::future::pending::<()>().await;
+        });
     }
 
     pub fn unix_secs(&self) -> u64 {

@@ -6,8 +6,10 @@
 mod call;
 mod context;
 mod feed;
+mod fields;
 mod file;
 mod health;
+mod hedge;
 mod lease;
 pub mod ledger;
 mod memory;

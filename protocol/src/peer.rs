@@ -111,6 +111,10 @@ impl Peer {
         Ok(Peer { cx })
     }
 
+    pub(crate) fn context(&self) -> &Cx {
+        &self.cx
+    }
+
     /// Links to the member at `contacts`, and learns of others from it. The membership is on disk when this returns.
     pub async fn join(&self, contacts: &[Underlay]) -> Result<(), JoinError> {
         upkeep::join(&self.cx, contacts).await

@@ -13,7 +13,7 @@ use crate::context::Cx;
 use crate::overlay::{handshake, news, seat};
 use crate::refusal::refuse;
 use crate::world::{Incoming, Link, Responder};
-use crate::{Lease, health, push, retrieval, sync};
+use crate::{Lease, health, ledger, push, retrieval, sync};
 
 /// Memory for all requests being answered. Past it, peers are told to try again.
 const BUDGET_BYTES: usize = 64 << 20;
@@ -47,6 +47,7 @@ fn weight(request: &Request) -> u32 {
     let reply_chunks = match &request.body {
         Some(request::Body::Get(get)) if get.hops_left > 0 => get.addresses.len().min(limits::BATCH_CHUNKS),
         Some(request::Body::List(_)) => limits::BATCH_TAGS * Lease::BYTES / MAX_CHUNK_BYTES,
+        Some(request::Body::Ledger(_)) => limits::BATCH_CHUNKS / 4,
         _ => 0,
     };
     (OVERHEAD_BYTES + request.encoded_len() + reply_chunks * MAX_CHUNK_BYTES).min(BUDGET_BYTES) as u32
@@ -81,5 +82,6 @@ async fn answer(
         Body::List(ranges) => Some(reply::Body::Listing(sync::answer_list(cx, ranges).boxed().await?)),
         Body::Leases(leases) => Some(reply::Body::Listing(sync::answer_leases(cx, leases).boxed().await?)),
         Body::Describe(describe) => Some(reply::Body::Listing(health::answer_describe(cx, describe).boxed().await?)),
+        Body::Ledger(ask) => Some(reply::Body::Ledger(ledger::answer(cx, &line, ask).boxed().await?)),
     })
 }

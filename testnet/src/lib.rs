@@ -3,8 +3,11 @@
 pub mod bench;
 pub mod client;
 pub mod demo;
+mod lies;
 pub mod plan;
 pub mod process;
 pub mod report;
 pub mod scenario;
 pub mod sim;
+
+pub use lies::falsify_fragments;

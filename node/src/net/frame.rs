@@ -2,6 +2,7 @@
 
 use bytes::{Buf, Bytes};
 use prost::Message;
+use skep_proto::ledger::{Answer, Ask, answer, ask};
 use skep_proto::limits::{BATCH_CHUNKS, BATCH_TAGS, COPIES, FRAME_BYTES, HOPS, LISTED_PEERS};
 use skep_proto::wire::frame::Body;
 use skep_proto::wire::{Frame, News, reply, request};
@@ -85,10 +86,12 @@ pub(super) fn broken_limit(frame: &Frame) -> Option<&'static str> {
             request::Body::Describe(describe) => hops(describe.hops_left),
             request::Body::Seat(seat) => hops(seat.hops_left),
             request::Body::News(list) => news(list),
+            request::Body::Ledger(Ask { body: Some(ask::Body::Search(search)), .. }) => hops(search.hops_left),
             _ => None,
         },
         Body::Reply(reply) => match reply.body.as_ref()? {
             reply::Body::News(list) => news(list),
+            reply::Body::Ledger(Answer { body: Some(answer::Body::Followers(list)) }) => peers(list.followers.len()),
             reply::Body::Listing(listing) => over(listing.leases.len(), BATCH_TAGS, "BATCH_TAGS"),
             reply::Body::Seating(seating) => peers(seating.overlays.len()),
             reply::Body::Delivery(got) => chunks(got.found.len().max(got.absent.len()).max(got.unsure.len())),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use skep_coding::{Address, Overlay, SecretKey, keccak256};
+use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::World;
 use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Settings};
 use tokio::task::JoinSet;
@@ -25,6 +26,7 @@ struct Machine {
     notebook: Arc<MemoryNotebook>,
     files: Arc<MemoryFiles>,
     peer: Option<Peer>,
+    ledgers: Option<Ledgers>,
     starts: u64,
 }
 
@@ -83,6 +85,7 @@ impl Cluster {
                     notebook,
                     files: Arc::default(),
                     peer: None,
+                    ledgers: None,
                     starts: 0,
                 });
                 self.start(index).await;
@@ -140,6 +143,7 @@ impl Cluster {
     pub async fn kill(&mut self, index: usize) {
         self.wire.kill(index);
         self.living.remove(&self.overlay(index).position());
+        self.machines[index].ledgers = None;
         if let Some(peer) = self.machines[index].peer.take() {
             peer.shutdown().await;
         }
@@ -160,6 +164,8 @@ impl Cluster {
         };
         let peer = Peer::start(machine.identity.clone(), self.network.clone(), self.settings.clone(), world).await;
         let peer = peer.expect("a notebook in memory can be read");
+        let ledgers = Ledgers::start(&peer, machine.files.clone()).await.expect("files in memory can be read");
+        self.machines[index].ledgers = Some(ledgers);
         peer.ready().await;
         self.machines[index].peer = Some(peer);
         self.living.insert(self.overlay(index).position());
@@ -175,6 +181,11 @@ impl Cluster {
     /// A running node's peer.
     pub fn peer(&self, index: usize) -> &Peer {
         self.machines[index].peer.as_ref().expect("the node is running")
+    }
+
+    /// A running node's ledgers.
+    pub fn ledgers(&self, index: usize) -> &Ledgers {
+        self.machines[index].ledgers.as_ref().expect("the node is running")
     }
 
     /// A node's store, whether or not it is running.
@@ -223,7 +234,8 @@ impl Cluster {
         keccak256(&[&self.seed.to_be_bytes(), &(index as u64).to_be_bytes(), &purpose.to_be_bytes()])
     }
 
-    fn key(&self, index: usize) -> SecretKey {
+    /// A node's key.
+    pub fn key(&self, index: usize) -> SecretKey {
         SecretKey::from_bytes(&self.derive(index, 0)).expect("all but one in 2^128 hashes is a key")
     }
 }

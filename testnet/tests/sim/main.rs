@@ -8,6 +8,7 @@ mod feeds;
 mod files;
 mod folders;
 mod joiner;
+mod ledgers;
 mod overlay;
 mod push;
 mod repair;

@@ -1,0 +1,149 @@
+//! The owner's side: adding blocks.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures::{Stream, StreamExt};
+use tokio::sync::OwnedMutexGuard;
+
+use super::archive::Entry;
+use super::error::Result;
+use super::holdings::{Holdings, Keep};
+use super::names::sha256;
+use super::signed::{Head, Header, Position, Seal};
+use super::state::Ledger;
+use super::{BlockHash, BlockInfo, LedgerError};
+
+/// A block is written and hashed in pieces of about this size.
+const PIECE_BYTES: usize = 1 << 20;
+/// A long run of blocks is published this often, so that followers can start and a crash loses little.
+const PUBLISH_BYTES: u64 = 64 << 20;
+const PUBLISH_BLOCKS: usize = 8192;
+
+/// The right to add blocks to one ledger. What was appended since the last [`Appender::commit`] may be lost on drop.
+pub struct Appender {
+    ledger: Arc<Ledger>,
+    /// As last committed.
+    holdings: Holdings,
+    end: Position,
+    entries: Vec<Entry>,
+    /// Shared with a commit under way, so that nobody writes over what it is about to publish.
+    writing: Arc<OwnedMutexGuard<()>>,
+}
+
+impl Appender {
+    pub(super) async fn open(ledger: Arc<Ledger>) -> Result<Appender> {
+        let refuse = |why: &str| Err(LedgerError::Refused(why.into()));
+        if ledger.charter.owner != ledger.cx.identity.key.public() {
+            return refuse("only the node that made a ledger can add to it; run this there");
+        }
+        // An owner that was restored from a backup must learn of its own later blocks, or it would fork.
+        ledger.first_census().await;
+        let writing = Arc::new(ledger.writing.clone().lock_owned().await);
+        ledger.check_unforked()?;
+        let Some(holdings) = ledger.holdings().filter(|holdings| holdings.keeping.newest == Keep::Full) else {
+            return refuse(
+                "followers take new blocks from the owner's whole copy; run `skep ledger follow ID --full` first",
+            );
+        };
+        if !ledger.state.borrow().is_caught_up() {
+            return refuse(
+                "this node lacks some of the ledger's blocks; run `skep ledger follow ID --full --wait` first",
+            );
+        }
+        if ledger.own_tail().await.is_none() {
+            ledger.replace(&holdings, holdings.groups).await?;
+        }
+        Ok(Appender { ledger, end: holdings.checked, holdings, entries: Vec::new(), writing })
+    }
+
+    /// The height that the next block gets, and the hash that it must follow.
+    pub fn next(&self) -> (u64, BlockHash) {
+        (self.ledger.charter.first_height + self.end.blocks, self.end.tip)
+    }
+
+    /// Adds one block. If this fails, the blocks before it can still be committed.
+    pub async fn append(&mut self, mut body: impl Stream<Item = io::Result<Bytes>> + Unpin) -> Result<BlockInfo> {
+        let (ledger, at) = (self.ledger.clone(), self.end);
+        let (mut rule, mut length, mut is_over) = (ledger.charter.kind.rule(), 0, false);
+        while !is_over {
+            let mut piece = BytesMut::new();
+            while piece.len() < PIECE_BYTES && !is_over {
+                match body.next().await {
+                    Some(bytes) => {
+                        piece.extend_from_slice(&bytes.map_err(|error| LedgerError::Input(error.to_string()))?)
+                    }
+                    None => is_over = true,
+                }
+            }
+            let (piece, offset) = (piece.freeze(), at.offset + Header::BYTES as u64 + length);
+            length += piece.len() as u64;
+            let taken = piece.clone();
+            let taking = ledger.cx.offload(move || {
+                rule.take(&taken);
+                rule
+            });
+            ledger.archive.put_whole(Keep::Full, offset, piece).await?;
+            rule = taking.await;
+        }
+        let checked = ledger.cx.offload(move || rule.follows(&at.tip)).await;
+        let (hash, own_time) = checked.map_err(|fault| LedgerError::Invalid { height: self.next().0, fault })?;
+        let unix_secs = own_time.unwrap_or(ledger.cx.unix_secs().try_into().unwrap_or(u32::MAX));
+        let header = Header { length, unix_secs, previous: at.tip, hash };
+        let signed = header.sign(&ledger.charter, &ledger.cx.identity.key, at.blocks, at.offset);
+        ledger.archive.put_whole(Keep::Full, at.offset, signed.into()).await?;
+        self.entries.push(Entry::of(&header, at.offset));
+        self.end = at.after(&header);
+        if self.end.offset - self.holdings.checked.offset >= PUBLISH_BYTES || self.entries.len() >= PUBLISH_BLOCKS {
+            self.commit().await?;
+        }
+        Ok(BlockInfo::of(&ledger, at.blocks, &header))
+    }
+
+    /// Returns once the blocks are on this node's disk under a signed head. The followers are then told.
+    pub async fn commit(&mut self) -> Result<()> {
+        if self.entries.is_empty() {
+            return Ok(());
+        }
+        let (ledger, charter, key) = (&self.ledger, &self.ledger.charter, &self.ledger.cx.identity.key);
+        let (last, tail_bytes) = charter.split(self.end.offset);
+        let digest = async |group, length| {
+            let bytes = ledger.archive.whole(Keep::Full, charter.start_of(group), length).await?;
+            Ok::<_, LedgerError>(ledger.cx.offload(move || sha256(&bytes)).await)
+        };
+        for group in self.holdings.groups..last {
+            let seal = Seal::sign(charter, key, group, digest(group, charter.shape.group_bytes() as usize).await?);
+            ledger.archive.put_seal(group, &seal).await?;
+        }
+        let head = Head::sign(charter, key, self.end, digest(last, tail_bytes).await?);
+        ledger.archive.put_entries(self.holdings.checked.blocks, &self.entries).await?;
+        let holdings = Holdings { groups: last, checked: self.end, reached: Some(head), ..self.holdings.clone() };
+        let (committed, writing) = (holdings.clone(), self.writing.clone());
+        let publish = |ledger: Arc<Ledger>| async move {
+            ledger.commit_holdings(committed).await?;
+            drop(writing);
+            ledger.start_census();
+            Ok(())
+        };
+        ledger.finish(publish).await?;
+        (self.holdings, self.entries) = (holdings, Vec::new());
+        Ok(())
+    }
+}
+
+/// Gives back the space of a block that never ended.
+impl Drop for Appender {
+    fn drop(&mut self) {
+        let ledger = self.ledger.clone();
+        self.ledger.cx.spawn(async move {
+            // Whoever is writing now will sweep in turn.
+            tokio::task::yield_now().await;
+            if let Ok(_writing) = ledger.writing.try_lock()
+                && let Some(holdings) = ledger.holdings()
+            {
+                let _ = ledger.archive.sweep(Some(&holdings)).await;
+            }
+        });
+    }
+}

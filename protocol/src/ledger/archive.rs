@@ -1,0 +1,221 @@
+//! One ledger's files. Everything in them has a fixed place and a check, so they need no index of their own.
+//!
+//! Fragment u of every group is in one file. Keeping fewer is then the removal of a file, or of its beginning.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+
+use super::BlockHash;
+use super::charter::Charter;
+use super::holdings::{Holdings, Keep};
+use super::signed::{Header, Seal};
+use crate::fields::Fields;
+use crate::world::{Files, StoreError};
+
+const CRC_BYTES: usize = 4;
+const INDEX: &str = "index";
+const SEALS: &str = "seals";
+const STREAM: &str = "stream";
+/// Index entries in one read: about 200 kB.
+pub(super) const INDEX_PAGE: u64 = 4096;
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+/// What is kept of every block.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub hash: BlockHash,
+    pub offset: u64,
+    pub unix_secs: u32,
+}
+
+impl Entry {
+    const BYTES: usize = 32 + 8 + 4 + CRC_BYTES;
+
+    pub fn of(header: &Header, offset: u64) -> Entry {
+        Entry { hash: header.hash, offset, unix_secs: header.unix_secs }
+    }
+}
+
+/// The checksum covers the place too, so zeros and misplaced records fail it.
+fn checksum(place: u64, row: u8, bytes: &[u8]) -> [u8; CRC_BYTES] {
+    let mut crc = crc32fast::Hasher::new();
+    [&place.to_be_bytes()[..], &[row], bytes].iter().for_each(|part| crc.update(part));
+    crc.finalize().to_be_bytes()
+}
+
+fn framed(place: u64, row: u8, bytes: &[u8]) -> Vec<u8> {
+    [bytes, &checksum(place, row, bytes)].concat()
+}
+
+fn unframed(place: u64, row: u8, record: &[u8]) -> Option<&[u8]> {
+    let (bytes, sum) = record.split_last_chunk()?;
+    (checksum(place, row, bytes) == *sum).then_some(bytes)
+}
+
+fn lane(row: usize) -> String {
+    format!("fragment-{row}")
+}
+
+fn tail(group: u64) -> String {
+    format!("tail-{group}")
+}
+
+pub(super) struct Archive {
+    files: Arc<dyn Files>,
+    charter: Charter,
+    folder: String,
+}
+
+impl Archive {
+    pub fn new(files: Arc<dyn Files>, charter: Charter) -> Archive {
+        Archive { files, folder: format!("ledgers/{}", charter.id), charter }
+    }
+
+    fn path(&self, name: &str) -> String {
+        format!("{}/{name}", self.folder)
+    }
+
+    fn stride(&self) -> u64 {
+        (self.charter.shape.fragment_bytes() + CRC_BYTES) as u64
+    }
+
+    /// `None` stands for a damaged entry.
+    pub async fn entries(&self, first: u64, count: u64) -> Result<Vec<Option<Entry>>> {
+        let bytes =
+            self.files.read(&self.path(INDEX), first * Entry::BYTES as u64, count as usize * Entry::BYTES).await?;
+        let mut records = bytes.chunks_exact(Entry::BYTES);
+        let read = |index| {
+            let mut fields = Fields(unframed(index, 0, records.next()?)?);
+            Some(Entry { hash: fields.take()?.into(), offset: fields.u64()?, unix_secs: fields.u32()? })
+        };
+        Ok((first..first + count).map(read).collect())
+    }
+
+    pub async fn entry(&self, index: u64) -> Result<Option<Entry>> {
+        Ok(self.entries(index, 1).await?.pop().flatten())
+    }
+
+    /// The first of the first `blocks` entries that is `wanted`, with its index.
+    pub async fn find(&self, blocks: u64, wanted: impl Fn(&Entry) -> bool) -> Result<Option<(u64, Entry)>> {
+        for first in (0..blocks).step_by(INDEX_PAGE as usize) {
+            let page = self.entries(first, INDEX_PAGE.min(blocks - first)).await?;
+            if let Some(found) = (first..).zip(page).find_map(|(index, entry)| Some((index, entry.filter(&wanted)?))) {
+                return Ok(Some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    pub async fn put_entries(&self, first: u64, entries: &[Entry]) -> Result<()> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let records = (first..).zip(entries).flat_map(|(index, Entry { hash, offset, unix_secs })| {
+            framed(index, 0, &[&hash.as_bytes()[..], &offset.to_be_bytes(), &unix_secs.to_be_bytes()].concat())
+        });
+        self.files.write(&self.path(INDEX), first * Entry::BYTES as u64, records.collect()).await
+    }
+
+    /// Not yet checked.
+    pub async fn seal(&self, group: u64) -> Result<Bytes> {
+        self.files.read(&self.path(SEALS), group * Seal::BYTES as u64, Seal::BYTES).await
+    }
+
+    pub async fn put_seal(&self, group: u64, seal: &Seal) -> Result<()> {
+        self.files.write(&self.path(SEALS), group * Seal::BYTES as u64, seal.encode().into()).await
+    }
+
+    /// The rows that are intact, of those asked for.
+    pub async fn fragments(&self, group: u64, rows: std::ops::Range<usize>) -> Result<Vec<(u8, Bytes)>> {
+        let read = async |row: usize| {
+            let record = self.files.read(&self.path(&lane(row)), group * self.stride(), self.stride() as usize).await?;
+            let intact = unframed(group, row as u8, &record).filter(|_| record.len() as u64 == self.stride());
+            Ok::<_, StoreError>(intact.map(|bytes| (row as u8, record.slice_ref(bytes))))
+        };
+        Ok(try_join_all(rows.map(read)).await?.into_iter().flatten().collect())
+    }
+
+    /// Stores rows 0 and on, which are concatenated.
+    pub async fn put_fragments(&self, group: u64, fragments: &[u8]) -> Result<()> {
+        let write = async |(row, bytes): (usize, &[u8])| {
+            self.files
+                .write(&self.path(&lane(row)), group * self.stride(), framed(group, row as u8, bytes).into())
+                .await
+        };
+        let writes: Vec<_> = fragments.chunks(self.charter.shape.fragment_bytes()).enumerate().map(write).collect();
+        try_join_all(writes).await.map(drop)
+    }
+
+    /// A full node has the whole stream in one file. The others have a file for the group that is not yet full.
+    fn whole_place(&self, keep: Keep, offset: u64) -> (String, u64) {
+        match (keep, self.charter.split(offset)) {
+            (Keep::Full, _) => (self.path(STREAM), offset),
+            (Keep::Fragments(_), (group, within)) => (self.path(&tail(group)), within as u64),
+        }
+    }
+
+    /// Bytes of the stream that are kept as they are, not yet checked.
+    pub async fn whole(&self, keep: Keep, offset: u64, length: usize) -> Result<Bytes> {
+        let (name, offset) = self.whole_place(keep, offset);
+        self.files.read(&name, offset, length).await
+    }
+
+    pub async fn put_whole(&self, keep: Keep, offset: u64, bytes: Bytes) -> Result<()> {
+        let (name, offset) = self.whole_place(keep, offset);
+        self.files.write(&name, offset, bytes).await
+    }
+
+    /// Each file that `holdings` needs, with its length.
+    fn layout(&self, holdings: &Holdings) -> Vec<(String, u64)> {
+        let tail_bytes = holdings.tail(&self.charter).map_or(0, |head| self.charter.split(head.end.offset).1 as u64);
+        let mut files = vec![
+            (INDEX.into(), holdings.checked.blocks * Entry::BYTES as u64),
+            (SEALS.into(), holdings.groups * Seal::BYTES as u64),
+        ];
+        match holdings.keeping.newest {
+            Keep::Full => files.push((STREAM.into(), self.charter.start_of(holdings.groups) + tail_bytes)),
+            Keep::Fragments(rows) => {
+                files.push((tail(holdings.groups), tail_bytes));
+                files.extend((0..rows).map(|row| (lane(row), holdings.groups * self.stride())));
+            }
+        }
+        files
+    }
+
+    pub async fn sync(&self, holdings: &Holdings) -> Result<()> {
+        self.files.sync(self.layout(holdings).iter().map(|(name, _)| self.path(name)).collect()).await
+    }
+
+    /// Deletes all that `holdings` does not need, and returns whether every file that it needs is long enough.
+    pub async fn sweep(&self, holdings: Option<&Holdings>) -> Result<bool> {
+        let layout = holdings.map(|holdings| self.layout(holdings)).unwrap_or_default();
+        let present = self.files.list(&self.folder).await?;
+        for file in &present {
+            match layout.iter().find(|(name, _)| *name == file.name) {
+                None => self.files.remove(&self.path(&file.name)).await?,
+                Some((name, length)) if file.length > *length => self.files.truncate(&self.path(name), *length).await?,
+                Some(_) => {}
+            }
+        }
+        let has = |name: &str, length| present.iter().any(|file| file.name == name && file.length >= length);
+        Ok(layout.iter().all(|(name, length)| *length == 0 || has(name, *length)))
+    }
+
+    /// Gives back the space of the older groups' fragments that `holdings` no longer has.
+    pub async fn erase_old(&self, holdings: &Holdings) -> Result<()> {
+        let Keep::Fragments(newest) = holdings.keeping.newest else { return Ok(()) };
+        for row in 0..newest {
+            if let Some((before, _)) = holdings.keeping.bands.iter().rfind(|(_, rows)| *rows <= row) {
+                self.files.erase(&self.path(&lane(row)), 0..before * self.stride()).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn disk_bytes(&self) -> Result<u64> {
+        Ok(self.files.list(&self.folder).await?.iter().map(|file| file.disk_bytes).sum())
+    }
+}

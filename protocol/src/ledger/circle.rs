@@ -1,0 +1,280 @@
+//! The other followers of one ledger: reaching them, and learning what each has.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use skep_coding::Overlay;
+use skep_proto::ledger::{Greeting, answer, ask};
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
+
+use super::LedgerId;
+use super::holdings::Holdings;
+use super::providers::Follower;
+use super::serve::ask;
+use super::state::Ledger;
+use crate::call::{CallError, Line};
+use crate::context::Cx;
+use crate::overlay::handshake;
+
+const MOST_CONTACTS: usize = 1024;
+pub(super) const GREETINGS_AT_ONCE: usize = 64;
+/// A follower that takes longer to say what it has is not counted on.
+const GREETING_DEADLINE: Duration = Duration::from_secs(5);
+/// One that has been silent for this long is forgotten, until it announces itself again.
+const MEMORY: Duration = Duration::from_secs(3600);
+/// A signed announcement is used again for this long, so that those who check it can remember the answer.
+const ANNOUNCEMENT_LIFE: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(super) struct Contact {
+    pub follower: Follower,
+    /// What it last said that it has. `None` if it has not answered since.
+    pub holdings: Option<Holdings>,
+    heard: Instant,
+    /// Several groups are drawn at once, and must not each dial.
+    dialling: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Contact {
+    pub fn new(follower: Follower) -> Contact {
+        Contact { follower, holdings: None, heard: Instant::now(), dialling: Arc::default() }
+    }
+
+    pub fn line(&self, cx: &Cx) -> Option<Arc<Line>> {
+        cx.membership.read(|table| table.members.get(&self.follower.overlay)?.line().cloned())
+    }
+
+    async fn reach(&self, cx: &Cx) -> Result<Arc<Line>, CallError> {
+        let _turn = self.dialling.lock().await;
+        if let Some(line) = self.line(cx) {
+            return Ok(line);
+        }
+        let underlays = self.follower.record.underlays.iter().map(|underlay| underlay.to_vec()).collect();
+        let line = handshake::connect(cx, underlays).await.ok();
+        line.filter(|line| line.overlay == self.follower.overlay).ok_or(CallError::Lost)
+    }
+
+    pub async fn ask(&self, cx: &Cx, ledger: LedgerId, body: ask::Body) -> Result<answer::Body, CallError> {
+        match ask(cx, &*self.reach(cx).await?, ledger, body.clone()).await {
+            // The overlay closes links that its table does not need.
+            Err(CallError::Lost) => ask(cx, &*self.reach(cx).await?, ledger, body).await,
+            outcome => outcome,
+        }
+    }
+
+    pub async fn greet(&self, cx: &Cx, ledger: LedgerId, greeting: Greeting) -> Option<Greeting> {
+        match timeout(GREETING_DEADLINE, self.ask(cx, ledger, ask::Body::Greeting(greeting))).await {
+            Ok(Ok(answer::Body::Greeting(theirs))) => Some(theirs),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Circle {
+    contacts: BTreeMap<Overlay, Contact>,
+    announcement: Option<(Follower, Instant)>,
+    censuses_begun: u64,
+    censuses_ended: u64,
+    is_another_wanted: bool,
+}
+
+impl Circle {
+    pub fn learn(&mut self, follower: Follower) -> Option<&mut Contact> {
+        if self.contacts.len() >= MOST_CONTACTS && !self.contacts.contains_key(&follower.overlay) {
+            let silent = self.contacts.values().filter(|contact| contact.holdings.is_none());
+            let oldest = silent.min_by_key(|contact| contact.heard)?.follower.overlay;
+            self.contacts.remove(&oldest);
+        }
+        let contact = self.contacts.entry(follower.overlay).or_insert_with(|| Contact::new(follower.clone()));
+        if follower.record.unix_secs >= contact.follower.record.unix_secs {
+            contact.follower = follower;
+        }
+        Some(contact)
+    }
+}
+
+/// Waits for word of more followers, for as long as there can be any.
+pub(super) struct Inquiry<'a> {
+    ledger: &'a Arc<Ledger>,
+    circle: watch::Receiver<Circle>,
+    censuses_before: u64,
+}
+
+impl Inquiry<'_> {
+    /// Returns when something may have changed, or false once a census that is newer than this inquiry has ended.
+    pub async fn news(&mut self) -> bool {
+        if !self.circle.has_changed().unwrap_or(false) {
+            let (begun, ended) = {
+                let circle = self.circle.borrow();
+                (circle.censuses_begun, circle.censuses_ended)
+            };
+            if ended > self.censuses_before {
+                return false;
+            }
+            if begun == self.censuses_before {
+                self.ledger.start_census();
+            }
+        }
+        tokio::select! {
+            biased;
+            () = self.ledger.cx.stopped() => false,
+            changed = self.circle.changed() => changed.is_ok(),
+        }
+    }
+}
+
+impl Ledger {
+    pub fn inquiry(self: &Arc<Self>) -> Inquiry<'_> {
+        let circle = self.circle.subscribe();
+        let censuses_before = circle.borrow().censuses_begun;
+        Inquiry { ledger: self, circle, censuses_before }
+    }
+
+    /// Greets every follower that can be found, and returns when all have answered or failed.
+    pub async fn census(self: &Arc<Self>) {
+        let mut inquiry = self.inquiry();
+        while inquiry.news().await {}
+    }
+
+    /// Returns once there has been a census since the node started.
+    pub async fn first_census(self: &Arc<Self>) {
+        let mut inquiry = self.inquiry();
+        while self.circle.borrow().censuses_ended == 0 && inquiry.news().await {}
+    }
+
+    /// Starts a census now, or after the one under way.
+    pub fn start_census(self: &Arc<Self>) {
+        if !self.circle.send_if_modified(|circle| {
+            circle.is_another_wanted = circle.censuses_begun > circle.censuses_ended;
+            circle.censuses_begun += u64::from(!circle.is_another_wanted);
+            !circle.is_another_wanted
+        }) {
+            return;
+        }
+        let ledger = self.clone();
+        self.cx.spawn(async move {
+            // Those that are known need not wait for the search.
+            let known = ledger.contacts();
+            let greet_new = async {
+                ledger.search().await;
+                let is_new = |contact: &Contact| {
+                    known.iter().all(|old| {
+                        old.follower.record != contact.follower.record
+                            || old.follower.overlay != contact.follower.overlay
+                    })
+                };
+                let fresh =
+                    ledger.contacts().into_iter().filter(|contact| is_new(contact) && contact.holdings.is_none());
+                ledger.greet_all(fresh.collect()).await;
+            };
+            tokio::join!(biased; ledger.greet_all(known.clone()), greet_new);
+            let mut again = false;
+            ledger.circle.send_modify(|circle| {
+                circle.contacts.retain(|_, contact| contact.holdings.is_some() || contact.heard.elapsed() < MEMORY);
+                circle.censuses_ended += 1;
+                again = circle.is_another_wanted;
+            });
+            if again {
+                ledger.start_census();
+            }
+        });
+    }
+
+    /// Looks the followers up, and announces this node if it is one.
+    pub async fn search(&self) {
+        let Some(library) = self.cx.ledgers() else { return };
+        let announced = self.holdings().map(|_| self.announcement().record);
+        let found = library.providers.search(&self.cx, self.charter.id, announced).await;
+        self.learn(found);
+    }
+
+    pub fn learn(&self, followers: Vec<Follower>) {
+        self.circle.send_modify(|circle| {
+            for follower in followers.into_iter().filter(|follower| follower.overlay != self.cx.overlay) {
+                circle.learn(follower);
+            }
+        });
+    }
+
+    pub fn announcement(&self) -> Follower {
+        let kept = self.circle.borrow().announcement.clone().filter(|(_, made)| made.elapsed() < ANNOUNCEMENT_LIFE);
+        kept.map(|(follower, _)| follower).unwrap_or_else(|| {
+            let follower = Follower::own(&self.cx, &self.charter.id);
+            self.circle.send_if_modified(|circle| {
+                circle.announcement = Some((follower.clone(), Instant::now()));
+                false
+            });
+            follower
+        })
+    }
+
+    pub fn greeting(&self) -> Greeting {
+        let state = self.state.borrow().clone();
+        state.offered().map_or_else(Greeting::default, |holdings| Greeting {
+            follower: Some(self.announcement().record),
+            charter: self.charter.encode().into(),
+            holdings: Some(holdings.encode(&state.horizon)),
+        })
+    }
+
+    pub async fn greet_all(self: &Arc<Self>, contacts: Vec<Contact>) {
+        let greetings = stream::iter(contacts).for_each_concurrent(GREETINGS_AT_ONCE, |contact| {
+            let ledger = self.clone();
+            async move {
+                let theirs = contact.greet(&ledger.cx, ledger.charter.id, ledger.greeting()).await;
+                ledger.take_greeting(contact.follower.overlay, &theirs.unwrap_or_default()).await;
+            }
+        });
+        greetings.await;
+    }
+
+    pub async fn take_greeting(self: &Arc<Self>, from: Overlay, greeting: &Greeting) {
+        let follower =
+            greeting.follower.as_ref().and_then(|record| Follower::verify(&self.cx, &self.charter.id, record));
+        let told = greeting.holdings.as_ref().and_then(|told| Holdings::decode(&self.charter, self.compute(), told));
+        let (Some(follower), Some((holdings, horizon))) = (follower.filter(|follower| follower.overlay == from), told)
+        else {
+            return self.write_off(&from);
+        };
+        let heads = [holdings.reached, Some(horizon.latest), horizon.rival];
+        self.circle.send_modify(|circle| {
+            if let Some(contact) = circle.learn(follower) {
+                (contact.holdings, contact.heard) = (Some(holdings), Instant::now());
+            }
+        });
+        for head in heads.into_iter().flatten() {
+            self.hear(head).await;
+        }
+    }
+
+    /// Stops counting on a follower until it is next heard from.
+    pub fn write_off(&self, overlay: &Overlay) {
+        self.circle.send_if_modified(|circle| {
+            circle.contacts.get_mut(overlay).and_then(|contact| contact.holdings.take()).is_some()
+        });
+    }
+
+    /// Every known follower that is not a liar, in an order that differs each time, so that they share the load.
+    pub fn contacts(&self) -> Vec<Contact> {
+        let mut contacts: Vec<_> = self.circle.borrow().contacts.values().cloned().collect();
+        contacts.retain(|contact| !self.liars.lock().shuns(&contact.follower.key));
+        contacts.sort_by_cached_key(|_| self.cx.random::<4>());
+        contacts
+    }
+
+    /// Those of [`Ledger::contacts`] that have said what they have, the ones that were lately slow last.
+    pub fn sources(&self) -> Vec<(Contact, Holdings)> {
+        let mut sources: Vec<_> = self
+            .contacts()
+            .into_iter()
+            .filter_map(|mut contact| Some((contact.holdings.take()?, contact)))
+            .map(|(holdings, contact)| (contact, holdings))
+            .collect();
+        sources.sort_by_cached_key(|(contact, _)| contact.line(&self.cx).is_some_and(|line| line.is_suspect()));
+        sources
+    }
+}

@@ -1,0 +1,161 @@
+//! Gets one full group back: from this node's disk, from a full node, or from many followers' fragments.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use skep_coding::Overlay;
+use skep_proto::ledger::{self as wire, Fragments, answer, ask};
+use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
+
+use super::circle::Contact;
+use super::error::Result;
+use super::harvest::Harvest;
+use super::holdings::Keep;
+use super::signed::Seal;
+use super::state::Ledger;
+use crate::call::CallError;
+use crate::hedge::{Event, Hedge};
+
+/// However many followers there are, one draw asks for no more than this many times k rows.
+const MOST_ROWS_IN_K: usize = 8;
+/// What the groups that are drawn side by side may add up to, and how many they may be.
+const WINDOW_BYTES: u64 = 8 << 20;
+const WINDOW_GROUPS: u64 = 8;
+
+/// A full group that matches its seal.
+pub(super) struct Group {
+    pub bytes: Bytes,
+    pub seal: Seal,
+    /// Whether it was rebuilt from coded fragments.
+    pub decoded: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Breadth {
+    /// Only as many rows as it takes.
+    Enough,
+    /// Everyone's rows, each checked against the true group.
+    Everyone,
+}
+
+/// Some of one node's rows, as many as fit a reply.
+struct Portion {
+    contact: Contact,
+    rows: Range<usize>,
+}
+
+struct Drawing<'a> {
+    ledger: &'a Arc<Ledger>,
+    group: u64,
+    asked: BTreeSet<(Overlay, usize)>,
+    rows_asked: usize,
+    requests: Hedge<'a, Arc<Portion>, Result<Fragments, CallError>>,
+}
+
+impl Ledger {
+    /// How many groups to draw side by side.
+    pub fn window(&self) -> usize {
+        (WINDOW_BYTES / self.charter.shape.group_bytes()).clamp(1, WINDOW_GROUPS) as usize
+    }
+
+    pub async fn draw(self: &Arc<Self>, group: u64, mut breadth: Breadth) -> Result<Group> {
+        let mut harvest = Harvest::new(self, group).await;
+        let mut inquiry = self.inquiry();
+        let mut drawing = Drawing {
+            ledger: self,
+            group,
+            asked: BTreeSet::new(),
+            rows_asked: 0,
+            requests: Hedge::new(&self.usual_delay),
+        };
+        loop {
+            drawing.ask_for(if breadth == Breadth::Everyone { usize::MAX } else { harvest.missing() });
+            let is_ripe = match breadth {
+                Breadth::Enough => true,
+                // A slow honest node need not be waited for if the lies can be sifted out without it.
+                Breadth::Everyone if harvest.has_failed() => drawing.requests.expected() == 0,
+                Breadth::Everyone => drawing.requests.is_idle(),
+            };
+            if is_ripe && harvest.is_worth_trying() {
+                if let Some(group) = harvest.solve(breadth).await {
+                    return Ok(group);
+                }
+                breadth = Breadth::Everyone;
+                continue;
+            }
+            if drawing.requests.is_idle() {
+                if !inquiry.news().await {
+                    return Err(harvest.failure());
+                }
+            } else if let Some((portion, fragments)) = drawing.next().await {
+                harvest.add(&portion.contact.follower, portion.rows.clone(), fragments).await;
+            }
+        }
+    }
+}
+
+impl Drawing<'_> {
+    /// Sends requests until `wanted` rows can be counted on, or there is nobody left to ask.
+    fn ask_for(&mut self, wanted: usize) {
+        let mut expected = self.requests.expected();
+        if expected >= wanted {
+            return;
+        }
+        for portion in self.portions() {
+            if expected >= wanted || self.rows_asked >= MOST_ROWS_IN_K * self.ledger.charter.shape.k().max(16) {
+                break;
+            }
+            if self.asked.insert((portion.contact.follower.overlay, portion.rows.start)) {
+                expected += portion.rows.len();
+                self.rows_asked += portion.rows.len();
+                let portion = Arc::new(portion);
+                self.requests.send(portion.clone(), portion.rows.len(), fetch(self.ledger, self.group, portion));
+            }
+        }
+    }
+
+    /// What there is to ask for, the best first: whole groups need no decoding, and this node's own rows no network.
+    fn portions(&self) -> Vec<Portion> {
+        let (ledger, shape) = (self.ledger, self.ledger.charter.shape);
+        let own = ledger.holdings().map(|holdings| (Contact::new(ledger.announcement()), holdings));
+        let mut sources: Vec<_> =
+            own.into_iter().chain(ledger.sources()).filter(|(_, holdings)| self.group < holdings.groups).collect();
+        let is_slow = |contact: &Contact| contact.line(&ledger.cx).is_some_and(|line| line.is_suspect());
+        sources.sort_by_cached_key(|(contact, holdings)| {
+            (is_slow(contact), holdings.keeping.at(self.group) != Keep::Full)
+        });
+        let per_reply = FRAGMENT_BYTES_PER_REPLY / shape.fragment_bytes();
+        let mut portions = Vec::new();
+        for (contact, holdings) in sources {
+            let rows = holdings.keeping.at(self.group).rows(shape.k());
+            let ranges = (0..rows).step_by(per_reply).map(|first| first..rows.min(first + per_reply));
+            portions.extend(ranges.map(|rows| Portion { contact: contact.clone(), rows }));
+        }
+        portions
+    }
+
+    /// The next reply, or `None` when a request has failed or become late.
+    async fn next(&mut self) -> Option<(Arc<Portion>, Fragments)> {
+        match self.requests.next().await? {
+            Event::Answered(portion, Ok(fragments)) => return Some((portion, fragments)),
+            // It lacks this group, and may well have the next.
+            Event::Answered(_, Err(CallError::Refused(..))) => {}
+            Event::Answered(portion, Err(_)) => self.ledger.write_off(&portion.contact.follower.overlay),
+            Event::Late(portion) => portion.contact.line(&self.ledger.cx)?.suspect(),
+        }
+        None
+    }
+}
+
+async fn fetch(ledger: &Arc<Ledger>, group: u64, portion: Arc<Portion>) -> Result<Fragments, CallError> {
+    let draw = wire::Draw { group, first: portion.rows.start as u32, count: portion.rows.len() as u32 };
+    if portion.contact.follower.overlay == ledger.cx.overlay {
+        return Ok(ledger.own_fragments(&draw).await?);
+    }
+    match portion.contact.ask(&ledger.cx, ledger.charter.id, ask::Body::Draw(draw)).await? {
+        answer::Body::Fragments(fragments) => Ok(fragments),
+        _ => Err(CallError::Garbled),
+    }
+}

@@ -1,0 +1,189 @@
+//! The task that follows one ledger: it goes through the chain in order, checks each block, codes it and drops it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use skep_coding::linear;
+use tokio::time::Instant;
+
+use super::draw::{Breadth, Group};
+use super::error::Result;
+use super::holdings::{Holdings, Keep, Keeping};
+use super::intake::Intake;
+use super::signed::Head;
+use super::state::Ledger;
+use crate::pace::{back_off, until};
+
+/// Progress is made durable this often, which is also the most that a crash makes it do again.
+const COMMIT_BYTES: u64 = 16 << 20;
+const COMMIT_TIME: Duration = Duration::from_secs(2);
+/// It announces itself and compares heads with a few others after the first pause, and then ever less often.
+const FIRST_REST: Duration = Duration::from_secs(5);
+const LONGEST_REST: Duration = Duration::from_secs(120);
+/// The owner tells everyone of a new head. This many more words from each reach those whom it could not.
+const GOSSIP: usize = 3;
+
+/// Runs for as long as the node follows the ledger.
+pub(super) async fn run(ledger: Arc<Ledger>) {
+    ledger.cx.membership.ready().await;
+    let mut state = ledger.state.subscribe();
+    tokio::select! {
+        biased;
+        _ = state.wait_for(|state| state.holdings.is_none()) => {}
+        () = keep_up(&ledger) => {}
+        () = stay_known(&ledger) => {}
+        () = ledger.scrub_forever() => {}
+    }
+}
+
+async fn keep_up(ledger: &Arc<Ledger>) {
+    let mut failures = 0;
+    loop {
+        ledger.state.send_modify(|state| state.attempts.0 += 1);
+        let was_behind = !ledger.state.borrow().is_caught_up();
+        let mut trouble = ledger.catch_up().await.err();
+        if was_behind && trouble.is_none() {
+            let teller = ledger.clone();
+            ledger.cx.spawn(async move { teller.gossip().await });
+        }
+        ledger.state.send_modify(|state| (state.trouble, state.attempts.1) = (trouble.clone(), state.attempts.0));
+        trouble = ledger.mend().await.err().or(trouble);
+        failures = trouble.as_ref().map_or(0, |_| failures + 1);
+        match trouble {
+            Some(error) => {
+                tracing::debug!(ledger = %ledger.charter.id, %error, "cannot keep up");
+                until(Instant::now() + back_off(failures, LONGEST_REST), &ledger.wake).await;
+            }
+            None => ledger.wake.notified().await,
+        }
+    }
+}
+
+async fn stay_known(ledger: &Arc<Ledger>) {
+    ledger.census().await;
+    let (mut rest, mut views) = (FIRST_REST, ledger.cx.membership.views());
+    loop {
+        // A change of peers may be a change of the nodes that keep the announcements.
+        rest = match tokio::time::timeout(rest, views.next(FIRST_REST / 2)).await {
+            Ok(_) => FIRST_REST,
+            Err(_) => LONGEST_REST.min(rest * 2),
+        };
+        ledger.search().await;
+        ledger.gossip().await;
+    }
+}
+
+impl Ledger {
+    async fn gossip(self: &Arc<Self>) {
+        let mut contacts = self.contacts();
+        // Half of the turns go to those that were alive, however many of the dead are remembered.
+        let any = contacts.split_off(contacts.len().saturating_sub(GOSSIP / 2));
+        contacts.retain(|contact| contact.holdings.is_some());
+        self.greet_all(contacts.into_iter().take(GOSSIP - any.len()).chain(any).collect()).await;
+    }
+
+    async fn catch_up(self: &Arc<Self>) -> Result<()> {
+        loop {
+            self.check_unforked()?;
+            if self.state.borrow().is_caught_up() {
+                return Ok(());
+            }
+            let _writing = self.writing.lock().await;
+            let mut holdings = self.followed()?;
+            let before = (holdings.groups, holdings.checked);
+            let outcome = self.advance(&mut holdings, self.latest()).await;
+            if outcome.is_ok() || before != (holdings.groups, holdings.checked) {
+                self.settle(&holdings).await?;
+            }
+            outcome?;
+        }
+    }
+
+    async fn settle(self: &Arc<Self>, holdings: &Holdings) -> Result<()> {
+        let has_new_tail = self.followed()?.groups != holdings.groups;
+        self.commit_holdings(holdings.clone()).await?;
+        if has_new_tail {
+            self.archive.sweep(Some(holdings)).await?;
+        }
+        Ok(())
+    }
+
+    /// Brings `holdings` to `target`. If it fails, they still describe what is in the files.
+    async fn advance(self: &Arc<Self>, holdings: &mut Holdings, target: Head) -> Result<()> {
+        let charter = &self.charter;
+        let (first, last) = (charter.split(holdings.checked.offset).0, charter.split(target.end.offset).0);
+        let mut intake = Intake::new(*charter, holdings.checked);
+        let (mut settled_groups, mut settled_at) = (holdings.groups, Instant::now());
+        let mut groups =
+            stream::iter(first..last).map(|number| self.draw_ahead(number, Breadth::Enough)).buffered(self.window());
+        for number in first..last {
+            let Some(group) = groups.next().await.transpose()? else { break };
+            self.check_unforked()?;
+            self.take(holdings, &mut intake, number, group.bytes.clone(), target).await?;
+            if number >= holdings.groups {
+                self.store(number, &group, &holdings.keeping).await?;
+            }
+            (holdings.groups, holdings.checked) = (holdings.groups.max(number + 1), intake.checked);
+            if charter.start_of(holdings.groups - settled_groups) >= COMMIT_BYTES || settled_at.elapsed() >= COMMIT_TIME
+            {
+                self.settle(holdings).await?;
+                (settled_groups, settled_at) = (holdings.groups, Instant::now());
+            }
+        }
+        let tail = self.tail(&target).await?;
+        self.take(holdings, &mut intake, last, tail.clone(), target).await?;
+        if intake.checked != target.end || holdings.groups != last {
+            return Err(self.note_fork(target.end.blocks.saturating_sub(1), Some(target)).await);
+        }
+        let kept = holdings.tail(charter).map_or(0, |head| charter.split(head.end.offset).1);
+        self.archive
+            .put_whole(holdings.keeping.newest, charter.start_of(last) + kept as u64, tail.slice(kept..))
+            .await?;
+        (holdings.checked, holdings.reached) = (target.end, Some(target));
+        Ok(())
+    }
+
+    /// Checks that the bytes continue what was here, and indexes the blocks that they end.
+    async fn take(
+        self: &Arc<Self>,
+        holdings: &Holdings,
+        intake: &mut Intake,
+        group: u64,
+        bytes: Bytes,
+        target: Head,
+    ) -> Result<()> {
+        if let Some(old) = holdings.tail(&self.charter).filter(|_| group == holdings.groups)
+            && self.if_tail_of(&old, bytes.clone()).await.is_none()
+        {
+            return Err(self.note_fork(old.end.blocks.saturating_sub(1), Some(target)).await);
+        }
+        let first = intake.checked.blocks;
+        let entries = intake.feed(self, group, bytes).await?;
+        Ok(self.archive.put_entries(first, &entries).await?)
+    }
+
+    /// Like [`Ledger::draw`], but it goes on while the caller is busy with an earlier group.
+    pub fn draw_ahead(self: &Arc<Self>, group: u64, breadth: Breadth) -> impl Future<Output = Result<Group>> + use<> {
+        let ledger = self.clone();
+        let task = self.cx.spawn_owned(async move { ledger.draw(group, breadth).await });
+        async { task.await.ok().flatten().unwrap_or(Err(super::LedgerError::Stopped)) }
+    }
+
+    /// Writes this node's part of a group.
+    pub async fn store(&self, number: u64, group: &Group, keeping: &Keeping) -> Result<()> {
+        match keeping.at(number) {
+            Keep::Full => {
+                self.archive.put_whole(Keep::Full, self.charter.start_of(number), group.bytes.clone()).await?
+            }
+            Keep::Fragments(rows) => {
+                let coefficients = self.charter.coefficients(&self.cx.identity.key.public(), number, 0..rows);
+                let (bytes, k) = (group.bytes.clone(), self.charter.shape.k());
+                let fragments = self.cx.offload(move || linear::encode(&bytes, k, &coefficients)).await;
+                self.archive.put_fragments(number, &fragments).await?;
+            }
+        }
+        Ok(self.archive.put_seal(number, &group.seal).await?)
+    }
+}

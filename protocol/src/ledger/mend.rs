@@ -1,0 +1,136 @@
+//! Finds damage in this node's own part of a ledger, and replaces it from the others.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::archive::{Entry, INDEX_PAGE};
+use super::draw::{Breadth, Group};
+use super::error::Result;
+use super::holdings::{Holdings, Keep};
+use super::names::sha256;
+use super::signed::{Position, Seal};
+use super::state::Ledger;
+
+impl Ledger {
+    /// Whether this node's part of a group is as it was written. The tail is group number `holdings.groups`.
+    async fn is_intact(&self, holdings: &Holdings, group: u64) -> bool {
+        if group >= holdings.groups {
+            return holdings.tail(&self.charter).is_none() || self.own_tail().await.is_some();
+        }
+        let stored = self.archive.seal(group).await.unwrap_or_default();
+        let Some(seal) = Seal::verify(&self.charter, self.compute(), group, &stored) else { return false };
+        match holdings.keeping.at(group) {
+            Keep::Full => self.own_group(group, seal.digest).await.is_some(),
+            Keep::Fragments(rows) => {
+                self.archive.fragments(group, 0..rows).await.is_ok_and(|intact| intact.len() == rows)
+            }
+        }
+    }
+
+    /// A full node's copy of a group, if it has this digest.
+    pub async fn own_group(&self, group: u64, digest: [u8; 32]) -> Option<bytes::Bytes> {
+        let length = self.charter.shape.group_bytes() as usize;
+        let bytes = self.archive.whole(Keep::Full, self.charter.start_of(group), length).await.ok()?;
+        self.cx.offload(move || Some(bytes).filter(|bytes| sha256(bytes) == digest)).await
+    }
+
+    pub async fn scrub_forever(self: &Arc<Self>) {
+        let settings = &self.cx.settings;
+        if settings.scrub_rate == 0 {
+            return std::future::pending().await;
+        }
+        sleep(settings.warm_up()).await;
+        loop {
+            let mut group = 0;
+            while let Some(holdings) = self.holdings().filter(|holdings| group <= holdings.groups) {
+                if !self.is_intact(&holdings, group).await {
+                    self.note_damage(group..group + 1);
+                }
+                let bytes = match holdings.keeping.at(group) {
+                    Keep::Full => self.charter.shape.group_bytes(),
+                    Keep::Fragments(rows) => (rows * self.charter.shape.fragment_bytes()) as u64,
+                };
+                // A signature costs as much to check as some tens of kilobytes.
+                sleep(Duration::from_secs_f64(bytes.max(32 << 10) as f64 / settings.scrub_rate as f64)).await;
+                group += 1;
+            }
+            if let Err(error) = self.mend_index().await {
+                tracing::debug!(ledger = %self.charter.id, %error, "cannot mend the index");
+            }
+            sleep(settings.scrub_rest()).await;
+        }
+    }
+
+    /// Replaces what is damaged among the groups that were noted. One that cannot be had does not hold up the rest.
+    pub async fn mend(self: &Arc<Self>) -> Result<()> {
+        let unsound = self.followed()?.unsound;
+        if unsound.is_empty() {
+            return Ok(());
+        }
+        let _writing = self.writing.lock().await;
+        let holdings = self.followed()?;
+        let (mut left, mut trouble) = (0..0, Ok(()));
+        for group in unsound.start..unsound.end.min(holdings.groups + 1) {
+            if !self.is_intact(&holdings, group).await
+                && let Err(error) = self.replace(&holdings, group).await
+            {
+                (left, trouble) = (if left.is_empty() { group } else { left.start }..group + 1, Err(error));
+            }
+        }
+        self.archive.sync(&holdings).await?;
+        self.commit(move |state| {
+            // Damage that was noted meanwhile is left for the next round.
+            if let Some(holdings) = state.holdings.as_mut().filter(|holdings| holdings.unsound == unsound) {
+                holdings.unsound = left.clone();
+            }
+        })
+        .await?;
+        trouble.and(self.mend_index().await)
+    }
+
+    pub async fn replace(self: &Arc<Self>, holdings: &Holdings, group: u64) -> Result<()> {
+        match holdings.tail(&self.charter).filter(|_| group == holdings.groups) {
+            Some(head) => {
+                let tail = self.tail(&head).await?;
+                Ok(self.archive.put_whole(holdings.keeping.newest, self.charter.start_of(group), tail).await?)
+            }
+            None => self.store(group, &self.draw(group, Breadth::Enough).await?, &holdings.keeping).await,
+        }
+    }
+
+    /// Rewrites own fragments that were wrong in spite of their checksums.
+    pub async fn restore(&self, number: u64, group: &Group) {
+        let Some(holdings) = self.holdings() else { return };
+        if let Err(error) = self.store(number, group, &holdings.keeping).await {
+            tracing::warn!(ledger = %self.charter.id, %error, "cannot replace this node's wrong fragments");
+        }
+    }
+
+    /// Reads each damaged entry again from the block's header, whose place follows from the entry before.
+    async fn mend_index(self: &Arc<Self>) -> Result<()> {
+        let blocks = self.followed()?.checked.blocks;
+        let mut reader = self.reader();
+        let mut previous: Option<Entry> = None;
+        for first in (0..blocks).step_by(INDEX_PAGE as usize) {
+            for (index, entry) in (first..).zip(self.archive.entries(first, INDEX_PAGE.min(blocks - first)).await?) {
+                if entry.is_some() {
+                    previous = entry;
+                    continue;
+                }
+                let mut offset = 0;
+                if let Some(before) = previous {
+                    let Some(header) = reader.header(index - 1, before.offset).await? else { return Ok(()) };
+                    offset = Position { blocks: index - 1, offset: before.offset, tip: header.previous }
+                        .after(&header)
+                        .offset;
+                }
+                let Some(header) = reader.header(index, offset).await? else { return Ok(()) };
+                previous = Some(Entry::of(&header, offset));
+                self.archive.put_entries(index, previous.as_slice()).await?;
+            }
+        }
+        Ok(())
+    }
+}

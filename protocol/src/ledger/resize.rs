@@ -1,0 +1,136 @@
+//! Changes how much of a ledger this node keeps.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+
+use super::LedgerError;
+use super::draw::Breadth;
+use super::error::Result;
+use super::holdings::{Holdings, Keep, Keeping};
+use super::safety::assess;
+use super::state::Ledger;
+
+/// The blocks that a shrink applies to. A group goes by its newest block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Blocks {
+    /// All, those to come included.
+    All,
+    /// Those below this height.
+    Below(u64),
+    /// Those before the first block that is newer than this.
+    OlderThan(Duration),
+}
+
+/// Lets the others count on this node's whole holdings again, however the shrink ends.
+struct Shrinking<'a>(&'a Ledger);
+
+impl Drop for Shrinking<'_> {
+    fn drop(&mut self) {
+        self.0.state.send_modify(|state| state.shrinking_to = None);
+    }
+}
+
+impl Ledger {
+    /// Keeps at most `rows` fragments of these blocks. None of any is the end of following.
+    pub async fn shrink(self: &Arc<Self>, rows: usize, blocks: Blocks, force: bool) -> Result<()> {
+        let _writing = self.writing.lock().await;
+        let before = self.followed()?;
+        let lowered = before.keeping.lowered(rows, self.first_spared(&before, blocks).await?);
+        if before.keeping.newest == Keep::Full && blocks != Blocks::All {
+            return Err(LedgerError::Refused(
+                "this node keeps the whole chain; first shrink all of it to some number of fragments".into(),
+            ));
+        }
+        if lowered == before.keeping {
+            let why = format!(
+                "this node keeps no more than {rows} fragments of any such block; `skep ledger follow` raises the number"
+            );
+            return Err(LedgerError::Refused(why));
+        }
+        let keeping = Some(lowered).filter(|keeping| keeping.newest != Keep::Fragments(0));
+        let _shrinking = Shrinking(self);
+        self.state.send_modify(|state| state.shrinking_to = Some(keeping.clone()));
+        if !force {
+            self.check_spared(&before, keeping.clone()).await?;
+        }
+        match keeping {
+            Some(keeping) if before.keeping.newest == Keep::Full => self.convert(before, keeping).await?,
+            Some(keeping) => self.commit_holdings(Holdings { keeping, ..before }).await?,
+            None => self.commit(|state| state.holdings = None).await?,
+        }
+        self.tidy().await?;
+        self.start_census();
+        Ok(())
+    }
+
+    /// Deletes what the holdings no longer need. Returns whether all that they need is there.
+    pub async fn tidy(&self) -> Result<bool> {
+        let holdings = self.holdings();
+        if let Some(holdings) = &holdings {
+            self.archive.erase_old(holdings).await?;
+        }
+        Ok(self.archive.sweep(holdings.as_ref()).await?)
+    }
+
+    /// Fails unless every group of which this node would have less can still be had.
+    pub async fn check_spared(self: &Arc<Self>, before: &Holdings, keeping: Option<Keeping>) -> Result<()> {
+        self.census().await;
+        let after = keeping.map(|keeping| Holdings { keeping, ..before.clone() });
+        let (charter, head, before) = (self.charter, self.latest(), before.clone());
+        // With nothing in it, it adds only the places where this node's holdings changed.
+        let marks = Holdings { unsound: 0..u64::MAX, ..before.clone() };
+        let mut followers = self.followers(after.clone());
+        followers.push((charter.owner, marks));
+        let loses = move |group| match &after {
+            Some(after) => group < before.groups && after.keeping.at(group) < before.keeping.at(group),
+            None => group < before.groups || (group == before.groups && before.tail(&charter).is_some()),
+        };
+        match self.cx.offload(move || assess(&charter, &head, &followers, loses)).await.lost {
+            Some((group, found)) => Err(LedgerError::WouldLose { group, found, needed: charter.shape.k() }),
+            None => Ok(()),
+        }
+    }
+
+    /// The first group that has a part of a block which is not among `blocks`.
+    async fn first_spared(&self, holdings: &Holdings, blocks: Blocks) -> Result<Option<u64>> {
+        let count = holdings.checked.blocks;
+        let spared = match blocks {
+            Blocks::All => return Ok(None),
+            Blocks::Below(height) => match height.saturating_sub(self.charter.first_height) {
+                index if index >= count => None,
+                index => Some(self.archive.entry(index).await?.map_or(0, |entry| entry.offset)),
+            },
+            Blocks::OlderThan(age) => {
+                let since = self.cx.unix_secs().saturating_sub(age.as_secs());
+                self.archive
+                    .find(count, |entry| u64::from(entry.unix_secs) > since)
+                    .await?
+                    .map(|(_, entry)| entry.offset)
+            }
+        };
+        Ok(Some(self.charter.split(spared.unwrap_or(holdings.checked.offset)).0))
+    }
+
+    /// Goes through the chain again to store it another way. The old files serve until the new ones are whole.
+    pub async fn convert(self: &Arc<Self>, before: Holdings, keeping: Keeping) -> Result<()> {
+        let rewrite = async {
+            let mut groups = stream::iter(0..before.groups)
+                .map(|number| self.draw_ahead(number, Breadth::Enough))
+                .buffered(self.window())
+                .enumerate();
+            while let Some((number, group)) = groups.next().await {
+                self.store(number as u64, &group?, &keeping).await?;
+            }
+            let after = Holdings { keeping: keeping.clone(), ..before.clone() };
+            if after.tail(&self.charter).is_some() {
+                self.replace(&after, after.groups).await?;
+            }
+            self.commit_holdings(after).await
+        };
+        let outcome = rewrite.await;
+        outcome.and(self.tidy().await.map(drop))
+    }
+}

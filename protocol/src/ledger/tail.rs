@@ -1,0 +1,87 @@
+//! Gets the newest bytes, which followers keep whole until their group is full.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use skep_proto::ledger::{Tail, answer, ask};
+use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
+
+use super::LedgerError;
+use super::circle::Contact;
+use super::error::Result;
+use super::names::sha256;
+use super::signed::Head;
+use super::state::Ledger;
+
+impl Ledger {
+    /// The tail that this node keeps, with its head, if it is intact.
+    pub async fn own_tail(&self) -> Option<(Head, Bytes)> {
+        let holdings = self.holdings()?;
+        let head = holdings.tail(&self.charter)?;
+        let (group, length) = self.charter.split(head.end.offset);
+        let bytes = self.archive.whole(holdings.keeping.newest, self.charter.start_of(group), length).await;
+        Some((head, self.if_tail_of(&head, bytes.ok()?).await?))
+    }
+
+    /// The part of `bytes`, which start a group, that is the tail of `head`, if they begin with it.
+    pub async fn if_tail_of(&self, head: &Head, bytes: Bytes) -> Option<Bytes> {
+        let (length, digest) = (self.charter.split(head.end.offset).1, head.tail_digest);
+        self.cx.offload(move || Some(bytes.slice_ref(bytes.get(..length)?)).filter(|tail| sha256(tail) == digest)).await
+    }
+
+    /// The bytes of `head` after its last full group.
+    pub async fn tail(self: &Arc<Self>, head: &Head) -> Result<Bytes> {
+        let (group, length) = self.charter.split(head.end.offset);
+        let own = self.own_tail().await.filter(|(own, _)| self.charter.split(own.end.offset).0 == group);
+        let known = own.map(|(_, bytes)| bytes).unwrap_or_default();
+        if let Some(tail) = self.if_tail_of(head, known.clone()).await {
+            return Ok(tail);
+        }
+        // After a fork the new tail does not begin with the old one.
+        let starts =
+            if known.is_empty() || known.len() >= length { vec![Bytes::new()] } else { vec![known, Bytes::new()] };
+        let (mut inquiry, mut tried) = (self.inquiry(), Vec::new());
+        loop {
+            for (contact, holdings) in self.sources() {
+                let has_it = holdings
+                    .tail(&self.charter)
+                    .is_some_and(|theirs| holdings.groups == group && theirs.end.offset >= head.end.offset);
+                if !has_it || tried.contains(&contact.follower.overlay) {
+                    continue;
+                }
+                tried.push(contact.follower.overlay);
+                for start in &starts {
+                    let Some(bytes) = self.extend(&contact, group, start, length).await else { break };
+                    if let Some(tail) = self.if_tail_of(head, bytes).await {
+                        return Ok(tail);
+                    }
+                }
+            }
+            // The chain has grown meanwhile, and that group is full.
+            if group < self.charter.split(self.latest().end.offset).0
+                && let Ok(full) = self.draw(group, super::draw::Breadth::Enough).await
+                && let Some(tail) = self.if_tail_of(head, full.bytes).await
+            {
+                return Ok(tail);
+            }
+            if !inquiry.news().await {
+                return Err(LedgerError::Unreachable(
+                    "the newest blocks, which are kept whole until their group is full",
+                ));
+            }
+        }
+    }
+
+    async fn extend(&self, contact: &Contact, group: u64, start: &[u8], length: usize) -> Option<Bytes> {
+        let mut bytes = start.to_vec();
+        while bytes.len() < length {
+            let wanted = FRAGMENT_BYTES_PER_REPLY.min(length - bytes.len());
+            let tail = Tail { offset: self.charter.start_of(group) + bytes.len() as u64, length: wanted as u32 };
+            match contact.ask(&self.cx, self.charter.id, ask::Body::Tail(tail)).await {
+                Ok(answer::Body::Tail(more)) if more.len() == wanted => bytes.extend_from_slice(&more),
+                _ => return None,
+            }
+        }
+        Some(bytes.into())
+    }
+}
