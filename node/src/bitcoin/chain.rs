@@ -15,7 +15,7 @@ pub(super) struct Record {
     pub offset: u64,
     pub length: u32,
     pub file: u32,
-    bits: CompactTarget,
+    pub bits: CompactTarget,
 }
 
 impl Record {
