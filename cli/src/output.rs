@@ -121,11 +121,22 @@ pub fn chunk_progress(verb: &'static str) -> ProgressBar {
     bar(verb, "{msg} {wide_bar} {pos}/{len} chunks {eta}", Some(0))
 }
 
+/// As [`progress`], for so many blocks.
+pub fn block_progress(verb: &'static str, blocks: usize) -> ProgressBar {
+    bar(verb, "{msg} {wide_bar} {pos}/{len} blocks {eta}", Some(blocks as u64))
+}
+
 /// Shows on a terminal that `work` is under way.
 pub async fn waiting<T>(verb: &'static str, work: impl Future<Output = T>) -> T {
+    let _spinner = spinner(verb);
+    work.await
+}
+
+/// As [`progress`], for work of unknown length.
+pub fn spinner(verb: &'static str) -> ProgressBar {
     let bar = bar(verb, "{msg} {spinner} {elapsed}", None);
     bar.enable_steady_tick(Duration::from_millis(100));
-    work.await
+    bar
 }
 
 fn bar(verb: &'static str, template: &str, total: Option<u64>) -> ProgressBar {

@@ -1,14 +1,17 @@
 //! Where `get` writes. A regular file appears under its name only when it is complete.
 
 use std::fs::Permissions;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IsTerminal};
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use indicatif::ProgressBar;
 use tempfile::TempPath;
 use tokio::fs::File;
 use tokio::io::{AsyncWriteExt, BufWriter};
+
+use crate::output;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// Linux's own limit.
@@ -26,7 +29,29 @@ struct Draft {
     replaces: bool,
 }
 
+/// The file that `-o` names. `None` is standard output, here and below.
+pub fn named_file(output: Option<&Path>) -> Option<&Path> {
+    output.filter(|path| ![Path::new("-"), Path::new("/dev/stdout")].contains(path))
+}
+
+pub fn cannot_write(path: Option<&Path>) -> String {
+    format!("cannot write to {}", path.map_or("standard output".into(), |it| format!("{it:?}")))
+}
+
+/// A bar, unless it would be drawn among the bytes.
+pub fn progress(path: Option<&Path>, size: u64) -> ProgressBar {
+    let shares_terminal = path.is_none() && io::stdout().is_terminal();
+    if shares_terminal { ProgressBar::hidden() } else { output::progress("Reading", Some(size)) }
+}
+
 impl Target {
+    pub async fn open(path: Option<&Path>) -> io::Result<Target> {
+        match path {
+            Some(path) => Target::create(path).await,
+            None => Target::stdout(),
+        }
+    }
+
     pub fn stdout() -> io::Result<Target> {
         // `io::Stdout` would scan the bytes for line ends.
         Ok(Target::new(std::fs::File::from(io::stdout().as_fd().try_clone_to_owned()?).into(), None))

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use skep_coding::Overlay;
+use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Store, StoreError, Transport, World};
 use skep_protocol::{Peer, Settings};
 use tokio::task::JoinSet;
@@ -64,9 +65,9 @@ impl Node {
             Parts { rejoin: JoinSet::new(), peer: None, transport: transport.clone(), store: None, files: None, dir };
         let serving = async {
             parts.dir.save(&Ports::bound(api, &transport))?;
-            let (peer, notebook) = parts.start_peer(&config, &membership).await?;
+            let (peer, ledgers, notebook) = parts.start_peer(&config, &membership).await?;
             parts.enter(&peer, &membership).await?;
-            let context = Context::load(peer, transport, notebook, &membership, api).await;
+            let context = Context::load(peer, ledgers, transport, notebook, &membership, api).await;
             let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
             // A client that comes at once waits in the listener's backlog.
             parts.dir.save(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
@@ -125,7 +126,7 @@ impl Parts {
         &mut self,
         config: &Config,
         membership: &Membership,
-    ) -> Result<(Peer, Arc<DiskNotebook>), StartError> {
+    ) -> Result<(Peer, Ledgers, Arc<DiskNotebook>), StartError> {
         let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
         let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
         let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
@@ -136,7 +137,7 @@ impl Parts {
         }
         let (path, sharing) = (self.dir.path().join(FILES_DIR), store.clone());
         let files = Arc::new(blocking(move || DiskFiles::open(&path, &sharing)).await.map_err(failed)?);
-        self.files = Some(files);
+        self.files = Some(files.clone());
         let path = self.dir.path().join(NOTEBOOK_FILE);
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
 
@@ -151,7 +152,9 @@ impl Parts {
         let compute = Arc::new(Threads::new());
         let world = World { transport, store, notebook: notebook.clone(), compute, seed: random::bytes()?, unix_secs };
         let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
-        Ok((self.peer.insert(peer).clone(), notebook))
+        self.peer = Some(peer.clone());
+        let ledgers = Ledgers::start(&peer, files).await.map_err(failed)?;
+        Ok((peer, ledgers, notebook))
     }
 
     async fn enter(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {

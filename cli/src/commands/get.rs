@@ -1,13 +1,11 @@
 //! `skep get`.
 
 use std::ffi::OsString;
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
-use indicatif::ProgressBar;
 use serde_json::json;
 use skep_coding::Reference;
 use skep_coding::manifest::{MAX_NODE_BYTES, Node};
@@ -16,7 +14,7 @@ use skep_testnet::client::{ByteRange, Client, ClientError, Download, Source};
 
 use super::get_folder;
 use crate::contents::{Contents, Location};
-use crate::target::Target;
+use crate::target::{self, Target};
 use crate::update::{self, Update};
 use crate::{Global, output, units};
 
@@ -114,7 +112,7 @@ impl<'a> Reader<'a> {
 
     /// `None` is standard output.
     fn output(&self) -> Option<&Path> {
-        self.args.output.as_deref().filter(|path| ![Path::new("-"), Path::new("/dev/stdout")].contains(path))
+        target::named_file(self.args.output.as_deref())
     }
 
     async fn begin(&self, source: Source, range: Option<ByteRange>) -> Result<Begun> {
@@ -167,16 +165,10 @@ impl<'a> Reader<'a> {
 
     async fn save(&self, Begun { mut download, head, mut failure }: Begun) -> Result<()> {
         let path = self.output();
-        let cannot_write =
-            || format!("cannot write to {}", path.map_or("standard output".into(), |it| format!("{it:?}")));
-        let mut target = match path {
-            Some(path) => Target::create(path).await,
-            None => Target::stdout(),
-        }
-        .with_context(cannot_write)?;
+        let cannot_write = || target::cannot_write(path);
+        let mut target = Target::open(path).await.with_context(cannot_write)?;
         let size = download.length();
-        let shares_terminal = path.is_none() && std::io::stdout().is_terminal();
-        let bar = if shares_terminal { ProgressBar::hidden() } else { output::progress("Reading", Some(size)) };
+        let bar = target::progress(path, size);
         let mut next = Some(Bytes::from(head));
         while let Some(data) = next {
             target.write(&data).await.with_context(cannot_write)?;

@@ -8,6 +8,7 @@ mod get_folder;
 pub mod hash;
 pub mod health;
 pub mod leave;
+pub mod ledger;
 pub mod list;
 pub mod node;
 pub mod plan;

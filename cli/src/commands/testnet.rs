@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use skep_protocol::ledger::LedgerId;
 use skep_testnet::process::{Member, Options, Testnet};
 
-use super::{bench, demo, scenario};
+use super::{bench, demo, ledger, scenario};
 use crate::interrupt::Interrupt;
 use crate::{output, units};
 
@@ -40,6 +41,14 @@ pub enum Command {
         /// The most disk that each uses for chunks from now on [default: as before]
         #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
         capacity: Option<u64>,
+    },
+    /// Make running nodes serve wrong fragments of a ledger, by altering their files
+    Lie {
+        #[command(flatten)]
+        chosen: Chosen,
+        /// The ledger, which they must follow with --keep
+        #[arg(long, value_name = "ID", value_parser = ledger::names::parse::<LedgerId>)]
+        ledger: LedgerId,
     },
     /// Stop every node, and keep the data
     Down(Place),
@@ -95,7 +104,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
         Command::Run(args) => return scenario::run(args, &program, json, interrupt).await,
         Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
-        Command::Kill(chosen) | Command::Restart { chosen, .. } => &chosen.place,
+        Command::Kill(chosen) | Command::Restart { chosen, .. } | Command::Lie { chosen, .. } => &chosen.place,
         Command::Status(place) | Command::Down(place) => place,
     };
     let testnet = Testnet::new(&place.dir, &program)?;
@@ -105,6 +114,7 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Add { capacity, .. } => interrupt.or(testnet.add(capacity)).await.map(drop)?,
         Command::Kill(chosen) => interrupt.or(testnet.kill(&chosen.indices)).await?,
         Command::Restart { chosen, capacity } => interrupt.or(testnet.restart_with(&chosen.indices, capacity)).await?,
+        Command::Lie { chosen, ledger } => interrupt.or(testnet.lie(&chosen.indices, ledger)).await?,
         Command::Down(_) => interrupt.or(testnet.down()).await?,
         Command::Status(_) | Command::Demo(_) | Command::Bench(_) | Command::Run(_) => {}
     }

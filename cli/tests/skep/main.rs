@@ -8,6 +8,8 @@ mod feeds;
 mod files;
 mod folders;
 mod healing;
+mod ledger_imports;
+mod ledgers;
 mod losses;
 mod scenarios;
 mod stub;

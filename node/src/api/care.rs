@@ -14,7 +14,7 @@ use skep_protocol::{LeaveError, RemoveError, RepairError};
 
 use super::params::{self, Query, Segment};
 use super::reply::{self, ApiError};
-use super::{Context, Removed, Routes, UploadPage};
+use super::{Context, Removed, Routes, UploadPage, ledgers};
 
 const PAGE_UPLOADS: usize = 1000;
 
@@ -80,6 +80,7 @@ async fn remove(State(context): State<Arc<Context>>, reference: Segment) -> Resu
 }
 
 async fn leave(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
+    ledgers::check_dispensable(&context).await?;
     let progress = context.peer.leave().await.map_err(|error| match error {
         LeaveError::Alone | LeaveError::AlreadyLeaving => ApiError::new(StatusCode::CONFLICT, error),
         LeaveError::Handover(ref cause) => ApiError::from(cause.clone()).saying(&error),

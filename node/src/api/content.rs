@@ -83,7 +83,7 @@ impl Reading {
 }
 
 /// A report goes in a trailer, so without trailers a failed download would look complete.
-fn wants_trailer(request: &Parts) -> Result<bool, ApiError> {
+pub(super) fn wants_trailer(request: &Parts) -> Result<bool, ApiError> {
     let codings = request.headers.get(header::TE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let accepted = codings.split(',').any(|coding| coding.trim().eq_ignore_ascii_case("trailers"));
     match params::wants_report(&request.headers)? {
@@ -178,11 +178,7 @@ impl Transfer {
     /// A body whose failure breaks the connection short of its `Content-Length`.
     fn or_abort(self) -> BoxStream<'static, Result<Bytes, ReadError>> {
         let pieces = stream::try_unfold(self, |mut transfer| async move {
-            let piece = transfer.next().await;
-            if piece.is_err() {
-                // Hyper drops what it has buffered when a body fails, so let it send the status first.
-                tokio::task::yield_now().await;
-            }
+            let piece = let_head_out(transfer.next().await).await;
             Ok(piece?.map(|piece| (piece, transfer)))
         });
         pieces.boxed()
@@ -218,7 +214,15 @@ impl Drop for Transfer {
     }
 }
 
-fn trailers(outcome: &Outcome) -> HeaderMap {
+/// Hyper drops what it has buffered when a body fails, so this lets it send the status first.
+pub(super) async fn let_head_out<T, E>(piece: Result<T, E>) -> Result<T, E> {
+    if piece.is_err() {
+        tokio::task::yield_now().await;
+    }
+    piece
+}
+
+pub(super) fn trailers(outcome: &Outcome) -> HeaderMap {
     let mut ascii = String::new();
     for unit in serde_json::json!(outcome).to_string().encode_utf16() {
         match u8::try_from(unit) {

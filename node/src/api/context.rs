@@ -7,6 +7,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use parking_lot::Mutex;
 use skep_coding::SecretKey;
+use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Notebook, StoreError, Transport};
 use skep_protocol::{Network, Peer};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -35,6 +36,7 @@ pub(crate) struct Context {
     /// Cancelled when a client asks the node to stop.
     pub(crate) stop: CancellationToken,
     pub(crate) tags: Tags,
+    pub(super) ledgers: Ledgers,
     pub(super) batches: Batches,
     pub(super) key: SecretKey,
     pub(super) transport: Arc<dyn Transport>,
@@ -45,7 +47,7 @@ pub(crate) struct Context {
     pub(super) removals: Turns,
     pub(super) streams: Turns,
     pub(super) dials: Turns,
-    /// The open websockets, which outlive their connections in the server.
+    /// The open websockets and the appends to ledgers, which outlive their connections in the server.
     pub(super) sockets: TaskTracker,
     /// Cancelled to end them.
     pub(super) closing: CancellationToken,
@@ -56,6 +58,7 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) async fn load(
         peer: Peer,
+        ledgers: Ledgers,
         transport: Arc<dyn Transport>,
         notebook: Arc<dyn Notebook>,
         membership: &Membership,
@@ -69,6 +72,7 @@ impl Context {
         let turns = |kind, count| Turns::new(kind, count, TURN_DEADLINE);
         Ok(Context {
             peer,
+            ledgers,
             url: format!("http://{api}"),
             stop: CancellationToken::new(),
             tags: Tags::load(notebook.clone()).await?,
@@ -89,7 +93,7 @@ impl Context {
         })
     }
 
-    /// Ends the websockets and saves what is only in memory, once the server has stopped.
+    /// Ends the websockets and appends, and saves what is only in memory, once the server has stopped.
     pub(crate) async fn close(&self) {
         self.closing.cancel();
         self.sockets.close();

@@ -18,6 +18,7 @@ mod guard;
 mod health;
 mod information;
 mod intake;
+mod ledgers;
 mod media;
 mod metrics;
 mod names;
@@ -45,6 +46,7 @@ use axum::middleware::from_fn_with_state;
 use axum::{Extension, Router};
 pub(crate) use context::Context;
 pub(crate) use guard::Access;
+pub use ledgers::types::*;
 pub use media::of_path as media_type;
 pub use names::*;
 use reply::ApiError;
@@ -68,7 +70,7 @@ fn routes(access: &Arc<Access>) -> Routes {
     merged(&[health::routes, metrics::routes, information::unversioned_routes, chain::unversioned_routes])
         .merge(versioned.clone())
         .nest("/v1", versioned)
-        .nest("/skep", merged(&[control::routes, care::routes]).route_layer(token))
+        .nest("/skep", merged(&[control::routes, care::routes, ledgers::routes]).route_layer(token))
         .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))
         .method_not_allowed_fallback(other_method)
         .layer(Extension(access.clone()))

@@ -12,6 +12,8 @@ pub const SKEP_OUTCOME: &str = "skep-outcome";
 pub const SKEP_LIST: &str = "skep-list";
 /// `true` asks `/bzz` for the entry at exactly the path, with no index or error document and no redirect.
 pub const SKEP_EXACT: &str = "skep-exact";
+/// Describes a block of a ledger: a [`BlockHead`](super::BlockHead) as JSON.
+pub const SKEP_BLOCK: &str = "skep-block";
 
 /// The number of an upload's level, or of the level whose root replicas a download tries.
 pub const SWARM_REDUNDANCY_LEVEL: &str = "swarm-redundancy-level";

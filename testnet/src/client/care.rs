@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use reqwest::Method;
+use reqwest::{Method, RequestBuilder};
 use serde::de::DeserializeOwned;
 use skep_coding::{Address, Level, Reference};
 use skep_node::api::{Removed, UploadPage};
@@ -54,9 +54,13 @@ impl Client {
         self.long_call(Method::POST, "/skep/leave").await
     }
 
+    pub(super) async fn long_call<T: DeserializeOwned>(&self, method: Method, path: &str) -> Result<T, ClientError> {
+        self.long_request(self.request(method, path)).await
+    }
+
     /// A request that may take as long as it likes, so long as the node shows signs of life.
-    async fn long_call<T: DeserializeOwned>(&self, method: Method, path: &str) -> Result<T, ClientError> {
-        let mut request = pin!(self.request(method, path).send());
+    pub(super) async fn long_request<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, ClientError> {
+        let mut request = pin!(request.send());
         let sent = tokio::select! {
             sent = &mut request => sent,
             error = self.death() => timeout(LAST_REPLY_DEADLINE, request).await.map_err(|_| error)?,

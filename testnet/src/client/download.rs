@@ -6,7 +6,7 @@ use std::str::FromStr;
 use bytes::Bytes;
 use futures::FutureExt;
 use http_body_util::BodyExt;
-use reqwest::{Body, Method, RequestBuilder, StatusCode};
+use reqwest::{Body, Method, RequestBuilder, Response, StatusCode};
 use skep_coding::{Owner, Reference};
 use skep_node::api::{self, Outcome};
 use skep_protocol::{ReadOptions, Report};
@@ -104,16 +104,28 @@ impl Client {
                 self.request(Method::GET, &format!("/soc/{owner}/{}", hex::encode(id)))
             }
         };
-        let mut request = with_options(request, options).header(api::SKEP_REPORT, "true").header("TE", "trailers");
+        let mut request = with_options(request, options);
         if let Some(range) = range {
             request = request.header("Range", format!("bytes={range}"));
         }
-        let response = self.successful(self.within(STALL_DEADLINE, request.send()).await?).await?;
-        let length = response.headers().get(api::SKEP_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
-        let length = length.ok_or_else(|| self.foreign("it gave no length"))?;
-        if range.is_some() && length > 0 && response.status() != StatusCode::PARTIAL_CONTENT {
+        let response = self.ask_reported(request).await?;
+        let is_part = response.status() == StatusCode::PARTIAL_CONTENT;
+        let download = self.receive(response)?;
+        if range.is_some() && download.length > 0 && !is_part {
             return Err(self.foreign("it ignored the range"));
         }
+        Ok(download)
+    }
+
+    /// Asks for a body that ends with its outcome.
+    pub(super) async fn ask_reported(&self, request: RequestBuilder) -> Result<Response, ClientError> {
+        let request = request.header(api::SKEP_REPORT, "true").header("TE", "trailers");
+        self.successful(self.within(STALL_DEADLINE, request.send()).await?).await
+    }
+
+    pub(super) fn receive(&self, response: Response) -> Result<Download, ClientError> {
+        let length = response.headers().get(api::SKEP_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
+        let length = length.ok_or_else(|| self.foreign("it gave no length"))?;
         let body = http::Response::from(response).into_body();
         Ok(Download { client: self.clone(), body, length, received: 0, report: None })
     }

@@ -66,6 +66,9 @@ pub enum ClientError {
     /// The path is `.` or `..`, which no URL can carry.
     #[error("`.` and `..` are not paths in a folder")]
     DotPath,
+    /// Work on a ledger failed after it had begun.
+    #[error("{0}")]
+    Ledger(String),
     /// A download stopped early.
     #[error("{message}")]
     Incomplete {

@@ -5,6 +5,8 @@ mod care;
 mod download;
 mod error;
 mod feed;
+mod ledger;
+mod lines;
 mod list;
 mod upload;
 
@@ -21,6 +23,7 @@ use tokio::time::timeout;
 
 pub use download::{ByteRange, Download, ParseRangeError, Source};
 pub use error::ClientError;
+pub use ledger::BlockPlace;
 pub use list::{Entry, Listing};
 pub use upload::Documents;
 

@@ -7,7 +7,7 @@ use std::task::Poll;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
-use reqwest::{Body, Method, RequestBuilder};
+use reqwest::{Body, Method, RequestBuilder, Response};
 use skep_node::api;
 use skep_protocol::{UploadOptions, Uploaded};
 use tokio::time::{Instant, sleep_until};
@@ -64,12 +64,16 @@ impl Client {
         self.send(request, options, tar).await
     }
 
-    async fn send<S>(
-        &self,
-        request: RequestBuilder,
-        options: &UploadOptions,
-        mut data: S,
-    ) -> Result<Uploaded, ClientError>
+    async fn send<S>(&self, request: RequestBuilder, options: &UploadOptions, data: S) -> Result<Uploaded, ClientError>
+    where
+        S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
+    {
+        let response = self.send_body(with_options(request, options).header(api::SKEP_REPORT, "true"), data).await?;
+        self.json(self.successful(response).await?).await
+    }
+
+    /// Sends a body of any length, so long as the node keeps taking it.
+    pub(super) async fn send_body<S>(&self, request: RequestBuilder, mut data: S) -> Result<Response, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
@@ -88,7 +92,6 @@ impl Client {
             }
             poll
         });
-        let request = with_options(request, options).header(api::SKEP_REPORT, "true");
         // The check of a large file takes long, and moves nothing over this connection.
         let died_checking = async {
             ended.cancelled().await;
@@ -103,8 +106,7 @@ impl Client {
         if let Some(cause) = input_error {
             return Err(ClientError::Input(cause));
         }
-        let response = sent.map_err(|error| ClientError::from_http(&self.api, &error))?;
-        self.json(self.successful(response).await?).await
+        sent.map_err(|error| ClientError::from_http(&self.api, &error))
     }
 }
 

@@ -24,6 +24,8 @@ pub enum TestnetError {
     Size,
     #[error("this testnet has no node {index}: its {count} nodes are numbered from 0")]
     NoSuchNode { index: usize, count: usize },
+    #[error("node {index} has no fragments of that ledger to alter: run `skep ledger follow ID --keep R --wait` on it")]
+    NoFragments { index: usize },
     #[error("{file:?} is not the state of a testnet of this version ({cause}): use a new --dir")]
     State { file: PathBuf, cause: String },
     #[error("node {index} did not start: {cause} (its log is {log:?})")]

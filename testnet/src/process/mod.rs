@@ -5,6 +5,7 @@
 
 mod error;
 mod launch;
+mod lie;
 mod state;
 mod stop;
 

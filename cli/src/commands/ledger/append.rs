@@ -1,0 +1,72 @@
+//! `skep ledger append`.
+
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use serde_json::json;
+use skep_node::api::MAX_LISTED_BLOCKS;
+use skep_testnet::client::Client;
+use tokio_util::io::ReaderStream;
+
+use super::{Named, blocks};
+use crate::input::Input;
+use crate::output;
+
+const READ_BYTES: usize = 256 << 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    ledger: Named,
+    /// The files, in order; - is standard input
+    #[arg(required = true, value_name = "PATH|-")]
+    paths: Vec<PathBuf>,
+}
+
+pub async fn run(Args { ledger, paths }: Args, client: &Client, json: bool) -> Result<()> {
+    ensure!(paths.len() <= MAX_LISTED_BLOCKS, "one append takes at most {MAX_LISTED_BLOCKS} files: split them up");
+    let from_stdin = paths.iter().filter(|path| path.as_os_str() == "-").count();
+    ensure!(from_stdin <= 1, "standard input can be read only once: name `-` once");
+    let (mut files, mut total_bytes) = (Vec::new(), Some(0));
+    for path in paths {
+        ensure!(path.as_os_str() == "-" || !path.is_dir(), "{path:?} is a directory: name the files in it");
+        let input = Input::open(&path).await?;
+        total_bytes = total_bytes.zip(input.size).map(|(total, size)| size.saturating_add(total));
+        // Files are opened again in their turn, as there may be more of them than descriptors.
+        files.push((path, Some(input).filter(|input| !input.is_repeatable())));
+    }
+
+    let (count, bar) = (files.len() as u64, output::progress("Appending", total_bytes));
+    let shown = bar.clone();
+    let contents = stream::iter(files).map(move |(path, opened)| {
+        let bar = shown.clone();
+        contents(path, opened).inspect_ok(move |bytes| bar.inc(bytes.len() as u64))
+    });
+    let appended = client.append_blocks(ledger.id, None, true, contents).await?;
+    bar.finish_and_clear();
+
+    if appended.added > 0 {
+        let lines = appended.blocks.iter().map(|block| format!("{} {}", block.height, block.hash));
+        output::result(json, &json!({ "blocks": appended.blocks }), lines)?;
+    }
+    match appended.failure {
+        Some(failure) if appended.added == 0 => bail!(failure.message),
+        Some(failure) => bail!("only the first {} of {} went in: {}", appended.added, blocks(count), failure.message),
+        None => Ok(()),
+    }
+}
+
+fn contents(path: PathBuf, opened: Option<Input>) -> impl Stream<Item = io::Result<Bytes>> {
+    let unreadable = format!("cannot read {path:?}");
+    let open = async move {
+        let file = match opened {
+            Some(input) => input.file.into(),
+            None => tokio::fs::File::open(path).await?,
+        };
+        io::Result::Ok(ReaderStream::with_capacity(file, READ_BYTES))
+    };
+    stream::once(open).try_flatten().map_err(move |error| io::Error::other(format!("{unreadable}: {error}")))
+}

@@ -1,0 +1,90 @@
+//! Adding any number of blocks in one request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{StatusCode, Uri};
+use axum::response::Response;
+use skep_protocol::ledger::{Appender, BlockHash, LedgerError};
+use tokio::time::timeout;
+
+use super::framing::Framed;
+use super::types::{Appended, MAX_LISTED_BLOCKS};
+use crate::api::params::{self, Query, Segment};
+use crate::api::reply::{self, ApiError};
+use crate::api::{Context, ErrorBody, body};
+
+/// How long an append waits for another change of the same ledger to end.
+const LOCK_DEADLINE: Duration = Duration::from_secs(60);
+
+/// A block's height and the hash before it, if the query gives them.
+pub(super) fn place(query: &Query) -> Result<Option<(u64, BlockHash)>, ApiError> {
+    match (query.get("height")?, query.get("previous")?) {
+        (Some(height), Some(previous)) => Ok(Some((height, previous))),
+        (None, None) => Ok(None),
+        _ => Err(ApiError::invalid("query", "previous", "want both height and previous, or neither")),
+    }
+}
+
+pub(super) async fn append(
+    State(context): State<Arc<Context>>,
+    id: Segment,
+    uri: Uri,
+    blocks: Body,
+) -> Result<Response, ApiError> {
+    let (id, query) = (params::path("id", id)?, Query::of(&uri, &["height", "previous", "list"])?);
+    let (expected, list) = (place(&query)?, query.get("list")?.unwrap_or(false));
+    let turn = context.uploads.take().await?;
+    let busy = "another append, import or shrink is changing this ledger; try again when it has finished";
+    let appender = timeout(LOCK_DEADLINE, context.ledgers.appender(id)).await;
+    let appender = appender.map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, busy))??;
+    let (height, previous) = appender.next();
+    if expected.is_some_and(|expected| expected != (height, previous)) {
+        let moved = format!(
+            "these blocks do not continue the ledger, whose next block is number {height} and follows {previous}; \
+             start again from there"
+        );
+        return Err(ApiError::new(StatusCode::CONFLICT, moved));
+    }
+
+    // A task of its own, so that the whole blocks are committed even if the connection breaks.
+    let work = add_all(appender, Framed::new(body::pieces(blocks)), list);
+    let task = context.sockets.spawn(context.closing.clone().run_until_cancelled_owned(async move {
+        let _turn = turn;
+        work.await
+    }));
+    let (mut appended, outcome) = task.await.ok().flatten().ok_or(LedgerError::Stopped)??;
+    tracing::info!(ledger = %id, blocks = appended.added, failed = outcome.is_err(), "appended");
+    let Err(error) = outcome.map_err(ApiError::from) else { return Ok(reply::json(StatusCode::OK, appended)) };
+    appended.failure = Some(ErrorBody { code: error.status().as_u16(), message: error.message().into() });
+    Ok(reply::json(error.status(), appended))
+}
+
+/// What was committed, and what stopped the rest.
+async fn add_all(
+    mut appender: Appender,
+    mut blocks: Framed,
+    list: bool,
+) -> Result<(Appended, Result<(), LedgerError>), ApiError> {
+    let mut appended = Appended::default();
+    let adding = async {
+        while blocks.has_more().await.map_err(|error| LedgerError::Input(error.to_string()))? {
+            if appended.blocks.len() == MAX_LISTED_BLOCKS {
+                let why = format!("a listed append takes at most {MAX_LISTED_BLOCKS} blocks; send the rest in another");
+                return Err(LedgerError::Refused(why));
+            }
+            let block = appender.append(blocks.block()).await?;
+            (appended.added, appended.last) = (appended.added + 1, Some(block));
+            appended.blocks.extend(list.then_some(block));
+        }
+        Ok(())
+    };
+    let outcome = adding.await;
+    appender.commit().await.map_err(|cause| {
+        let message = format!("{cause}; `skep ledger status` shows the last block that was kept");
+        ApiError::from(cause).saying(message)
+    })?;
+    Ok((appended, outcome))
+}
