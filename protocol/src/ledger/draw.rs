@@ -1,6 +1,6 @@
 //! Gets one full group back: from this node's disk, from a full node, or from many followers' fragments.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -49,7 +49,8 @@ struct Portion {
 struct Drawing<'a> {
     ledger: &'a Arc<Ledger>,
     group: u64,
-    asked: BTreeSet<(Overlay, usize)>,
+    /// How many of each node's rows. It may turn out to have more than it last said.
+    asked: BTreeMap<Overlay, usize>,
     rows_asked: usize,
     requests: Hedge<'a, Arc<Portion>, Result<Fragments, CallError>>,
 }
@@ -66,7 +67,7 @@ impl Ledger {
         let mut drawing = Drawing {
             ledger: self,
             group,
-            asked: BTreeSet::new(),
+            asked: BTreeMap::new(),
             rows_asked: 0,
             requests: Hedge::new(&self.usual_delay),
         };
@@ -107,16 +108,15 @@ impl Drawing<'_> {
             if expected >= wanted || self.rows_asked >= MOST_ROWS_IN_K * self.ledger.charter.shape.k().max(16) {
                 break;
             }
-            if self.asked.insert((portion.contact.follower.overlay, portion.rows.start)) {
-                expected += portion.rows.len();
-                self.rows_asked += portion.rows.len();
-                let portion = Arc::new(portion);
-                self.requests.send(portion.clone(), portion.rows.len(), fetch(self.ledger, self.group, portion));
-            }
+            self.asked.insert(portion.contact.follower.overlay, portion.rows.end);
+            expected += portion.rows.len();
+            self.rows_asked += portion.rows.len();
+            let portion = Arc::new(portion);
+            self.requests.send(portion.clone(), portion.rows.len(), fetch(self.ledger, self.group, portion));
         }
     }
 
-    /// What there is to ask for, the best first: whole groups need no decoding, and this node's own rows no network.
+    /// What is left to ask for, the best first: whole groups need no decoding, and this node's own rows no network.
     fn portions(&self) -> Vec<Portion> {
         let (ledger, shape) = (self.ledger, self.ledger.charter.shape);
         let own = ledger.holdings().map(|holdings| (Contact::new(ledger.announcement()), holdings));
@@ -130,7 +130,8 @@ impl Drawing<'_> {
         let mut portions = Vec::new();
         for (contact, holdings) in sources {
             let rows = holdings.keeping.at(self.group).rows(shape.k());
-            let ranges = (0..rows).step_by(per_reply).map(|first| first..rows.min(first + per_reply));
+            let asked = self.asked.get(&contact.follower.overlay).copied().unwrap_or(0);
+            let ranges = (asked..rows).step_by(per_reply).map(|first| first..rows.min(first + per_reply));
             portions.extend(ranges.map(|rows| Portion { contact: contact.clone(), rows }));
         }
         portions

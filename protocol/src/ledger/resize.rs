@@ -25,11 +25,12 @@ pub enum Blocks {
 }
 
 /// Lets the others count on this node's whole holdings again, however the shrink ends.
-struct Shrinking<'a>(&'a Ledger);
+struct Shrinking<'a>(&'a Arc<Ledger>);
 
 impl Drop for Shrinking<'_> {
     fn drop(&mut self) {
         self.0.state.send_modify(|state| state.shrinking_to = None);
+        self.0.start_census();
     }
 }
 
@@ -61,9 +62,7 @@ impl Ledger {
             Some(keeping) => self.commit_holdings(Holdings { keeping, ..before }).await?,
             None => self.commit(|state| state.holdings = None).await?,
         }
-        self.tidy().await?;
-        self.start_census();
-        Ok(())
+        self.tidy().await.map(drop)
     }
 
     /// Deletes what the holdings no longer need. Returns whether all that they need is there.
