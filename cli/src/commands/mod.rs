@@ -12,6 +12,7 @@ pub mod ledger;
 pub mod list;
 pub mod node;
 pub mod plan;
+mod plan_ledger;
 pub mod put;
 mod scenario;
 pub mod start;

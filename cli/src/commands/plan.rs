@@ -7,6 +7,7 @@ use serde_json::json;
 use skep_testnet::plan::{ALPHA, FullGroup, Group, Plan, Question, RootReplicas, Setting, ShortGroups, Tables};
 use skep_testnet::report;
 
+use super::plan_ledger;
 use crate::{output, units};
 
 #[derive(clap::Args)]
@@ -51,6 +52,8 @@ enum Command {
         #[arg(long, default_value_t = ALPHA, value_name = "CHANCE", value_parser = parse_chance)]
         alpha: f64,
     },
+    /// Compare a ledger on low-storage nodes with random replication
+    Ledger(plan_ledger::Args),
     /// Compute the redundancy paper's tables, and mark where Bee's differ
     Tables,
     /// Draw the paper's plots of parities as one HTML page
@@ -61,7 +64,7 @@ enum Command {
     },
 }
 
-fn parse_chance(text: &str) -> Result<f64, String> {
+pub(super) fn parse_chance(text: &str) -> Result<f64, String> {
     let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
     let chance = number.parse::<f64>().ok().map(|number| number / whole).filter(|chance| (0.0..1.0).contains(chance));
     chance.ok_or_else(|| "write a chance of at least 0 and below 1, like 0.05, 5% or 1e-6".into())
@@ -77,6 +80,7 @@ pub fn run(args: Args, json: bool) -> Result<()> {
             let Group { data, parities, failure, .. } = group;
             output::result(json, &group, [format!("{data} data + {parities} parity: fails with chance {failure:.3e}")])
         }
+        Some(Command::Ledger(args)) => plan_ledger::run(&args, json),
         Some(Command::Tables) => {
             let tables = Tables::compute()?;
             output::result(json, &tables, table_lines(&tables))
@@ -94,7 +98,7 @@ pub fn run(args: Args, json: bool) -> Result<()> {
     }
 }
 
-fn titled<const N: usize>(title: &str, heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> Vec<String> {
+pub(super) fn titled<const N: usize>(title: &str, heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> Vec<String> {
     let rows = std::iter::once(heading.map(String::from)).chain(rows).map(Vec::from);
     [vec![title.to_owned(), String::new()], output::table(rows), vec![String::new()]].concat()
 }

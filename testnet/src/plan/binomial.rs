@@ -3,6 +3,13 @@
 /// Each step halves the error, so this reaches the precision of a float.
 const BISECTIONS: usize = 60;
 
+/// The chance that just `k` of `trials` independent events happen, each with a `chance` that is neither 0 nor 1.
+pub(super) fn exactly(k: u64, trials: u64, chance: f64) -> f64 {
+    let ln_factorial = |n: u64| libm::lgamma(n as f64 + 1.0);
+    let ways = ln_factorial(trials) - ln_factorial(k) - ln_factorial(trials - k);
+    libm::exp(ways + k as f64 * libm::log(chance) + (trials - k) as f64 * libm::log1p(-chance))
+}
+
 /// The chance that more than `most` of `trials` independent events happen, each with `chance`.
 pub fn more_than(most: u64, trials: u64, chance: f64) -> f64 {
     if most >= trials || chance <= 0.0 {
@@ -10,15 +17,10 @@ pub fn more_than(most: u64, trials: u64, chance: f64) -> f64 {
     } else if chance >= 1.0 {
         return 1.0;
     }
-    let ln_factorial = |n: u64| libm::lgamma(n as f64 + 1.0);
-    let exactly = |k: u64| {
-        let ways = ln_factorial(trials) - ln_factorial(k) - ln_factorial(trials - k);
-        libm::exp(ways + k as f64 * libm::log(chance) + (trials - k) as f64 * libm::log1p(-chance))
-    };
     // The smaller tail is summed from its largest term, and only while that matters.
     let tail = |terms: &mut dyn Iterator<Item = u64>| {
         let mut sum = 0.0;
-        terms.map(exactly).find(|term| (sum += term, *term <= sum * 1e-17).1);
+        terms.map(|k| exactly(k, trials, chance)).find(|term| (sum += term, *term <= sum * 1e-17).1);
         sum
     };
     if most as f64 >= trials as f64 * chance {

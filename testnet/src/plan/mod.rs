@@ -1,12 +1,14 @@
 //! The arithmetic of redundancy.
 
 mod binomial;
+mod ledger;
 mod nodes;
 mod parity;
 mod tables;
 mod tree;
 
 pub use binomial::{binomial_interval, more_than};
+pub use ledger::{LowStorage, Risk, Scheme};
 pub use nodes::{Plan, Question, Setting};
 pub use parity::{ALPHA, Group};
 pub use tables::{FullGroup, RootReplicas, ShortGroups, Tables};
