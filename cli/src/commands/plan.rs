@@ -98,7 +98,11 @@ pub fn run(args: Args, json: bool) -> Result<()> {
     }
 }
 
-pub(super) fn titled<const N: usize>(title: &str, heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> Vec<String> {
+pub(super) fn titled<const N: usize>(
+    title: &str,
+    heading: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> Vec<String> {
     let rows = std::iter::once(heading.map(String::from)).chain(rows).map(Vec::from);
     [vec![title.to_owned(), String::new()], output::table(rows), vec![String::new()]].concat()
 }

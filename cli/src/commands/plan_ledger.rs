@@ -40,7 +40,8 @@ pub fn run(args: &Args, json: bool) -> Result<()> {
             None => storage.fewest_nodes(scheme, args.failure.context("give --nodes or --failure")?)?,
         })
     };
-    let (too_few, coded, replicated) = (risk(Scheme::EnoughFragments)?, risk(Scheme::Coded)?, risk(Scheme::Replicated)?);
+    let (too_few, coded, replicated) =
+        (risk(Scheme::EnoughFragments)?, risk(Scheme::Coded)?, risk(Scheme::Replicated)?);
     let dependent: Vec<f64> = (0..=SPARES).map(|spare| storage.dependent_rows(spare)).collect();
     let (compression, low_nodes) = (storage.compression(), storage.nodes_from(args.full_nodes)?);
     let LowStorage { k, keep, geometric, .. } = storage;

@@ -57,3 +57,13 @@ fn the_plan_names_every_level() {
     assert!(plan.status.success());
     assert_mentions(&crate::support::text(&plan.stdout), &["none", "medium", "strong", "insane", "paranoid"]);
 }
+
+#[test]
+fn the_ledger_plan_gives_the_papers_figures() {
+    let plan = |arguments: &str| Sandbox::new().run(&format!("plan ledger {arguments}"));
+    let text = crate::support::text(&plan("--geometric --nodes 37").stdout);
+    assert_mentions(&text, &["4.82e-5", "3.92e-3", "5 full nodes makes 100 low-storage nodes", "5.00%"]);
+    let fewest: serde_json::Value = serde_json::from_slice(&plan("--geometric --failure 5e-6 --json").stdout).unwrap();
+    assert_eq!([&fewest["coded"]["nodes"], &fewest["replicated"]["nodes"]], [40, 238]);
+    assert_mentions(&Sandbox::new().error("plan ledger --keep 101 --nodes 5"), &["from 1 to k fragments"]);
+}

@@ -50,7 +50,10 @@ impl LowStorage {
     pub fn new(k: u64, keep: f64, geometric: bool) -> Result<LowStorage, PlanError> {
         require((1..=MOST_PIECES).contains(&k), format!("k must be from 1 to {MOST_PIECES}"))?;
         require((1.0..=k as f64).contains(&keep), format!("a node keeps from 1 to k fragments, and k is {k}"))?;
-        require(geometric || keep.fract() == 0.0, "a node keeps whole fragments; only a geometric mean can be a fraction")?;
+        require(
+            geometric || keep.fract() == 0.0,
+            "a node keeps whole fragments; only a geometric mean can be a fraction",
+        )?;
         Ok(LowStorage { k, keep, geometric })
     }
 

@@ -15,11 +15,26 @@ type Keyed = (Vec<String>, Series);
 
 /// Each metric that varies against the last swept key, the timelines, and the distributions of latency and load.
 pub fn plots(outcome: &Outcome) -> Result<Vec<Plot>, ReportError> {
+    if outcome.points.iter().any(|point| !point.served_percent.is_empty()) {
+        return ledger_plots(outcome);
+    }
     let mut gallery = Gallery { outcome, plots: Vec::new() };
-    gallery.sweeps()?;
+    gallery.sweeps(varying(outcome))?;
     gallery.timelines()?;
     gallery.distribution("Latency distribution", "time of a successful read (ms)", |point| &point.latency_ms)?;
     gallery.distribution("Load per node", "chunks stored", |point| &point.stored_chunks)?;
+    Ok(gallery.plots)
+}
+
+/// A ledger scenario's points measure either availability or load, and each kind has a plot of its own.
+fn ledger_plots(outcome: &Outcome) -> Result<Vec<Plot>, ReportError> {
+    let (read, loaded) = outcome.points.iter().cloned().partition(|point| point.served_percent.is_empty());
+    let [read, loaded] = [read, loaded].map(|points| Outcome { points, ..outcome.clone() });
+    let mut gallery = Gallery { outcome: &read, plots: Vec::new() };
+    gallery.sweeps([MetricName::Availability].into())?;
+    gallery.outcome = &loaded;
+    let (title, y_label) = describe(MetricName::ServedPercent);
+    gallery.distribution(title, y_label, |point| &point.served_percent)?;
     Ok(gallery.plots)
 }
 
@@ -42,6 +57,10 @@ fn describe(name: MetricName) -> (&'static str, &'static str) {
         MetricName::RepairMb => ("Repair traffic", "MB in all"),
         MetricName::TableSize => ("Table size", "links per node"),
         MetricName::LoadImbalance => ("Load imbalance", "fullest node over the mean"),
+        MetricName::KeptPercent => ("Kept", "% of the chain"),
+        MetricName::DiskPercent => ("Disk", "% of the chain"),
+        MetricName::ServedPercent => ("Load on each node", "% of the bytes read"),
+        MetricName::BusiestPercent => ("Load on the busiest node", "% of the bytes read"),
     }
 }
 
@@ -60,7 +79,7 @@ struct Gallery<'a> {
 }
 
 impl Gallery<'_> {
-    fn sweeps(&mut self) -> Result<(), ReportError> {
+    fn sweeps(&mut self, names: BTreeSet<MetricName>) -> Result<(), ReportError> {
         let outcome = self.outcome;
         let Some((last, key)) = axis_names(outcome).into_iter().enumerate().next_back() else { return Ok(()) };
         let rows: Vec<_> = outcome.points.chunk_by(|a, b| a.values.get(..last) == b.values.get(..last)).collect();
@@ -68,7 +87,7 @@ impl Gallery<'_> {
         let is_numeric = outcome.points.iter().all(|point| number(point).is_some());
         let named = rows.first().filter(|_| !is_numeric).copied().unwrap_or_default();
         let categories: Vec<String> = named.iter().filter_map(|point| point.values.get(last)).map(word).collect();
-        for name in varying(outcome) {
+        for name in names {
             let has_theory = name == MetricName::Availability && outcome.points.iter().any(|p| p.theory.is_some());
             let series = |(index, row): (usize, &&[PointOutcome])| {
                 // Side by side within a category, so that equal values do not hide each other.

@@ -3,8 +3,10 @@
 //! A rate fails only if its whole interval misses. The intervals are widened by the number of such tests, so that a
 //! true scenario fails on at most one seed in a thousand.
 
+use toml::Value;
+
 use super::outcome::{PointOutcome, Verdict};
-use super::parse::{Point, flatten};
+use super::parse::flatten;
 use super::spec::{Expect, Spec};
 use super::{MetricName, fault::Fault};
 use crate::plan::{binomial_interval, read_chance};
@@ -20,23 +22,24 @@ pub(super) fn theory(spec: &Spec) -> Option<f64> {
 }
 
 impl Expect {
-    fn conditions(&self) -> Vec<(String, toml::Value)> {
+    fn conditions(&self) -> Vec<(String, Value)> {
         let mut conditions = Vec::new();
         flatten("", &self.when, &mut conditions);
         conditions
     }
 
-    fn applies_to(&self, axes: &[String], point: &Point) -> bool {
-        let holds = |(key, value): &(String, toml::Value)| {
+    fn applies_to(&self, axes: &[String], values: &[Value]) -> bool {
+        let holds = |(key, value): &(String, Value)| {
             let choices = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-            axes.iter().zip(&point.values).any(|(axis, chosen)| axis == key && choices.contains(chosen))
+            axes.iter().zip(values).any(|(axis, chosen)| axis == key && choices.contains(chosen))
         };
         self.conditions().iter().all(holds)
     }
 
-    /// Refuses an expectation that could never fail.
-    pub fn check(&self, axes: &[String], points: &[Point]) -> Result<(), String> {
-        let mut held = points.iter().filter(|point| self.applies_to(axes, point)).peekable();
+    /// Refuses an expectation that could never fail. Each point is its values and its theory, and `theories` says
+    /// where there is one.
+    pub fn check(&self, axes: &[String], points: &[(&[Value], Option<f64>)], theories: &str) -> Result<(), String> {
+        let mut held = points.iter().filter(|(values, _)| self.applies_to(axes, values)).peekable();
         if let Some((key, _)) = self.conditions().iter().find(|(key, _)| !axes.contains(key)) {
             Err(format!("unknown sweep key `{key}`, expected one of `{}`", axes.join("`, `")))
         } else if held.peek().is_none() {
@@ -46,20 +49,19 @@ impl Expect {
         } else if !self.matches_theory && self.at_least.or(self.at_most).is_none() {
             Err("an expectation needs `at_least`, `at_most` or `matches_theory`".into())
         } else if self.matches_theory
-            && (self.metric != MetricName::Availability || held.any(|at| theory(&at.spec).is_none()))
+            && (self.metric != MetricName::Availability || held.any(|(_, theory)| theory.is_none()))
         {
-            Err("there is a theory only for `availability`, with `lose-chunks` as the one event, `repair = false`, \
-                 fallback and all replicas"
-                .into())
+            Err(format!("there is a theory only for `availability`, {theories}"))
         } else {
             Ok(())
         }
     }
 }
 
-pub(super) fn judge(axes: &[String], points: &[Point], outcomes: &[PointOutcome]) -> Vec<Verdict> {
-    let tests = points.iter().enumerate().flat_map(|(index, point)| {
-        point.spec.expect.iter().filter(|expect| expect.applies_to(axes, point)).map(move |expect| (index, expect))
+/// Each point is its values and the expectations of its file.
+pub(super) fn judge(axes: &[String], points: &[(&[Value], &[Expect])], outcomes: &[PointOutcome]) -> Vec<Verdict> {
+    let tests = points.iter().enumerate().flat_map(|(index, (values, expected))| {
+        expected.iter().filter(|expect| expect.applies_to(axes, values)).map(move |expect| (index, expect))
     });
     let confidence = 1.0 - FALSE_ALARM / tests.clone().count().max(1) as f64;
     let judge = |(point, expect): (usize, &Expect)| {

@@ -50,6 +50,14 @@ pub enum MetricName {
     TableSize,
     /// The chunks on the fullest node, over the mean.
     LoadImbalance,
+    /// The fragments or whole blocks that a ledger's mean node keeps, in percent of the chain.
+    KeptPercent,
+    /// The disk that it uses, in percent of the chain.
+    DiskPercent,
+    /// The mean of the fragment bytes that a ledger's node served, in percent of the bytes read.
+    ServedPercent,
+    /// The same for the node that served most.
+    BusiestPercent,
 }
 
 impl fmt::Display for MetricName {
@@ -99,7 +107,7 @@ impl Player {
     }
 }
 
-fn rate(successes: u64, trials: u64) -> Option<Metric> {
+pub(super) fn rate(successes: u64, trials: u64) -> Option<Metric> {
     (trials > 0).then(|| Metric {
         value: successes as f64 / trials as f64,
         counts: Some((successes, trials)),
@@ -107,17 +115,17 @@ fn rate(successes: u64, trials: u64) -> Option<Metric> {
     })
 }
 
-fn plain(value: Option<f64>) -> Option<Metric> {
+pub(super) fn plain(value: Option<f64>) -> Option<Metric> {
     value.filter(|value| value.is_finite()).map(|value| Metric { value, counts: None, interval: None })
 }
 
-fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
+pub(super) fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
     let (sum, count) = values.fold((0.0, 0), |(sum, count), value| (sum + value, count + 1));
     (count > 0).then(|| sum / f64::from(count))
 }
 
 /// The 0th to the 100th, or none of no values.
-fn percentiles(values: impl Iterator<Item = f64>) -> Vec<f64> {
+pub(super) fn percentiles(values: impl Iterator<Item = f64>) -> Vec<f64> {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     (0..=100)

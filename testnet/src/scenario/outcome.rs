@@ -36,7 +36,7 @@ pub struct PointOutcome {
     pub values: Vec<serde_json::Value>,
     /// Those that could be measured.
     pub metrics: BTreeMap<MetricName, Metric>,
-    /// The availability that independent loss predicts, if that is the only fault.
+    /// The availability that independent loss predicts, if that is the only fault, or that a ledger's formula does.
     pub theory: Option<f64>,
     /// Every sample, the last included.
     pub timeline: Vec<Moment>,
@@ -44,6 +44,9 @@ pub struct PointOutcome {
     pub latency_ms: Vec<f64>,
     /// The 0th to 100th percentiles of the chunks on a node.
     pub stored_chunks: Vec<f64>,
+    /// The 0th to 100th percentiles of what a ledger's node served, in percent of the bytes read, if that was measured.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub served_percent: Vec<f64>,
 }
 
 /// One figure.

@@ -6,7 +6,8 @@ use serde::Deserialize;
 use toml::{Spanned, Table, Value};
 
 use super::spec::Spec;
-use super::{Scenario, ScenarioError};
+use super::sweep::Sweep;
+use super::{ScenarioError, expect};
 
 const MOST_POINTS: usize = 4096;
 
@@ -26,11 +27,13 @@ struct Places {
     expect: Vec<Spanned<Table>>,
 }
 
-pub(super) fn parse(text: &str) -> Result<Scenario, ScenarioError> {
-    let at = |span: Option<Range<usize>>, message: &str| {
-        let before = text.as_bytes().iter().take(span.map_or(0, |span| span.start));
-        ScenarioError::Invalid { line: before.filter(|byte| **byte == b'\n').count() + 1, message: suggest(message) }
-    };
+pub(super) fn mistake_at(text: &str, span: Option<Range<usize>>, message: &str) -> ScenarioError {
+    let before = text.as_bytes().iter().take(span.map_or(0, |span| span.start));
+    ScenarioError::Invalid { line: before.filter(|byte| **byte == b'\n').count() + 1, message: suggest(message) }
+}
+
+pub(super) fn parse(text: &str) -> Result<Sweep, ScenarioError> {
+    let at = |span, message: &str| mistake_at(text, span, message);
     let mistake = |error: toml::de::Error| at(error.span(), error.message());
     let mut base: Table = toml::from_str(text).map_err(mistake)?;
     let places: Places = toml::from_str(text).map_err(mistake)?;
@@ -76,10 +79,12 @@ pub(super) fn parse(text: &str) -> Result<Scenario, ScenarioError> {
         }
         points.push(Point { values, spec });
     }
+    let predicted: Vec<_> = points.iter().map(|point| (&point.values[..], expect::theory(&point.spec))).collect();
+    let theories = "with `lose-chunks` as the one event, `repair = false`, fallback and all replicas";
     for (expect, place) in points[0].spec.expect.iter().zip(&places.expect) {
-        expect.check(&axes, &points).map_err(|message| at(Some(place.span()), &message))?;
+        expect.check(&axes, &predicted, theories).map_err(|message| at(Some(place.span()), &message))?;
     }
-    Ok(Scenario { axes, points })
+    Ok(Sweep { axes, points })
 }
 
 /// `a.b = …` and `"a.b" = …` are different things to TOML, and the same to a person.

@@ -8,6 +8,7 @@ mod feeds;
 mod files;
 mod folders;
 mod joiner;
+mod ledger_scenarios;
 mod ledgers;
 mod overlay;
 mod push;
