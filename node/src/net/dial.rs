@@ -1,7 +1,7 @@
 //! Reaches a peer by the first of its addresses that answers.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -22,14 +22,29 @@ const STAGGER: Duration = Duration::from_millis(250);
 /// QUIC does not notice a closed port. Where TCP has just failed, it gets only this long and a few round trips.
 const SECOND_CHANCE: Duration = Duration::from_millis(500);
 
-pub(super) async fn connect(hub: &Hub, underlays: &[Underlay]) -> Result<Session, DialError> {
-    hub.stop.run_until_cancelled(race(hub, candidates(underlays))).await.unwrap_or_else(|| Err(stopped()))
+/// Which addresses a dial may use.
+#[derive(Clone, Copy)]
+pub(super) enum Reach {
+    /// Only those that mean the same on every machine.
+    Routed,
+    /// Link-local ones too.
+    OnLink,
 }
 
-fn candidates(underlays: &[Underlay]) -> VecDeque<Endpoint> {
-    let parsed = underlays.iter().filter_map(|bytes| Endpoint::parse(&Multiaddr::try_from(bytes.clone()).ok()?));
+/// A session, and the address that gave it.
+type Reached = (Session, SocketAddr);
+
+pub(super) async fn connect(hub: &Hub, underlays: &[Underlay], reach: Reach) -> Result<Reached, DialError> {
+    hub.stop.run_until_cancelled(race(hub, candidates(underlays, reach))).await.unwrap_or_else(|| Err(stopped()))
+}
+
+fn candidates(underlays: &[Underlay], reach: Reach) -> VecDeque<Endpoint> {
+    let usable = |address: Multiaddr| match reach {
+        Reach::Routed => Endpoint::parse(&address).filter(Endpoint::is_dialable),
+        Reach::OnLink => Endpoint::parse_zoned(&address).filter(Endpoint::is_dialable_on_link),
+    };
     let mut endpoints = Vec::new();
-    for endpoint in parsed.filter(Endpoint::is_dialable) {
+    for endpoint in underlays.iter().filter_map(|bytes| usable(Multiaddr::try_from(bytes.clone()).ok()?)) {
         if endpoints.len() < MOST_ADDRESSES && !endpoints.contains(&endpoint) {
             endpoints.push(endpoint);
         }
@@ -38,7 +53,7 @@ fn candidates(underlays: &[Underlay]) -> VecDeque<Endpoint> {
     endpoints.into()
 }
 
-async fn race(hub: &Hub, mut waiting: VecDeque<Endpoint>) -> Result<Session, DialError> {
+async fn race(hub: &Hub, mut waiting: VecDeque<Endpoint>) -> Result<Reached, DialError> {
     if waiting.is_empty() {
         return Err(DialError::Unreachable("it has no TCP or QUIC address that can be dialled".into()));
     }
@@ -62,7 +77,7 @@ async fn race(hub: &Hub, mut waiting: VecDeque<Endpoint>) -> Result<Session, Dia
             () = sleep(STAGGER), if !waiting.is_empty() => continue,
         };
         match finished {
-            Some((_, Ok(session), _)) => return Ok(session),
+            Some((endpoint, Ok(session), _)) => return Ok((session, endpoint.socket)),
             Some((_, Err(DialError::OtherVersion), _)) => other_version = true,
             Some((endpoint, Err(error), took)) => {
                 if endpoint.carrier == Carrier::Tcp {
@@ -94,4 +109,26 @@ pub(super) async fn secure(hub: &Hub, endpoint: Endpoint) -> Result<Secured, Dia
 
 fn stopped() -> DialError {
     DialError::Unreachable("this node is stopping".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn link_local_addresses_are_tried_only_when_asked_for() {
+        let known = [
+            "/ip6zone/3/ip6/fe80::1/tcp/1",
+            "/ip4/169.254.0.1/tcp/1",
+            "/ip4/192.0.2.1/tcp/1",
+            "/ip6/fe80::1/tcp/1",
+            "/ip6zone/3/ip6/fe80::1/udp/1/quic-v1",
+        ];
+        let underlays = known.map(|text| text.parse::<Multiaddr>().unwrap().to_vec());
+        let tried = |reach| -> Vec<_> {
+            candidates(&underlays, reach).iter().map(|endpoint| endpoint.multiaddr().to_string()).collect()
+        };
+        assert_eq!(tried(Reach::Routed), known[2..3]);
+        assert_eq!(tried(Reach::OnLink), known[..3]);
+    }
 }

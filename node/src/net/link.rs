@@ -4,6 +4,7 @@
 //! that a well-behaved peer can send has a place waiting for it.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -39,6 +40,7 @@ pub(super) type Violation = &'static str;
 pub(super) struct Shared {
     pub id: u64,
     key: PublicKey,
+    remote: Option<SocketAddr>,
     pub closed: CancellationToken,
     pub admitted: CancellationToken,
     /// Wakes the writer.
@@ -97,10 +99,17 @@ impl Tally {
 }
 
 impl Shared {
-    pub fn new(id: u64, key: PublicKey, closed: CancellationToken, place: Option<Place>) -> Arc<Shared> {
+    pub fn new(
+        id: u64,
+        key: PublicKey,
+        remote: Option<SocketAddr>,
+        closed: CancellationToken,
+        place: Option<Place>,
+    ) -> Arc<Shared> {
         Arc::new(Shared {
             id,
             key,
+            remote,
             closed,
             admitted: CancellationToken::new(),
             sendable: Notify::new(),
@@ -233,6 +242,10 @@ impl Connection for Handle {
 
     fn remote_key(&self) -> PublicKey {
         self.0.key
+    }
+
+    fn remote_socket(&self) -> Option<SocketAddr> {
+        self.0.remote
     }
 
     fn admit(&self) {

@@ -147,7 +147,8 @@ fn welcome(hub: &Arc<Hub>, upgrade: Upgrade, from: Multiaddr) {
         let handshake = timeout(owner.timing.handshake, async { negotiate::answer(upgrade.await?).await });
         match closed.run_until_cancelled(handshake).await {
             Some(Ok(Ok(session))) => {
-                let link = link::Shared::new(id, session.key, closed, Some(place));
+                let remote = Endpoint::parse_zoned(&from).filter(Endpoint::is_dialable_on_link);
+                let link = link::Shared::new(id, session.key, remote.map(|from| from.socket), closed, Some(place));
                 driver::run(owner, link, session).await;
             }
             Some(Ok(Err(error))) => tracing::debug!(%from, cause = stack::cause(&error), "a handshake failed"),

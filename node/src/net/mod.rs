@@ -4,7 +4,7 @@
 //! the listeners, and each link has a task that owns its connection. There is no `Swarm`: it would add a task and two
 //! queues between a frame and its socket, and the protocol makes every decision that a behaviour could.
 
-mod address;
+pub(crate) mod address;
 mod dial;
 mod driver;
 mod frame;
@@ -17,6 +17,8 @@ mod stack;
 mod strangers;
 #[cfg(test)]
 mod tests;
+mod typed;
+mod zone;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -34,8 +36,10 @@ use skep_protocol::world::{DialError, Incoming, Link, Transport, Underlay};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+pub use typed::parse_address;
 
 use self::address::Endpoint;
+use self::dial::Reach;
 use self::stack::Stack;
 use self::strangers::Strangers;
 
@@ -146,6 +150,14 @@ impl Libp2p {
             listen::released(&self.bound).await;
         }
     }
+
+    async fn link_to(&self, underlays: &[Underlay], reach: Reach) -> Result<Link, DialError> {
+        let (session, remote) = dial::connect(&self.hub, underlays, reach).await?;
+        let closed = self.hub.stop.child_token();
+        let link = link::Shared::new(self.hub.next_link_id(), session.key, Some(remote), closed, None);
+        self.hub.tasks.spawn(driver::run(self.hub.clone(), link.clone(), session));
+        Ok(link.handle())
+    }
 }
 
 impl Drop for Libp2p {
@@ -161,10 +173,11 @@ impl Transport for Libp2p {
     }
 
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        let session = dial::connect(&self.hub, &underlays).await?;
-        let link = link::Shared::new(self.hub.next_link_id(), session.key, self.hub.stop.child_token(), None);
-        self.hub.tasks.spawn(driver::run(self.hub.clone(), link.clone(), session));
-        Ok(link.handle())
+        self.link_to(&underlays, Reach::Routed).await
+    }
+
+    async fn dial_device(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
+        self.link_to(&underlays, Reach::OnLink).await
     }
 
     async fn accept(&self) -> Option<Incoming> {

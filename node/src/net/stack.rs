@@ -4,11 +4,12 @@ use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::Boxed;
 use libp2p::core::upgrade::Version;
 use libp2p::identity::{self, Keypair, secp256k1};
-use libp2p::{PeerId, Transport, noise, quic, tcp, yamux};
+use libp2p::{PeerId, Transport, noise, quic, yamux};
 use skep_coding::{PublicKey, SecretKey};
 
 use super::Timing;
 use super::socket::Socket;
+use super::zone::ZonedTcp;
 
 /// The most that a peer may send ahead of our reading. Credit is returned once half is used, so this allows at least
 /// 80 MB/s at a round trip of 50 ms.
@@ -30,7 +31,7 @@ pub(super) fn build(key: &SecretKey, timing: Timing) -> Result<Stack, String> {
 
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(YAMUX_STREAMS);
-    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+    let tcp = ZonedTcp::new()
         .map(|stream, _| Socket::new(stream.0))
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(&keypair).map_err(|error| error.to_string())?)

@@ -95,6 +95,9 @@ async fn every_carrier_proves_keys_and_carries_frames_both_ways() {
     }
     for address in addresses {
         let pair = Pair::new(address).await;
+        let listening = pair.server.bound[0].socket;
+        assert_eq!(pair.near.remote_socket(), Some(listening));
+        assert_eq!(pair.far.remote_socket().map(|socket| socket.ip()), Some(listening.ip()));
         assert_eq!((pair.near.remote_key(), pair.far.remote_key()), (key(2).public(), key(1).public()));
         echo(&pair.server);
         echo(&pair.client);

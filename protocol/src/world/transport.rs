@@ -1,5 +1,6 @@
 //! Whole messages between authenticated keys.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -52,6 +53,11 @@ pub trait Transport: Send + Sync {
     /// Opens a new link to whichever of `underlays` answers. It is cancelled by dropping, and has a deadline.
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError>;
 
+    /// Like [`Transport::dial`], but also tries link-local addresses, which the storage network never follows.
+    async fn dial_device(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
+        self.dial(underlays).await
+    }
+
     /// The next request on any link, or `None` once the transport has stopped. Cancelling loses nothing.
     async fn accept(&self) -> Option<Incoming>;
 }
@@ -64,6 +70,11 @@ pub trait Connection: Send + Sync {
 
     /// The key that the other end has proved.
     fn remote_key(&self) -> PublicKey;
+
+    /// The other end's IP address and port, with the interface of a link-local one. A simulated link has none.
+    fn remote_socket(&self) -> Option<SocketAddr> {
+        None
+    }
 
     /// Marks the other end as a member. Until then the link takes only small frames, and is closed after a short time.
     fn admit(&self);
