@@ -19,3 +19,9 @@ pub mod notes {
 pub mod ledger {
     include!(concat!(env!("OUT_DIR"), "/skep.ledger.rs"));
 }
+
+/// What devices say to pair and to stay linked, and what they write down.
+#[allow(missing_docs)]
+pub mod device {
+    include!(concat!(env!("OUT_DIR"), "/skep.device.rs"));
+}

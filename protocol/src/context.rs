@@ -21,7 +21,7 @@ use crate::pace::Pace;
 use crate::retrieval::Cache;
 use crate::sync::{LeaseState, SyncState};
 use crate::world::World;
-use crate::{Identity, Network, Settings};
+use crate::{Identity, Network, Settings, device};
 
 /// Up to this many chunks are hashed in place: the trip to another thread would take longer.
 const INLINE_CHUNKS: usize = 8;
@@ -45,6 +45,7 @@ pub(crate) struct Context {
     pub signed_writes: tokio::sync::Mutex<()>,
     /// Weak, because it holds this.
     ledgers: OnceLock<Weak<Library>>,
+    devices: OnceLock<Weak<device::Core>>,
     rng: Mutex<ChaCha20Rng>,
     started: Instant,
     tasks: TaskTracker,
@@ -64,6 +65,7 @@ impl Context {
             reserved: Reserved::default(),
             signed_writes: tokio::sync::Mutex::default(),
             ledgers: OnceLock::new(),
+            devices: OnceLock::new(),
             rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
             started: Instant::now(),
             tasks: TaskTracker::new(),
@@ -87,6 +89,15 @@ impl Context {
     pub fn attach_ledgers(&self, library: &Arc<Library>) {
         let _ = self.ledgers.set(Arc::downgrade(library));
         self.hold(library.clone());
+    }
+
+    pub fn devices(&self) -> Option<Arc<device::Core>> {
+        self.devices.get()?.upgrade()
+    }
+
+    pub fn attach_devices(&self, core: &Arc<device::Core>) {
+        let _ = self.devices.set(Arc::downgrade(core));
+        self.hold(core.clone());
     }
 
     /// Keeps `part` until the peer stops.

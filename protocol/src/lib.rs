@@ -5,6 +5,7 @@
 
 mod call;
 mod context;
+pub mod device;
 mod feed;
 mod fields;
 mod file;

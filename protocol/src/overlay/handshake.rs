@@ -107,7 +107,7 @@ fn hello(cx: &Context, link: &Link, standing: Standing) -> Hello {
 }
 
 /// Closes a link unless its handshake completes.
-pub(super) struct Unproven(pub Option<Link>);
+pub(crate) struct Unproven(pub Option<Link>);
 
 impl Drop for Unproven {
     fn drop(&mut self) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use skep_coding::{Address, Overlay, SecretKey, keccak256};
+use skep_protocol::device::Devices;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::World;
 use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Settings};
@@ -169,6 +170,11 @@ impl Cluster {
         peer.ready().await;
         self.machines[index].peer = Some(peer);
         self.living.insert(self.overlay(index).position());
+    }
+
+    /// Makes a running node a device called `name`, until it is next stopped.
+    pub async fn start_devices(&self, index: usize, name: &str) -> Devices {
+        Devices::start(self.peer(index), name).await.expect("a notebook in memory can be read")
     }
 
     /// A key and a transport at `index` that belong to no peer, as a newcomer or an intruder has.

@@ -4,6 +4,7 @@ mod check;
 mod churn;
 mod coincidences;
 mod deletion;
+mod devices;
 mod feeds;
 mod files;
 mod folders;

@@ -6,6 +6,8 @@ use bytes::Bytes;
 use futures::{TryStreamExt, stream};
 use rand::{Rng, SeedableRng};
 use skep_coding::{Address, Chunk, Level, Node, Parent, Reference};
+use skep_protocol::device::{Devices, Target};
+use skep_protocol::world::Underlay;
 use skep_protocol::{
     Healing, Health, Peer, ReadError, ReadOptions, Report, Settings, State, Strategy, UploadError, UploadOptions,
     Uploaded,
@@ -160,4 +162,13 @@ pub fn lose<'a>(cluster: &Cluster, addresses: impl IntoIterator<Item = &'a Addre
         let copies = cluster.running().filter(|index| cluster.store(*index).lose(address)).count();
         assert!(copies > 0, "{address} was not stored");
     }
+}
+
+/// Pairs `asker` with `asked`, which listens at `underlay`, and lets the news reach the other devices.
+pub async fn pair(asker: &Devices, asked: &Devices, underlay: Underlay) {
+    let (here, there) =
+        tokio::try_join!(asker.pair(Target::Address(vec![underlay])), asked.pair(Target::Anyone)).unwrap();
+    assert_eq!(here.digits(), there.digits());
+    tokio::try_join!(here.conclude(async { true }), there.conclude(async { true })).unwrap();
+    pass(Duration::from_secs(1)).await;
 }
