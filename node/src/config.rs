@@ -10,6 +10,7 @@ use libp2p::Multiaddr;
 use serde::Deserialize;
 use skep_proto::limits;
 use skep_protocol::Prefix;
+use skep_protocol::device::clean_name;
 use toml::{Spanned, Value};
 
 use crate::duration::parse_duration;
@@ -50,6 +51,8 @@ pub struct Config {
     pub allowed_hosts: Vec<String>,
     /// Web origins whose pages may use the API, or `*`.
     pub allowed_origins: Vec<String>,
+    /// What other devices call this one; `None` is the host name.
+    pub device_name: Option<String>,
 }
 
 /// Why a configuration file was not read.
@@ -99,6 +102,7 @@ impl Default for Config {
             prefix: None,
             allowed_hosts: Vec::new(),
             allowed_origins: Vec::new(),
+            device_name: None,
         }
     }
 }
@@ -121,6 +125,7 @@ impl Config {
             self.repair_rate.map(check_repair_rate).transpose()?;
             self.allowed_hosts.iter().try_for_each(|host| check_host(host).map(drop))?;
             self.allowed_origins.iter().try_for_each(|origin| check_origin(origin).map(drop))?;
+            self.device_name.as_deref().map(check_device_name).transpose()?;
             if self.prefix.is_some_and(|prefix| prefix.bits() > MAX_PREFIX_BITS) {
                 return Err(format!("a prefix of more than {MAX_PREFIX_BITS} bits takes too long to mine; shorten it"));
             }
@@ -144,6 +149,16 @@ fn check_grace(grace: Duration) -> Result<Duration, String> {
 
 fn check_repair_rate(rate: u64) -> Result<u64, String> {
     (rate > 0).then_some(rate).ok_or_else(|| "a repair rate of 0 would never heal anything; try \"1MB\"".to_owned())
+}
+
+fn check_device_name(name: &str) -> Result<String, String> {
+    let clean = clean_name(name);
+    if clean == name {
+        return Ok(clean);
+    }
+    Err(format!(
+        "a device's name is 1 to 63 bytes of letters, digits, spaces and signs other than #, / and \\; try {clean:?}"
+    ))
 }
 
 fn check_host(host: &str) -> Result<String, String> {
@@ -194,6 +209,7 @@ struct Entries {
     scrub_rate: Entry,
     allowed_hosts: Entry,
     allowed_origins: Entry,
+    device_name: Entry,
 }
 
 // The parser's own rendering of an error quotes the line, which may hold a ticket.
@@ -226,6 +242,7 @@ fn parse(source: &str, folder: &Path) -> Result<Config, Fault> {
         prefix: None,
         allowed_hosts: read(entries.allowed_hosts, |value| list(value, check_host))?.unwrap_or_default(),
         allowed_origins: read(entries.allowed_origins, |value| list(value, check_origin))?.unwrap_or_default(),
+        device_name: read(entries.device_name, |value| check_device_name(text(value)?))?,
     })
 }
 

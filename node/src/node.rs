@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use skep_coding::Overlay;
+use skep_protocol::device::Devices;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Store, StoreError, Transport, World};
 use skep_protocol::{Peer, Settings};
@@ -42,6 +43,7 @@ pub struct Node {
 struct Parts {
     rejoin: JoinSet<()>,
     peer: Option<Peer>,
+    devices: Option<Devices>,
     transport: Arc<Libp2p>,
     store: Option<Arc<DiskStore>>,
     files: Option<Arc<DiskFiles>>,
@@ -61,13 +63,21 @@ impl Node {
         let token = hex::encode(random::bytes::<32>()?);
         let transport = Arc::new(ports.bind_peers(&membership.key, &config.listen).await?);
 
-        let mut parts =
-            Parts { rejoin: JoinSet::new(), peer: None, transport: transport.clone(), store: None, files: None, dir };
+        let mut parts = Parts {
+            rejoin: JoinSet::new(),
+            peer: None,
+            devices: None,
+            transport: transport.clone(),
+            store: None,
+            files: None,
+            dir,
+        };
         let serving = async {
             parts.dir.save(&Ports::bound(api, &transport))?;
             let (peer, ledgers, notebook) = parts.start_peer(&config, &membership).await?;
+            let devices = parts.start_devices(&peer, &config).await?;
             parts.enter(&peer, &membership).await?;
-            let context = Context::load(peer, ledgers, transport, notebook, &membership, api).await;
+            let context = Context::load(peer, ledgers, devices, transport, notebook, &membership, api).await;
             let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
             // A client that comes at once waits in the listener's backlog.
             parts.dir.save(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
@@ -157,6 +167,13 @@ impl Parts {
         Ok((peer, ledgers, notebook))
     }
 
+    async fn start_devices(&mut self, peer: &Peer, config: &Config) -> Result<Devices, StartError> {
+        let name = config.device_name.clone();
+        let devices = Devices::start(peer, &blocking(|| name.unwrap_or_else(host_name)).await).await;
+        let devices = devices.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?;
+        Ok(self.devices.insert(devices).clone())
+    }
+
     async fn enter(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {
         if membership.entry == Entry::Join {
             peer.join(&membership.contacts).await?;
@@ -191,6 +208,12 @@ impl Parts {
             stop_in_time("store", store.close()).await;
         }
     }
+}
+
+/// Empty if it cannot be found.
+fn host_name() -> String {
+    let from_tool = |_| std::process::Command::new("hostname").output().map(|output| output.stdout);
+    String::from_utf8_lossy(&std::fs::read("/proc/sys/kernel/hostname").or_else(from_tool).unwrap_or_default()).into()
 }
 
 async fn stop_in_time(part: &str, stopping: impl Future<Output = ()>) {

@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+pub mod device;
 pub mod feed;
 pub mod get;
 mod get_folder;

@@ -55,6 +55,9 @@ pub struct Args {
     /// Accept API requests from web pages of this origin; repeatable
     #[arg(long, value_name = "ORIGIN")]
     allow_origin: Vec<String>,
+    /// What other devices call this one [default: the host name]
+    #[arg(long, value_name = "NAME")]
+    device_name: Option<String>,
     /// Read settings from a TOML file; flags override it
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -119,6 +122,7 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
     config.grace = args.grace.or(config.grace);
     config.repair_rate = args.repair_rate.or(config.repair_rate);
     config.scrub_rate = args.scrub_rate.or(config.scrub_rate);
+    config.device_name = args.device_name.or(config.device_name);
     config.prefix = args.prefix;
     override_list(&mut config.listen, args.listen);
     override_list(&mut config.allowed_hosts, args.allow_host);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use parking_lot::Mutex;
 use skep_coding::SecretKey;
+use skep_protocol::device::Devices;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Notebook, StoreError, Transport};
 use skep_protocol::{Network, Peer};
@@ -15,6 +16,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::devices::Questions;
 use super::records::{Batches, Tags};
 use super::reply::ApiError;
 use crate::Ticket;
@@ -28,6 +30,7 @@ const REPAIRS: usize = 4;
 const REMOVALS: usize = 16;
 const STREAMS: usize = 32;
 const DIALS: usize = 4;
+const PAIRINGS: usize = 4;
 const TURN_DEADLINE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Context {
@@ -37,6 +40,8 @@ pub(crate) struct Context {
     pub(crate) stop: CancellationToken,
     pub(crate) tags: Tags,
     pub(super) ledgers: Ledgers,
+    pub(super) devices: Devices,
+    pub(super) questions: Questions,
     pub(super) batches: Batches,
     pub(super) key: SecretKey,
     pub(super) transport: Arc<dyn Transport>,
@@ -47,6 +52,7 @@ pub(crate) struct Context {
     pub(super) removals: Turns,
     pub(super) streams: Turns,
     pub(super) dials: Turns,
+    pub(super) pairings: Turns,
     /// The open websockets and the appends to ledgers, which outlive their connections in the server.
     pub(super) sockets: TaskTracker,
     /// Cancelled to end them.
@@ -59,6 +65,7 @@ impl Context {
     pub(crate) async fn load(
         peer: Peer,
         ledgers: Ledgers,
+        devices: Devices,
         transport: Arc<dyn Transport>,
         notebook: Arc<dyn Notebook>,
         membership: &Membership,
@@ -73,6 +80,8 @@ impl Context {
         Ok(Context {
             peer,
             ledgers,
+            devices,
+            questions: Questions::default(),
             url: format!("http://{api}"),
             stop: CancellationToken::new(),
             tags: Tags::load(notebook.clone()).await?,
@@ -86,6 +95,7 @@ impl Context {
             removals: turns("removals", REMOVALS),
             streams: turns("chunk streams", STREAMS),
             dials: turns("dials", DIALS),
+            pairings: turns("pairings", PAIRINGS),
             sockets: TaskTracker::new(),
             closing: CancellationToken::new(),
             last_disconnect: Mutex::new(None),

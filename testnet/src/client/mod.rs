@@ -2,6 +2,7 @@
 
 mod bee;
 mod care;
+mod device;
 mod download;
 mod error;
 mod feed;
@@ -21,6 +22,7 @@ use skep_node::Contact;
 use skep_node::api::{ErrorBody, Invite, NodeStatus, PeerList};
 use tokio::time::timeout;
 
+pub use device::PendingPairing;
 pub use download::{ByteRange, Download, ParseRangeError, Source};
 pub use error::ClientError;
 pub use ledger::BlockPlace;

@@ -1,0 +1,165 @@
+//! Listing, pairing and unpairing devices.
+//!
+//! A pairing lives as long as the reply that shows its digits, so a client that goes away has refused.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use skep_protocol::device::{DeviceError, DeviceList, Pairing, Target};
+use tokio::sync::oneshot;
+
+use super::control::spell;
+use super::reply::{self, ApiError};
+use super::{Context, Routes, body};
+use crate::net::parse_address;
+
+const BODY_BYTES: usize = 4096;
+
+/// The reply to `GET /skep/devices`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct KnownDevices {
+    /// The multiaddrs at which another device can pair with this one.
+    pub addresses: Vec<String>,
+    /// The devices.
+    #[serde(flatten)]
+    pub devices: DeviceList,
+}
+
+/// The first line of the reply to `POST /skep/devices/pair`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// What the other device calls itself.
+    pub name: String,
+    /// Its key, in hex.
+    pub key: String,
+    /// The six digits that it must show too.
+    pub digits: String,
+}
+
+/// The last line of that reply.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PairingOutcome {
+    /// Why it failed, if it did.
+    pub error: Option<String>,
+}
+
+/// Where the answers go, by the key and the digits that they are about.
+pub(super) type Questions = Mutex<BTreeMap<(String, String), oneshot::Sender<bool>>>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Pair {
+    device: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Answer {
+    key: String,
+    digits: String,
+    yes: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Unpair {
+    name: String,
+}
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .route("/devices", get(list))
+        .route("/devices/pair", post(pair))
+        .route("/devices/answer", post(answer))
+        .route("/devices/unpair", post(unpair))
+}
+
+async fn read<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
+    serde_json::from_slice(&body::whole(body, BODY_BYTES).await?)
+        .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not the expected JSON: {error}")))
+}
+
+async fn list(State(context): State<Arc<Context>>) -> Response {
+    let addresses = spell(context.transport.underlays());
+    reply::json(StatusCode::OK, KnownDevices { addresses, devices: context.devices.list() })
+}
+
+async fn begin(context: &Context, device: Option<String>) -> Result<Pairing, ApiError> {
+    let Some(device) = device else { return Ok(context.devices.pair(Target::Anyone).await?) };
+    match parse_address(&device) {
+        Ok(underlays) => Ok(context.devices.pair(Target::Address(underlays)).await?),
+        Err(cause) => {
+            let is_like_address = device.contains([':', '/']) || device.parse::<std::net::IpAddr>().is_ok();
+            context.devices.pair(Target::Name(device)).await.map_err(|error| match error {
+                DeviceError::Unknown(_) if is_like_address => ApiError::new(StatusCode::BAD_REQUEST, cause),
+                error => error.into(),
+            })
+        }
+    }
+}
+
+async fn pair(State(context): State<Arc<Context>>, body: Body) -> Result<Response, ApiError> {
+    let Pair { device } = read(body).await?;
+    let turn = context.pairings.take().await?;
+    let stopping = || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping; nothing was paired");
+    let pairing = context.stop.run_until_cancelled(begin(&context, device)).await.ok_or_else(stopping)??;
+    let (name, key) = (pairing.name().to_owned(), hex::encode(pairing.key().compressed()));
+    let comparison = Comparison { name, key, digits: pairing.digits().to_owned() };
+    let (sender, answer) = oneshot::channel();
+    let mut questions = context.questions.lock();
+    questions.retain(|_, sender| !sender.is_closed());
+    questions.insert((comparison.key.clone(), comparison.digits.clone()), sender);
+    let first = line(&comparison);
+    let last = async move {
+        let _turn = turn;
+        let error = pairing.conclude(async { answer.await == Ok(true) }).await.err().map(|error| error.to_string());
+        tracing::info!(name = comparison.name, key = comparison.key, error, "a pairing has ended");
+        line(&PairingOutcome { error })
+    };
+    let lines = stream::iter([first]).chain(stream::once(last));
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)).into_response())
+}
+
+fn line(value: &impl Serialize) -> serde_json::Result<String> {
+    serde_json::to_string(value).map(|text| text + "\n")
+}
+
+async fn answer(State(context): State<Arc<Context>>, body: Body) -> Result<Response, ApiError> {
+    let Answer { key, digits, yes } = read(body).await?;
+    let sent = context.questions.lock().remove(&(key, digits)).and_then(|sender| sender.send(yes).ok());
+    sent.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "no pairing with that key and those digits is waiting"))?;
+    Ok(reply::ok())
+}
+
+async fn unpair(State(context): State<Arc<Context>>, body: Body) -> Result<Response, ApiError> {
+    let Unpair { name } = read(body).await?;
+    let key = context.devices.find(&name)?;
+    context.devices.unpair(&key).await?;
+    tracing::info!(name, "unpaired");
+    Ok(reply::ok())
+}
+
+impl From<DeviceError> for ApiError {
+    fn from(error: DeviceError) -> ApiError {
+        let status = match &error {
+            DeviceError::Unknown(_) => StatusCode::NOT_FOUND,
+            DeviceError::Ambiguous(_) | DeviceError::Itself => StatusCode::BAD_REQUEST,
+            DeviceError::Unreachable(_) | DeviceError::Lost | DeviceError::Garbled => StatusCode::BAD_GATEWAY,
+            DeviceError::Unsaved(cause) => return ApiError::from(cause.clone()).saying(&error),
+            _ => StatusCode::CONFLICT,
+        };
+        ApiError::new(status, error)
+    }
+}
