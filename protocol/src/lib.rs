@@ -14,6 +14,7 @@ mod hedge;
 mod lease;
 pub mod ledger;
 mod memory;
+mod notebook;
 mod overlay;
 mod pace;
 mod peer;

@@ -8,6 +8,17 @@ use rand_chacha::ChaCha20Rng;
 use super::is_piece_count;
 use crate::kernel;
 
+/// Some of the pieces themselves, concatenated. It copies only if the padding is among them.
+pub fn pieces(data: &bytes::Bytes, pieces: usize, wanted: Range<usize>) -> bytes::Bytes {
+    let size = piece_bytes(data.len(), pieces);
+    let [start, end] = [wanted.start, wanted.end.max(wanted.start)].map(|piece| piece.min(pieces) * size);
+    let present = data.slice(start.min(data.len())..end.min(data.len()));
+    if present.len() == end - start {
+        return present;
+    }
+    [&present[..], &vec![0; end - start - present.len()]].concat().into()
+}
+
 /// Bounds the memory that a range from a peer can ask for.
 const MAX_ROWS_AT_ONCE: usize = 1 << 16;
 

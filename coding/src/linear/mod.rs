@@ -11,7 +11,7 @@ mod sift;
 mod tableau;
 
 pub use decoder::{Decoder, LinearError, Rank, Row};
-pub use encoder::{coefficients, combine, encode, piece_bytes};
+pub use encoder::{coefficients, combine, encode, piece_bytes, pieces};
 pub use sift::{SIFT_EFFORT, sift};
 
 /// The most pieces that data can be cut into.

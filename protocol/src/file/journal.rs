@@ -7,6 +7,7 @@ use skep_coding::{Address, Level, Reference};
 use skep_proto::notes;
 
 use crate::context::Cx;
+use crate::notebook::Pages;
 use crate::world::{Note, Shelf, StoreError};
 use crate::{Health, LeaseId, Stage, State, health, sync};
 
@@ -201,12 +202,12 @@ async fn last_check(cx: &Cx, root: &Address) -> Result<Option<LastCheck>, StoreE
 
 /// Up to `limit` entries in the order of their root addresses, starting after `after`.
 pub(crate) async fn list(cx: &Cx, after: Option<Address>, limit: usize) -> Result<Vec<UploadEntry>, StoreError> {
-    let mut from = after.map(|root| [&root.as_bytes()[..], &[0xff; 33]].concat()).unwrap_or_default();
+    let from = after.map(|root| [&root.as_bytes()[..], &[0xff; 33]].concat()).unwrap_or_default();
     let mut entries: Vec<UploadEntry> = Vec::new();
-    while entries.len() <= limit {
-        let page = cx.world.notebook.scan(COMMITTED, from, PAGE_ENTRIES).await?;
-        let Some((last, _)) = page.last() else { break };
-        from = [last, &[0][..]].concat();
+    let mut pages = Pages::new(cx, COMMITTED, from);
+    while entries.len() <= limit
+        && let Some(page) = pages.next().await?
+    {
         // A crash can come between a release and the removal of its entry.
         let ids = page.iter().map(|(key, _)| lease_in(key).unwrap_or(LeaseId::MIN)).collect();
         let leases = cx.world.store.leases(ids).await?;

@@ -12,13 +12,13 @@ use tokio::time::{Instant, sleep};
 use super::Health;
 use super::mend::{Mender, Urgency};
 use crate::context::Cx;
+use crate::notebook::Pages;
 use crate::pace::{back_off, until};
 use crate::refusal::field;
 use crate::world::{Note, Shelf, StoreError};
 use crate::{Lease, Stage, UploadError};
 
 const REPAIRS: Shelf = Shelf("repairs");
-const PAGE_ENTRIES: usize = 256;
 /// A folder's small files share their disk syncs. Each large one holds a few megabytes.
 const REPAIRS_AT_ONCE: usize = 8;
 
@@ -74,11 +74,9 @@ pub(super) async fn run(cx: Cx) {
 /// Works on the weakest entries that are due, and returns how long to wait for the next.
 async fn step(cx: &Cx) -> Result<Duration, StoreError> {
     let longest = cx.settings.watch_period();
-    let (mut from, mut pause, mut due) = (Vec::new(), longest, Vec::new());
+    let (mut pages, mut pause, mut due) = (Pages::new(cx, REPAIRS, Vec::new()), longest, Vec::new());
     while due.is_empty() {
-        let page = cx.world.notebook.scan(REPAIRS, from, PAGE_ENTRIES).await?;
-        let Some((last, _)) = page.last() else { return Ok(pause) };
-        from = [last, &[0][..]].concat();
+        let Some(page) = pages.next().await? else { return Ok(pause) };
         for (key, value) in page {
             let repair = notes::Repair::decode(&value[..]).unwrap_or_default();
             let wait = Duration::from_secs(repair.due_unix_secs.saturating_sub(cx.unix_secs()));

@@ -19,6 +19,7 @@ use super::{Health, Query, locate, queue, trees};
 use crate::context::Cx;
 use crate::file::{fetch_root, journal};
 use crate::memory::lazy_lru;
+use crate::notebook::Pages;
 use crate::overlay::distance;
 use crate::pace::until;
 use crate::retrieval::Caching;
@@ -143,11 +144,10 @@ async fn sweep(cx: &Cx, is_routine: bool) -> Result<(), StoreError> {
         after = Some(*last);
         watch_marked(cx, roots, is_routine).await;
     }
-    let mut from = Vec::new();
-    while !cx.view().is_cut_off() {
-        let page = cx.world.notebook.scan(KEYS, from, PAGE_ENTRIES).await?;
-        let Some((last, _)) = page.last() else { break };
-        from = [last, &[0][..]].concat();
+    let mut pages = Pages::new(cx, KEYS, Vec::new());
+    while !cx.view().is_cut_off()
+        && let Some(page) = pages.next().await?
+    {
         let references = page.iter().filter_map(|(key, _)| Reference::try_from(&key[..]).ok()).collect();
         for_each(references, |reference| watch_encrypted(cx, reference)).await;
     }

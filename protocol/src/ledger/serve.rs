@@ -1,6 +1,7 @@
 //! The requests that members make about ledgers: sending one, and answering each kind.
 
 use bytes::Bytes;
+use skep_coding::linear;
 use skep_proto::ledger::{Answer, Ask, Draw, Fragments, Greeting, Tail, answer, ask};
 use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
 use skep_proto::wire::{Refusal, refusal::Reason, reply, request};
@@ -69,13 +70,10 @@ impl Ledger {
         let rows = end.min(draw.first as usize)..end;
         let seal = self.archive.seal(group).await?;
         let (intact, data): (Vec<u8>, Bytes) = match (keep, seal.first_chunk()) {
-            (Keep::Full, Some(digest)) if let Some(bytes) = self.own_group(group, *digest).await => {
-                let mut data = bytes.slice(bytes.len().min(rows.start * size)..bytes.len().min(rows.end * size));
-                if data.len() < rows.len() * size {
-                    data = [&data[..], &vec![0; rows.len() * size - data.len()]].concat().into();
-                }
-                (rows.clone().map(|row| row as u8).collect(), data)
-            }
+            (Keep::Full, Some(digest)) if let Some(bytes) = self.own_group(group, *digest).await => (
+                rows.clone().map(|row| row as u8).collect(),
+                linear::pieces(&bytes, self.charter.shape.k(), rows.clone()),
+            ),
             (Keep::Fragments(_), Some(_)) => {
                 let (intact, fragments): (_, Vec<Bytes>) =
                     self.archive.fragments(group, rows.clone()).await?.into_iter().unzip();

@@ -8,12 +8,13 @@ use super::faults::{edit, lose_index};
 use super::*;
 use crate::store::directory::Directory;
 use crate::store::engine::Engine;
+use crate::store::space::Space;
 
 const LARGE: u32 = 4200;
 
 /// With no writer, so that the sweep moves only when told to.
 fn engine(dir: &TempDir, capacity: Option<u64>) -> Engine {
-    Engine::open(&Arc::new(Directory::open(dir.path()).unwrap()), capacity, true).unwrap()
+    Engine::open(&Arc::new(Directory::open(dir.path()).unwrap()), &Arc::new(Space::new(capacity)), true).unwrap()
 }
 
 #[tokio::test]
