@@ -55,6 +55,10 @@ impl<'a, T: Clone, R: 'a> Hedge<'a, T, R> {
         self.awaited.iter().filter(|awaited| awaited.due.is_some()).map(|awaited| awaited.worth).sum()
     }
 
+    pub fn len(&self) -> usize {
+        self.awaited.len()
+    }
+
     pub fn is_idle(&self) -> bool {
         self.awaited.is_empty()
     }

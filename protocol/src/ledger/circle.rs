@@ -47,6 +47,11 @@ impl Contact {
         cx.membership.read(|table| table.members.get(&self.follower.overlay)?.line().cloned())
     }
 
+    /// Has it asked last for a while.
+    pub fn suspect(&self, cx: &Cx) {
+        self.line(cx).inspect(|line| line.suspect());
+    }
+
     async fn reach(&self, cx: &Cx) -> Result<Arc<Line>, CallError> {
         let _turn = self.dialling.lock().await;
         if let Some(line) = self.line(cx) {
@@ -102,22 +107,21 @@ pub(super) struct Inquiry<'a> {
     ledger: &'a Arc<Ledger>,
     circle: watch::Receiver<Circle>,
     censuses_before: u64,
+    is_over: bool,
 }
 
 impl Inquiry<'_> {
-    /// Returns when something may have changed, or false once a census that is newer than this inquiry has ended.
+    /// Returns when something may have changed, or false if a census that is newer than this inquiry has been seen to end.
     pub async fn news(&mut self) -> bool {
-        if !self.circle.has_changed().unwrap_or(false) {
-            let (begun, ended) = {
-                let circle = self.circle.borrow();
-                (circle.censuses_begun, circle.censuses_ended)
-            };
-            if ended > self.censuses_before {
-                return false;
-            }
-            if begun == self.censuses_before {
-                self.ledger.start_census();
-            }
+        let (begun, ended) = {
+            let circle = self.circle.borrow();
+            (circle.censuses_begun, circle.censuses_ended)
+        };
+        if ended > self.censuses_before {
+            return !std::mem::replace(&mut self.is_over, true);
+        }
+        if begun == self.censuses_before && !self.circle.has_changed().unwrap_or(false) {
+            self.ledger.start_census();
         }
         tokio::select! {
             biased;
@@ -131,7 +135,7 @@ impl Ledger {
     pub fn inquiry(self: &Arc<Self>) -> Inquiry<'_> {
         let circle = self.circle.subscribe();
         let censuses_before = circle.borrow().censuses_begun;
-        Inquiry { ledger: self, circle, censuses_before }
+        Inquiry { ledger: self, circle, censuses_before, is_over: false }
     }
 
     /// Greets every follower that can be found, and returns when all have answered or failed.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use skep_coding::Overlay;
+use skep_coding::{Overlay, Signature};
 use skep_proto::ledger::{self as wire, Fragments, answer, ask};
 use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
 
@@ -51,7 +51,8 @@ struct Drawing<'a> {
     group: u64,
     /// How many of each node's rows. It may turn out to have more than it last said.
     asked: BTreeMap<Overlay, usize>,
-    rows_asked: usize,
+    /// Those that have come, or may yet.
+    rows_taken: usize,
     requests: Hedge<'a, Arc<Portion>, Result<Fragments, CallError>>,
 }
 
@@ -63,12 +64,12 @@ impl Ledger {
 
     pub async fn draw(self: &Arc<Self>, group: u64, mut breadth: Breadth) -> Result<Group> {
         let mut harvest = Harvest::new(self, group).await;
-        let mut inquiry = self.inquiry();
+        let (mut inquiry, mut has_news) = (self.inquiry(), true);
         let mut drawing = Drawing {
             ledger: self,
             group,
             asked: BTreeMap::new(),
-            rows_asked: 0,
+            rows_taken: 0,
             requests: Hedge::new(&self.usual_delay),
         };
         loop {
@@ -86,12 +87,18 @@ impl Ledger {
                 breadth = Breadth::Everyone;
                 continue;
             }
-            if drawing.requests.is_idle() {
-                if !inquiry.news().await {
-                    return Err(harvest.failure());
+            if drawing.requests.is_idle() && !has_news {
+                return Err(harvest.failure());
+            }
+            let lacks_sources = has_news && drawing.requests.expected() == 0;
+            tokio::select! {
+                biased;
+                reply = drawing.next(), if !drawing.requests.is_idle() => {
+                    let Some((Portion { contact, rows }, fragments)) = reply.as_ref().map(|(portion, fragments)| (&**portion, fragments)) else { continue };
+                    let taken = harvest.add(&contact.follower, rows.clone(), fragments.clone()).await;
+                    drawing.settle(contact, rows.len() - taken);
                 }
-            } else if let Some((portion, fragments)) = drawing.next().await {
-                harvest.add(&portion.contact.follower, portion.rows.clone(), fragments).await;
+                news = inquiry.news(), if lacks_sources => has_news = news,
             }
         }
     }
@@ -104,27 +111,28 @@ impl Drawing<'_> {
         if expected >= wanted {
             return;
         }
-        for portion in self.portions() {
-            if expected >= wanted || self.rows_asked >= MOST_ROWS_IN_K * self.ledger.charter.shape.k().max(16) {
+        for portion in self.portions(wanted == usize::MAX) {
+            if expected >= wanted || self.rows_taken >= MOST_ROWS_IN_K * self.ledger.charter.shape.k().max(16) {
                 break;
             }
             self.asked.insert(portion.contact.follower.overlay, portion.rows.end);
             expected += portion.rows.len();
-            self.rows_asked += portion.rows.len();
+            self.rows_taken += portion.rows.len();
             let portion = Arc::new(portion);
             self.requests.send(portion.clone(), portion.rows.len(), fetch(self.ledger, self.group, portion));
         }
     }
 
     /// What is left to ask for, the best first: whole groups need no decoding, and this node's own rows no network.
-    fn portions(&self) -> Vec<Portion> {
+    /// An audit takes them as they come, so that over many groups it hears everyone.
+    fn portions(&self, is_audit: bool) -> Vec<Portion> {
         let (ledger, shape) = (self.ledger, self.ledger.charter.shape);
         let own = ledger.holdings().map(|holdings| (Contact::new(ledger.announcement()), holdings));
         let mut sources: Vec<_> =
             own.into_iter().chain(ledger.sources()).filter(|(_, holdings)| self.group < holdings.groups).collect();
         let is_slow = |contact: &Contact| contact.line(&ledger.cx).is_some_and(|line| line.is_suspect());
         sources.sort_by_cached_key(|(contact, holdings)| {
-            (is_slow(contact), holdings.keeping.at(self.group) != Keep::Full)
+            (is_slow(contact), !is_audit && holdings.keeping.at(self.group) != Keep::Full)
         });
         let per_reply = FRAGMENT_BYTES_PER_REPLY / shape.fragment_bytes();
         let mut portions = Vec::new();
@@ -137,14 +145,20 @@ impl Drawing<'_> {
         portions
     }
 
+    /// One that sends less than it said that it has is not counted on until it speaks again.
+    fn settle(&mut self, contact: &Contact, rows_lacking: usize) {
+        self.rows_taken -= rows_lacking;
+        if rows_lacking > 0 {
+            self.ledger.write_off(&contact.follower.overlay);
+        }
+    }
+
     /// The next reply, or `None` when a request has failed or become late.
     async fn next(&mut self) -> Option<(Arc<Portion>, Fragments)> {
         match self.requests.next().await? {
             Event::Answered(portion, Ok(fragments)) => return Some((portion, fragments)),
-            // It lacks this group, and may well have the next.
-            Event::Answered(_, Err(CallError::Refused(..))) => {}
-            Event::Answered(portion, Err(_)) => self.ledger.write_off(&portion.contact.follower.overlay),
-            Event::Late(portion) => portion.contact.line(&self.ledger.cx)?.suspect(),
+            Event::Answered(portion, Err(_)) => self.settle(&portion.contact, portion.rows.len()),
+            Event::Late(portion) => portion.contact.suspect(&self.ledger.cx),
         }
         None
     }
@@ -156,7 +170,7 @@ async fn fetch(ledger: &Arc<Ledger>, group: u64, portion: Arc<Portion>) -> Resul
         return Ok(ledger.own_fragments(&draw).await?);
     }
     match portion.contact.ask(&ledger.cx, ledger.charter.id, ask::Body::Draw(draw)).await? {
-        answer::Body::Fragments(fragments) => Ok(fragments),
+        answer::Body::Fragments(fragments) if fragments.signature.len() == size_of::<Signature>() => Ok(fragments),
         _ => Err(CallError::Garbled),
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use skep_coding::linear;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::draw::{Breadth, Group};
 use super::error::Result;
@@ -56,6 +56,7 @@ async fn keep_up(ledger: &Arc<Ledger>) {
                 tracing::debug!(ledger = %ledger.charter.id, %error, "cannot keep up");
                 until(Instant::now() + back_off(failures, LONGEST_REST), &ledger.wake).await;
             }
+            None if ledger.holdings().is_some_and(|holdings| !holdings.unsound.is_empty()) => sleep(FIRST_REST).await,
             None => ledger.wake.notified().await,
         }
     }
@@ -91,14 +92,31 @@ impl Ledger {
                 return Ok(());
             }
             let _writing = self.writing.lock().await;
-            let mut holdings = self.followed()?;
-            let before = (holdings.groups, holdings.checked);
-            let outcome = self.advance(&mut holdings, self.latest()).await;
-            if outcome.is_ok() || before != (holdings.groups, holdings.checked) {
-                self.settle(&holdings).await?;
+            let (latest, checked) = (self.latest(), self.followed()?.checked);
+            if let Err(error) = self.go_to(latest).await {
+                // The latest head may have gone with its owner. The blocks before it should still gain a holder.
+                let held = self.sources().into_iter().filter_map(|(_, holdings)| holdings.tail(&self.charter));
+                let best = held
+                    .filter(|head| (checked.offset + 1..latest.end.offset).contains(&head.end.offset))
+                    .max_by_key(|head| head.end.offset);
+                let groups = self.followed()?.groups;
+                if let Some(head) = best.filter(|head| self.charter.split(head.end.offset).0 >= groups) {
+                    self.check_unforked()?;
+                    self.go_to(head).await?;
+                }
+                return Err(error);
             }
-            outcome?;
         }
+    }
+
+    async fn go_to(self: &Arc<Self>, target: Head) -> Result<()> {
+        let mut holdings = self.followed()?;
+        let before = (holdings.groups, holdings.checked);
+        let outcome = self.advance(&mut holdings, target).await;
+        if outcome.is_ok() || before != (holdings.groups, holdings.checked) {
+            self.settle(&holdings).await?;
+        }
+        outcome
     }
 
     async fn settle(self: &Arc<Self>, holdings: &Holdings) -> Result<()> {
@@ -167,8 +185,7 @@ impl Ledger {
     /// Like [`Ledger::draw`], but it goes on while the caller is busy with an earlier group.
     pub fn draw_ahead(self: &Arc<Self>, group: u64, breadth: Breadth) -> impl Future<Output = Result<Group>> + use<> {
         let ledger = self.clone();
-        let task = self.cx.spawn_owned(async move { ledger.draw(group, breadth).await });
-        async { task.await.ok().flatten().unwrap_or(Err(super::LedgerError::Stopped)) }
+        self.ahead(async move { ledger.draw(group, breadth).await })
     }
 
     /// Writes this node's part of a group.

@@ -75,20 +75,20 @@ impl<'a> Harvest<'a> {
         self.missing() == 0 && self.failed_with != Some((self.sheaves.len(), true))
     }
 
-    /// Takes a reply to a request for the rows `asked`, unless it is malformed or of another history.
-    pub async fn add(&mut self, from: &Follower, asked: Range<usize>, fragments: Fragments) {
+    /// Takes a reply to a request for the rows `asked`, unless it is malformed or of another history. Returns the rows taken.
+    pub async fn add(&mut self, from: &Follower, asked: Range<usize>, fragments: Fragments) -> usize {
         let (ledger, charter) = (self.ledger, &self.ledger.charter);
         let is_well_formed = fragments.rows.is_sorted_by(|a, b| a < b)
             && fragments.rows.iter().all(|row| asked.contains(&usize::from(*row)))
             && fragments.data.len() == fragments.rows.len() * charter.shape.fragment_bytes();
         if !is_well_formed || fragments.rows.is_empty() {
-            return;
+            return 0;
         }
         if !self.seal.is_some_and(|seal| fragments.seal.starts_with(&seal.digest)) {
-            let Some(theirs) = Seal::verify(charter, ledger.compute(), self.group, &fragments.seal) else { return };
+            let Some(theirs) = Seal::verify(charter, ledger.compute(), self.group, &fragments.seal) else { return 0 };
             if self.seal.is_some() {
                 ledger.note_fork(ledger.latest().end.blocks.saturating_sub(1), None).await;
-                return;
+                return 0;
             }
             self.seal = Some(theirs);
         }
@@ -96,7 +96,9 @@ impl<'a> Harvest<'a> {
         for row in coefficients.chunks(charter.shape.k()) {
             self.rank.add(row);
         }
+        let taken = fragments.rows.len();
         self.sheaves.push(Sheaf { from: from.clone(), fragments, coefficients: coefficients.into() });
+        taken
     }
 
     /// Decodes. With everyone's rows it also sifts out lies, and convicts those who told them.

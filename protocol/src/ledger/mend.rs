@@ -11,7 +11,7 @@ use super::error::Result;
 use super::holdings::{Holdings, Keep};
 use super::names::sha256;
 use super::signed::{Position, Seal};
-use super::state::Ledger;
+use super::state::{Ledger, hull};
 
 impl Ledger {
     /// Whether this node's part of a group is as it was written. The tail is group number `holdings.groups`.
@@ -65,6 +65,7 @@ impl Ledger {
 
     /// Replaces what is damaged among the groups that were noted. One that cannot be had does not hold up the rest.
     pub async fn mend(self: &Arc<Self>) -> Result<()> {
+        self.state.send_modify(|state| state.lately_damaged = 0..0);
         let unsound = self.followed()?.unsound;
         if unsound.is_empty() {
             return Ok(());
@@ -76,14 +77,13 @@ impl Ledger {
             if !self.is_intact(&holdings, group).await
                 && let Err(error) = self.replace(&holdings, group).await
             {
-                (left, trouble) = (if left.is_empty() { group } else { left.start }..group + 1, Err(error));
+                (left, trouble) = (hull(&left, &(group..group + 1)), Err(error));
             }
         }
         self.archive.sync(&holdings).await?;
         self.commit(move |state| {
-            // Damage that was noted meanwhile is left for the next round.
-            if let Some(holdings) = state.holdings.as_mut().filter(|holdings| holdings.unsound == unsound) {
-                holdings.unsound = left.clone();
+            if let Some(holdings) = &mut state.holdings {
+                holdings.unsound = hull(&left, &state.lately_damaged);
             }
         })
         .await?;

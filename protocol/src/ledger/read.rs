@@ -9,12 +9,15 @@ use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 use skep_proto::ledger::{Find, Place, answer, ask, find};
 
+use super::circle::Contact;
 use super::draw::Breadth;
 use super::error::Result;
+use super::holdings::Holdings;
 use super::intake::check_block;
 use super::signed::Header;
 use super::state::Ledger;
 use super::{BlockHash, BlockName, LedgerError};
+use crate::hedge::{Event, Hedge};
 use crate::refusal::{field, word};
 
 /// Followers that are asked at once where a block is, so that a slow one costs nothing.
@@ -99,7 +102,7 @@ impl Reader {
         let (window, rule, source) = (ledger.window(), Some(ledger.charter.kind.rule()), ledger.clone());
         let pieces = stream::iter(groups).map(move |group| {
             let (from, to) = (source.length_in(group, start), source.length_in(group, end));
-            let extent = source.clone().extent(group, to, last.clone());
+            let extent = source.ahead(source.clone().extent(group, to, last.clone()));
             async move { Ok::<_, LedgerError>(extent.await?.bytes.slice(from..to)) }
         });
         let state = (pieces.buffered(window).boxed(), rule, header.length, ledger);
@@ -182,38 +185,41 @@ impl Ledger {
         };
         let (mut reader, mut inquiry) = (self.reader(), self.inquiry());
         let (mut asked, mut tried, mut failure) = (BTreeSet::new(), BTreeSet::new(), None);
-        let mut places = stream::iter([self.own_place(&wanted).await]).boxed();
-        loop {
-            while let Some(place) = places.next().await {
-                let Some(place) = place.filter(|place| tried.insert((place.index, place.offset))) else { continue };
+        let (mut place, mut requests, mut has_news) =
+            (self.own_place(&wanted).await, Hedge::new(&self.usual_delay), true);
+        while has_news || !requests.is_idle() {
+            if let Some(place) = place.take().filter(|place| !tried.contains(&(place.index, place.offset))) {
+                let names =
+                    |header: &Header| [BlockName::Height(first_height + place.index), BlockName::Hash(header.hash)];
                 match reader.header(place.index, place.offset).await {
-                    Ok(Some(header))
-                        if [BlockName::Height(first_height + place.index), BlockName::Hash(header.hash)]
-                            .contains(&name) =>
-                    {
-                        return Ok(reader.into_block(place, header));
-                    }
+                    Ok(Some(header)) if names(&header).contains(&name) => return Ok(reader.into_block(place, header)),
                     // It may lie past the latest head that is known here so far.
-                    Ok(_) => drop(tried.remove(&(place.index, place.offset))),
-                    Err(error) => failure = Some(error),
+                    Ok(_) => {}
+                    Err(error) => (_, failure) = (tried.insert((place.index, place.offset)), Some(error)),
                 }
             }
-            let mut sources = self.sources();
-            sources.retain(|(contact, holdings)| asked.insert((contact.follower.overlay, holdings.checked.blocks)));
-            if sources.is_empty() && !inquiry.news().await {
-                break;
+            let is_unasked = |(contact, holdings): &(Contact, Holdings)| {
+                asked.insert((contact.follower.overlay, holdings.checked.blocks))
+            };
+            for (contact, _) in
+                self.sources().into_iter().filter(is_unasked).take(FINDERS.saturating_sub(requests.expected()))
+            {
+                let (cx, id, find) = (self.cx.clone(), self.charter.id, Find { block: Some(wanted.clone()) });
+                requests.send(
+                    contact.clone(),
+                    1,
+                    self.ahead(async move { Ok(contact.ask(&cx, id, ask::Body::Find(find)).await) }),
+                );
             }
-            let (ledger, wanted) = (self.clone(), wanted.clone());
-            let asks = stream::iter(sources).map(move |(contact, _)| {
-                let (ledger, find) = (ledger.clone(), Find { block: Some(wanted.clone()) });
-                async move {
-                    match contact.ask(&ledger.cx, ledger.charter.id, ask::Body::Find(find)).await {
-                        Ok(answer::Body::Place(place)) => Some(place),
-                        _ => None,
-                    }
-                }
-            });
-            places = asks.buffer_unordered(FINDERS).boxed();
+            tokio::select! {
+                biased;
+                Some(event) = requests.next(), if !requests.is_idle() => match event {
+                    Event::Answered(_, Ok(Ok(answer::Body::Place(found)))) => (place, has_news) = (Some(found), true),
+                    Event::Answered(..) => has_news = true,
+                    Event::Late(contact) => contact.suspect(&self.cx),
+                },
+                news = inquiry.news(), if has_news && requests.expected() == 0 => has_news = news,
+            }
         }
         let blocks = self.latest().end.blocks;
         let indexed = self.holdings().into_iter().chain(self.sources().into_iter().map(|(_, holdings)| holdings));

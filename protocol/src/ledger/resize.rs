@@ -1,5 +1,6 @@
 //! Changes how much of a ledger this node keeps.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,9 @@ use super::error::Result;
 use super::holdings::{Holdings, Keep, Keeping};
 use super::safety::assess;
 use super::state::Ledger;
+
+/// Groups, beside the first and the last, whose fragments are fetched and checked before any are deleted.
+const AUDITS: usize = 6;
 
 /// The blocks that a shrink applies to. A group goes by its newest block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,7 +64,11 @@ impl Ledger {
         match keeping {
             Some(keeping) if before.keeping.newest == Keep::Full => self.convert(before, keeping).await?,
             Some(keeping) => self.commit_holdings(Holdings { keeping, ..before }).await?,
-            None => self.commit(|state| state.holdings = None).await?,
+            // The files go first: after a crash, nothing would know of them any more.
+            None => {
+                self.archive.sweep(None).await?;
+                self.commit(|state| state.holdings = None).await?;
+            }
         }
         self.tidy().await.map(drop)
     }
@@ -78,15 +86,24 @@ impl Ledger {
     pub async fn check_spared(self: &Arc<Self>, before: &Holdings, keeping: Option<Keeping>) -> Result<()> {
         self.census().await;
         let after = keeping.map(|keeping| Holdings { keeping, ..before.clone() });
-        let (charter, head, before) = (self.charter, self.latest(), before.clone());
-        // With nothing in it, it adds only the places where this node's holdings changed.
-        let marks = Holdings { unsound: 0..u64::MAX, ..before.clone() };
-        let mut followers = self.followers(after.clone());
-        followers.push((charter.owner, marks));
-        let loses = move |group| match &after {
-            Some(after) => group < before.groups && after.keeping.at(group) < before.keeping.at(group),
-            None => group < before.groups || (group == before.groups && before.tail(&charter).is_some()),
+        let (charter, head, groups, has_tail) =
+            (self.charter, self.latest(), before.groups, before.tail(&self.charter).is_some());
+        let keepings = (before.keeping.clone(), after.as_ref().map(|after| after.keeping.clone()));
+        let loses = move |group| match &keepings {
+            (before, Some(after)) => group < groups && after.at(group) < before.at(group),
+            (_, None) => group < groups || (group == groups && has_tail),
         };
+        // Those who lie about a sample, or lack it, are left out of the count.
+        let picked = (0..AUDITS).map(|_| u64::from_be_bytes(self.cx.random()) % groups.max(1));
+        let sample: BTreeSet<u64> =
+            picked.chain([0, groups.saturating_sub(1)]).filter(|group| *group < groups && loses(*group)).collect();
+        for group in sample {
+            self.draw(group, Breadth::Everyone).await?;
+        }
+        self.check_unforked()?;
+        let mut followers = self.followers(after);
+        // With nothing in it, it adds only the places where this node's holdings changed.
+        followers.push((charter.owner, Holdings { unsound: 0..u64::MAX, ..before.clone() }));
         match self.cx.offload(move || assess(&charter, &head, &followers, loses)).await.lost {
             Some((group, found)) => Err(LedgerError::WouldLose { group, found, needed: charter.shape.k() }),
             None => Ok(()),

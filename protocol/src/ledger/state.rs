@@ -1,5 +1,6 @@
 //! One ledger as this node knows it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -26,6 +27,8 @@ pub(super) struct State {
     /// `None` unless this node follows the ledger.
     pub holdings: Option<Holdings>,
     pub horizon: Horizon,
+    /// What was found damaged since the last round of mending began.
+    pub lately_damaged: Range<u64>,
     /// Why the last attempt to catch up failed.
     pub trouble: Option<LedgerError>,
     /// Attempts to catch up that have begun, and that have ended.
@@ -49,6 +52,15 @@ impl State {
             None => Some(holdings),
             Some(keeping) => Some(Holdings { keeping: keeping?, ..holdings }),
         }
+    }
+}
+
+/// The least range that has both.
+pub(super) fn hull(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
+    match (a.is_empty(), b.is_empty()) {
+        (true, _) => b.clone(),
+        (_, true) => a.clone(),
+        _ => a.start.min(b.start)..a.end.max(b.end),
     }
 }
 
@@ -81,7 +93,14 @@ impl Ledger {
             cx: cx.clone(),
             archive: Archive::new(files, charter),
             charter,
-            state: watch::Sender::new(State { holdings, horizon, trouble: None, attempts: (0, 0), shrinking_to: None }),
+            state: watch::Sender::new(State {
+                holdings,
+                horizon,
+                lately_damaged: 0..0,
+                trouble: None,
+                attempts: (0, 0),
+                shrinking_to: None,
+            }),
             circle: watch::Sender::default(),
             liars: liars.into(),
             usual_delay: UsualDelay::default(),
@@ -160,18 +179,27 @@ impl Ledger {
         receiver.await.unwrap_or(Err(LedgerError::Stopped))
     }
 
+    /// Runs `work` whether or not the caller is looking, and until it is dropped. Work that is merely left unpolled may
+    /// be holding a turn that others wait for.
+    pub fn ahead<T: Send + 'static, F>(&self, work: F) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let task = self.cx.spawn_owned(work);
+        async { task.await.ok().flatten().unwrap_or(Err(LedgerError::Stopped)) }
+    }
+
     /// Notes that this node's own part of some groups is damaged, for the follower's task to mend.
-    pub fn note_damage(&self, groups: std::ops::Range<u64>) {
-        self.state.send_modify(|state| {
-            if let Some(Holdings { unsound, .. }) = &mut state.holdings {
-                *unsound = if unsound.is_empty() {
-                    groups
-                } else {
-                    unsound.start.min(groups.start)..unsound.end.max(groups.end)
-                };
-            }
+    pub fn note_damage(&self, groups: Range<u64>) {
+        let is_news = self.state.send_if_modified(|state| {
+            state.lately_damaged = hull(&state.lately_damaged, &groups);
+            let Some(Holdings { unsound, .. }) = &mut state.holdings else { return false };
+            std::mem::replace(unsound, hull(unsound, &groups)) != *unsound
         });
-        self.wake.notify_one();
+        // Mending reads the damage too, and must not cut its own pause short.
+        if is_news {
+            self.wake.notify_one();
+        }
     }
 
     /// Compares a head with the history that is known here, and takes it as the latest if it is.
@@ -184,7 +212,10 @@ impl Ledger {
             }
             _ => (latest.end.blocks == head.end.blocks).then_some(latest.end.tip),
         };
-        if ours.is_some_and(|tip| tip != head.end.tip) {
+        // The same blocks, appended again at another time, have the same hashes under other headers.
+        let mut own_heads = self.holdings().and_then(|holdings| holdings.reached).into_iter().chain([latest]);
+        let differs = own_heads.any(|own| own.end == head.end && own.tail_digest != head.tail_digest);
+        if differs || ours.is_some_and(|tip| tip != head.end.tip) {
             self.note_fork(head.end.blocks.saturating_sub(1), Some(head)).await;
         } else if self.state.send_if_modified(|state| {
             let is_later = head.end.blocks > state.horizon.latest.end.blocks;

@@ -81,6 +81,8 @@ impl Ledger {
     pub async fn reach(self: &Arc<Self>) -> Reach {
         self.census().await;
         let (charter, head, followers) = (self.charter, self.latest(), self.followers(self.holdings()));
+        // After a fork, nobody can tell whose fragments belong together.
+        let is_one = self.check_unforked().is_ok();
         self.cx
             .offload(move || {
                 let safety = assess(&charter, &head, &followers, |_| true);
@@ -91,8 +93,8 @@ impl Ledger {
                         .filter(|(_, holdings)| holdings.keeping.newest == Keep::Full)
                         .count(),
                     fragments: safety.fragments,
-                    recoverable: safety.lost.is_none(),
-                    survives_followers: safety.survives,
+                    recoverable: is_one && safety.lost.is_none(),
+                    survives_followers: if is_one { safety.survives } else { 0 },
                 }
             })
             .await

@@ -1,5 +1,6 @@
 //! Gets the newest bytes, which followers keep whole until their group is full.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,10 +9,16 @@ use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
 
 use super::LedgerError;
 use super::circle::Contact;
+use super::draw::Breadth;
 use super::error::Result;
+use super::holdings::Holdings;
 use super::names::sha256;
 use super::signed::Head;
 use super::state::Ledger;
+use crate::hedge::{Event, Hedge};
+
+/// Each may bring as much as a group.
+const TAILS_AT_ONCE: usize = 8;
 
 impl Ledger {
     /// The tail that this node keeps, with its head, if it is intact.
@@ -40,36 +47,49 @@ impl Ledger {
         // After a fork the new tail does not begin with the old one.
         let starts =
             if known.is_empty() || known.len() >= length { vec![Bytes::new()] } else { vec![known, Bytes::new()] };
-        let (mut inquiry, mut tried) = (self.inquiry(), Vec::new());
-        loop {
-            for (contact, holdings) in self.sources() {
-                let has_it = holdings
-                    .tail(&self.charter)
-                    .is_some_and(|theirs| holdings.groups == group && theirs.end.offset >= head.end.offset);
-                if !has_it || tried.contains(&contact.follower.overlay) {
-                    continue;
-                }
-                tried.push(contact.follower.overlay);
-                for start in &starts {
-                    let Some(bytes) = self.extend(&contact, group, start, length).await else { break };
-                    if let Some(tail) = self.if_tail_of(head, bytes).await {
-                        return Ok(tail);
-                    }
-                }
-            }
-            // The chain has grown meanwhile, and that group is full.
-            if group < self.charter.split(self.latest().end.offset).0
-                && let Ok(full) = self.draw(group, super::draw::Breadth::Enough).await
-                && let Some(tail) = self.if_tail_of(head, full.bytes).await
+        let (mut inquiry, mut has_news, mut tried) = (self.inquiry(), true, BTreeSet::new());
+        let mut requests = Hedge::new(&self.usual_delay);
+        while has_news || !requests.is_idle() {
+            let has_it = |holdings: &Holdings| {
+                holdings.groups == group
+                    && holdings.tail(&self.charter).is_some_and(|theirs| theirs.end.offset >= head.end.offset)
+            };
+            if requests.expected() == 0
+                && requests.len() < TAILS_AT_ONCE
+                && let Some((contact, _)) = self
+                    .sources()
+                    .into_iter()
+                    .find(|(contact, holdings)| has_it(holdings) && tried.insert(contact.follower.overlay))
             {
-                return Ok(tail);
+                requests.send(contact.clone(), 1, self.fetch_tail(contact, head, &starts));
             }
-            if !inquiry.news().await {
-                return Err(LedgerError::Unreachable(
-                    "the newest blocks, which are kept whole until their group is full",
-                ));
+            tokio::select! {
+                biased;
+                Some(event) = requests.next(), if !requests.is_idle() => match event {
+                    Event::Answered(_, Some(tail)) => return Ok(tail),
+                    Event::Answered(..) => has_news = true,
+                    Event::Late(contact) => contact.suspect(&self.cx),
+                },
+                news = inquiry.news(), if has_news && requests.expected() == 0 => has_news = news,
             }
         }
+        // The chain has grown meanwhile, and that group is full.
+        if group < self.charter.split(self.latest().end.offset).0
+            && let Some(tail) = self.if_tail_of(head, self.draw(group, Breadth::Enough).await?.bytes).await
+        {
+            return Ok(tail);
+        }
+        Err(LedgerError::Unreachable("the newest blocks, which are kept whole until their group is full"))
+    }
+
+    async fn fetch_tail(&self, contact: Contact, head: &Head, starts: &[Bytes]) -> Option<Bytes> {
+        let (group, length) = self.charter.split(head.end.offset);
+        for start in starts {
+            if let Some(tail) = self.if_tail_of(head, self.extend(&contact, group, start, length).await?).await {
+                return Some(tail);
+            }
+        }
+        None
     }
 
     async fn extend(&self, contact: &Contact, group: u64, start: &[u8], length: usize) -> Option<Bytes> {

@@ -271,7 +271,7 @@ async fn false_places_and_tails_are_passed_over() {
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_follower_is_replaced() {
-    let mut chain = Chain::new(8, 10, 1000, &[900; 6]).await;
+    let mut chain = Chain::new(8, 10, 1000, &[900, 900, 900, 900, 900, 10]).await;
     chain.follow(1..7, 5).await;
     chain.cluster.kill(0).await;
     chain.status(7).await;
@@ -279,6 +279,18 @@ async fn a_slow_follower_is_replaced() {
     for height in 0..6 {
         let (got, took) = timed(chain.get(7, BlockName::Height(height))).await;
         assert!(got.unwrap().0 == chain.blocks[height as usize].1 && took < Duration::from_secs(2), "{took:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_ends_when_the_followers_that_it_knew_have_just_died() {
+    let mut chain = Chain::new(7, 8, 1000, &[900; 3]).await;
+    chain.follow(1..6, 2).await;
+    chain.status(6).await;
+    chain.kill(0..3).await;
+    for _ in 0..4 {
+        let outcome = tokio::time::timeout(MINUTE, chain.get(6, BlockName::Height(0))).await;
+        assert_eq!(outcome, Ok(Err(LedgerError::TooFewFragments { group: 0, found: 6, needed: 8 })));
     }
 }
 
@@ -402,4 +414,44 @@ async fn a_failed_append_leaves_no_trace() {
         chain.cluster.ledgers(1).status([9; 32].into()).await.unwrap_err(),
         LedgerError::Unknown([9; 32].into())
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shrink_does_not_count_on_liars() {
+    let chain = Chain::new(3, 4, 1000, &[5000]).await;
+    chain.follow(1..3, 4).await;
+    chain.cluster.ledgers(0).shrink(chain.id, 0, Blocks::All, false).await.unwrap();
+    chain.make_lie(2, 0..4).await;
+    let refusal = chain.cluster.ledgers(1).shrink(chain.id, 2, Blocks::All, false).await;
+    assert_eq!(refusal, Err(LedgerError::WouldLose { group: 0, found: 2, needed: 4 }));
+}
+
+#[tokio::test(start_paused = true)]
+async fn damage_that_cannot_be_mended_is_retried_ever_less_often() {
+    let chain = Chain::new(2, 4, 1000, &[5000]).await;
+    chain.cluster.files(0).flip(&chain.path("stream"), 1500);
+    assert!(chain.cluster.ledgers(1).verify(chain.id, |_| ()).await.is_err());
+    chain.cluster.wire().reset_traffic();
+    pass(5 * MINUTE).await;
+    assert!(chain.cluster.wire().traffic().requests < 300, "{:?}", chain.cluster.wire().traffic());
+    assert!(!chain.status(1).await.reach.unwrap().recoverable);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_head_that_died_with_its_owner_does_not_hide_the_blocks_before_it() {
+    let mut chain = Chain::new(3, 4, 1000, &[100]).await;
+    chain.follow(1..2, 2).await;
+    let withhold = |reply: &mut skep_proto::wire::Reply| {
+        if let Some(reply::Body::Ledger(Answer { body: Some(answer::Body::Tail(tail)) })) = &mut reply.body {
+            tail.clear();
+        }
+    };
+    chain.cluster.wire().set_tamper(0, Some(std::sync::Arc::new(withhold)));
+    chain.append(&[100]).await;
+    pass(Duration::from_secs(1)).await;
+    chain.cluster.kill(0).await;
+    chain.cluster.ledgers(2).follow(chain.id, Keep::Fragments(2)).await.unwrap();
+    assert!(matches!(chain.cluster.ledgers(2).caught_up(chain.id).await, Err(LedgerError::Unreachable(_))));
+    chain.cluster.kill(1).await;
+    assert_eq!(chain.get(2, BlockName::Height(0)).await.unwrap().0, chain.blocks[0].1);
 }
