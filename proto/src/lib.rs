@@ -25,3 +25,9 @@ pub mod ledger {
 pub mod device {
     include!(concat!(env!("OUT_DIR"), "/skep.device.rs"));
 }
+
+/// What paired devices say to each other about the drive.
+#[allow(missing_docs)]
+pub mod drive {
+    include!(concat!(env!("OUT_DIR"), "/skep.drive.rs"));
+}

@@ -28,5 +28,7 @@ pub const HOPS: u32 = 32;
 pub const COPIES: usize = 16;
 /// The most bytes of fragments in one reply, and so the largest fragment.
 pub const FRAGMENT_BYTES_PER_REPLY: usize = 1 << 20;
+/// The most bytes of rows or records in one of the drive's replies: eight rows of a full generation, and some.
+pub const DRIVE_BYTES_PER_MESSAGE: usize = 3 << 19;
 
 const _: () = assert!(BATCH_CHUNKS * (4201 + 64) + BATCH_TAGS * 128 < FRAME_BYTES);

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use crate::drive;
 use crate::file::journal::Reserved;
 use crate::health::WatchState;
 use crate::ledger::Library;
@@ -46,6 +47,7 @@ pub(crate) struct Context {
     /// Weak, because it holds this.
     ledgers: OnceLock<Weak<Library>>,
     devices: OnceLock<Weak<device::Core>>,
+    drive: OnceLock<Weak<drive::Core>>,
     rng: Mutex<ChaCha20Rng>,
     started: Instant,
     tasks: TaskTracker,
@@ -66,6 +68,7 @@ impl Context {
             signed_writes: tokio::sync::Mutex::default(),
             ledgers: OnceLock::new(),
             devices: OnceLock::new(),
+            drive: OnceLock::new(),
             rng: Mutex::new(ChaCha20Rng::from_seed(world.seed)),
             started: Instant::now(),
             tasks: TaskTracker::new(),
@@ -98,6 +101,14 @@ impl Context {
     pub fn attach_devices(&self, core: &Arc<device::Core>) {
         let _ = self.devices.set(Arc::downgrade(core));
         self.hold(core.clone());
+    }
+
+    pub fn drive(&self) -> Option<Arc<drive::Core>> {
+        self.drive.get()?.upgrade()
+    }
+
+    pub fn attach_drive(&self, core: &Arc<drive::Core>) {
+        let _ = self.drive.set(Arc::downgrade(core));
     }
 
     /// Keeps `part` until the peer stops.

@@ -6,6 +6,7 @@
 mod call;
 mod context;
 pub mod device;
+pub mod drive;
 mod feed;
 mod fields;
 mod file;

@@ -13,7 +13,7 @@ use crate::context::Cx;
 use crate::overlay::{handshake, news, seat};
 use crate::refusal::refuse;
 use crate::world::{Incoming, Link, Responder};
-use crate::{Lease, device, health, ledger, push, retrieval, sync};
+use crate::{Lease, device, drive, health, ledger, push, retrieval, sync};
 
 /// Memory for all requests being answered. Past it, peers are told to try again.
 const BUDGET_BYTES: usize = 64 << 20;
@@ -68,11 +68,15 @@ async fn answer(
         Some(Body::Hello(hello)) => return Ok(Some(reply::Body::Hello(handshake::answer(cx, link, &hello)?))),
         Some(Body::Seat(seat)) => return Ok(Some(reply::Body::Seating(seat::answer(cx, &link, seat).boxed().await?))),
         Some(Body::Device(ask)) => return Ok(device::answer(cx, link, ask).boxed().await?.map(reply::Body::Device)),
+        Some(Body::Drive(ask)) => {
+            let line = device::line_of(cx, &link).await.ok_or_else(|| refuse(Reason::NotAMember, "not paired"))?;
+            return Ok(Some(reply::Body::Drive(drive::answer(cx, &line, ask).boxed().await?)));
+        }
         Some(body) => body,
     };
     let line = cx.membership.line_of(&link).await.ok_or_else(|| refuse(Reason::NotAMember, "no handshake yet"))?;
     Ok(match body {
-        Body::Hello(_) | Body::Seat(_) | Body::Device(_) => None,
+        Body::Hello(_) | Body::Seat(_) | Body::Device(_) | Body::Drive(_) => None,
         Body::Peers(_) => Some(reply::Body::News(news::for_peer(cx, &line.overlay))),
         Body::News(told) => news::hear(cx, &line, told).map(|()| None)?,
         Body::Get(get) => retrieval::answer(cx, &line, get, responder).boxed().await.map(|()| None)?,

@@ -5,6 +5,7 @@ mod churn;
 mod coincidences;
 mod deletion;
 mod devices;
+mod drive;
 mod feeds;
 mod files;
 mod folders;

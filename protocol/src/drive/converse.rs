@@ -1,0 +1,246 @@
+//! Keeps each linked device told of what is on this one's disk, and pulls the changes that the others have.
+//!
+//! Changes are pulled from one device at a time, so that each arrives once however many have it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use skep_coding::PublicKey;
+use skep_proto::drive::{Answer, Compare, Pull, Tell, ask};
+use skep_proto::limits::DRIVE_BYTES_PER_MESSAGE;
+use skep_proto::wire::Refusal;
+use tokio::time::{Instant, sleep};
+
+use super::clock::{Clock, Dot};
+use super::content::Hash;
+use super::inventory::{BUCKETS, DeviceId, Stock};
+use super::published::Published;
+use super::serve::ask;
+use super::state::{Core, MOST_RECORDS, Mate};
+use crate::call::{CallError, Line};
+use crate::device::Roll;
+use crate::refusal::{bounded, malformed};
+
+const STOCK_BYTES: usize = 33;
+const STOCKS_PER_TELL: usize = 16 << 10;
+/// A clock of this many writers fits a message beside the stocks. It is a century of daily restarts.
+const MOST_WRITERS: usize = 48 << 10;
+/// One record of the largest file, with all its old versions.
+const LONGEST_PAGE: usize = 64 << 20;
+const RETRY: Duration = Duration::from_millis(500);
+
+fn total(digests: &[u64]) -> u64 {
+    digests.iter().fold(0, |total, digest| total ^ digest)
+}
+
+impl Core {
+    /// Makes the mates those of `roll`.
+    pub(super) fn take_roll(&self, roll: &Roll) {
+        let state = &mut *self.state.lock();
+        state.name.clone_from(&roll.own_name);
+        let author = roll.own_name.as_bytes();
+        state.pen.author = std::array::from_fn(|place| author.get(place).copied().unwrap_or(0));
+        state.mates.retain(|key, _| roll.others.contains_key(key));
+        for (key, device) in &roll.others {
+            let new = || Mate {
+                name: String::new(),
+                line: None,
+                last_seen: Instant::now(),
+                seen: Clock::default(),
+                is_full: false,
+                untold: BTreeSet::new(),
+                page: Bytes::new(),
+            };
+            let mate = state.mates.entry(*key).or_insert_with(new);
+            if mate.line.is_some() {
+                mate.last_seen = Instant::now();
+            }
+            (mate.name, mate.line) = (device.name.clone(), device.line.clone());
+        }
+        let paired: BTreeSet<_> = state.mates.keys().chain([&state.key]).map(DeviceId::of).collect();
+        state.inventory.retain_devices(|device| paired.contains(&device));
+        state.inventory.due.extend(&state.unsettled);
+        state.replan();
+        self.announce();
+    }
+
+    pub(super) async fn follow_roll(self: Arc<Self>, mut rolls: tokio::sync::watch::Receiver<Arc<Roll>>) {
+        let mut tellers = BTreeMap::new();
+        loop {
+            let roll = rolls.borrow_and_update().clone();
+            self.take_roll(&roll);
+            let lines = roll.others.iter().filter_map(|(key, device)| Some((*key, device.line.clone()?)));
+            let teller = |(key, line): (PublicKey, Arc<Line>)| {
+                let link = line.link.id();
+                (
+                    link,
+                    tellers.remove(&link).unwrap_or_else(|| self.cx.spawn_owned(self.clone().tell_forever(key, line))),
+                )
+            };
+            tellers = lines.map(teller).collect();
+            if rolls.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn tell_forever(self: Arc<Self>, key: PublicKey, line: Arc<Line>) {
+        loop {
+            let Err(error) = self.converse(&key, &line).await;
+            tracing::debug!(%error, "cannot tell a device of the drive's changes");
+            sleep(RETRY).await;
+        }
+    }
+
+    async fn converse(&self, key: &PublicKey, line: &Line) -> Result<std::convert::Infallible, CallError> {
+        let ours = {
+            let state = &mut *self.state.lock();
+            state.mates.get_mut(key).ok_or(CallError::Lost)?.untold.clear();
+            state.inventory.digests(state.own())
+        };
+        let theirs = ask(self, line, ask::Body::Compare(Compare { digest: total(&ours) })).await?.data;
+        let theirs = theirs.as_chunks().0.iter().map(|digest| u64::from_be_bytes(*digest));
+        let mut buckets: Vec<usize> = theirs
+            .zip(ours)
+            .enumerate()
+            .filter(|(_, (theirs, ours))| theirs != ours)
+            .map(|(bucket, _)| bucket)
+            .collect();
+        let (mut news, mut told) = (self.news.subscribe(), None::<(Clock, bool)>);
+        loop {
+            news.mark_unchanged();
+            let (tell, now_told) = {
+                let state = &mut *self.state.lock();
+                let (own, mut tell, mut hashes) = (state.own(), Tell::default(), Vec::new());
+                while hashes.len() < STOCKS_PER_TELL / 2
+                    && let Some(bucket) = buckets.pop()
+                {
+                    tell.buckets.push(bucket as u32);
+                    hashes.extend(state.inventory.bucket(own, bucket));
+                }
+                let untold = &mut state.mates.get_mut(key).ok_or(CallError::Lost)?.untold;
+                hashes.extend(std::iter::from_fn(|| untold.pop_first()).take(STOCKS_PER_TELL / 2));
+                tell.stocks = hashes
+                    .iter()
+                    .flat_map(|hash| hash.0.into_iter().chain([state.inventory.stock(own, hash).to_byte()]))
+                    .collect();
+                let seen = &state.published.seen;
+                tell.seen =
+                    told.as_ref().map_or_else(|| seen.encode(), |(before, _)| seen.beyond(before).encode()).into();
+                (Tell { is_first: told.is_none(), is_full: state.is_full, ..tell }, Some((seen.clone(), state.is_full)))
+            };
+            if told == now_told && tell.stocks.is_empty() && tell.buckets.is_empty() {
+                let _ = news.changed().await;
+                continue;
+            }
+            ask(self, line, ask::Body::Tell(tell)).await?;
+            told = now_told;
+        }
+    }
+
+    pub(super) fn answer_compare(&self, from: &PublicKey, compare: Compare) -> Bytes {
+        let known = self.state.lock().inventory.digests(DeviceId::of(from));
+        if total(&known) == compare.digest {
+            Bytes::new()
+        } else {
+            known.iter().flat_map(|digest| digest.to_be_bytes()).collect()
+        }
+    }
+
+    pub(super) fn answer_tell(&self, from: &PublicKey, tell: Tell) -> Result<(), Refusal> {
+        let seen = Clock::decode(&tell.seen).ok_or_else(|| malformed("clock"))?;
+        let (state, device) = (&mut *self.state.lock(), DeviceId::of(from));
+        let mate = state.mates.get_mut(from).ok_or_else(|| malformed("device"))?;
+        let seen = if tell.is_first { seen } else { mate.seen.join(&seen) };
+        if seen.dots().len() > MOST_WRITERS {
+            return Err(malformed("clock"));
+        }
+        mate.seen = seen;
+        if std::mem::replace(&mut mate.is_full, tell.is_full) != tell.is_full {
+            state.inventory.due.extend(&state.unsettled);
+        }
+        let cleared = bounded(&tell.buckets, BUCKETS, "buckets")?
+            .iter()
+            .flat_map(|bucket| state.inventory.bucket(device, *bucket as usize % BUCKETS));
+        let mut stocks: BTreeMap<Hash, Stock> = cleared.map(|hash| (hash, Stock::NONE)).collect();
+        for [hash @ .., stock] in tell.stocks.as_chunks::<STOCK_BYTES>().0 {
+            stocks.insert(Hash(*hash), Stock::from_byte(*stock));
+        }
+        stocks.into_iter().for_each(|(hash, stock)| _ = state.inventory.set_stock(device, hash, stock));
+        self.announce();
+        Ok(())
+    }
+
+    pub(super) fn answer_pull(&self, from: &PublicKey, pull: Pull) -> Result<Answer, Refusal> {
+        let after = Clock::decode(&pull.after).ok_or_else(|| malformed("clock"))?;
+        let state = &mut *self.state.lock();
+        let page = &mut state.mates.get_mut(from).ok_or_else(|| malformed("device"))?.page;
+        if !pull.after.is_empty() {
+            *page = state.published.page(&after).into();
+        }
+        let data = page.split_to(page.len().min(DRIVE_BYTES_PER_MESSAGE));
+        if page.is_empty() {
+            *page = Bytes::new();
+        }
+        Ok(Answer { data, more: !page.is_empty() })
+    }
+
+    pub(super) async fn pull_forever(self: Arc<Self>) {
+        let mut news = self.news.subscribe();
+        loop {
+            news.mark_unchanged();
+            let wanted = {
+                let state = self.state.lock();
+                let lacking = |mate: &Mate| {
+                    mate.seen
+                        .beyond(&state.seen)
+                        .dots()
+                        .map(|dot| Dot { count: state.seen.count(dot.writer), ..dot })
+                        .collect::<Clock>()
+                };
+                let ahead = state.mates.values().filter_map(|mate| Some((mate.line.clone()?, lacking(mate))));
+                ahead
+                    .filter(|(_, after)| after.dots().len() > 0)
+                    .min_by_key(|(line, _)| (line.is_suspect(), self.cx.random::<1>()))
+            };
+            let Some((line, after)) = wanted else {
+                let _ = news.changed().await;
+                continue;
+            };
+            if let Err(error) = self.pull(&line, &after).await {
+                tracing::debug!(%error, "cannot pull the drive's changes");
+                line.suspect();
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    async fn pull(&self, line: &Line, after: &Clock) -> Result<(), CallError> {
+        let (mut page, mut pull) = (Vec::new(), Pull { after: after.encode().into() });
+        loop {
+            let answer = ask(self, line, ask::Body::Pull(std::mem::take(&mut pull))).await?;
+            page.extend_from_slice(&answer.data);
+            match answer.more {
+                false => break,
+                true if answer.data.is_empty() || page.len() > LONGEST_PAGE => return Err(CallError::Garbled),
+                true => {}
+            }
+        }
+        let (reached, records) = Published::read_page(&page).ok_or(CallError::Garbled)?;
+        let (state, now) = (&mut *self.state.lock(), self.now_secs());
+        let reached: Clock = reached.beyond(after).dots().filter(|dot| dot.writer != state.pen.last.writer).collect();
+        let is_within_bounds =
+            state.tree.len() <= 2 * MOST_RECORDS && state.seen.dots().len() + reached.dots().len() <= 2 * MOST_WRITERS;
+        if reached.dots().len() == 0 || !is_within_bounds {
+            return Err(CallError::Garbled);
+        }
+        records.iter().for_each(|record| state.merge(record, now));
+        state.seen = state.seen.join(&reached);
+        state.replan();
+        self.flusher.soon();
+        self.announce();
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! The requests that paired devices make about the drive: sending one, and answering each kind.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use skep_coding::{PublicKey, linear};
+use skep_proto::drive::{Answer, Ask, Fetch, Hashes, ask, fetch::Rows};
+use skep_proto::limits::{BATCH_CHUNKS, DRIVE_BYTES_PER_MESSAGE};
+use skep_proto::wire::{Refusal, refusal::Reason, reply, request};
+
+use super::content::{GENERATION_BYTES, Generation, Hash, PIECES};
+use super::inventory::Stock;
+use super::plan::coefficients;
+use super::state::Core;
+use crate::call::{CallError, Line};
+use crate::context::Cx;
+use crate::refusal::{bounded, malformed, refuse, word};
+
+/// How long a device may say nothing at all. Programs wait on these requests, and the devices share a LAN.
+const SILENCE: Duration = Duration::from_secs(4);
+
+pub(super) async fn ask(core: &Core, line: &Line, body: ask::Body) -> Result<Answer, CallError> {
+    match line
+        .call(request::Body::Drive(Ask { body: Some(body) }), SILENCE.min(core.cx.settings.request_timeout))
+        .await?
+    {
+        reply::Body::Drive(answer) => Ok(answer),
+        _ => Err(CallError::Garbled),
+    }
+}
+
+pub(super) fn hashes(hashes: impl IntoIterator<Item = Hash>) -> Hashes {
+    Hashes { hashes: hashes.into_iter().flat_map(|hash| hash.0).collect() }
+}
+
+fn read_hashes(list: &Hashes) -> Result<impl Iterator<Item = Hash>, Refusal> {
+    Ok(bounded(list.hashes.as_chunks().0, BATCH_CHUNKS, "hashes")?.iter().copied().map(Hash))
+}
+
+/// `line` is that of a paired device.
+pub(crate) async fn answer(cx: &Cx, line: &Line, request: Ask) -> Result<Answer, Refusal> {
+    let unsupported = || refuse(Reason::Unsupported, "this device does not know that request");
+    let (core, from) = (cx.drive().ok_or_else(unsupported)?, line.link.remote_key());
+    let data = match request.body.ok_or_else(unsupported)? {
+        ask::Body::Compare(compare) => core.answer_compare(&from, compare),
+        ask::Body::Tell(tell) => core.answer_tell(&from, tell).map(|()| Bytes::new())?,
+        ask::Body::Pull(pull) => return core.answer_pull(&from, pull),
+        ask::Body::Fetch(fetch) => {
+            let _turn = line.reads.acquire().await;
+            core.answer_fetch(from, fetch).await?
+        }
+        ask::Body::Confirm(list) => {
+            let state = core.state.lock();
+            // What the tree here has no use for may be freed at any time, so nobody may count on it.
+            let offer = |hash| {
+                state
+                    .inventory
+                    .get(&hash)
+                    .filter(|entry| entry.is_used())
+                    .map(|entry| entry.shrinking_to.unwrap_or(entry.stock(state.own())))
+            };
+            read_hashes(&list)?.map(|hash| offer(hash).unwrap_or(Stock::NONE).to_byte()).collect()
+        }
+        ask::Body::Spoiled(list) => {
+            for hash in read_hashes(&list)? {
+                core.give_up_rows(hash).await;
+            }
+            Bytes::new()
+        }
+    };
+    Ok(Answer { data, more: false })
+}
+
+impl Core {
+    /// As many of the rows as it has intact, from the first on.
+    async fn answer_fetch(&self, from: PublicKey, fetch: Fetch) -> Result<Bytes, Refusal> {
+        let generation = Generation { hash: Hash(word(&fetch.hash, "hash")?), length: fetch.length as usize };
+        let (size, rows) = (
+            generation.piece_bytes(),
+            fetch.first as usize..(fetch.first as usize).saturating_add(fetch.count as usize),
+        );
+        if generation.length > GENERATION_BYTES || rows.end > PIECES || rows.len() * size > DRIVE_BYTES_PER_MESSAGE {
+            return Err(malformed("rows"));
+        }
+        // Under another length the files would seem damaged.
+        if self.state.lock().inventory.get(&generation.hash).is_none_or(|entry| entry.length != generation.length) {
+            return Ok(Bytes::new());
+        }
+        if fetch.rows() == Rows::Stored {
+            return Ok(self.own_rows(&generation, rows).await.concat().into());
+        }
+        let Some(whole) = self.own_whole(&generation).await else { return Ok(Bytes::new()) };
+        Ok(match fetch.rows() {
+            Rows::Plain => linear::pieces(&whole, PIECES, rows),
+            _ => {
+                self.cx
+                    .offload(move || {
+                        linear::encode(&whole, PIECES, &coefficients(&from, &generation.hash, rows)).into()
+                    })
+                    .await
+            }
+        })
+    }
+
+    /// Drops rows that are wrong in spite of their checksums, so that they are made again.
+    pub(super) async fn give_up_rows(&self, hash: Hash) {
+        let _turn = self.vault.lock(&hash).await;
+        let state = &mut *self.state.lock();
+        state.set_own_stock(hash, Stock { rows: 0, ..state.inventory.stock(state.own(), &hash) });
+        self.announce();
+    }
+}

@@ -1,0 +1,283 @@
+//! What all the drive's tasks share.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use skep_coding::PublicKey;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use super::clock::Clock;
+use super::content::{Generation, Hash};
+use super::edit::{Editor, Pen};
+use super::error::Result;
+use super::flush::Flusher;
+use super::gather::Recent;
+use super::inventory::{DeviceId, Inventory, Stock};
+use super::journal::Journal;
+use super::open_file::Opened;
+use super::plan::{Member, Plan};
+use super::published::Published;
+use super::record::{ItemId, Record};
+use super::settings::Key;
+use super::tree::Tree;
+use super::vault::{Cache, Vault};
+use super::{DriveError, DriveOptions};
+use crate::call::Line;
+use crate::context::Cx;
+use crate::hedge::UsualDelay;
+
+/// Files and folders, deleted ones included: about 1 GB of memory.
+pub(super) const MOST_RECORDS: usize = 2 << 20;
+
+/// Another paired device.
+pub(super) struct Mate {
+    pub name: String,
+    pub line: Option<Arc<Line>>,
+    /// When it was last linked, or when this node started.
+    pub last_seen: Instant,
+    /// The changes that it has on its disk.
+    pub seen: Clock,
+    pub is_full: bool,
+    /// Generations whose stock here it has not been told.
+    pub untold: BTreeSet<Hash>,
+    /// What is left of the page that it is pulling.
+    pub page: Bytes,
+}
+
+pub(super) struct State {
+    pub key: PublicKey,
+    pub name: String,
+    pub tree: Tree,
+    pub pen: Pen,
+    /// The changes that are in the tree.
+    pub seen: Clock,
+    /// Records that differ from the notebook's.
+    pub unsaved: BTreeSet<ItemId>,
+    /// Files that are written and not yet synced, each with what it adds to this device's stock.
+    pub unsynced: Vec<(Pin, Stock)>,
+    /// Local changes that are not yet in the journal.
+    pub unlogged: Vec<u8>,
+    pub published: Published,
+    pub inventory: Inventory,
+    pub cache: Cache,
+    pub mates: BTreeMap<PublicKey, Mate>,
+    pub plan: Arc<Plan>,
+    /// Used generations that are not yet as the plan says on every device.
+    pub unsettled: BTreeSet<Hash>,
+    /// Generations that are being grown or shrunk.
+    pub busy: BTreeSet<Hash>,
+    /// Generations that are here and that nothing names, waiting for the next round of freeing.
+    pub unused: BTreeSet<Hash>,
+    pub kept_paths: BTreeSet<Vec<u8>>,
+    pub kept: BTreeSet<Hash>,
+    /// Whether this device has lately had no room for a share.
+    pub is_full: bool,
+    pub open: BTreeMap<ItemId, Opened>,
+}
+
+impl State {
+    pub fn new(key: PublicKey, pen: Pen) -> State {
+        State {
+            key,
+            pen,
+            name: String::new(),
+            tree: Tree::default(),
+            seen: Clock::default(),
+            unsaved: BTreeSet::new(),
+            unsynced: Vec::new(),
+            unlogged: Vec::new(),
+            published: Published::default(),
+            inventory: Inventory::default(),
+            cache: Cache::default(),
+            mates: BTreeMap::new(),
+            plan: Arc::default(),
+            unsettled: BTreeSet::new(),
+            busy: BTreeSet::new(),
+            unused: BTreeSet::new(),
+            kept_paths: BTreeSet::new(),
+            kept: BTreeSet::new(),
+            is_full: false,
+            open: BTreeMap::new(),
+        }
+    }
+
+    pub fn own(&self) -> DeviceId {
+        DeviceId::of(&self.key)
+    }
+
+    /// Takes in a record from another device or from the disk.
+    pub fn merge(&mut self, record: &Record, now_secs: u64) {
+        let merged = match self.tree.get(record.id) {
+            Some(known) if known.clock.includes(&record.clock) => return,
+            Some(known) => known.merge(record, now_secs),
+            None => Record::new(record.id, record.is_folder).merge(record, now_secs),
+        };
+        let merged = Arc::new(merged);
+        let old = self.tree.set(merged.clone());
+        self.inventory.recount(old.as_ref(), &merged);
+        self.unsaved.insert(merged.id);
+    }
+
+    pub fn set_own_stock(&mut self, hash: Hash, stock: Stock) {
+        if self.inventory.set_stock(self.own(), hash, stock) {
+            self.mates.values_mut().filter(|mate| mate.line.is_some()).for_each(|mate| _ = mate.untold.insert(hash));
+            self.review_cache(hash);
+        }
+    }
+
+    /// The plan for this device and those of the others that have said how large they are and are `counted`.
+    pub fn plan_among(&self, counted: impl Fn(&Mate) -> bool) -> Plan {
+        let keys: BTreeSet<_> =
+            self.mates.iter().filter(|(_, mate)| counted(mate)).map(|(key, _)| *key).chain([self.key]).collect();
+        let member = |key: PublicKey| {
+            let capacity_bytes = self.tree.setting(Key::CapacityBytes(key)).or((key == self.key).then_some(1))?;
+            Some(Member { key, capacity_bytes, fixed: self.tree.fixed_rows(key) })
+        };
+        Plan::new(keys.into_iter().filter_map(member).collect(), self.tree.tolerance())
+    }
+
+    /// After a change of the settings or the devices.
+    pub fn replan(&mut self) {
+        let plan = self.plan_among(|_| true);
+        if plan != *self.plan {
+            self.plan = plan.into();
+            self.inventory.replan();
+        }
+    }
+
+    /// The devices that are not linked and have some of these generations.
+    pub fn away_with(&self, generations: &[Hash]) -> Vec<String> {
+        let has_any = |key| generations.iter().any(|hash| self.inventory.stock(DeviceId::of(key), hash) != Stock::NONE);
+        self.mates
+            .iter()
+            .filter(|(key, mate)| mate.line.is_none() && has_any(key))
+            .map(|(_, mate)| mate.name.clone())
+            .collect()
+    }
+}
+
+pub(crate) struct Core {
+    pub(super) cx: Cx,
+    pub(super) options: DriveOptions,
+    pub(super) state: Mutex<State>,
+    pub(super) vault: Vault,
+    pub(super) journal: Journal,
+    pub(super) flusher: Flusher,
+    pub(super) recent: Recent,
+    pub(super) usual_delay: UsualDelay,
+    /// Marked whenever what is on disk here, or what is known of the others, has changed.
+    pub(super) news: watch::Sender<()>,
+    /// Wakes the task that grows and shrinks.
+    pub(super) wake: Arc<Notify>,
+    /// Hurries the slow work.
+    pub(super) chores: Notify,
+    /// Generations whose pins have been dropped. They wait here, so that a pin can be dropped under the state's lock.
+    pub(super) unpinned: Arc<Mutex<Vec<Hash>>>,
+}
+
+/// Keeps what this device has of a generation from being deleted.
+pub(super) struct Pin {
+    pub generation: Generation,
+    unpinned: Arc<Mutex<Vec<Hash>>>,
+    wake: Arc<Notify>,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.unpinned.lock().push(self.generation.hash);
+        self.wake.notify_one();
+    }
+}
+
+impl Core {
+    pub(super) fn now(&self) -> i64 {
+        (self.options.clock)()
+    }
+
+    pub(super) fn now_secs(&self) -> u64 {
+        self.now().max(0) as u64 / 1_000_000_000
+    }
+
+    pub(super) fn announce(&self) {
+        self.news.send_replace(());
+        self.wake.notify_one();
+    }
+
+    pub(super) fn pin(&self, state: &mut State, generation: Generation) -> Pin {
+        state.inventory.note(generation.hash, |entry| (entry.pins, entry.length) = (entry.pins + 1, generation.length));
+        state.review_cache(generation.hash);
+        Pin { generation, unpinned: self.unpinned.clone(), wake: self.wake.clone() }
+    }
+
+    pub(super) fn release_pins(&self, state: &mut State) {
+        for hash in std::mem::take(&mut *self.unpinned.lock()) {
+            state.inventory.update(hash, |entry| entry.pins -= 1);
+            state.review_cache(hash);
+        }
+    }
+
+    /// Makes a change in memory. `written` are the generations that were stored for it.
+    pub(super) fn edit_now<T>(
+        &self,
+        state: &mut State,
+        written: &[Generation],
+        change: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        let before = state.pen.last;
+        let mut editor = Editor {
+            tree: &mut state.tree,
+            pen: &mut state.pen,
+            now: self.now(),
+            changes: Vec::new(),
+            unlinked: Vec::new(),
+        };
+        let outcome = change(&mut editor);
+        let Editor { changes, unlinked, .. } = editor;
+        if changes.is_empty() {
+            return outcome;
+        }
+        for (old, new) in &changes {
+            state.inventory.recount(old.as_ref(), new);
+            state.unsaved.insert(new.id);
+        }
+        unlinked
+            .iter()
+            .filter_map(|id| state.open.remove(id))
+            .for_each(|opened| opened.sketch.lock().is_unlinked = true);
+        state.seen.add(state.pen.last);
+        for generation in written {
+            let pin = self.pin(state, *generation);
+            state.unsynced.push((pin, Stock::WHOLE));
+        }
+        let latest: BTreeMap<_, _> = changes.iter().map(|(_, new)| (new.id, &**new)).collect();
+        Journal::put_frame(&mut state.unlogged, before, state.pen.last, written, latest.into_values());
+        self.flusher.soon();
+        outcome
+    }
+
+    /// Makes a change that will outlive this process, though not yet a loss of power.
+    pub(super) async fn edit<T>(
+        &self,
+        written: &[Generation],
+        change: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        let outcome = self.edit_now(&mut self.state.lock(), written, change)?;
+        self.log().await.map(|()| outcome)
+    }
+
+    /// Like [`Core::edit`], for a change that adds files or folders.
+    pub(super) async fn add<T>(
+        &self,
+        written: &[Generation],
+        change: impl FnOnce(&mut Editor) -> Result<T>,
+    ) -> Result<T> {
+        self.edit(
+            written,
+            |editor| if editor.tree.len() < MOST_RECORDS { change(editor) } else { Err(DriveError::Full) },
+        )
+        .await
+    }
+}

@@ -1,0 +1,243 @@
+//! How safe the drive is, by what the devices have confirmed and not by what the plan intends.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use skep_coding::PublicKey;
+
+use super::content::{Generation, Hash, PIECES};
+use super::inventory::{DeviceId, Stock};
+use super::name::{is_conflict_name, text};
+use super::plan::survives;
+use super::record::ItemId;
+use super::settings::Key;
+use super::state::{Core, State};
+use super::view::Folder;
+
+/// Paths in each list of a status.
+const LISTED: usize = 20;
+
+/// The drive at a glance.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DriveStatus {
+    /// This one first.
+    pub devices: Vec<DeviceShare>,
+    /// Files and links.
+    pub files: u64,
+    /// Folders, without the root.
+    pub folders: u64,
+    /// The size of all files.
+    pub bytes: u64,
+    /// How many devices the drive is meant to be able to lose.
+    pub tolerate: usize,
+    /// How many it can lose, any of them, with every file as it is now. It is counted no higher than `tolerate`.
+    pub survives_devices: usize,
+    /// The same, if those that are offline never come back.
+    pub survives_online: usize,
+    /// Whether there is another device, and every file survives the loss of `tolerate` of them.
+    pub safe: bool,
+    /// Whether this device has nothing more to fetch, code or delete, and the others have their shares.
+    pub settled: bool,
+    /// Files that do not yet survive that.
+    pub not_safe: Paths,
+    /// Files that cannot be read now.
+    pub unreadable: Paths,
+    /// The offline devices that have parts of those.
+    pub needed_devices: Vec<String>,
+    /// Versions that were made apart from the one that has the name.
+    pub conflicts: Paths,
+    /// What this device holds whole for offline use.
+    pub kept: Vec<String>,
+    /// The bytes of those that it does not have yet.
+    pub kept_missing_bytes: u64,
+    /// This device's cache.
+    pub cache_bytes: u64,
+    /// What can still be written on this device, counting the cache as free.
+    pub free_bytes: u64,
+    /// How long deleted and overwritten files can be restored.
+    pub keep_old_secs: u64,
+}
+
+/// Some files.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Paths {
+    /// How many.
+    pub count: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// The first few.
+    pub paths: Vec<String>,
+}
+
+/// One device's part in the drive.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DeviceShare {
+    /// Its name.
+    pub name: String,
+    /// Whether it is this one or is linked to it.
+    pub online: bool,
+    /// How large it says that it is.
+    pub capacity_bytes: Option<u64>,
+    /// Its share of each file, in 24ths.
+    pub share_24ths: usize,
+    /// Whether that was set by hand.
+    pub share_is_fixed: bool,
+    /// What it stores of the present files.
+    pub stored_bytes: u64,
+    /// What it stores only for old versions.
+    pub old_bytes: u64,
+    /// Whether it has no room for more shares.
+    pub full: bool,
+}
+
+impl Paths {
+    fn add(&mut self, path: &[u8], bytes: u64) {
+        (self.count, self.bytes) = (self.count + 1, self.bytes + bytes);
+        self.paths.extend((self.paths.len() < LISTED).then(|| text(path)));
+    }
+}
+
+/// How many losses something survives: among all devices, and among those online. `None` if it cannot be read at all.
+type Margins = [Option<usize>; 2];
+
+impl State {
+    fn shares(&self, devices: &[PublicKey]) -> Vec<DeviceShare> {
+        let describe = |key: &PublicKey| {
+            let mate = self.mates.get(key);
+            let mut share = DeviceShare {
+                name: mate.map_or(&self.name, |mate| &mate.name).clone(),
+                online: self.is_linked(key),
+                capacity_bytes: self.tree.setting(Key::CapacityBytes(*key)),
+                share_24ths: self.plan.place_of(key).map_or(0, |place| self.plan.rows[place]),
+                share_is_fixed: self.plan.members.iter().any(|member| member.key == *key && member.fixed.is_some()),
+                full: mate.map_or(self.is_full, |mate| mate.is_full),
+                ..DeviceShare::default()
+            };
+            let device = DeviceId::of(key);
+            for (hash, entry) in self.inventory.all() {
+                let total = if entry.current_uses > 0 { &mut share.stored_bytes } else { &mut share.old_bytes };
+                *total += entry.stock(device).bytes(&Generation { hash: *hash, length: entry.length });
+            }
+            share
+        };
+        devices.iter().map(describe).collect()
+    }
+
+    /// The stocks of the present generations whose margins do not follow from the plan alone.
+    fn doubtful(&self, devices: &[PublicKey], margins: Margins) -> Vec<(Hash, Vec<usize>)> {
+        let is_plain = margins == [Some(self.tree.tolerance()); 2];
+        let doubtful =
+            self.inventory.all().filter(|(_, entry)| entry.current_uses > 0 && !(is_plain && self.meets_plan(entry)));
+        let unsynced: BTreeSet<Hash> =
+            self.unsynced.iter().filter(|(_, stock)| stock.is_whole).map(|(pin, _)| pin.generation.hash).collect();
+        let worth = |hash, key: &PublicKey| {
+            // What was just written is readable here, and only here.
+            let is_new = *key == self.key
+                && (unsynced.contains(hash)
+                    || self.inventory.get(hash).is_some_and(|entry| {
+                        entry.is_on_disk && entry.pins > 0 && entry.stock(self.own()) == Stock::NONE
+                    }));
+            if is_new { PIECES } else { self.inventory.stock(DeviceId::of(key), hash).worth() }
+        };
+        doubtful.map(|(hash, _)| (*hash, devices.iter().map(|key| worth(hash, key)).collect())).collect()
+    }
+}
+
+impl Core {
+    /// `gone` is counted as if it had never been paired.
+    pub(super) async fn status(&self, gone: Option<PublicKey>) -> DriveStatus {
+        let (devices, online, tolerate, doubtful) = {
+            let state = self.state.lock();
+            let devices: Vec<_> =
+                [state.key].into_iter().chain(state.mates.keys().copied().filter(|key| Some(*key) != gone)).collect();
+            let online: Vec<bool> = devices.iter().map(|key| state.is_linked(key)).collect();
+            let away = state
+                .plan
+                .members
+                .iter()
+                .filter(|member| !state.is_linked(&member.key) || Some(member.key) == gone)
+                .count();
+            let doubtful =
+                state.doubtful(&devices, [Some(state.plan.tolerance), state.plan.tolerance.checked_sub(away)]);
+            (devices, online, state.tree.tolerance(), doubtful)
+        };
+        let keys = devices.clone();
+        let rank = move |(hash, rows): (Hash, Vec<usize>)| {
+            let among = |is_any: bool| {
+                let shares = keys
+                    .iter()
+                    .copied()
+                    .zip(rows.iter().copied())
+                    .zip(&online)
+                    .filter(|(_, online)| is_any || **online);
+                survives(&hash, &shares.map(|(share, _)| share).collect::<Vec<_>>(), tolerate)
+            };
+            (hash, [among(true), among(false)])
+        };
+        let ranked: BTreeMap<Hash, Margins> = self.cx.offload(move || doubtful.into_iter().map(rank).collect()).await;
+
+        let free_bytes = self.room();
+        let state = self.state.lock();
+        let mut status = DriveStatus {
+            tolerate,
+            devices: state.shares(&devices),
+            cache_bytes: state.cache.bytes,
+            ..DriveStatus::default()
+        };
+        let mates: Vec<_> = devices.iter().filter_map(|key| state.mates.get(key)).collect();
+        let best = tolerate.min(mates.len());
+        let (mut least, mut lacking) =
+            ([best, best.min(mates.iter().filter(|mate| mate.line.is_some()).count())], BTreeSet::new());
+        state.tree.walk(Folder(vec![ItemId::ROOT]), Vec::new(), |path, item| {
+            // The name and the list of generations must survive too.
+            let knowing = mates.iter().filter(|mate| mate.seen.includes(&item.record.clock));
+            let mut margins: Margins =
+                [Some(knowing.clone().count()), Some(knowing.filter(|mate| mate.line.is_some()).count())];
+            for Generation { hash, .. } in item.content().generations() {
+                // One that has come into the tree since they were ranked is taken at its worst.
+                let meets_plan = state.inventory.get(&hash).is_some_and(|entry| state.meets_plan(entry));
+                let own =
+                    ranked.get(&hash).copied().unwrap_or([Some(if meets_plan { state.plan.tolerance } else { 0 }); 2]);
+                margins = [0, 1].map(|among| margins[among].min(own[among]));
+                lacking.extend(own[1].is_none().then_some(hash));
+            }
+            least = [0, 1].map(|among| least[among].min(margins[among].unwrap_or(0)));
+            let size = item.content().size();
+            *(if item.is_folder() { &mut status.folders } else { &mut status.files }) += 1;
+            status.bytes += size;
+            let lists = [
+                (&mut status.not_safe, margins[0] < Some(tolerate) || mates.is_empty()),
+                (&mut status.unreadable, margins[1].is_none()),
+                (&mut status.conflicts, is_conflict_name(&item.name)),
+            ];
+            lists
+                .into_iter()
+                .filter(|(_, applies)| *applies && !item.is_folder())
+                .for_each(|(list, _)| list.add(path, size));
+        });
+        let is_level = state.mates.values().filter(|mate| mate.line.is_some()).all(|mate| mate.seen == state.seen);
+        let missing = state
+            .kept
+            .iter()
+            .filter_map(|hash| state.inventory.get(hash))
+            .filter(|entry| !entry.stock(state.own()).is_whole);
+        DriveStatus {
+            survives_devices: least[0],
+            survives_online: least[1],
+            safe: !mates.is_empty() && least[0] >= tolerate && status.not_safe.count == 0,
+            settled: is_level
+                && state.unsettled.is_empty()
+                && state.inventory.due.is_empty()
+                && state.unsynced.is_empty(),
+            needed_devices: state.away_with(&lacking.into_iter().collect::<Vec<_>>()),
+            kept: state.kept_paths.iter().map(|path| format!("/{}", text(path))).collect(),
+            kept_missing_bytes: missing.map(|entry| entry.length as u64).sum(),
+            free_bytes: free_bytes.saturating_add(state.cache.bytes),
+            keep_old_secs: state.tree.retention().as_secs(),
+            ..status
+        }
+    }
+}

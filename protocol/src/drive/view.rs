@@ -1,0 +1,175 @@
+//! What users see of the tree. Folders with one name are shown as one, equal files with one name once, and other files
+//! that would share a name under conflict names.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::DriveError;
+use super::content::Content;
+use super::error::Result;
+use super::name::{conflict_name, is_conflict_name};
+use super::record::{Body, ItemId, Place, Record};
+use super::tree::Tree;
+
+/// The ids of the folders that are shown as one, in order.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Folder(pub Vec<ItemId>);
+
+impl Folder {
+    pub fn id(&self) -> ItemId {
+        self.0[0]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Main,
+    Conflict,
+    /// Not shown, because it equals one that is.
+    Twin,
+}
+
+#[derive(Clone)]
+pub(super) struct Item {
+    pub id: ItemId,
+    pub record: Arc<Record>,
+    /// Among the record's. A folder that exists only for its contents has none.
+    body: Option<usize>,
+    /// As shown.
+    pub name: Bytes,
+    pub role: Role,
+}
+
+impl Item {
+    fn of(record: &Arc<Record>, body: Option<&Body>, name: &Bytes) -> Item {
+        let is_best = body.map(|body| body.dot) == record.body().map(|best| best.dot);
+        Item {
+            id: body.filter(|_| !is_best).map_or(record.id, |body| record.id.copy(body)),
+            body: body.and_then(|body| record.bodies.iter().position(|other| other.dot == body.dot)),
+            record: record.clone(),
+            name: name.clone(),
+            role: Role::Main,
+        }
+    }
+
+    pub fn body(&self) -> Option<&Body> {
+        self.record.bodies.get(self.body?)
+    }
+
+    pub fn content(&self) -> &Content {
+        self.body().map_or(&Content::Folder, |body| &body.content)
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.record.is_folder
+    }
+}
+
+impl Tree {
+    pub fn folder(&self, id: ItemId) -> Result<Folder> {
+        let root = Folder(vec![ItemId::ROOT]);
+        if id == ItemId::ROOT {
+            return Ok(root);
+        }
+        if !self.item(id)?.is_folder() {
+            return Err(DriveError::NotAFolder);
+        }
+        let lineage = self.listed(id).and_then(|place| self.lineage(place.clone())).ok_or(DriveError::NotFound)?;
+        lineage.iter().try_fold(root, |folder, place| self.subfolder(&folder, &place.name)).ok_or(DriveError::NotFound)
+    }
+
+    pub fn subfolder(&self, folder: &Folder, name: &Bytes) -> Option<Folder> {
+        let named = folder.0.iter().flat_map(|parent| self.named(*parent, name));
+        let mut ids: Vec<_> = named.filter(|record| record.is_folder).map(|record| record.id).collect();
+        ids.sort();
+        (!ids.is_empty()).then_some(Folder(ids))
+    }
+
+    /// By its id. Its name and role are not worked out.
+    pub fn item(&self, id: ItemId) -> Result<Item> {
+        let name = Bytes::new();
+        if id == ItemId::ROOT {
+            let record = self.get(id).cloned().unwrap_or_else(|| Record::new(id, true).into());
+            return Ok(Item::of(&record, record.body(), &name));
+        }
+        let own =
+            self.get(id).filter(|_| self.listed(id).is_some()).map(|record| Item::of(record, record.body(), &name));
+        let copy = || {
+            let (file, dot) = self.copy(id)?;
+            let record = self.get(file)?;
+            Some(Item::of(record, Some(record.bodies.iter().find(|body| body.dot == dot)?), &name))
+        };
+        own.or_else(copy).ok_or(DriveError::NotFound)
+    }
+
+    /// Everything that has a claim to one name, the one that gets it first.
+    pub fn claimants(&self, folder: &Folder, name: &Bytes) -> Vec<Item> {
+        let (folders, files): (Vec<_>, Vec<_>) =
+            folder.0.iter().flat_map(|parent| self.named(*parent, name)).partition(|record| record.is_folder);
+        let mut bodies: Vec<_> =
+            files.into_iter().flat_map(|record| record.bodies.iter().map(move |body| (record, body))).collect();
+        bodies.sort_by_key(|(_, body)| Reverse(body.rank()));
+        let first = folders.into_iter().min_by_key(|record| record.id);
+        let mut items: Vec<_> = first.map(|record| Item::of(record, record.body(), name)).into_iter().collect();
+        for (record, body) in bodies {
+            let mut item = Item::of(record, Some(body), name);
+            // Another device has given this body a file of its own, and word of that has come only in part.
+            if item.id != record.id && self.listed(item.id).is_some() {
+                continue;
+            }
+            if items.iter().any(|shown| *shown.content() == body.content) {
+                item.role = Role::Twin;
+            } else if !items.is_empty() {
+                (item.role, item.name) = (Role::Conflict, conflict_name(name, record.id, body));
+            }
+            items.push(item);
+        }
+        items
+    }
+
+    pub fn list(&self, folder: &Folder) -> Vec<Item> {
+        let mut names: Vec<&Bytes> =
+            folder.0.iter().flat_map(|parent| self.under(*parent)).map(|(name, _)| name).collect();
+        names.sort();
+        names.dedup();
+        let mut items: Vec<_> = names
+            .into_iter()
+            .flat_map(|name| self.claimants(folder, name))
+            .filter(|item| item.role != Role::Twin)
+            .collect();
+        items.sort_by(|a, b| a.name.cmp(&b.name));
+        items
+    }
+
+    pub fn lookup(&self, folder: &Folder, name: &[u8]) -> Option<Item> {
+        let main = self.claimants(folder, &Bytes::copy_from_slice(name)).into_iter().next();
+        main.or_else(|| is_conflict_name(name).then(|| self.list(folder).into_iter().find(|item| item.name == name))?)
+    }
+
+    pub fn resolve(&self, names: &[&[u8]]) -> Result<Item> {
+        let step = |item: Item, name: &&[u8]| self.lookup(&self.folder(item.id)?, name).ok_or(DriveError::NotFound);
+        names.iter().try_fold(self.item(ItemId::ROOT)?, step)
+    }
+
+    /// Calls `visit` with the path and item of everything under a folder, parents before their contents.
+    pub fn walk(&self, folder: Folder, path: Vec<u8>, mut visit: impl FnMut(&[u8], &Item)) {
+        let mut waiting = vec![(folder, path)];
+        while let Some((folder, path)) = waiting.pop() {
+            for item in self.list(&folder) {
+                let path = if path.is_empty() { item.name.to_vec() } else { [&path[..], b"/", &item.name].concat() };
+                visit(&path, &item);
+                if item.is_folder() {
+                    waiting.extend(self.subfolder(&folder, &item.name).map(|inner| (inner, path)));
+                }
+            }
+        }
+    }
+
+    /// The folder in which an item is listed, and the name to which it has a claim.
+    pub fn whereabouts(&self, item: &Item) -> Result<(Folder, Bytes)> {
+        let Place { parent, name } = self.listed(item.record.id).ok_or(DriveError::NotFound)?;
+        Ok((self.folder(*parent)?, name.clone()))
+    }
+}
