@@ -3,6 +3,7 @@
 mod bench;
 mod care;
 mod demo;
+mod devices;
 mod errors;
 mod feeds;
 mod files;

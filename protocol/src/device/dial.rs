@@ -99,9 +99,12 @@ impl Core {
                 Err(error) => cause = error.to_string(),
             }
         }
-        self.update(|state| match is_usurped {
-            true => state.troubles.insert(*key, Trouble::ChangedKey),
-            false => state.troubles.remove(key),
+        self.update(|state| {
+            if is_usurped {
+                state.troubles.insert(*key, Trouble::ChangedKey);
+            } else if state.troubles.get(key) != Some(&Trouble::LoweredVersion) {
+                state.troubles.remove(key);
+            }
         });
         Err(DeviceError::Unreachable(cause))
     }

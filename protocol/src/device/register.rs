@@ -101,7 +101,8 @@ impl Register {
         // Removals first, since they make room.
         let (members, removed): (Vec<_>, Vec<_>) = theirs.0.iter().partition(|(_, entry)| entry.is_member());
         for (key, theirs) in removed.into_iter().chain(members) {
-            let mut entry = self.get(key).cloned().unwrap_or_default();
+            let unknown = || Entry { about: theirs.about.clone(), ..Entry::default() };
+            let mut entry = self.get(key).cloned().unwrap_or_else(unknown);
             if key != from {
                 entry.merge_standing(theirs);
             }
