@@ -39,6 +39,8 @@ pub struct Config {
     pub capacity_bytes: Option<u64>,
     /// The memory for chunks fetched from peers; 0 turns the cache off.
     pub cache_bytes: Option<u64>,
+    /// The disk for the drive's recently used files; `None` is a tenth of the capacity, and at most 1 GB.
+    pub drive_cache_bytes: Option<u64>,
     /// How long a member may be away before it counts as gone.
     pub grace: Option<Duration>,
     /// Bytes a second for pull-sync and unasked repair. It cannot be 0.
@@ -96,6 +98,7 @@ impl Default for Config {
             copies: None,
             capacity_bytes: None,
             cache_bytes: None,
+            drive_cache_bytes: None,
             grace: None,
             repair_rate: None,
             scrub_rate: None,
@@ -204,6 +207,7 @@ struct Entries {
     copies: Entry,
     capacity: Entry,
     cache: Entry,
+    drive_cache: Entry,
     grace: Entry,
     repair_rate: Entry,
     scrub_rate: Entry,
@@ -236,6 +240,7 @@ fn parse(source: &str, folder: &Path) -> Result<Config, Fault> {
         copies: read(entries.copies, |value| check_copies(count(value)?))?,
         capacity_bytes: read(entries.capacity, size)?,
         cache_bytes: read(entries.cache, size)?,
+        drive_cache_bytes: read(entries.drive_cache, size)?,
         grace: read(entries.grace, |value| check_grace(duration(value)?))?,
         repair_rate: read(entries.repair_rate, |value| check_repair_rate(rate(value)?))?,
         scrub_rate: read(entries.scrub_rate, rate)?,

@@ -1,23 +1,25 @@
 //! Putting a node together, and taking it apart.
 //!
-//! The node owns its parts, and stops them from the outside in: the API, the peer, the transport, the store. The data
-//! directory's lock goes last.
+//! The node owns its parts, and stops them from the outside in: the API, the mount, the peer, the transport, the
+//! store. The data directory's lock goes last.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use skep_coding::Overlay;
 use skep_protocol::device::Devices;
+use skep_protocol::drive::Drive;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Store, StoreError, Transport, World};
 use skep_protocol::{Peer, Settings};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use crate::api::{Access, Context, Server};
+use crate::api::{Access, Context, Server, Services};
 use crate::compute::Threads;
 use crate::directory::{DataDir, Record};
 use crate::membership::{Entry, Membership};
+use crate::mount::Mounter;
 use crate::net::Libp2p;
 use crate::ports::Ports;
 use crate::store::{DiskFiles, DiskNotebook, DiskStore};
@@ -44,6 +46,7 @@ struct Parts {
     rejoin: JoinSet<()>,
     peer: Option<Peer>,
     devices: Option<Devices>,
+    drive: Option<(Drive, Arc<Mounter>)>,
     transport: Arc<Libp2p>,
     store: Option<Arc<DiskStore>>,
     files: Option<Arc<DiskFiles>>,
@@ -67,6 +70,7 @@ impl Node {
             rejoin: JoinSet::new(),
             peer: None,
             devices: None,
+            drive: None,
             transport: transport.clone(),
             store: None,
             files: None,
@@ -74,10 +78,13 @@ impl Node {
         };
         let serving = async {
             parts.dir.save(&Ports::bound(api, &transport))?;
-            let (peer, ledgers, notebook) = parts.start_peer(&config, &membership).await?;
+            let (peer, ledgers, notebook, files) = parts.start_peer(&config, &membership).await?;
             let devices = parts.start_devices(&peer, &config).await?;
+            let (drive, mounter) = parts.start_drive(&devices, files, notebook.clone(), &config).await?;
             parts.enter(&peer, &membership).await?;
-            let context = Context::load(peer, ledgers, devices, transport, notebook, &membership, api).await;
+            mounter.resume().await;
+            let services = Services { ledgers, devices, drive, mounter };
+            let context = Context::load(peer, services, transport, notebook, &membership, api).await;
             let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
             // A client that comes at once waits in the listener's backlog.
             parts.dir.save(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
@@ -136,7 +143,7 @@ impl Parts {
         &mut self,
         config: &Config,
         membership: &Membership,
-    ) -> Result<(Peer, Ledgers, Arc<DiskNotebook>), StartError> {
+    ) -> Result<(Peer, Ledgers, Arc<DiskNotebook>, Arc<DiskFiles>), StartError> {
         let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
         let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
         let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
@@ -163,8 +170,8 @@ impl Parts {
         let world = World { transport, store, notebook: notebook.clone(), compute, seed: random::bytes()?, unix_secs };
         let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
         self.peer = Some(peer.clone());
-        let ledgers = Ledgers::start(&peer, files).await.map_err(failed)?;
-        Ok((peer, ledgers, notebook))
+        let ledgers = Ledgers::start(&peer, files.clone()).await.map_err(failed)?;
+        Ok((peer, ledgers, notebook, files))
     }
 
     async fn start_devices(&mut self, peer: &Peer, config: &Config) -> Result<Devices, StartError> {
@@ -172,6 +179,19 @@ impl Parts {
         let devices = Devices::start(peer, &blocking(|| name.unwrap_or_else(host_name)).await).await;
         let devices = devices.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?;
         Ok(self.devices.insert(devices).clone())
+    }
+
+    async fn start_drive(
+        &mut self,
+        devices: &Devices,
+        files: Arc<DiskFiles>,
+        notebook: Arc<DiskNotebook>,
+        config: &Config,
+    ) -> Result<(Drive, Arc<Mounter>), StartError> {
+        let drive = crate::drive::start(devices, files, self.dir.path().join(FILES_DIR), config).await;
+        let drive = drive.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?;
+        let mounter = Arc::new(Mounter::new(drive.clone(), notebook, self.dir.path()));
+        Ok(self.drive.insert((drive, mounter)).clone())
     }
 
     async fn enter(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {
@@ -197,6 +217,12 @@ impl Parts {
 
     async fn stop(mut self) {
         self.rejoin.shutdown().await;
+        if let Some((drive, mounter)) = self.drive.take() {
+            stop_in_time("mount", mounter.close()).await;
+            let syncing =
+                async { drive.sync().await.unwrap_or_else(|error| tracing::warn!(%error, "cannot sync the drive")) };
+            stop_in_time("drive", syncing).await;
+        }
         if let Some(peer) = self.peer.take() {
             stop_in_time("peer", peer.shutdown()).await;
         }

@@ -94,12 +94,36 @@ pub(super) fn wants_trailer(request: &Parts) -> Result<bool, ApiError> {
     }
 }
 
-fn bad_range(message: &str, size: u64) -> Response {
+/// A reply of `length` bytes that ends with its outcome if a `report` is wanted, and otherwise breaks off at a failure.
+pub(super) fn with_body<E: std::error::Error + Send + Sync + 'static>(
+    head: Builder,
+    length: u64,
+    bytes: BoxStream<'static, Result<Bytes, E>>,
+    report: bool,
+) -> Result<Response, ApiError> {
+    let response = if report {
+        let frames = stream::unfold(Some(bytes), |bytes| async move {
+            let mut bytes = bytes?;
+            let error = match bytes.next().await.transpose() {
+                Ok(Some(piece)) => return Some((Frame::data(piece), Some(bytes))),
+                end => end.err().map(|error| error.to_string()),
+            };
+            Some((Frame::trailers(trailers(&Outcome { error, ..Outcome::default() })), None))
+        });
+        let body = Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>)));
+        head.header(SKEP_LENGTH, length).header(header::TRAILER, SKEP_OUTCOME).body(body)
+    } else {
+        head.header(header::CONTENT_LENGTH, length).body(Body::from_stream(bytes.then(let_head_out)))
+    };
+    response.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+}
+
+pub(super) fn bad_range(message: &str, size: u64) -> Response {
     let error = ApiError::new(StatusCode::RANGE_NOT_SATISFIABLE, message);
     ([(header::CONTENT_RANGE, format!("bytes */{size}"))], error).into_response()
 }
 
-fn content_range(range: &Range<u64>, size: u64) -> String {
+pub(super) fn content_range(range: &Range<u64>, size: u64) -> String {
     format!("bytes {}-{}/{size}", range.start, range.end - 1)
 }
 
@@ -215,14 +239,14 @@ impl Drop for Transfer {
 }
 
 /// Hyper drops what it has buffered when a body fails, so this lets it send the status first.
-pub(super) async fn let_head_out<T, E>(piece: Result<T, E>) -> Result<T, E> {
+async fn let_head_out<T, E>(piece: Result<T, E>) -> Result<T, E> {
     if piece.is_err() {
         tokio::task::yield_now().await;
     }
     piece
 }
 
-pub(super) fn trailers(outcome: &Outcome) -> HeaderMap {
+fn trailers(outcome: &Outcome) -> HeaderMap {
     let mut ascii = String::new();
     for unit in serde_json::json!(outcome).to_string().encode_utf16() {
         match u8::try_from(unit) {

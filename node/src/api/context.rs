@@ -8,6 +8,7 @@ use axum::http::StatusCode;
 use parking_lot::Mutex;
 use skep_coding::SecretKey;
 use skep_protocol::device::Devices;
+use skep_protocol::drive::Drive;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Notebook, StoreError, Transport};
 use skep_protocol::{Network, Peer};
@@ -21,6 +22,7 @@ use super::records::{Batches, Tags};
 use super::reply::ApiError;
 use crate::Ticket;
 use crate::membership::Membership;
+use crate::mount::Mounter;
 
 // Each transfer holds a window of chunks, so these bound the node's memory.
 const UPLOADS: usize = 16;
@@ -33,6 +35,14 @@ const DIALS: usize = 4;
 const PAIRINGS: usize = 4;
 const TURN_DEADLINE: Duration = Duration::from_secs(30);
 
+/// What runs on the peer.
+pub(crate) struct Services {
+    pub(crate) ledgers: Ledgers,
+    pub(crate) devices: Devices,
+    pub(crate) drive: Drive,
+    pub(crate) mounter: Arc<Mounter>,
+}
+
 pub(crate) struct Context {
     pub(crate) peer: Peer,
     pub(crate) url: String,
@@ -41,6 +51,8 @@ pub(crate) struct Context {
     pub(crate) tags: Tags,
     pub(super) ledgers: Ledgers,
     pub(super) devices: Devices,
+    pub(super) drive: Drive,
+    pub(super) mounter: Arc<Mounter>,
     pub(super) questions: Questions,
     pub(super) batches: Batches,
     pub(super) key: SecretKey,
@@ -53,7 +65,7 @@ pub(crate) struct Context {
     pub(super) streams: Turns,
     pub(super) dials: Turns,
     pub(super) pairings: Turns,
-    /// The open websockets and the appends to ledgers, which outlive their connections in the server.
+    /// The open websockets, appends to ledgers and changes of the mount, which outlive their connections in the server.
     pub(super) sockets: TaskTracker,
     /// Cancelled to end them.
     pub(super) closing: CancellationToken,
@@ -64,8 +76,7 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) async fn load(
         peer: Peer,
-        ledgers: Ledgers,
-        devices: Devices,
+        Services { ledgers, devices, drive, mounter }: Services,
         transport: Arc<dyn Transport>,
         notebook: Arc<dyn Notebook>,
         membership: &Membership,
@@ -81,6 +92,8 @@ impl Context {
             peer,
             ledgers,
             devices,
+            drive,
+            mounter,
             questions: Questions::default(),
             url: format!("http://{api}"),
             stop: CancellationToken::new(),

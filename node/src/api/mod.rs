@@ -14,6 +14,7 @@ mod context;
 mod control;
 mod cors;
 mod devices;
+mod drive;
 mod feeds;
 mod guard;
 mod health;
@@ -45,8 +46,9 @@ use std::sync::Arc;
 use axum::http::{Method, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::{Extension, Router};
-pub(crate) use context::Context;
+pub(crate) use context::{Context, Services};
 pub use devices::{Comparison, KnownDevices, PairingOutcome};
+pub use drive::types::*;
 pub(crate) use guard::Access;
 pub use ledgers::types::*;
 pub use media::of_path as media_type;
@@ -72,7 +74,11 @@ fn routes(access: &Arc<Access>) -> Routes {
     merged(&[health::routes, metrics::routes, information::unversioned_routes, chain::unversioned_routes])
         .merge(versioned.clone())
         .nest("/v1", versioned)
-        .nest("/skep", merged(&[control::routes, care::routes, ledgers::routes, devices::routes]).route_layer(token))
+        .nest(
+            "/skep",
+            merged(&[control::routes, care::routes, ledgers::routes, devices::routes, drive::routes])
+                .route_layer(token),
+        )
         .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))
         .method_not_allowed_fallback(other_method)
         .layer(Extension(access.clone()))

@@ -104,7 +104,14 @@ impl Client {
                 self.request(Method::GET, &format!("/soc/{owner}/{}", hex::encode(id)))
             }
         };
-        let mut request = with_options(request, options);
+        self.download_range(with_options(request, options), range).await
+    }
+
+    pub(super) async fn download_range(
+        &self,
+        mut request: RequestBuilder,
+        range: Option<ByteRange>,
+    ) -> Result<Download, ClientError> {
         if let Some(range) = range {
             request = request.header("Range", format!("bytes={range}"));
         }

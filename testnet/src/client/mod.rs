@@ -4,6 +4,7 @@ mod bee;
 mod care;
 mod device;
 mod download;
+mod drive;
 mod error;
 mod feed;
 mod ledger;
@@ -24,6 +25,7 @@ use tokio::time::timeout;
 
 pub use device::PendingPairing;
 pub use download::{ByteRange, Download, ParseRangeError, Source};
+pub use drive::Stamp;
 pub use error::ClientError;
 pub use ledger::BlockPlace;
 pub use list::{Entry, Listing};

@@ -1,23 +1,19 @@
 //! Serving a block. As with a file, its body never hides a failure.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
-use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
+use axum::http::header;
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
 use axum::response::Response;
-use futures::{StreamExt, stream};
-use http_body::Frame;
-use http_body_util::StreamBody;
+use futures::StreamExt;
 use skep_protocol::ledger::Block;
 
 use super::types::BlockHead;
-use crate::api::content::{let_head_out, trailers, wants_trailer};
+use crate::api::content::{wants_trailer, with_body};
 use crate::api::reply::ApiError;
-use crate::api::{Context, Outcome, SKEP_BLOCK, SKEP_LENGTH, SKEP_OUTCOME, media, params};
+use crate::api::{Context, SKEP_BLOCK, media, params};
 
 pub(super) async fn read(
     State(context): State<Arc<Context>>,
@@ -38,19 +34,5 @@ pub(super) async fn read(
     let head = Response::builder()
         .header(header::CONTENT_TYPE, media::BINARY)
         .header(SKEP_BLOCK, serde_json::json!(BlockHead { info, decoded }).to_string());
-    let response = if report {
-        let frames = stream::unfold(Some(bytes), |bytes| async move {
-            let mut bytes = bytes?;
-            let error = match bytes.next().await.transpose() {
-                Ok(Some(piece)) => return Some((Frame::data(piece), Some(bytes))),
-                end => end.err().map(|error| error.to_string()),
-            };
-            Some((Frame::trailers(trailers(&Outcome { error, ..Outcome::default() })), None))
-        });
-        let body = Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>)));
-        head.header(SKEP_LENGTH, info.size).header(header::TRAILER, SKEP_OUTCOME).body(body)
-    } else {
-        head.header(header::CONTENT_LENGTH, info.size).body(Body::from_stream(bytes.then(let_head_out)))
-    };
-    response.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))
+    with_body(head, info.size, bytes.boxed(), report)
 }

@@ -1,0 +1,259 @@
+//! The kernel's requests, as fuser's one thread hands them over.
+//!
+//! What is not here is answered `ENOSYS`. The kernel then does it itself (locks, `lseek`, `copy_file_range`) or tells
+//! programs `EOPNOTSUPP` (extended attributes, `fallocate`, `O_TMPFILE`).
+
+use std::ffi::OsStr;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
+    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
+    ReplyWrite, Request, TimeOrNow, WriteFlags,
+};
+use rustix::fs::OFlags;
+use skep_protocol::drive::Removal;
+
+use super::replies::{Opened, Reply, Result};
+use super::tasks::Tasks;
+use super::volume::{Entry, TRANSFER_BYTES, Volume};
+use crate::drive::unix_nanos;
+
+/// Reads ahead and releases that the kernel has under way. They leave most of the tasks to other requests.
+const BACKGROUND_REQUESTS: u16 = 48;
+const BLOCK_BYTES: u32 = 4096;
+
+pub(super) struct Requests {
+    pub volume: Arc<Volume>,
+    pub tasks: Tasks,
+}
+
+impl Requests {
+    fn answer<R: Reply, F>(&self, reply: R, work: impl FnOnce(Arc<Volume>) -> F)
+    where
+        F: Future<Output = Result<R::Value>> + Send + 'static,
+    {
+        let work = work(self.volume.clone());
+        self.tasks.run(async move { reply.send(work.await) });
+    }
+}
+
+fn open_flags(flags: i32) -> OFlags {
+    OFlags::from_bits_retain(flags as u32)
+}
+
+impl Filesystem for Requests {
+    /// There is no writeback cache: a write that cannot be kept must fail in the program that made it.
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let needed = InitFlags::FUSE_ATOMIC_O_TRUNC | InitFlags::FUSE_DO_READDIRPLUS;
+        config.add_capabilities(needed).map_err(|flags| io::Error::other(format!("the kernel lacks {flags:?}")))?;
+        // These only add speed.
+        let _ = config.add_capabilities(InitFlags::FUSE_PARALLEL_DIROPS);
+        let _ = config.set_max_write(TRANSFER_BYTES);
+        let _ = config.set_max_background(BACKGROUND_REQUESTS);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        reply.send(self.volume.lookup(folder, name));
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
+        self.volume.inodes.lock().forget(inode, lookups);
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply.send(self.volume.attributes(inode));
+    }
+
+    /// A `chown` that the kernel allows succeeds and changes nothing, or `cp -a` and `tar x` would fail for root.
+    fn setattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        _uid: Option<u32>,
+        _gid: Option<u32>,
+        size: Option<u64>,
+        _accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _changed: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let modified = modified.map(|time| match time {
+            TimeOrNow::SpecificTime(time) => unix_nanos(time),
+            TimeOrNow::Now => unix_nanos(SystemTime::now()),
+        });
+        self.answer(reply, |volume| async move {
+            if let Some(size) = size {
+                volume.truncate(inode, handle, size).await?;
+            }
+            volume.touch(inode, mode, modified).await
+        });
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        reply.send(self.volume.current(inode).and_then(|link| Ok(self.volume.drive.read_link(link.id)?)));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        folder: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: u32,
+        _: Owner,
+        reply: ReplyEntry,
+    ) {
+        let entry = Entry(folder, name.into());
+        self.answer(reply, |volume| async move { volume.make_node(entry, mode).await });
+    }
+
+    fn mkdir(&self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        let entry = Entry(folder, name.into());
+        self.answer(reply, |volume| async move { volume.make_folder(entry, mode).await });
+    }
+
+    fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let entry = Entry(folder, name.into());
+        self.answer(reply, |volume| async move { volume.remove(entry, Removal::File).await });
+    }
+
+    fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let entry = Entry(folder, name.into());
+        self.answer(reply, |volume| async move { volume.remove(entry, Removal::EmptyFolder).await });
+    }
+
+    fn symlink(&self, _: &Request, folder: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
+        let (entry, target) = (Entry(folder, name.into()), target.into());
+        self.answer(reply, |volume| async move { volume.make_symlink(entry, target).await });
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        folder: INodeNo,
+        name: &OsStr,
+        new_folder: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = (Entry(folder, name.into()), Entry(new_folder, new_name.into()));
+        self.answer(reply, |volume| async move { volume.rename(from, to, flags).await });
+    }
+
+    fn link(&self, _: &Request, inode: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let entry = Entry(folder, name.into());
+        self.answer(reply, |volume| async move { volume.link(inode, entry).await });
+    }
+
+    fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.answer(reply, |volume| async move { volume.open(inode, open_flags(flags.0)).await });
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        folder: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        let entry = Entry(folder, name.into());
+        self.answer(reply, |volume| async move { volume.create(entry, mode, open_flags(flags)).await });
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        length: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.answer(reply, |volume| async move { volume.read(inode, handle, offset, length).await });
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        origin: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        // The kernel's idea of the end may be that of a draft that was lost.
+        let appends = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let (offset, data) = ((!appends).then_some(offset), data.to_vec());
+        self.answer(reply, |volume| async move { volume.write(inode, handle, offset, data).await });
+    }
+
+    fn flush(&self, _: &Request, inode: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.answer(reply, |volume| async move { volume.flush(inode, handle).await });
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.answer(reply, |volume| async move { volume.release(inode, handle).await });
+    }
+
+    fn fsync(&self, _: &Request, inode: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.answer(reply, |volume| async move { volume.sync(inode, handle).await });
+    }
+
+    fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.send(self.volume.current(inode).map(|_| Opened(self.volume.new_handle(), FopenFlags::empty())));
+    }
+
+    fn readdirplus(&self, _: &Request, inode: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let outcome = self.volume.list(inode, handle, offset, &mut reply);
+        reply.send(outcome);
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.volume.end_listing(handle);
+        reply.ok();
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.answer(reply, |volume| async move { Ok(volume.drive.sync().await?) });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let (free, capacity) = self.volume.drive.space();
+        let [free, capacity] = [free.min(capacity), capacity].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        reply.statfs(capacity, free, free, 0, 0, BLOCK_BYTES, 255, BLOCK_BYTES);
+    }
+}
