@@ -20,7 +20,7 @@ use clap::{Args, Parser, Subcommand};
 use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
-use commands::{device, feed, get, hash, health, leave, ledger, list, node, plan, put, start, testnet, uploads};
+use commands::{device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put, start, testnet, uploads};
 use interrupt::Interrupt;
 
 /// A peer-to-peer storage network that keeps files readable while machines come and go
@@ -100,6 +100,9 @@ enum Command {
     /// Pair your own devices with one another
     #[command(subcommand)]
     Device(device::Command),
+    /// Use the folder that paired devices share: each sees every file, and stores a part
+    #[command(subcommand)]
+    Drive(drive::Command),
     /// Work out what each level costs and survives, with no node
     Plan(plan::Args),
     /// Run a network of real nodes on this machine
@@ -163,6 +166,7 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Ls { location: Some(location) } => interrupt.or(list::run(&location, global)).await,
         Command::Feed(command) => interrupt.or(feed::run(command, global)).await,
         Command::Ledger(command) => interrupt.or(ledger::run(command, global)).await,
+        Command::Drive(command) => interrupt.or(drive::run(command, global)).await,
         Command::Device(command) => interrupt.or(device::run(command, global)).await,
         Command::Rm { references } => interrupt.or(uploads::remove(&references, global)).await,
         Command::Leave => interrupt.or(leave::run(global)).await,

@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 pub mod device;
+pub mod drive;
 pub mod feed;
 pub mod get;
 mod get_folder;

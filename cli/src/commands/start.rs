@@ -34,12 +34,15 @@ pub struct Args {
     /// How many nodes keep each chunk, when founding a network [default: 3]
     #[arg(long, value_name = "N", value_parser = units::parse_copies)]
     copies: Option<usize>,
-    /// The most disk to use for chunks, like 20GB [default: no limit]
+    /// The most disk to use for chunks, ledgers and the drive, like 20GB [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     capacity: Option<u64>,
     /// Memory for chunks that pass through; 0 turns the cache off
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     cache: Option<u64>,
+    /// Disk for the drive's recently used files [default: a tenth of the capacity, at most 1GB]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    drive_cache: Option<u64>,
     /// How long a member may be away before it counts as lost, like 10m
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     grace: Option<Duration>,
@@ -119,6 +122,7 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
     config.copies = args.copies.or(config.copies);
     config.capacity_bytes = args.capacity.or(config.capacity_bytes);
     config.cache_bytes = args.cache.or(config.cache_bytes);
+    config.drive_cache_bytes = args.drive_cache.or(config.drive_cache_bytes);
     config.grace = args.grace.or(config.grace);
     config.repair_rate = args.repair_rate.or(config.repair_rate);
     config.scrub_rate = args.scrub_rate.or(config.scrub_rate);

@@ -74,17 +74,7 @@ impl Destination {
     pub fn place(&self, number: usize, SafePath(path): &SafePath) -> Result<()> {
         let mut parts = path.split(|byte| *byte == b'/');
         let name = parts.next_back().context("its path is empty")?;
-        let mut dir = self.root.try_clone()?;
-        for part in parts {
-            match kind(&dir, part)? {
-                None => mkdirat(&dir, part, Mode::from_raw_mode(0o777))?,
-                Some(FileType::Directory) => {}
-                Some(FileType::Symlink) => bail!("{} is a symbolic link, which is not followed", shown(part)),
-                Some(_) => bail!("{} is a file, and cannot be a folder too", shown(part)),
-            }
-            let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            dir = openat(&dir, part, flags, Mode::empty())?;
-        }
+        let dir = self.descend(parts)?;
         let draft = self.draft_path(number);
         match kind(&dir, name)? {
             None => {}
@@ -98,7 +88,27 @@ impl Destination {
         Ok(renameat(CWD, &draft, &dir, name)?)
     }
 
-    fn draft_path(&self, number: usize) -> PathBuf {
+    /// Opens a folder, which is made if need be.
+    pub fn folder(&self, SafePath(path): &SafePath) -> Result<File> {
+        Ok(self.descend(path.split(|byte| *byte == b'/'))?.into())
+    }
+
+    fn descend<'a>(&self, parts: impl Iterator<Item = &'a [u8]>) -> Result<OwnedFd> {
+        let mut dir = self.root.try_clone()?;
+        for part in parts {
+            match kind(&dir, part)? {
+                None => mkdirat(&dir, part, Mode::from_raw_mode(0o777))?,
+                Some(FileType::Directory) => {}
+                Some(FileType::Symlink) => bail!("{} is a symbolic link, which is not followed", shown(part)),
+                Some(_) => bail!("{} is a file, and cannot be a folder too", shown(part)),
+            }
+            let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            dir = openat(&dir, part, flags, Mode::empty())?;
+        }
+        Ok(dir)
+    }
+
+    pub fn draft_path(&self, number: usize) -> PathBuf {
         self.drafts.path().join(number.to_string())
     }
 }

@@ -4,6 +4,7 @@ mod bench;
 mod care;
 mod demo;
 mod devices;
+mod drive;
 mod errors;
 mod feeds;
 mod files;
@@ -12,6 +13,8 @@ mod healing;
 mod ledger_imports;
 mod ledgers;
 mod losses;
+#[cfg(target_os = "linux")]
+mod mount;
 mod scenarios;
 mod stub;
 mod support;

@@ -1,0 +1,100 @@
+//! `skep drive status`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use skep_node::api::DriveReport;
+use skep_protocol::drive::{DeviceShare, DriveStatus, Paths};
+use skep_testnet::client::Client;
+
+use super::settings::PARTS;
+use super::wait::{self, Goal};
+use crate::{output, units};
+
+pub async fn run(wait: bool, client: &Client, json: bool) -> Result<()> {
+    let report = wait::status(client, wait.then_some(Goal::Settled)).await?;
+    output::result(json, &report, lines(&report))
+}
+
+pub fn devices(count: usize) -> String {
+    units::count(count as u64, "device", "devices")
+}
+
+pub fn files(count: u64, bytes: u64) -> String {
+    format!("{} ({})", units::count(count, "file", "files"), units::size(bytes))
+}
+
+/// One sentence on whether the drive keeps its promise.
+pub fn safety(status: &DriveStatus) -> String {
+    match wait::impossibility(status).or_else(|| wait::hindrance(status)) {
+        _ if status.safe && status.tolerate == 0 => "The drive is set to survive no loss of a device.".into(),
+        _ if status.safe => format!("The drive is safe: it survives the loss of any {}.", devices(status.tolerate)),
+        Some(reason) => format!("The drive is not yet safe: {reason}."),
+        None => "The drive is not yet safe: the other devices are still taking their shares.".into(),
+    }
+}
+
+fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<String> {
+    let mut may_fail = format!("{}, of {} asked for", devices(status.survives_devices), status.tolerate);
+    if status.devices.iter().any(|device| !device.online) {
+        may_fail += &format!("; {} of those that are online", status.survives_online);
+    }
+    let mut facts = vec![
+        ("mount", mount.clone().or(mount_error.clone()).unwrap_or("none".into())),
+        (
+            "contents",
+            format!("{} in {}", files(status.files, status.bytes), units::count(status.folders, "folder", "folders")),
+        ),
+        ("may fail", may_fail),
+        ("shares", if status.settled { "settled" } else { "not settled" }.into()),
+        (
+            "free here",
+            format!("{}, counting {} of cache", units::size(status.free_bytes), units::size(status.cache_bytes)),
+        ),
+        ("old versions", format!("kept for {}", humantime::format_duration(Duration::from_secs(status.keep_old_secs)))),
+    ];
+    facts.extend(status.kept.iter().map(|path| ("kept here", path.clone())));
+    if status.kept_missing_bytes > 0 {
+        facts.push(("still to fetch", units::size(status.kept_missing_bytes)));
+    }
+    if !status.needed_devices.is_empty() {
+        facts.push(("needed", format!("start or reconnect {}", status.needed_devices.join(" or "))));
+    }
+
+    let mut lines = vec![safety(status), String::new()];
+    lines.extend(output::table(facts.into_iter().map(|(name, value)| vec![name.into(), value])));
+    lines.push(String::new());
+    let head = ["DEVICE", "STATE", "SHARE", "STORED", "OLD VERSIONS", "CAPACITY"].map(String::from).to_vec();
+    lines.extend(output::table([head].into_iter().chain(status.devices.iter().enumerate().map(row))));
+    let lists = [
+        ("Cannot be read now", &status.unreadable),
+        ("Not yet safe", &status.not_safe),
+        ("Conflicts", &status.conflicts),
+    ];
+    lines.extend(lists.into_iter().filter(|(_, list)| list.count > 0).flat_map(|(title, list)| section(title, list)));
+    lines
+}
+
+fn row((place, device): (usize, &DeviceShare)) -> Vec<String> {
+    let state = match (place, device.online) {
+        (0, _) => "this one",
+        (_, true) => "online",
+        (_, false) => "offline",
+    };
+    vec![
+        device.name.clone(),
+        format!("{state}{}", if device.full { ", full" } else { "" }),
+        format!("{}/{PARTS}{}", device.share_24ths, if device.share_is_fixed { ", fixed" } else { "" }),
+        units::size(device.stored_bytes),
+        units::size(device.old_bytes),
+        device.capacity_bytes.map_or("unknown".into(), units::size),
+    ]
+}
+
+fn section(title: &str, list: &Paths) -> Vec<String> {
+    let mut lines = vec![String::new(), format!("{title}: {}", files(list.count, list.bytes))];
+    lines.extend(list.paths.iter().map(|path| format!("  /{path}")));
+    let more = list.count.saturating_sub(list.paths.len() as u64);
+    lines.extend((more > 0).then(|| format!("  and {more} more")));
+    lines
+}
