@@ -70,7 +70,7 @@ fn copying_tools_and_git_work() {
 
     let changes = bench.sh("git -C tree init -q -b main; git -C tree add .
         git -C tree -c user.name=t -c user.email=t@example.org commit -qm first
-        git clone -q tree mnt/clone; cd mnt/clone; git gc -q; git fsck --full --no-progress
+        git clone -q tree mnt/first; git clone -q mnt/first mnt/clone; cd mnt/clone; git gc -q; git fsck --full --no-progress
         echo more >> a; git status --short");
     assert_eq!(changes, " M a\n");
     bench.sh("rm -r mnt/*");
@@ -141,6 +141,13 @@ fn a_full_device_fails_the_write_and_keeps_the_old_content() {
         assert_mentions(&bench.sh(&format!("! ({command}) 2>&1")), &["No space left on device"]);
         assert!(sandbox.read("mnt/file") == old, "{command}");
     }
+    // Another program's close must not commit the emptied draft.
+    let bystander = File::options().append(true).open(sandbox.path("mnt/file")).unwrap();
+    let mut writer = File::create(sandbox.path("mnt/file")).unwrap();
+    drop(bystander);
+    assert_eq!(writer.write_all(&sandbox.read("large")).unwrap_err().kind(), ErrorKind::StorageFull);
+    drop(writer);
+    assert!(sandbox.read("mnt/file") == old);
     assert_eq!(bench.sh("echo new > mnt/file; cat mnt/file"), "new\n");
 }
 
@@ -203,4 +210,14 @@ fn another_devices_edit_shows_on_the_next_open_and_spares_open_handles() {
     let mut read = Vec::new();
     held.read_to_end(&mut read).unwrap();
     assert!(read == old);
+}
+
+#[test]
+fn each_overwrite_can_be_restored_even_while_a_reader_has_the_file_open() {
+    let Some(bench @ Bench(sandbox)) = &Bench::new() else { return };
+    let _node = start(sandbox, "node", "");
+    sandbox.run("drive mount mnt");
+    bench.sh("cd mnt; echo 1 > f; exec 3< f; echo 22 > f; echo 333 > f");
+    sandbox.run("drive restore f");
+    assert_eq!(sandbox.run("drive get f").stdout, b"22\n");
 }

@@ -113,6 +113,8 @@ impl OpenFile {
             return Err(DriveError::TooLarge);
         }
         let mut work = self.begin().await?;
+        // Emptying a file starts another version, even if some reader has kept the draft open since the last.
+        work.is_base_own &= size > 0;
         let outcome = work.parts.set_size(size).await;
         self.end(&mut work, outcome)
     }

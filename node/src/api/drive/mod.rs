@@ -60,7 +60,11 @@ fn mode(query: &Query) -> Result<Option<u16>, ApiError> {
 
 async fn status(State(context): State<Arc<Context>>) -> Reply {
     let _turn = context.checks.take().await?;
-    let (status, (dir, mount_error)) = (context.drive.status().await, context.mounter.status().await);
+    let (mut status, (dir, mount_error)) = (context.drive.status().await, context.mounter.status().await);
+    // A device that is alone has told its capacity to nobody.
+    if let Some(own) = status.devices.first_mut() {
+        own.capacity_bytes.get_or_insert(context.drive.space().1);
+    }
     let mount = dir.map(|dir| dir.to_string_lossy().into());
     Ok(reply::json(StatusCode::OK, DriveReport { status, mount, mount_error }))
 }

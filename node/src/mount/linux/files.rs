@@ -2,14 +2,13 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo};
 use rustix::fs::OFlags;
 use skep_protocol::drive::{DriveError, OpenFile};
 
-use super::inodes::Handle;
+use super::handle::Handle;
 use super::replies::{Failure, Opened, Result, Shown};
 use super::volume::{Entry, Volume, permissions};
 
@@ -26,10 +25,10 @@ impl Volume {
     pub async fn open(&self, number: INodeNo, flags: OFlags) -> Result<Opened> {
         let may_write = flags.intersects(OFlags::WRONLY | OFlags::RDWR | OFlags::TRUNC);
         let file = self.open_current(number, may_write).await?;
+        let handle = Arc::new(Handle::new(self.new_handle(), file, may_write));
         if flags.contains(OFlags::TRUNC) {
-            self.changed(number, file.set_size(0).await)?;
+            self.changed(number, handle.set_size(0).await)?;
         }
-        let handle = Arc::new(Handle { number: self.new_handle(), file, may_write, has_written: false.into() });
         let mut inodes = self.inodes.lock();
         let (inode, mut flags) = (inodes.get(number)?, FopenFlags::empty());
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, !inode.is_spoiled);
@@ -60,18 +59,13 @@ impl Volume {
 
     /// With no offset it appends.
     pub async fn write(&self, number: INodeNo, handle: FileHandle, offset: Option<u64>, data: Vec<u8>) -> Result<u32> {
-        let handle = self.handle(number, handle)?;
-        handle.has_written.store(true, Ordering::Relaxed);
-        let offset = offset.unwrap_or_else(|| handle.file.attributes().size);
-        self.changed(number, handle.file.write(offset, &data).await)?;
+        self.changed(number, self.handle(number, handle)?.write(offset, &data).await)?;
         Ok(data.len() as u32)
     }
 
     pub async fn truncate(&self, number: INodeNo, handle: Option<FileHandle>, size: u64) -> Result<()> {
         if let Some(handle) = handle {
-            let handle = self.handle(number, handle)?;
-            handle.has_written.fetch_or(size > 0, Ordering::Relaxed);
-            return self.changed(number, handle.file.set_size(size).await);
+            return self.changed(number, self.handle(number, handle)?.set_size(size).await);
         }
         let file = self.open_current(number, true).await?;
         self.changed(number, file.set_size(size).await)?;
@@ -82,29 +76,29 @@ impl Volume {
     /// draft that is only emptied waits for the release.
     pub async fn flush(&self, number: INodeNo, handle: FileHandle) -> Result<()> {
         let handle = self.handle(number, handle)?;
-        if handle.has_written.load(Ordering::Relaxed) {
-            self.changed(number, handle.file.commit().await)?;
+        if handle.has_writes() {
+            self.changed(number, handle.commit().await)?;
         }
         Ok(())
     }
 
     pub async fn commit_writers(&self, number: INodeNo) -> Result<()> {
         let handles = self.inodes.lock().get(number).map(|inode| inode.handles.clone()).unwrap_or_default();
-        for handle in handles.iter().filter(|handle| handle.has_written.load(Ordering::Relaxed)) {
-            self.changed(number, handle.file.commit().await)?;
+        for handle in handles.iter().filter(|handle| handle.has_writes()) {
+            self.changed(number, handle.commit().await)?;
         }
         Ok(())
     }
 
     pub async fn sync(&self, number: INodeNo, handle: FileHandle) -> Result<()> {
-        self.changed(number, self.handle(number, handle)?.file.commit().await)?;
+        self.changed(number, self.handle(number, handle)?.commit().await)?;
         Ok(self.drive.sync().await?)
     }
 
     /// After the last `close` or `munmap`.
     pub async fn release(&self, number: INodeNo, handle: FileHandle) -> Result<()> {
         let open = self.handle(number, handle)?;
-        let outcome = if open.may_write { self.changed(number, open.file.commit().await) } else { Ok(()) };
+        let outcome = if open.has_changes() { self.changed(number, open.commit().await) } else { Ok(()) };
         self.inodes.lock().close(number, handle);
         outcome
     }

@@ -6,18 +6,11 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use fuser::{Errno, FileHandle, INodeNo};
-use skep_protocol::drive::{Attributes, ItemId, OpenFile};
+use skep_protocol::drive::{Attributes, ItemId};
 
-pub(super) struct Handle {
-    pub number: FileHandle,
-    pub file: OpenFile,
-    pub may_write: bool,
-    /// Whether it has done more than empty the file.
-    pub has_written: AtomicBool,
-}
+use super::handle::Handle;
 
 pub(super) struct Inode {
     pub id: ItemId,

@@ -3,6 +3,7 @@
 //! `requests` takes the kernel's requests, `volume` and `files` carry them out on the drive, and `replies` answers.
 
 mod files;
+mod handle;
 mod inodes;
 mod point;
 mod replies;
@@ -43,9 +44,7 @@ impl Session {
     pub(super) async fn start(drive: Drive, dir: PathBuf, data_dir: PathBuf) -> Result<Session, MountError> {
         let (volume, tasks) = (Arc::new(Volume::new(drive)), Tasks::new());
         blocking(move || {
-            if !Path::new("/dev/fuse").exists() {
-                return Err(MountError::Unsupported("this system has no /dev/fuse (try `modprobe fuse`)"));
-            }
+            check_device()?;
             let dir = point::prepare(&dir, &data_dir)?;
             let ended = CancellationToken::new();
             let requests = Requests { volume: volume.clone(), tasks: tasks.clone() };
@@ -94,6 +93,14 @@ impl Drop for Session {
             tracing::warn!("{}", MountError::Unmount(self.dir.clone(), cause));
         }
     }
+}
+
+fn check_device() -> Result<(), MountError> {
+    let opened = std::fs::File::options().read(true).write(true).open("/dev/fuse");
+    opened.map(drop).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => MountError::Unsupported("the node's user may not open /dev/fuse"),
+        _ => MountError::Unsupported("this system has no working /dev/fuse (try `modprobe fuse`)"),
+    })
 }
 
 /// Mounts, and answers the kernel from a new thread.

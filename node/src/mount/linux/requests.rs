@@ -155,7 +155,11 @@ impl Filesystem for Requests {
         self.answer(reply, |volume| async move { volume.rename(from, to, flags).await });
     }
 
-    fn link(&self, _: &Request, inode: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, inode: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        // A local `git clone` dies when a link turns out to be a copy. Refused one, git copies or renames by itself.
+        if std::fs::read(format!("/proc/{}/comm", request.pid())).is_ok_and(|program| program == b"git\n") {
+            return reply.error(fuser::Errno::EPERM);
+        }
         let entry = Entry(folder, name.into());
         self.answer(reply, |volume| async move { volume.link(inode, entry).await });
     }
