@@ -30,6 +30,9 @@ pub enum Command {
     Unpair {
         /// Its name, as `skep device list` shows it
         name: String,
+        /// Even if files of the drive could then no longer be read
+        #[arg(long)]
+        force: bool,
     },
 }
 
@@ -41,8 +44,8 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
             output::result(json, &known, describe(&known))
         }
         Command::Pair { device, expect } => pair(&client, device.as_deref(), expect.as_deref(), json).await,
-        Command::Unpair { name } => {
-            client.unpair(&name).await?;
+        Command::Unpair { name, force } => {
+            client.unpair(&name, force).await?;
             let line = format!("Unpaired {name}. Devices that are away learn of it when they return.");
             output::result(json, &json!({ "unpaired": name }), [line])
         }

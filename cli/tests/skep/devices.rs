@@ -87,3 +87,25 @@ fn devices_pair_by_address_reconnect_and_unpair() {
     assert_mentions(&sandbox.error("device pair 127.0.0.1 --data-dir a"), &["is not an address"]);
     assert_mentions(&sandbox.error(&format!("start {LOOPBACK} --device-name a/b")), &["try \"a_b\""]);
 }
+
+#[test]
+fn unpairing_a_device_that_files_depend_on_needs_force() {
+    let sandbox = Sandbox::new();
+    let [_a, _b, c] = ["a", "b", "c"].map(|name| start_device(&sandbox, name));
+    pair(&sandbox, "a", "b");
+    pair(&sandbox, "c", "b");
+    wait_until("the third meets the first", || online(&sandbox, "a") == ["b", "c"]);
+    sandbox.file("f", 1 << 20, 1);
+    sandbox.run("drive put f --data-dir b");
+    wait_until("it has its share", || {
+        let status = sandbox.verdict("drive status --data-dir a").1;
+        status["files"] == 1 && status["safe"] == true && status["settled"] == true
+    });
+    drop(c);
+    wait_until("it is missed", || online(&sandbox, "a") == ["b"]);
+    for name in ["a", "b"] {
+        assert_mentions(&sandbox.error(&format!("device unpair {name} --data-dir a")), &["read 1 of", "--force"]);
+    }
+    sandbox.run("device unpair b --force --data-dir a");
+    assert_eq!(list(&sandbox, "a")["paired"].as_array().unwrap().len(), 1);
+}

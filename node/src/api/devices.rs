@@ -14,6 +14,7 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use skep_coding::PublicKey;
 use skep_protocol::device::{DeviceError, DeviceList, Pairing, Target};
 use tokio::sync::oneshot;
 
@@ -76,6 +77,8 @@ struct Answer {
 #[serde(deny_unknown_fields)]
 struct Unpair {
     name: String,
+    #[serde(default)]
+    force: bool,
 }
 
 pub(super) fn routes() -> Routes {
@@ -144,11 +147,27 @@ async fn answer(State(context): State<Arc<Context>>, body: Body) -> Result<Respo
 }
 
 async fn unpair(State(context): State<Arc<Context>>, body: Body) -> Result<Response, ApiError> {
-    let Unpair { name } = read(body).await?;
+    let Unpair { name, force } = read(body).await?;
     let key = context.devices.find(&name)?;
+    if !force {
+        check_dispensable(&context, key).await?;
+    }
     context.devices.unpair(&key).await?;
     tracing::info!(name, "unpaired");
     Ok(reply::ok())
+}
+
+async fn check_dispensable(context: &Context, device: PublicKey) -> Result<(), ApiError> {
+    let after = context.drive.status_without(device).await.unreadable.count;
+    let lost = after.saturating_sub(context.drive.status().await.unreadable.count);
+    if lost == 0 {
+        return Ok(());
+    }
+    let message = format!(
+        "this device could then no longer read {lost} of the drive's files; bring the other devices online, hold the \
+         files here with `skep drive keep`, or unpair anyway with --force"
+    );
+    Err(ApiError::new(StatusCode::CONFLICT, message))
 }
 
 impl From<DeviceError> for ApiError {

@@ -44,12 +44,10 @@ impl Devices {
         Ok(Devices { core })
     }
 
-    #[allow(dead_code)]
     pub(crate) fn context(&self) -> &Cx {
         &self.core.cx
     }
 
-    #[allow(dead_code)]
     pub(crate) fn watch(&self) -> watch::Receiver<Arc<Roll>> {
         self.core.roll.subscribe()
     }

@@ -306,7 +306,7 @@ impl Drive {
         self.0.status(None).await
     }
 
-    /// The status if that device were gone for good.
+    /// The status if that device were gone for good. With its own key, the status if this device were alone.
     pub async fn status_without(&self, device: PublicKey) -> DriveStatus {
         self.0.status(Some(device)).await
     }

@@ -147,18 +147,20 @@ impl State {
 }
 
 impl Core {
-    /// `gone` is counted as if it had never been paired.
+    /// `gone` is counted as if it had never been paired. If it is this device, all the others are.
     pub(super) async fn status(&self, gone: Option<PublicKey>) -> DriveStatus {
         let (devices, online, tolerate, doubtful) = {
             let state = self.state.lock();
+            let is_gone =
+                |key: &PublicKey| *key != state.key && gone.is_some_and(|gone| gone == *key || gone == state.key);
             let devices: Vec<_> =
-                [state.key].into_iter().chain(state.mates.keys().copied().filter(|key| Some(*key) != gone)).collect();
+                [state.key].into_iter().chain(state.mates.keys().copied().filter(|key| !is_gone(key))).collect();
             let online: Vec<bool> = devices.iter().map(|key| state.is_linked(key)).collect();
             let away = state
                 .plan
                 .members
                 .iter()
-                .filter(|member| !state.is_linked(&member.key) || Some(member.key) == gone)
+                .filter(|member| !state.is_linked(&member.key) || is_gone(&member.key))
                 .count();
             let doubtful =
                 state.doubtful(&devices, [Some(state.plan.tolerance), state.plan.tolerance.checked_sub(away)]);

@@ -39,9 +39,9 @@ impl Client {
             .map(drop)
     }
 
-    /// Shuts a device out. With the node's own name, the node leaves the others.
-    pub async fn unpair(&self, name: &str) -> Result<(), ClientError> {
-        let request = self.request(Method::POST, "/skep/devices/unpair").json(&json!({ "name": name }));
+    /// Shuts a device out. With the node's own name, the node leaves the others. Without `force`, it refuses to lose files.
+    pub async fn unpair(&self, name: &str, force: bool) -> Result<(), ClientError> {
+        let request = self.request(Method::POST, "/skep/devices/unpair").json(&json!({ "name": name, "force": force }));
         self.long_request::<IgnoredAny>(request).await.map(drop)
     }
 }

@@ -218,3 +218,14 @@ async fn a_member_of_the_network_that_is_not_paired_gets_nothing() {
         Some(reply::Body::Refusal(_))
     ));
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_status_without_a_device_foretells_what_unpairing_loses() {
+    let mut home = filled(Home::new(3).await).await;
+    let keys = [0, 1, 2].map(|index| home.running[&index].0.key());
+    let unreadable = async |home: &Home, gone: usize| home.drive(1).status_without(keys[gone]).await.unreadable.count;
+    assert_eq!([unreadable(&home, 0).await, unreadable(&home, 1).await], [0, 1]);
+    home.kill(0).await;
+    pass(MINUTE).await;
+    assert_eq!([unreadable(&home, 0).await, unreadable(&home, 2).await], [0, 1]);
+}
