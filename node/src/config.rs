@@ -31,6 +31,8 @@ pub struct Config {
     pub api: Option<SocketAddr>,
     /// Where peers connect. Empty means as last time, or else TCP and QUIC on all interfaces.
     pub listen: Vec<Multiaddr>,
+    /// Whether to advertise this device, and look for others, on the local network.
+    pub lan: bool,
     /// The network to join, if the data directory has none yet.
     pub join: Option<Ticket>,
     /// How many nodes keep each chunk. Only a founder chooses it.
@@ -94,6 +96,7 @@ impl Default for Config {
             data_dir: default_data_dir(),
             api: None,
             listen: Vec::new(),
+            lan: false,
             join: None,
             copies: None,
             capacity_bytes: None,
@@ -203,6 +206,7 @@ struct Entries {
     data_dir: Entry,
     api: Entry,
     listen: Entry,
+    lan: Entry,
     join: Entry,
     copies: Entry,
     capacity: Entry,
@@ -236,6 +240,7 @@ fn parse(source: &str, folder: &Path) -> Result<Config, Fault> {
         data_dir: read(entries.data_dir, |value| path(text(value)?, folder))?.unwrap_or_else(default_data_dir),
         api: read(entries.api, |value| socket(text(value)?))?,
         listen: read(entries.listen, |value| list(value, multiaddr))?.unwrap_or_default(),
+        lan: read(entries.lan, switch)?.unwrap_or_default(),
         join: read(entries.join, |value| text(value)?.parse::<Ticket>().map_err(|error| error.to_string()))?,
         copies: read(entries.copies, |value| check_copies(count(value)?))?,
         capacity_bytes: read(entries.capacity, size)?,
@@ -262,6 +267,10 @@ fn text(value: &Value) -> Result<&str, String> {
 fn list<T>(value: &Value, convert: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
     let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
     items.iter().map(|item| convert(text(item)?)).collect()
+}
+
+fn switch(value: &Value) -> Result<bool, String> {
+    value.as_bool().ok_or_else(|| "expected true or false, without quotes".to_owned())
 }
 
 fn count(value: &Value) -> Result<usize, String> {

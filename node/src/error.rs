@@ -79,6 +79,9 @@ pub enum StartError {
     /// An address for peers cannot be bound.
     #[error(transparent)]
     Listen(#[from] ListenError),
+    /// The mDNS responder did not start.
+    #[error("cannot start discovery on the local network: {0}; leave out --lan, and pair by address")]
+    Discovery(String),
     /// The ticket's network did not let the node in.
     #[error(transparent)]
     Join(#[from] JoinError),

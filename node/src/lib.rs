@@ -10,6 +10,7 @@ mod directory;
 mod drive;
 mod duration;
 mod error;
+mod lan;
 mod membership;
 mod mount;
 pub mod net;

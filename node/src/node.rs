@@ -1,7 +1,7 @@
 //! Putting a node together, and taking it apart.
 //!
-//! The node owns its parts, and stops them from the outside in: the API, the mount, the peer, the transport, the
-//! store. The data directory's lock goes last.
+//! The node owns its parts, and stops them from the outside in: the advertisement, the API, the mount, the peer, the
+//! transport, the store. The data directory's lock goes last.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -18,6 +18,7 @@ use tokio::time::timeout;
 use crate::api::{Access, Context, Server, Services};
 use crate::compute::Threads;
 use crate::directory::{DataDir, Record};
+use crate::lan::{Lan, Listeners};
 use crate::membership::{Entry, Membership};
 use crate::mount::Mounter;
 use crate::net::Libp2p;
@@ -46,6 +47,7 @@ struct Parts {
     rejoin: JoinSet<()>,
     peer: Option<Peer>,
     devices: Option<Devices>,
+    lan: Option<Lan>,
     drive: Option<(Drive, Arc<Mounter>)>,
     transport: Arc<Libp2p>,
     store: Option<Arc<DiskStore>>,
@@ -70,6 +72,7 @@ impl Node {
             rejoin: JoinSet::new(),
             peer: None,
             devices: None,
+            lan: None,
             drive: None,
             transport: transport.clone(),
             store: None,
@@ -77,11 +80,13 @@ impl Node {
             dir,
         };
         let serving = async {
+            let listeners = config.lan.then(|| Listeners::among(&transport.listen_addresses())).transpose()?;
             parts.dir.save(&Ports::bound(api, &transport))?;
             let (peer, ledgers, notebook, files) = parts.start_peer(&config, &membership).await?;
             let devices = parts.start_devices(&peer, &config).await?;
             let (drive, mounter) = parts.start_drive(&devices, files, notebook.clone(), &config).await?;
             parts.enter(&peer, &membership).await?;
+            parts.lan = listeners.map(|listeners| Lan::start(listeners, devices.clone())).transpose()?;
             mounter.resume().await;
             let services = Services { ledgers, devices, drive, mounter };
             let context = Context::load(peer, services, transport, notebook, &membership, api).await;
@@ -126,7 +131,8 @@ impl Node {
 
     /// Stops within a bounded time, and frees the ports and the data directory.
     pub async fn shutdown(self) {
-        let Node { server, mut tending, context, parts } = self;
+        let Node { server, mut tending, context, mut parts } = self;
+        parts.withdraw().await;
         if let Err(error) = parts.dir.remove(Contact::FILE) {
             tracing::warn!("{error}");
         }
@@ -215,7 +221,14 @@ impl Parts {
         Ok(())
     }
 
+    async fn withdraw(&mut self) {
+        if let Some(lan) = self.lan.take() {
+            stop_in_time("advertisement", lan.stop()).await;
+        }
+    }
+
     async fn stop(mut self) {
+        self.withdraw().await;
         self.rejoin.shutdown().await;
         if let Some((drive, mounter)) = self.drive.take() {
             stop_in_time("mount", mounter.close()).await;

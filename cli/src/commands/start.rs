@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use clap::builder::BoolishValueParser;
 use serde_json::json;
 use skep_node::{Config, Multiaddr, Node, Ticket};
 use skep_protocol::Prefix;
@@ -27,6 +28,10 @@ pub struct Args {
     /// Where to listen for peers; repeatable [default: as last time, or TCP and QUIC on every interface]
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_listen)]
     listen: Vec<Multiaddr>,
+    /// Advertise this device on the local network, and look for others to pair with
+    #[arg(long, value_name = "BOOL", env = "SKEP_LAN", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    lan: Option<bool>,
     /// Join the network of this ticket, from `skep invite`
     // Parsed later, because clap would quote a mistyped ticket, secret and all.
     #[arg(long, value_name = "TICKET", env = "SKEP_TICKET", hide_env_values = true)]
@@ -119,6 +124,7 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
     if let Some(ticket) = args.join {
         config.join = Some(ticket.trim().parse::<Ticket>()?);
     }
+    config.lan = args.lan.unwrap_or(config.lan);
     config.copies = args.copies.or(config.copies);
     config.capacity_bytes = args.capacity.or(config.capacity_bytes);
     config.cache_bytes = args.cache.or(config.cache_bytes);

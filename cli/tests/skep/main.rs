@@ -10,11 +10,13 @@ mod feeds;
 mod files;
 mod folders;
 mod healing;
+mod lan;
 mod ledger_imports;
 mod ledgers;
 mod losses;
 #[cfg(target_os = "linux")]
 mod mount;
+mod netns;
 mod scenarios;
 mod stub;
 mod support;

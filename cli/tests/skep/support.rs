@@ -49,10 +49,15 @@ impl Sandbox {
     /// `skep` with arguments that are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_skep"));
+        self.prepare(&mut command, arguments);
+        command
+    }
+
+    /// Adds the arguments, and the sandbox's environment, to a command that runs `skep`.
+    pub fn prepare(&self, command: &mut Command, arguments: &str) {
         command.args(arguments.split(' ')).current_dir(self.0.path()).env_clear();
         command.env("SKEP_DATA_DIR", self.path("node")).env("TMPDIR", self.0.path()).env("RUST_BACKTRACE", "1");
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        command
     }
 
     pub fn run(&self, arguments: &str) -> Output {
@@ -111,7 +116,7 @@ impl Sandbox {
     }
 }
 
-fn succeeded(arguments: &str, output: Output) -> Output {
+pub fn succeeded(arguments: &str, output: Output) -> Output {
     assert!(output.status.success(), "skep {arguments}: {}", String::from_utf8_lossy(&output.stderr));
     output
 }

@@ -41,6 +41,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
 #[test]
 fn a_mistake_is_named_with_its_line() {
     for (line, message) in [
+        ("lan = \"yes\"", "expected true or false"),
         ("capacty = \"1GB\"", "unknown field `capacty`"),
         ("capacity = \"1,5GB\"", "is not a size"),
         ("capacity = -1", "is not a size"),

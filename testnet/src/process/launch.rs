@@ -104,6 +104,7 @@ impl<'a> Launch<'a> {
         for (flag, number) in numbers {
             command.args(number.iter().flat_map(|number| [flag.to_owned(), number.to_string()]));
         }
+        command.env_remove("SKEP_LAN");
         // Every user of the machine can read a process's arguments, but not its environment.
         match ticket {
             Some(ticket) => command.env("SKEP_TICKET", ticket),
