@@ -99,12 +99,6 @@ impl Network {
         served
     }
 
-    /// Has the reader find out which followers still answer.
-    pub async fn take_census(&self, chains: &[Chain]) -> Done {
-        let statuses = chains.iter().map(|chain| self.cluster.ledgers(self.reader).status(chain.id));
-        try_join_all(statuses).await.map(drop).map_err(ScenarioError::failed)
-    }
-
     /// Whether the reader gets the block back.
     pub async fn read(&self, chain: &Chain) -> Done<bool> {
         let read = async {

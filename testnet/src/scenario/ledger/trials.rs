@@ -63,7 +63,6 @@ impl Experiment {
             for node in running.split_off(nodes) {
                 network.kill(node).await;
             }
-            network.take_census(&chains).await?;
             let reads = futures::future::try_join_all(chains.iter().map(|chain| network.read(chain))).await?;
             tallies.push(Tally::new((Storage::Coded, nodes), reads, kept_share));
         }
