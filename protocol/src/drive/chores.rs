@@ -77,7 +77,9 @@ impl Core {
             self.trim_cache(|bytes| bytes > self.options.cache_bytes).await;
             if expired_at.is_none_or(|at| at.elapsed() >= EXPIRY_PAUSE.min(self.state.lock().tree.retention())) {
                 expired_at = Some(Instant::now());
-                let _ = self.edit(&[], |editor| Ok(editor.expire())).await;
+                if let Err(error) = self.expire().await {
+                    tracing::warn!(%error, "cannot drop the drive's expired versions");
+                }
             }
             let (doomed, is_waiting) = {
                 let state = &mut *self.state.lock();
@@ -142,7 +144,8 @@ impl Core {
             else {
                 return;
             };
-            state.inventory.note(hash, |entry| entry.is_doomed = false);
+            // At once, or a new use could count on the file while it is being deleted.
+            state.inventory.note(hash, |entry| (entry.is_doomed, entry.is_on_disk) = (false, false));
             state.set_own_stock(hash, Stock::NONE);
             length
         };

@@ -12,11 +12,9 @@ use crate::fields::Fields;
 
 const VERSION: u8 = 1;
 /// In each set of a record. Merging takes the square of it.
-const MOST_ELEMENTS: u32 = 4096;
-/// Leaves room to count on.
-const LARGEST_COUNT: u64 = 1 << 62;
+pub(super) const MOST_ELEMENTS: u32 = 4096;
 
-fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+pub(super) fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend((bytes.len() as u32).to_be_bytes());
     out.extend_from_slice(bytes);
 }
@@ -94,7 +92,7 @@ fn read_body(fields: &mut Fields) -> Option<Body> {
         3 if size <= MAX_FILE_BYTES && bytes.len() == 32 * count_for(size) => Content::Coded { size, hashes: bytes },
         _ => return None,
     };
-    let is_sane = content.size() == size && depth.max(revision.count) < LARGEST_COUNT && mode <= 0o777;
+    let is_sane = content.size() == size && mode <= 0o777;
     is_sane.then_some(Body { dot, depth, revision, mode, modified, author, home, content })
 }
 

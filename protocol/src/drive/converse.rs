@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::clock::{Clock, Dot};
 use super::content::Hash;
 use super::inventory::{BUCKETS, DeviceId, Stock};
-use super::published::Published;
+use super::published::Page;
 use super::serve::ask;
 use super::state::{Core, MOST_RECORDS, Mate};
 use crate::call::{CallError, Line};
@@ -209,7 +209,7 @@ impl Core {
                 let _ = news.changed().await;
                 continue;
             };
-            if let Err(error) = self.pull(&line, &after).await {
+            if let Err(error) = self.pull(&line, after).await {
                 tracing::debug!(%error, "cannot pull the drive's changes");
                 line.suspect();
                 sleep(RETRY).await;
@@ -217,7 +217,33 @@ impl Core {
         }
     }
 
-    async fn pull(&self, line: &Line, after: &Clock) -> Result<(), CallError> {
+    /// Stays with one device until it has no more of these writers' changes, since only then are they known to be all.
+    async fn pull(&self, line: &Line, mut after: Clock) -> Result<(), CallError> {
+        while after.dots().len() > 0 {
+            let Page { ended, cursor, records } = self.pull_page(line, &after).await?;
+            let (state, now) = (&mut *self.state.lock(), self.now_secs());
+            let has_ended = |dot: &Dot| ended.count(dot.writer) > 0;
+            let rest: Clock = after
+                .dots()
+                .filter(|dot| !has_ended(dot))
+                .map(|dot| Dot { count: dot.count.max(cursor.count(dot.writer)), ..dot })
+                .collect();
+            let is_news = |dot: &Dot| dot.writer != state.pen.last.writer && !state.seen.covers(*dot);
+            let is_within_bounds =
+                state.tree.len() <= MOST_RECORDS && state.seen.dots().len() + ended.dots().len() <= 2 * MOST_WRITERS;
+            if rest == after || !ended.dots().all(|dot| is_news(&dot)) || !is_within_bounds {
+                return Err(CallError::Garbled);
+            }
+            records.iter().for_each(|record| state.merge(record, now));
+            (state.seen, after) = (state.seen.join(&ended), rest);
+            state.replan();
+            self.flusher.soon();
+            self.announce();
+        }
+        Ok(())
+    }
+
+    async fn pull_page(&self, line: &Line, after: &Clock) -> Result<Page, CallError> {
         let (mut page, mut pull) = (Vec::new(), Pull { after: after.encode().into() });
         loop {
             let answer = ask(self, line, ask::Body::Pull(std::mem::take(&mut pull))).await?;
@@ -228,19 +254,6 @@ impl Core {
                 true => {}
             }
         }
-        let (reached, records) = Published::read_page(&page).ok_or(CallError::Garbled)?;
-        let (state, now) = (&mut *self.state.lock(), self.now_secs());
-        let reached: Clock = reached.beyond(after).dots().filter(|dot| dot.writer != state.pen.last.writer).collect();
-        let is_within_bounds =
-            state.tree.len() <= 2 * MOST_RECORDS && state.seen.dots().len() + reached.dots().len() <= 2 * MOST_WRITERS;
-        if reached.dots().len() == 0 || !is_within_bounds {
-            return Err(CallError::Garbled);
-        }
-        records.iter().for_each(|record| state.merge(record, now));
-        state.seen = state.seen.join(&reached);
-        state.replan();
-        self.flusher.soon();
-        self.announce();
-        Ok(())
+        Page::read(&page).ok_or(CallError::Garbled)
     }
 }

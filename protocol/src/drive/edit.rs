@@ -66,7 +66,7 @@ impl Editor<'_> {
         record.clock.add(dot);
         change(&mut record, dot);
         record.bodies.sort_by_key(|body| body.dot);
-        record.past.sort_by_key(|past| std::cmp::Reverse((past.noticed, past.body.rank())));
+        record.past.sort_by_key(|past| std::cmp::Reverse((past.dot == dot, past.body.rank())));
         record.past.truncate(OLD_VERSIONS);
         record.past.sort_by_key(|past| past.dot);
         record.bodies.shrink_to_fit();
@@ -83,7 +83,7 @@ impl Editor<'_> {
         self.change(id, is_folder, |record, dot| {
             let home = record.place().cloned().unwrap_or(place);
             let old = record.bodies.extract_if(.., |body| replaces(body)).max_by_key(Body::rank);
-            let depth = old.as_ref().map_or(0, |old| old.depth + 1);
+            let depth = old.as_ref().map_or(0, |old| old.depth.saturating_add(1));
             let retired = old.filter(|old| retires && old.content.size() > 0 && old.content != content);
             record.past.extend(retired.map(|old| Past { dot, body: Body { home: home.clone(), ..old }, noticed }));
             if is_folder && record.places.is_empty() {
@@ -118,7 +118,7 @@ impl Editor<'_> {
         };
         self.change(item.record.id, item.is_folder(), |record, dot| {
             for body in record.bodies.iter_mut().filter(|body| body.dot == touched) {
-                body.revision = Dot { writer: dot.writer, count: body.revision.count + 1 };
+                body.revision = Dot { writer: dot.writer, count: body.revision.count.saturating_add(1) };
                 (body.mode, body.modified) =
                     (mode.map_or(body.mode, |mode| mode & 0o777), modified.unwrap_or(body.modified));
             }

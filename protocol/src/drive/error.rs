@@ -33,6 +33,9 @@ pub enum DriveError {
     /// This device has no room.
     #[error("this device has no room for it; raise --capacity, or delete files and run `skep drive trash --empty`")]
     Full,
+    /// The tree has as many entries as a device can hold in memory.
+    #[error("the drive has as many files as it can hold; delete some, and run `skep drive trash --empty`")]
+    TooMany,
     /// The devices that are online have too little of the file.
     #[error("too little of it is within reach; {}", advice(.needed))]
     Unavailable {

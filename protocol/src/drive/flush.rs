@@ -90,8 +90,12 @@ impl Core {
 
     async fn flush_once(&self, spent: &mut Vec<String>, saved_clocks: &mut BTreeMap<[u8; 33], Clock>) -> Result<()> {
         let mut end = self.journal.end.lock().await;
+        let is_broken = end.1 == Journal::BROKEN;
         let (records, unsynced, hashes, clocks, seen) = {
             let state = &mut *self.state.lock();
+            if is_broken {
+                state.unlogged.clear();
+            }
             let records: Vec<_> =
                 std::mem::take(&mut state.unsaved).into_iter().filter_map(|id| state.tree.get(id).cloned()).collect();
             let all_clocks = state
@@ -111,9 +115,12 @@ impl Core {
                 state.seen.clone(),
             )
         };
-        if end.1 > 0 {
+        let mut next_file = |end: &mut (u64, u64)| {
             spent.push(Journal::path(end.0));
             *end = (end.0.wrapping_add(1), 0);
+        };
+        if end.1 > 0 && !is_broken {
+            next_file(&mut end);
         }
         drop(end);
 
@@ -146,6 +153,9 @@ impl Core {
             if notes.is_empty() { Ok(()) } else { self.cx.world.notebook.write(notes).await }
         };
         let outcome = write.await;
+        if is_broken && outcome.is_ok() {
+            next_file(&mut *self.journal.end.lock().await);
+        }
 
         let state = &mut *self.state.lock();
         if let Err(error) = outcome {

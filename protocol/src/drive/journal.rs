@@ -13,6 +13,7 @@ use super::inventory::Stock;
 use super::record::Record;
 use super::state::Core;
 use crate::fields::Fields;
+use crate::world::StoreError;
 
 const FOLDER: &str = "drive/journal";
 /// Flushes come many times a second, so a file this long is not one of ours.
@@ -32,6 +33,10 @@ struct Frame {
 }
 
 impl Journal {
+    /// In place of the length after a write that failed or was dropped. Nothing later would be replayed, until a flush
+    /// has made up for it.
+    pub const BROKEN: u64 = u64::MAX;
+
     pub fn path(number: u64) -> String {
         format!("{FOLDER}/{number:016x}")
     }
@@ -69,23 +74,22 @@ impl Core {
     /// Returns once every change so far is in the journal, or else in the notebook.
     pub(super) async fn log(&self) -> Result<()> {
         let mut end = self.journal.end.lock().await;
-        let frames = Bytes::from(std::mem::take(&mut self.state.lock().unlogged));
         let (number, offset) = *end;
-        if frames.is_empty() && offset != u64::MAX {
-            return Ok(());
-        }
-        // After a write that failed or was dropped, nothing later in this file would be replayed.
-        end.1 = u64::MAX;
-        if offset != u64::MAX && self.vault.files.write(&Journal::path(number), offset, frames.clone()).await.is_ok() {
-            end.1 = offset + frames.len() as u64;
-            return Ok(());
+        if offset != Journal::BROKEN {
+            let frames = Bytes::from(std::mem::take(&mut self.state.lock().unlogged));
+            end.1 = Journal::BROKEN;
+            if frames.is_empty() || self.vault.files.write(&Journal::path(number), offset, frames.clone()).await.is_ok()
+            {
+                end.1 = offset + frames.len() as u64;
+                return Ok(());
+            }
         }
         drop(end);
         self.flush().await
     }
 
     /// Makes the last run's unflushed changes again. Returns the journal's files, which go after the next flush.
-    pub(super) async fn replay(&self) -> Result<Vec<String>, crate::world::StoreError> {
+    pub(super) async fn replay(&self) -> Result<Vec<String>, StoreError> {
         let listed = self.vault.files.list(FOLDER).await?;
         let last = listed.iter().filter_map(|file| u64::from_str_radix(&file.name, 16).ok()).max();
         self.journal.end.lock().await.0 = last.map_or(0, |last| last.wrapping_add(1));
@@ -94,21 +98,21 @@ impl Core {
             let bytes = self.vault.files.read(path, 0, (file.length as usize).min(LONGEST_FILE)).await?;
             let mut fields = Fields(&bytes);
             while let Some(frame) = Journal::read_frame(&mut fields) {
-                self.replay_frame(frame).await;
+                self.replay_frame(frame).await?;
             }
         }
         Ok(paths)
     }
 
     /// Skips a frame whose content or predecessor is lost, and so all that follow it.
-    async fn replay_frame(&self, frame: Frame) {
+    async fn replay_frame(&self, frame: Frame) -> Result<(), StoreError> {
         let is_next = |seen: &super::clock::Clock| seen.covers(frame.before) && !seen.covers(frame.after);
         if !is_next(&self.state.lock().seen) {
-            return;
+            return Ok(());
         }
         for generation in &frame.written {
-            if self.vault.whole(generation).await.is_none() {
-                return;
+            if self.vault.whole(generation).await?.is_none() {
+                return Ok(());
             }
         }
         let mut state = self.state.lock();
@@ -118,5 +122,6 @@ impl Core {
             let pin = self.pin(&mut state, generation);
             state.unsynced.push((pin, Stock::WHOLE));
         }
+        Ok(())
     }
 }

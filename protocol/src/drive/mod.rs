@@ -4,6 +4,8 @@
 //! what; `journal` and `flush` make changes durable, and `converse` spreads them.
 
 mod attributes;
+mod audit;
+mod cache;
 mod chores;
 mod clock;
 mod codec;
@@ -11,6 +13,7 @@ mod content;
 mod converse;
 mod edit;
 mod error;
+mod expiry;
 mod flush;
 mod gather;
 mod inventory;

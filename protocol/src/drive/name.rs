@@ -44,12 +44,13 @@ pub(super) fn conflict_name(name: &[u8], file: ItemId, body: &Body) -> Bytes {
     [&stem[..end], CONFLICT_MARK, tag.as_bytes(), extension].concat().into()
 }
 
-pub(super) fn is_conflict_name(name: &[u8]) -> bool {
+/// If this has the form of a conflict name, how the name that it was made from begins.
+pub(super) fn conflict_stem(name: &[u8]) -> Option<&[u8]> {
     let ends_in_tag = |rest: &[u8]| {
         let tag = rest.split(|byte| *byte == b'.').next().and_then(<[u8]>::last_chunk::<9>);
         tag.is_some_and(|tag| tag[0] == b'-' && tag[1..].iter().all(u8::is_ascii_hexdigit))
     };
-    (0..name.len()).filter_map(|at| name[at..].strip_prefix(CONFLICT_MARK)).any(ends_in_tag)
+    (0..name.len()).find(|at| name[*at..].strip_prefix(CONFLICT_MARK).is_some_and(ends_in_tag)).map(|at| &name[..at])
 }
 
 /// For a report. Bytes that are not UTF-8 are replaced.

@@ -24,6 +24,8 @@ pub(super) struct Sketch {
     pub attributes: Attributes,
     pub is_dirty: bool,
     pub is_unlinked: bool,
+    /// Whether the base came from the present writer's own earlier commit, and so is no version that anyone would want back.
+    is_base_own: bool,
 }
 
 /// The state's record of an open file.
@@ -44,8 +46,6 @@ struct Work {
     parts: Parts,
     /// What the draft was made from. Whatever else the file has become meanwhile stays, as a conflict.
     base: Body,
-    /// Whether the base came from this very draft, and so is no version that anyone would want back.
-    is_base_own: bool,
     /// After a write has failed, the draft has a gap and must never replace anything.
     failure: Option<DriveError>,
 }
@@ -56,21 +56,23 @@ struct Work {
 pub struct OpenFile(Arc<Shared>);
 
 impl OpenFile {
-    pub(super) fn open(core: &Arc<Core>, state: &mut State, id: ItemId) -> Result<OpenFile> {
+    pub(super) fn open(core: &Arc<Core>, state: &mut State, id: ItemId, for_writing: bool) -> Result<OpenFile> {
         let item = state.tree.item(id)?;
         let (base, epoch) =
             (item.body().filter(|_| !item.is_folder()).ok_or(DriveError::IsAFolder)?, state.tree.epoch(id));
         let current = state.open.get(&id).filter(|opened| opened.sketch.lock().attributes.epoch == epoch);
         if let Some(shared) = current.and_then(|opened| opened.file.upgrade()) {
+            shared.sketch.lock().is_base_own &= !for_writing;
             return Ok(OpenFile(shared));
         }
         let sketch = Arc::new(Mutex::new(Sketch {
             attributes: Attributes::of(&item, epoch),
             is_dirty: false,
             is_unlinked: false,
+            is_base_own: false,
         }));
         let base = Body { home: state.tree.listed(item.record.id).unwrap_or(&base.home).clone(), ..base.clone() };
-        let work = Work { parts: Parts::new(core, state, &base.content), base, is_base_own: false, failure: None };
+        let work = Work { parts: Parts::new(core, state, &base.content), base, failure: None };
         let shared =
             Arc::new(Shared { core: core.clone(), sketch: sketch.clone(), work: work.into(), reading: 0.into() });
         state.open.insert(id, Opened { file: Arc::downgrade(&shared), sketch });
@@ -113,8 +115,8 @@ impl OpenFile {
             return Err(DriveError::TooLarge);
         }
         let mut work = self.begin().await?;
-        // Emptying a file starts another version, even if some reader has kept the draft open since the last.
-        work.is_base_own &= size > 0;
+        // Emptying a file starts another version.
+        self.0.sketch.lock().is_base_own &= size > 0;
         let outcome = work.parts.set_size(size).await;
         self.end(&mut work, outcome)
     }
@@ -170,24 +172,18 @@ impl OpenFile {
             return Ok(());
         }
         sketch.is_dirty = false;
+        let retires = !std::mem::replace(&mut sketch.is_base_own, true);
         drop(sketch);
         let (base, is_current) = (&work.base, state.tree.epoch(id) == epoch);
         let mode =
             state.tree.item(id).ok().filter(|_| is_current).and_then(|item| Some(item.body()?.mode)).unwrap_or(mode);
         let place: Place = base.home.clone();
         work.base = self.0.core.edit_now(state, written, |editor| {
-            editor.write(
-                id,
-                place,
-                Draft { content, mode, modified },
-                |body| body.content == base.content,
-                !work.is_base_own,
-            );
+            editor.write(id, place, Draft { content, mode, modified }, |body| body.content == base.content, retires);
             let own =
                 editor.tree.get(id).and_then(|record| record.bodies.iter().find(|body| body.dot == editor.pen.last));
             own.cloned().ok_or(DriveError::NotFound)
         })?;
-        work.is_base_own = true;
         if is_current {
             state.tree.reset_epoch(id, epoch);
         }

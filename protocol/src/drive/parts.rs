@@ -223,6 +223,7 @@ impl Parts {
                 self.parts[index] = Part::Stored(pin);
             } else if self.stored_length(index) != length
                 || matches!(self.parts[index], Part::Buffer(..) | Part::Inline(_))
+                || self.is_orphan(index)
             {
                 self.buffer(index, length).await?.resize(length, 0);
                 self.store(index).await?;
@@ -246,6 +247,12 @@ impl Parts {
             },
             written,
         ))
+    }
+
+    /// Whether the tree has stopped naming a part since the file was opened. The others may have freed their shares.
+    fn is_orphan(&self, index: usize) -> bool {
+        let hash = self.pin(index).map(|pin| pin.generation.hash).filter(|hash| !self.written.contains_key(hash));
+        hash.is_some_and(|hash| !self.core.state.lock().inventory.get(&hash).is_some_and(|entry| entry.is_used()))
     }
 
     fn pin(&self, index: usize) -> Option<&Arc<Pin>> {

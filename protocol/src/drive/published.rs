@@ -2,10 +2,11 @@
 //! a crash could still undo must not replace anything elsewhere.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use super::clock::{Clock, Dot};
-use super::codec::{put_record, read_records};
+use super::codec::{put_bytes, put_record, read_records};
 use super::record::{ItemId, Record};
 use crate::fields::Fields;
 
@@ -28,12 +29,15 @@ impl Published {
         self.by_dot.extend(record.clock.dots().map(|dot| (dot, record.id)));
     }
 
-    /// The records that have changed after these dots, and how far that brings whoever merges them.
+    /// An encoded [`Page`] of the records that have changed after these dots.
     pub fn page(&self, after: &Clock) -> Vec<u8> {
-        let (mut records, mut sent, mut reached) = (Vec::new(), BTreeSet::new(), Vec::new());
-        'writers: for from in after.dots().filter(|from| from.count < self.seen.count(from.writer)) {
-            let last = Dot { count: self.seen.count(from.writer), ..from };
-            for (dot, id) in self.by_dot.range(Dot { count: from.count + 1, ..from }..=last) {
+        let (mut records, mut sent, mut ended, mut cursor) =
+            (Vec::new(), BTreeSet::new(), Clock::default(), Clock::default());
+        'writers: for from in after.dots().filter(|from| self.seen.count(from.writer) > 0) {
+            // Past `seen` too: a record that was changed before it may stand under a later dot.
+            for (dot, id) in
+                self.by_dot.range((Bound::Excluded(from), Bound::Included(Dot { count: u64::MAX, ..from })))
+            {
                 // Its folders go with it, so that it is never without a place while their own turn is still to come.
                 let mut next = Some(*id);
                 while let Some(record) = next.filter(|id| sent.insert(*id)).and_then(|id| self.records.get(&id)) {
@@ -41,18 +45,33 @@ impl Published {
                     next = record.place().map(|place| place.parent);
                 }
                 if records.len() >= PAGE_BYTES {
-                    reached.push(*dot);
+                    cursor.add(*dot);
                     break 'writers;
                 }
             }
-            reached.push(last);
+            ended.add(Dot { count: self.seen.count(from.writer), ..from });
         }
-        let reached = Clock::from_iter(reached).encode();
-        [&(reached.len() as u32).to_be_bytes()[..], &reached, &records].concat()
+        let mut page = Vec::new();
+        [ended, cursor].iter().for_each(|clock| put_bytes(&mut page, &clock.encode()));
+        [page, records].concat()
     }
+}
 
-    pub fn read_page(page: &[u8]) -> Option<(Clock, Vec<Record>)> {
+pub(super) struct Page {
+    /// The writers of which there is no more. Whoever has merged all their pages has seen them this far.
+    pub ended: Clock,
+    /// Where to go on with another.
+    pub cursor: Clock,
+    pub records: Vec<Record>,
+}
+
+impl Page {
+    pub fn read(page: &[u8]) -> Option<Page> {
         let mut fields = Fields(page);
-        Some((Clock::decode(fields.sized()?)?, read_records(fields.0)?))
+        Some(Page {
+            ended: Clock::decode(fields.sized()?)?,
+            cursor: Clock::decode(fields.sized()?)?,
+            records: read_records(fields.0)?,
+        })
     }
 }

@@ -110,7 +110,7 @@ impl Record {
         let clocks = [&self.clock, &other.clock];
         Record {
             id: self.id,
-            is_folder: self.is_folder || other.is_folder,
+            is_folder: self.is_folder,
             clock: self.clock.join(&other.clock),
             places: merge(&self.places, &other.places, clocks, |(dot, _)| *dot, |_, _| false),
             bodies: merge(&self.bodies, &other.bodies, clocks, |body| body.dot, revised),

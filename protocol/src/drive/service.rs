@@ -205,7 +205,7 @@ impl Drive {
             };
             self.0.edit(&[], settle).await?;
         }
-        OpenFile::open(&self.0, &mut self.0.state.lock(), id)
+        OpenFile::open(&self.0, &mut self.0.state.lock(), id, for_writing)
     }
 
     /// Stores a whole file, making the folders above it. If this fails, what was at the path is untouched.

@@ -9,7 +9,9 @@ use skep_coding::PublicKey;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
+use super::cache::Cache;
 use super::clock::Clock;
+use super::codec::MOST_ELEMENTS;
 use super::content::{Generation, Hash};
 use super::edit::{Editor, Pen};
 use super::error::Result;
@@ -23,14 +25,17 @@ use super::published::Published;
 use super::record::{ItemId, Record};
 use super::settings::Key;
 use super::tree::Tree;
-use super::vault::{Cache, Vault};
+use super::vault::Vault;
 use super::{DriveError, DriveOptions};
 use crate::call::Line;
 use crate::context::Cx;
 use crate::hedge::UsualDelay;
 
-/// Files and folders, deleted ones included: about 1 GB of memory.
-pub(super) const MOST_RECORDS: usize = 2 << 20;
+/// Files and folders that exist or can be restored: about 1 GB of memory.
+const MOST_ITEMS: usize = 2 << 20;
+/// With those that are gone for good, each of which still costs about 300 bytes. Without its record, a device that was
+/// long away could bring one back.
+pub(super) const MOST_RECORDS: usize = 16 << 20;
 
 /// Another paired device.
 pub(super) struct Mate {
@@ -111,10 +116,14 @@ impl State {
     /// Takes in a record from another device or from the disk.
     pub fn merge(&mut self, record: &Record, now_secs: u64) {
         let merged = match self.tree.get(record.id) {
-            Some(known) if known.clock.includes(&record.clock) => return,
+            Some(known) if known.clock.includes(&record.clock) || known.is_folder != record.is_folder => return,
             Some(known) => known.merge(record, now_secs),
             None => Record::new(record.id, record.is_folder).merge(record, now_secs),
         };
+        // It must stay readable from the notebook, with room for this device's own changes.
+        if merged.places.len().max(merged.bodies.len()).max(merged.past.len()) > MOST_ELEMENTS as usize / 2 {
+            return;
+        }
         let merged = Arc::new(merged);
         let old = self.tree.set(merged.clone());
         self.inventory.recount(old.as_ref(), &merged);
@@ -274,10 +283,7 @@ impl Core {
         written: &[Generation],
         change: impl FnOnce(&mut Editor) -> Result<T>,
     ) -> Result<T> {
-        self.edit(
-            written,
-            |editor| if editor.tree.len() < MOST_RECORDS { change(editor) } else { Err(DriveError::Full) },
-        )
-        .await
+        let has_room = |tree: &Tree| tree.items() < MOST_ITEMS && tree.len() < MOST_RECORDS / 2;
+        self.edit(written, |editor| if has_room(editor.tree) { change(editor) } else { Err(DriveError::TooMany) }).await
     }
 }

@@ -161,8 +161,9 @@ impl Core {
                 made = Some(self.cx.offload(move || linear::encode(&whole, PIECES, &matrix).into()).await);
             }
             let _turn = self.vault.lock(&hash).await;
-            // Rows that were found damaged meanwhile would be counted again.
-            if stock_now().rows != own.rows {
+            // What was found damaged or was freed meanwhile would be counted again.
+            let is_on_disk = || self.state.lock().inventory.get(&hash).is_some_and(|entry| entry.is_on_disk);
+            if stock_now().rows != own.rows || (needs_whole && !is_on_disk()) {
                 return Err(DriveError::Stopped);
             }
             if let Some(made) = made.filter(|made| !made.is_empty()) {

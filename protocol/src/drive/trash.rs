@@ -94,12 +94,4 @@ impl Editor<'_> {
         }
         Ok(doomed.len())
     }
-
-    pub fn expire(&mut self) {
-        let oldest = self.unix_secs().saturating_sub(self.tree.retention().as_secs());
-        let stale = self.tree.records().filter(|record| record.past.iter().any(|past| past.noticed < oldest));
-        for id in stale.map(|record| record.id).collect::<Vec<_>>() {
-            self.change(id, false, |record, _| record.past.retain(|past| past.noticed >= oldest));
-        }
-    }
 }

@@ -25,11 +25,17 @@ pub(super) struct Tree {
     uprooted: BTreeSet<ItemId>,
     /// The file and the dot behind the id of each body that has a concurrent, higher one.
     copies: BTreeMap<ItemId, (ItemId, Dot)>,
+    items: usize,
 }
 
 impl Tree {
     pub fn len(&self) -> usize {
         self.slots.len()
+    }
+
+    /// The records of what exists or can be restored.
+    pub fn items(&self) -> usize {
+        self.items
     }
 
     pub fn get(&self, id: ItemId) -> Option<&Arc<Record>> {
@@ -63,8 +69,13 @@ impl Tree {
 
     /// The names and ids directly under one folder's id, in order.
     pub fn under(&self, parent: ItemId) -> impl Iterator<Item = (&Bytes, ItemId)> {
-        let entries = self.listing.range((parent, Bytes::new(), ItemId::ROOT)..);
-        entries.take_while(move |(other, ..)| *other == parent).map(|(_, name, id)| (name, *id))
+        self.starting_with(parent, Bytes::new())
+    }
+
+    pub fn starting_with(&self, parent: ItemId, start: Bytes) -> impl Iterator<Item = (&Bytes, ItemId)> {
+        let entries = self.listing.range((parent, start.clone(), ItemId::ROOT)..);
+        let within = entries.take_while(move |(other, name, _)| *other == parent && name.starts_with(&start));
+        within.map(|(_, name, id)| (name, *id))
     }
 
     pub fn named(&self, parent: ItemId, name: &Bytes) -> impl Iterator<Item = &Arc<Record>> + use<'_> {
@@ -90,10 +101,11 @@ impl Tree {
         };
         old.iter().flat_map(|old| lesser(old)).for_each(|(copy, _)| _ = self.copies.remove(&copy));
         self.copies.extend(lesser(&record));
+        let counts = |record: &Record| usize::from(!record.bodies.is_empty() || !record.past.is_empty());
+        self.items = self.items + counts(&record) - old.as_deref().map_or(0, counts);
         let content = |record: &Record| record.body().map(|body| body.content.clone());
         let is_replaced = !record.is_folder && old.as_ref().is_some_and(|old| content(old) != content(&record));
-        let has_moved =
-            record.is_folder && old.as_ref().is_none_or(|old| !old.is_folder || old.place() != record.place());
+        let has_moved = record.is_folder && old.as_ref().is_none_or(|old| old.place() != record.place());
 
         let slot = self.slots.entry(id).or_insert_with(|| Slot { record: record.clone(), listed: None, epoch: 0 });
         (slot.record, slot.epoch) = (record, slot.epoch + u64::from(is_replaced));

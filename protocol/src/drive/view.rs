@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::DriveError;
 use super::content::Content;
 use super::error::Result;
-use super::name::{conflict_name, is_conflict_name};
+use super::name::{conflict_name, conflict_stem};
 use super::record::{Body, ItemId, Place, Record};
 use super::tree::Tree;
 
@@ -145,7 +145,12 @@ impl Tree {
 
     pub fn lookup(&self, folder: &Folder, name: &[u8]) -> Option<Item> {
         let main = self.claimants(folder, &Bytes::copy_from_slice(name)).into_iter().next();
-        main.or_else(|| is_conflict_name(name).then(|| self.list(folder).into_iter().find(|item| item.name == name))?)
+        main.or_else(|| {
+            let stem = Bytes::copy_from_slice(conflict_stem(name)?);
+            let originals = folder.0.iter().flat_map(|parent| self.starting_with(*parent, stem.clone()));
+            let mut claimants = originals.flat_map(|(original, _)| self.claimants(folder, original));
+            claimants.find(|item| item.role == Role::Conflict && item.name == name)
+        })
     }
 
     pub fn resolve(&self, names: &[&[u8]]) -> Result<Item> {

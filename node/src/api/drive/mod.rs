@@ -143,7 +143,7 @@ impl From<DriveError> for ApiError {
             }
             DriveError::NameTooLong | DriveError::Invalid(_) | DriveError::Input(_) => StatusCode::BAD_REQUEST,
             DriveError::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            DriveError::Full => StatusCode::INSUFFICIENT_STORAGE,
+            DriveError::Full | DriveError::TooMany => StatusCode::INSUFFICIENT_STORAGE,
             DriveError::Unavailable { .. } => StatusCode::GATEWAY_TIMEOUT,
             DriveError::Stopped => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,

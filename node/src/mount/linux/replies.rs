@@ -43,7 +43,7 @@ impl Failure {
             Failure::Drive(DriveError::NameTooLong) => Errno::ENAMETOOLONG,
             Failure::Drive(DriveError::Invalid(_)) => Errno::EINVAL,
             Failure::Drive(DriveError::TooLarge) => Errno::EFBIG,
-            Failure::Drive(DriveError::Full) => Errno::ENOSPC,
+            Failure::Drive(DriveError::Full | DriveError::TooMany) => Errno::ENOSPC,
             Failure::Drive(error) => {
                 // The number cannot say which devices are needed.
                 tracing::warn!(%error, "a program on the mount gets an I/O error");

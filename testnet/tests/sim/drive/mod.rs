@@ -1,10 +1,12 @@
 mod files;
 mod merging;
+mod mishaps;
 mod random;
 mod safety;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,6 +28,8 @@ struct Home {
     capacities: Vec<u64>,
     cache_bytes: u64,
     began: Instant,
+    /// Added to every clock, in seconds.
+    leap: Arc<AtomicI64>,
 }
 
 impl Home {
@@ -37,6 +41,7 @@ impl Home {
             capacities: capacities.into(),
             cache_bytes: 0,
             began: Instant::now(),
+            leap: Arc::default(),
         };
         for index in 0..capacities.len() {
             home.open(index).await;
@@ -62,8 +67,9 @@ impl Home {
 
     async fn open(&mut self, index: usize) {
         let devices = self.cluster.start_devices(index, &format!("dev{index}")).await;
-        let began = self.began;
-        let clock = move || (1_800_000_000 - 3600 * index as i64) * 1_000_000_000 + began.elapsed().as_nanos() as i64;
+        let (began, leap) = (self.began, self.leap.clone());
+        let secs = move || 1_800_000_000 - 3600 * index as i64 + leap.load(Ordering::Relaxed);
+        let clock = move || secs() * 1_000_000_000 + began.elapsed().as_nanos() as i64;
         let mut options = DriveOptions::new(self.capacities[index], Arc::new(clock));
         options.cache_bytes = self.cache_bytes;
         let drive = Drive::start(&devices, self.cluster.files(index), options).await.unwrap();
