@@ -17,6 +17,8 @@ pub mod manifest;
 mod pool;
 mod record;
 pub mod replica;
+#[doc(hidden)]
+pub mod seal;
 mod shape;
 mod split;
 mod tree;

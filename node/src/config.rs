@@ -10,6 +10,7 @@ use libp2p::Multiaddr;
 use serde::Deserialize;
 use skep_proto::limits;
 use skep_protocol::Prefix;
+use skep_protocol::datagram::Way;
 use skep_protocol::device::clean_name;
 use toml::{Spanned, Value};
 
@@ -43,6 +44,8 @@ pub struct Config {
     pub cache_bytes: Option<u64>,
     /// The disk for the drive's recently used files; `None` is a tenth of the capacity, and at most 1 GB.
     pub drive_cache_bytes: Option<u64>,
+    /// How the drive's bulk data travels.
+    pub transfer: Way,
     /// How long a member may be away before it counts as gone.
     pub grace: Option<Duration>,
     /// Bytes a second for pull-sync and unasked repair. It cannot be 0.
@@ -102,6 +105,7 @@ impl Default for Config {
             capacity_bytes: None,
             cache_bytes: None,
             drive_cache_bytes: None,
+            transfer: Way::Auto,
             grace: None,
             repair_rate: None,
             scrub_rate: None,
@@ -212,6 +216,7 @@ struct Entries {
     capacity: Entry,
     cache: Entry,
     drive_cache: Entry,
+    transfer: Entry,
     grace: Entry,
     repair_rate: Entry,
     scrub_rate: Entry,
@@ -246,6 +251,7 @@ fn parse(source: &str, folder: &Path) -> Result<Config, Fault> {
         capacity_bytes: read(entries.capacity, size)?,
         cache_bytes: read(entries.cache, size)?,
         drive_cache_bytes: read(entries.drive_cache, size)?,
+        transfer: read(entries.transfer, |value| Ok(text(value)?.parse::<Way>()?))?.unwrap_or_default(),
         grace: read(entries.grace, |value| check_grace(duration(value)?))?,
         repair_rate: read(entries.repair_rate, |value| check_repair_rate(rate(value)?))?,
         scrub_rate: read(entries.scrub_rate, rate)?,

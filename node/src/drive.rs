@@ -1,4 +1,4 @@
-//! Gives the drive this machine's disk and clock.
+//! Gives the drive this machine's disk, clock and UDP port.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use skep_protocol::device::Devices;
 use skep_protocol::drive::{Drive, DriveOptions};
-use skep_protocol::world::{Files, StoreError};
+use skep_protocol::world::{Datagrams, Files, StoreError};
 
 use crate::Config;
 use crate::node::blocking;
@@ -16,6 +16,7 @@ pub(crate) async fn start(
     devices: &Devices,
     files: Arc<dyn Files>,
     files_dir: PathBuf,
+    datagrams: Arc<dyn Datagrams>,
     config: &Config,
 ) -> Result<Drive, StoreError> {
     let capacity_bytes = match config.capacity_bytes {
@@ -25,6 +26,7 @@ pub(crate) async fn start(
     };
     let mut options = DriveOptions::new(capacity_bytes, Arc::new(|| unix_nanos(SystemTime::now())));
     options.cache_bytes = config.drive_cache_bytes.unwrap_or(options.cache_bytes);
+    (options.datagrams, options.way) = (Some(datagrams), config.transfer);
     Drive::start(devices, files, options).await
 }
 

@@ -194,7 +194,8 @@ impl Parts {
         notebook: Arc<DiskNotebook>,
         config: &Config,
     ) -> Result<(Drive, Arc<Mounter>), StartError> {
-        let drive = crate::drive::start(devices, files, self.dir.path().join(FILES_DIR), config).await;
+        let files_dir = self.dir.path().join(FILES_DIR);
+        let drive = crate::drive::start(devices, files, files_dir, self.transport.datagrams(), config).await;
         let drive = drive.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?;
         let mounter = Arc::new(Mounter::new(drive.clone(), notebook, self.dir.path()));
         Ok(self.drive.insert((drive, mounter)).clone())

@@ -104,15 +104,25 @@ impl Line {
         self.pulse.lock().suspected = Some(Instant::now());
     }
 
+    /// The peer has been heard, if only outside the link.
+    pub fn note_life(&self, now: Instant) {
+        *self.pulse.lock() = Pulse { heard: now, suspected: None };
+    }
+
     pub fn is_suspect(&self) -> bool {
         self.pulse.lock().suspected.is_some_and(|since| since.elapsed() < SUSPICION)
     }
 
     /// Returns once the peer has been quiet for `quiet`, or this wait has lasted several times that.
     pub async fn silence(&self, quiet: Duration) {
+        self.silence_within(quiet, quiet * TIMEOUTS_PER_REPLY).await;
+    }
+
+    async fn silence_within(&self, quiet: Duration, longest: Duration) {
         let since = Instant::now();
         loop {
-            let due = (self.pulse.lock().heard.max(since) + quiet).min(since + quiet * TIMEOUTS_PER_REPLY);
+            let heard = self.pulse.lock().heard.max(self.link.last_progress().unwrap_or(since));
+            let due = (heard.max(since) + quiet).min(since + longest);
             if due <= Instant::now() {
                 return;
             }
@@ -132,7 +142,13 @@ impl Line {
             _ => 0,
         };
         let quiet = if hops_left > 0 { timeout * RELAY_PATIENCE } else { timeout };
-        Call { line: self, request: Request { body: Some(body) }, replies: None, quiet }
+        Call {
+            line: self,
+            request: Request { body: Some(body) },
+            replies: None,
+            quiet,
+            longest: quiet * TIMEOUTS_PER_REPLY,
+        }
     }
 
     /// A request with one reply.
@@ -152,12 +168,18 @@ pub(crate) struct Call<'a> {
     request: Request,
     replies: Option<Replies>,
     quiet: Duration,
+    longest: Duration,
 }
 
 impl Call<'_> {
+    /// Sets how long a reply may take while the peer is heard.
+    pub fn lasting(self, longest: Duration) -> Self {
+        Call { longest, ..self }
+    }
+
     /// The next reply, or `None` at their end.
     pub async fn next(&mut self) -> Result<Option<reply::Body>, CallError> {
-        let silence = self.line.silence(self.quiet);
+        let silence = self.line.silence_within(self.quiet, self.longest);
         tokio::select! {
             biased;
             reply = self.receive() => reply,
@@ -174,7 +196,7 @@ impl Call<'_> {
                 }
             };
             let reply = replies.next().await.transpose().map_err(|_| CallError::Lost)?;
-            *self.line.pulse.lock() = Pulse { heard: Instant::now(), suspected: None };
+            self.line.note_life(Instant::now());
             match reply.map(|reply| reply.body) {
                 None => return Ok(None),
                 Some(None) => return Err(CallError::Garbled),

@@ -5,6 +5,7 @@
 
 mod call;
 mod context;
+pub mod datagram;
 pub mod device;
 pub mod drive;
 mod feed;

@@ -10,6 +10,7 @@ use clap::builder::BoolishValueParser;
 use serde_json::json;
 use skep_node::{Config, Multiaddr, Node, Ticket};
 use skep_protocol::Prefix;
+use skep_protocol::datagram::Way;
 use tokio::runtime::{Builder, Runtime};
 use tracing_subscriber::EnvFilter;
 
@@ -48,6 +49,9 @@ pub struct Args {
     /// Disk for the drive's recently used files [default: a tenth of the capacity, at most 1GB]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     drive_cache: Option<u64>,
+    /// How the drive's data travels: auto, stream (over the connection) or coded (as datagrams) [default: auto]
+    #[arg(long, value_name = "WAY")]
+    transfer: Option<Way>,
     /// How long a member may be away before it counts as lost, like 10m
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     grace: Option<Duration>,
@@ -129,6 +133,7 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
     config.capacity_bytes = args.capacity.or(config.capacity_bytes);
     config.cache_bytes = args.cache.or(config.cache_bytes);
     config.drive_cache_bytes = args.drive_cache.or(config.drive_cache_bytes);
+    config.transfer = args.transfer.unwrap_or(config.transfer);
     config.grace = args.grace.or(config.grace);
     config.repair_rate = args.repair_rate.or(config.repair_rate);
     config.scrub_rate = args.scrub_rate.or(config.scrub_rate);

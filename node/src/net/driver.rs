@@ -15,7 +15,7 @@ use libp2p::core::muxing::StreamMuxerExt;
 use skep_proto::limits::{FRAME_BYTES, STRANGER_FRAME_BYTES};
 use skep_proto::wire::frame::Body;
 use skep_proto::wire::{Empty, Frame};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::frame::{self, MEMBER_VARINTS, PREFIX_BYTES, STRANGER_VARINTS};
 use super::link::{STRANGER_REQUESTS, Shared, Violation};
@@ -26,6 +26,9 @@ use super::{Hub, Timing};
 const LINGER: Duration = Duration::from_secs(1);
 /// All that a stranger may send. It also keeps the receive window, which grows with use, small.
 const STRANGER_BYTES: usize = 1 << 20;
+
+/// Each part of a frame that is this long shows that the peer is alive.
+const PROGRESS_BYTES: usize = 32 << 10;
 
 /// Why a link ended.
 #[derive(Debug)]
@@ -89,7 +92,12 @@ async fn read_frames(hub: &Hub, link: &Arc<Shared>, input: &mut (impl AsyncRead 
             admission("too many bytes from a stranger").await?;
         }
         let mut bytes = vec![0; length];
-        fill(input, &mut bytes, hub.timing).await?;
+        for (index, part) in bytes.chunks_mut(PROGRESS_BYTES).enumerate() {
+            if index > 0 {
+                *link.progress.lock() = Some(Instant::now());
+            }
+            fill(input, part, hub.timing).await?;
+        }
         let bytes = Bytes::from(bytes);
 
         let varints = if link.admitted.is_cancelled() { MEMBER_VARINTS } else { STRANGER_VARINTS };

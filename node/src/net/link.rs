@@ -22,6 +22,7 @@ use skep_proto::wire::frame::Body;
 use skep_proto::wire::{Empty, Frame, Reply, Request};
 use skep_protocol::world::{Connection, Incoming, Link, LinkError, Replies, Responder};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::frame::{self, PREFIX_BYTES};
@@ -50,6 +51,7 @@ pub(super) struct Shared {
     slots: Arc<Semaphore>,
     slot_bytes: Arc<Semaphore>,
     requests_made: AtomicU64,
+    pub progress: Mutex<Option<Instant>>,
     books: Mutex<Books>,
 }
 
@@ -117,6 +119,7 @@ impl Shared {
             slots: Arc::new(Semaphore::new(STRANGER_REQUESTS)),
             slot_bytes: Arc::new(Semaphore::new(REQUEST_BYTES_IN_FLIGHT)),
             requests_made: AtomicU64::new(0),
+            progress: Mutex::default(),
             books: Mutex::new(Books { place, ..Books::default() }),
         })
     }
@@ -246,6 +249,10 @@ impl Connection for Handle {
 
     fn remote_socket(&self) -> Option<SocketAddr> {
         self.0.remote
+    }
+
+    fn last_progress(&self) -> Option<Instant> {
+        *self.0.progress.lock()
     }
 
     fn admit(&self) {

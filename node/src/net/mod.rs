@@ -18,6 +18,7 @@ mod strangers;
 #[cfg(test)]
 mod tests;
 mod typed;
+mod udp;
 mod zone;
 
 use std::collections::BTreeSet;
@@ -32,7 +33,7 @@ use libp2p::Multiaddr;
 pub use listen::ListenError;
 use parking_lot::Mutex;
 use skep_coding::SecretKey;
-use skep_protocol::world::{DialError, Incoming, Link, Transport, Underlay};
+use skep_protocol::world::{Datagrams, DialError, Incoming, Link, Transport, Underlay};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -42,6 +43,7 @@ use self::address::Endpoint;
 use self::dial::Reach;
 use self::stack::Stack;
 use self::strangers::Strangers;
+use self::udp::Udp;
 
 /// The most requests, and bytes of them, that wait for `accept`. Past either, links stop reading.
 const INBOX_REQUESTS: usize = 4096;
@@ -137,6 +139,10 @@ impl Libp2p {
     /// The addresses as bound: with real ports, but with unspecified IPs kept, so that they can be bound again.
     pub fn listen_addresses(&self) -> Vec<Multiaddr> {
         self.bound.iter().map(Endpoint::multiaddr).collect()
+    }
+
+    pub(crate) fn datagrams(&self) -> Arc<dyn Datagrams> {
+        Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket)))
     }
 
     /// Closes every link, telling its other end, and frees the ports. Takes a few seconds at most.

@@ -80,6 +80,7 @@ impl Core {
                 )
             };
             tellers = lines.map(teller).collect();
+            self.bulk.carrier.iter().for_each(|carrier| carrier.retain(|link| tellers.contains_key(&link)));
             if rolls.changed().await.is_err() {
                 return;
             }
@@ -94,7 +95,7 @@ impl Core {
         }
     }
 
-    async fn converse(&self, key: &PublicKey, line: &Line) -> Result<std::convert::Infallible, CallError> {
+    async fn converse(&self, key: &PublicKey, line: &Arc<Line>) -> Result<std::convert::Infallible, CallError> {
         let ours = {
             let state = &mut *self.state.lock();
             state.mates.get_mut(key).ok_or(CallError::Lost)?.untold.clear();
@@ -109,8 +110,12 @@ impl Core {
             .map(|(bucket, _)| bucket)
             .collect();
         let (mut news, mut told) = (self.news.subscribe(), None::<(Clock, bool)>);
+        self.open_session(line).await?;
         loop {
             news.mark_unchanged();
+            if self.bulk.carrier.as_ref().is_some_and(|carrier| carrier.is_spent(line)) {
+                self.open_session(line).await?;
+            }
             let (tell, now_told) = {
                 let state = &mut *self.state.lock();
                 let (own, mut tell, mut hashes) = (state.own(), Tell::default(), Vec::new());
@@ -184,7 +189,7 @@ impl Core {
         if page.is_empty() {
             *page = Bytes::new();
         }
-        Ok(Answer { data, more: !page.is_empty() })
+        Ok(Answer { data, more: !page.is_empty(), ..Answer::default() })
     }
 
     pub(super) async fn pull_forever(self: Arc<Self>) {

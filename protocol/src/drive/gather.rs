@@ -1,7 +1,6 @@
 //! Gets a generation back, from this device's disk or from its own rows and those of the others.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,7 +9,7 @@ use futures::future::{BoxFuture, Shared, join_all};
 use parking_lot::Mutex;
 use skep_coding::PublicKey;
 use skep_coding::linear::{self, Decoder, Rank, Row};
-use skep_proto::drive::{Fetch, ask, fetch::Rows};
+use skep_proto::drive::{ask, fetch::Rows};
 use skep_proto::limits::DRIVE_BYTES_PER_MESSAGE;
 use tokio::sync::Semaphore;
 
@@ -21,9 +20,8 @@ use super::inventory::{DeviceId, Stock};
 use super::plan::coefficients;
 use super::serve::{ask, hashes};
 use super::state::Core;
-use crate::call::{CallError, Line};
+use crate::call::Line;
 use crate::hedge::{Event, Hedge};
-use crate::refusal::field;
 
 /// The kernel reads a generation in many small parts, so the last few stay in memory.
 const RECENT_BYTES: usize = 32 << 20;
@@ -109,27 +107,6 @@ impl Core {
         sources.rotate_left(turn);
         sources.sort_by_key(|source| (source.line.is_suspect(), !source.stock.is_whole));
         sources
-    }
-
-    /// As many of the rows as the device has, from the first on.
-    pub(super) async fn fetch(
-        &self,
-        line: &Line,
-        generation: Generation,
-        kind: Rows,
-        rows: Range<usize>,
-    ) -> Result<Bytes, CallError> {
-        let Generation { hash, length } = generation;
-        let fetch = Fetch {
-            hash: field(&hash.0),
-            length: length as u32,
-            rows: kind.into(),
-            first: rows.start as u32,
-            count: rows.len() as u32,
-        };
-        let data = ask(self, line, ask::Body::Fetch(fetch)).await?.data;
-        let size = generation.piece_bytes();
-        if data.len() % size == 0 && data.len() <= rows.len() * size { Ok(data) } else { Err(CallError::Garbled) }
     }
 
     pub(super) async fn gather(&self, generation: Generation) -> Result<Bytes> {

@@ -5,6 +5,7 @@
 
 mod attributes;
 mod audit;
+mod bulk;
 mod cache;
 mod chores;
 mod clock;

@@ -18,13 +18,13 @@ use crate::refusal::{bounded, malformed, refuse, word};
 
 /// How long a device may say nothing at all. Programs wait on these requests, and the devices share a LAN.
 const SILENCE: Duration = Duration::from_secs(4);
+/// A reply may wait behind 16 MB of others, which takes this long at 55 kB/s.
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 pub(super) async fn ask(core: &Core, line: &Line, body: ask::Body) -> Result<Answer, CallError> {
-    match line
-        .call(request::Body::Drive(Ask { body: Some(body) }), SILENCE.min(core.cx.settings.request_timeout))
-        .await?
-    {
-        reply::Body::Drive(answer) => Ok(answer),
+    let request = request::Body::Drive(Ask { body: Some(body) });
+    match line.open(request, SILENCE.min(core.cx.settings.request_timeout)).lasting(LONGEST_WAIT).next().await? {
+        Some(reply::Body::Drive(answer)) => Ok(answer),
         _ => Err(CallError::Garbled),
     }
 }
@@ -46,8 +46,18 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, request: Ask) -> Result<Answer,
         ask::Body::Tell(tell) => core.answer_tell(&from, tell).map(|()| Bytes::new())?,
         ask::Body::Pull(pull) => return core.answer_pull(&from, pull),
         ask::Body::Fetch(fetch) => {
-            let _turn = line.reads.acquire().await;
-            core.answer_fetch(from, fetch).await?
+            let (turn, landing) = (line.reads.acquire().await, fetch.landing);
+            let rows = core.answer_fetch(from, fetch).await?;
+            // The datagrams' own queue bounds those that wait for it.
+            drop(turn);
+            return Ok(core.bulk.deliver(line, landing, rows).await);
+        }
+        ask::Body::Offer(theirs) => {
+            let offer = match &core.bulk.carrier {
+                Some(carrier) => carrier.open_outlet(line, &theirs).await,
+                None => None,
+            };
+            return Ok(Answer { offer, ..Answer::default() });
         }
         ask::Body::Confirm(list) => {
             let state = core.state.lock();
@@ -68,7 +78,7 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, request: Ask) -> Result<Answer,
             Bytes::new()
         }
     };
-    Ok(Answer { data, more: false })
+    Ok(Answer { data, ..Answer::default() })
 }
 
 impl Core {

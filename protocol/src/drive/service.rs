@@ -17,8 +17,9 @@ use super::parts::Parts;
 use super::settings::Key;
 use super::state::Core;
 use super::{Attributes, DriveError, DriveStatus, ItemId, MAX_TOLERANCE, OldVersion, OpenFile};
+use crate::datagram::{Transfers, Way};
 use crate::device::Devices;
-use crate::world::{Files, Note, StoreError};
+use crate::world::{Datagrams, Files, Note, StoreError};
 
 const MOST_KEPT_PATHS: usize = 1024;
 
@@ -32,12 +33,22 @@ pub struct DriveOptions {
     pub cache_bytes: u64,
     /// The time in nanoseconds since 1970. It stamps files and expires old versions, and decides no merge.
     pub clock: Arc<dyn Fn() -> i64 + Send + Sync>,
+    /// The port for coded datagrams. Without one, everything is streamed.
+    pub datagrams: Option<Arc<dyn Datagrams>>,
+    /// When they are used.
+    pub way: Way,
 }
 
 impl DriveOptions {
     /// With a cache of a tenth of the capacity, and at most 1 GB.
     pub fn new(capacity_bytes: u64, clock: Arc<dyn Fn() -> i64 + Send + Sync>) -> DriveOptions {
-        DriveOptions { capacity_bytes, cache_bytes: (capacity_bytes / 10).min(1_000_000_000), clock }
+        DriveOptions {
+            capacity_bytes,
+            cache_bytes: (capacity_bytes / 10).min(1_000_000_000),
+            clock,
+            datagrams: None,
+            way: Way::Auto,
+        }
     }
 }
 
@@ -309,6 +320,11 @@ impl Drive {
     /// The status if that device were gone for good. With its own key, the status if this device were alone.
     pub async fn status_without(&self, device: PublicKey) -> DriveStatus {
         self.0.status(Some(device)).await
+    }
+
+    /// How the bulk data has travelled.
+    pub fn transfers(&self) -> Transfers {
+        self.0.bulk.counts()
     }
 
     /// The bytes that can still be written here, counting the cache as free, and the device's capacity.

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use super::DriveOptions;
+use super::bulk::Bulk;
 use super::clock::Dot;
 use super::edit::Pen;
 use super::state::{Core, State};
 use super::vault::Vault;
+use crate::datagram::{Carrier, Way};
 use crate::device::Devices;
 use crate::world::{Files, StoreError};
 
@@ -18,9 +20,11 @@ impl Core {
     ) -> Result<Arc<Core>, StoreError> {
         let (cx, rolls) = (devices.context().clone(), devices.watch());
         let pen = Pen { last: Dot { writer: u64::from_be_bytes(cx.random()), count: 0 }, author: [0; 16] };
+        let socket = options.datagrams.clone().filter(|_| options.way != Way::Stream);
         let core = Arc::new(Core {
             state: State::new(cx.identity.key.public(), pen).into(),
             cx: cx.clone(),
+            bulk: Bulk::new(socket.map(|socket| Carrier::start(&cx, socket, options.way))),
             options,
             vault: Vault::new(files),
             journal: Default::default(),

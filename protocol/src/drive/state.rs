@@ -9,6 +9,7 @@ use skep_coding::PublicKey;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
+use super::bulk::Bulk;
 use super::cache::Cache;
 use super::clock::Clock;
 use super::codec::MOST_ELEMENTS;
@@ -173,6 +174,7 @@ pub(crate) struct Core {
     pub(super) options: DriveOptions,
     pub(super) state: Mutex<State>,
     pub(super) vault: Vault,
+    pub(super) bulk: Bulk,
     pub(super) journal: Journal,
     pub(super) flusher: Flusher,
     pub(super) recent: Recent,

@@ -7,12 +7,13 @@ use skep_coding::PublicKey;
 
 use super::content::{Generation, Hash, PIECES};
 use super::inventory::{DeviceId, Stock};
-use super::name::{is_conflict_name, text};
+use super::name::{conflict_stem, text};
 use super::plan::survives;
 use super::record::ItemId;
 use super::settings::Key;
 use super::state::{Core, State};
 use super::view::Folder;
+use crate::datagram::Transfers;
 
 /// Paths in each list of a status.
 const LISTED: usize = 20;
@@ -57,6 +58,8 @@ pub struct DriveStatus {
     pub free_bytes: u64,
     /// How long deleted and overwritten files can be restored.
     pub keep_old_secs: u64,
+    /// How the bulk data has travelled.
+    pub transfers: Transfers,
 }
 
 /// Some files.
@@ -213,7 +216,7 @@ impl Core {
             let lists = [
                 (&mut status.not_safe, margins[0] < Some(tolerate) || mates.is_empty()),
                 (&mut status.unreadable, margins[1].is_none()),
-                (&mut status.conflicts, is_conflict_name(&item.name)),
+                (&mut status.conflicts, conflict_stem(&item.name).is_some()),
             ];
             lists
                 .into_iter()
@@ -238,6 +241,7 @@ impl Core {
             kept: state.kept_paths.iter().map(|path| format!("/{}", text(path))).collect(),
             kept_missing_bytes: missing.map(|entry| entry.length as u64).sum(),
             free_bytes: free_bytes.saturating_add(state.cache.bytes),
+            transfers: self.bulk.counts(),
             keep_old_secs: state.tree.retention().as_secs(),
             ..status
         }

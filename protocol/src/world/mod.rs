@@ -1,5 +1,6 @@
 //! The few things that a peer needs from outside. A real node and the simulator each supply all of them.
 
+mod datagrams;
 mod files;
 mod notebook;
 mod store;
@@ -7,6 +8,7 @@ mod transport;
 
 use std::sync::Arc;
 
+pub use datagrams::Datagrams;
 pub use files::{FileInfo, Files, check_file_name};
 pub use notebook::{Note, Notebook, Shelf};
 use skep_coding::{PublicKey, Signature};

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use futures::stream::BoxStream;
 use skep_coding::PublicKey;
 use skep_proto::wire::{Reply, Request};
+use tokio::time::Instant;
 
 /// Where a node listens. The protocol passes these around unread; for a real node they are binary multiaddrs.
 pub type Underlay = Vec<u8>;
@@ -73,6 +74,11 @@ pub trait Connection: Send + Sync {
 
     /// The other end's IP address and port, with the interface of a link-local one. A simulated link has none.
     fn remote_socket(&self) -> Option<SocketAddr> {
+        None
+    }
+
+    /// When a part of a large message last came. On a slow link one message can take longer than a peer may be silent.
+    fn last_progress(&self) -> Option<Instant> {
         None
     }
 

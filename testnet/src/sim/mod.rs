@@ -2,6 +2,7 @@
 
 mod cluster;
 mod compute;
+mod datagrams;
 mod faults;
 mod files;
 mod link;
@@ -13,6 +14,7 @@ mod wire;
 
 pub use cluster::Cluster;
 pub use compute::InlineCompute;
+pub use datagrams::Air;
 pub use faults::Tamper;
 pub use files::MemoryFiles;
 pub use notebook::MemoryNotebook;

@@ -53,6 +53,11 @@ fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<St
         ),
         ("old versions", format!("kept for {}", humantime::format_duration(Duration::from_secs(status.keep_old_secs)))),
     ];
+    let received = [status.transfers.stream_bytes, status.transfers.coded_bytes];
+    if received != [0, 0] {
+        let [streamed, coded] = received.map(units::size);
+        facts.push(("received", format!("{streamed} over connections, {coded} as coded datagrams")));
+    }
     facts.extend(status.kept.iter().map(|path| ("kept here", path.clone())));
     if status.kept_missing_bytes > 0 {
         facts.push(("still to fetch", units::size(status.kept_missing_bytes)));

@@ -4,7 +4,7 @@ use super::*;
 
 #[tokio::test(start_paused = true)]
 async fn a_start_without_the_disk_loses_nothing_once_it_is_back() {
-    let mut home = Home::new(1).await;
+    let mut home = Home::unpaired(1, &[1 << 30]).await;
     home.put(0, "f", random_bytes(1, 100_000)).await;
     home.drive(0).sync().await.unwrap();
     home.kill(0).await;
@@ -58,7 +58,7 @@ async fn a_draft_whose_base_was_freed_fails_instead_of_naming_what_is_gone() {
 
 #[tokio::test(start_paused = true)]
 async fn each_writer_leaves_one_old_version_however_often_it_commits() {
-    let home = Home::new(1).await;
+    let home = Home::unpaired(1, &[1 << 30]).await;
     home.put(0, "f", "0").await;
     let id = home.tree(0)["f"].id;
     let _reader = home.drive(0).open(id, false).await.unwrap();
@@ -99,4 +99,23 @@ impl Home {
     fn tree_len(&self, index: usize) -> u64 {
         self.drive(index).list(ItemId::ROOT).unwrap().len() as u64
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reconnection_costs_what_changed_and_not_what_there_is() {
+    let mut home = Home::new(2).await;
+    let mut costs = Vec::new();
+    for (round, changes) in [2000, 0, 20].into_iter().enumerate() {
+        home.kill(1).await;
+        for number in 0..changes {
+            home.put(0, &format!("{round}/{}/{number}", number / 100), "x").await;
+        }
+        pass(Duration::from_secs(1)).await;
+        home.cluster.wire().reset_traffic();
+        home.start(1).await;
+        home.settle().await;
+        costs.push(home.cluster.wire().traffic().bytes);
+    }
+    println!("{costs:?}");
+    assert!(costs[1] < costs[0] / 30 && costs[2] - costs[1] < costs[0] / 50, "{costs:?}");
 }

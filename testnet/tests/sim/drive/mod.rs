@@ -3,6 +3,7 @@ mod merging;
 mod mishaps;
 mod random;
 mod safety;
+mod ways;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,9 +12,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream;
+use skep_protocol::datagram::Way;
 use skep_protocol::device::Devices;
 use skep_protocol::drive::{Attributes, Drive, DriveError, DriveOptions, ItemId, ItemKind, Removal};
-use skep_testnet::sim::{Cluster, Wire};
+use skep_testnet::sim::{Air, Cluster, Wire};
 use tokio::time::Instant;
 
 use crate::support::*;
@@ -27,6 +29,9 @@ struct Home {
     running: BTreeMap<usize, (Devices, Drive)>,
     capacities: Vec<u64>,
     cache_bytes: u64,
+    air: Air,
+    /// By device. The others only stream.
+    ways: Vec<Way>,
     began: Instant,
     /// Added to every clock, in seconds.
     leap: Arc<AtomicI64>,
@@ -40,6 +45,8 @@ impl Home {
             running: BTreeMap::new(),
             capacities: capacities.into(),
             cache_bytes: 0,
+            air: Air::new(seed),
+            ways: Vec::new(),
             began: Instant::now(),
             leap: Arc::default(),
         };
@@ -72,6 +79,8 @@ impl Home {
         let clock = move || secs() * 1_000_000_000 + began.elapsed().as_nanos() as i64;
         let mut options = DriveOptions::new(self.capacities[index], Arc::new(clock));
         options.cache_bytes = self.cache_bytes;
+        (options.datagrams, options.way) =
+            (Some(self.air.port(index as u16)), self.ways.get(index).copied().unwrap_or(Way::Stream));
         let drive = Drive::start(&devices, self.cluster.files(index), options).await.unwrap();
         self.running.insert(index, (devices, drive));
     }
