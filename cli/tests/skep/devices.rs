@@ -91,10 +91,7 @@ fn devices_pair_by_address_reconnect_and_unpair() {
 #[test]
 fn unpairing_a_device_that_files_depend_on_needs_force() {
     let sandbox = Sandbox::new();
-    let [_a, _b, c] = ["a", "b", "c"].map(|name| start_device(&sandbox, name));
-    pair(&sandbox, "a", "b");
-    pair(&sandbox, "c", "b");
-    wait_until("the third meets the first", || online(&sandbox, "a") == ["b", "c"]);
+    let [_a, _b, c] = crate::drive::start_paired(&sandbox, ["a", "b", "c"]);
     sandbox.file("f", 1 << 20, 1);
     sandbox.run("drive put f --data-dir b");
     wait_until("it has its share", || {

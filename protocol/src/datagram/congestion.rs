@@ -27,6 +27,8 @@ const SAMPLE_AFTER_CUT: f64 = 48.0;
 const MEMORY: f64 = 8192.0;
 /// No link is taken to lose more than this by itself.
 const MOST_OWN_LOSS: f64 = 0.4;
+/// A rise of the loss that may be chance, but is not learned from if it comes with a queue.
+const DOUBTFUL_RISE: f64 = 0.04;
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
@@ -154,7 +156,16 @@ impl Congestion {
             self.is_starting &= queue < TARGET_QUEUE / 2;
             // Like TCP at first, and faster for as long as nothing objects.
             let step = (0.5 + self.calm_rounds / 16.0).min(1.0 + self.window / 8.0);
-            self.window += if self.is_starting { self.window } else { step };
+            // Among the link's own losses, those of a full buffer take many rounds to show.
+            let is_blind = queue >= SHORT_QUEUE && self.own_loss() > 0.01;
+            self.is_starting &= !is_blind;
+            self.window += if self.is_starting {
+                self.window
+            } else if is_blind {
+                step / 16.0
+            } else {
+                step
+            };
         }
         self.window = self.window.clamp(LEAST_WINDOW, MOST_WINDOW);
     }
@@ -170,8 +181,8 @@ impl Congestion {
         self.recent = Tally::default();
         self.samples += u64::from(is_sample);
         if !recent.exceeds(self.usual) {
-            let all =
-                if is_queueing && recent.rate() > self.usual.rate() { self.usual } else { self.usual.plus(recent) };
+            let is_doubtful = is_queueing && recent.rate() > self.usual.rate() + DOUBTFUL_RISE;
+            let all = if is_doubtful { self.usual } else { self.usual.plus(recent) };
             let kept = (MEMORY / all.sent).min(1.0);
             (self.usual, self.cuts) =
                 (Tally { sent: all.sent * kept, lost: all.lost.max(0.0) * kept }, Default::default());

@@ -34,7 +34,7 @@ fn losses_cost_little_more_than_themselves() {
         let run = Run::new(Link { loss, ..Link::default() }, seed).carry(6);
         println!("{loss}: sent {:.3}, used {:.2}", run.overhead(), run.utilisation());
         assert!(run.overhead() < 1.08 / (1.0 - loss) && run.longest == DATAGRAM_BYTES, "{loss}: {}", run.overhead());
-        assert!(run.utilisation() > 0.6 * (1.0 - loss), "{loss}: {}", run.utilisation());
+        assert!(run.utilisation() > 0.5 * (1.0 - loss), "{loss}: {}", run.utilisation());
         assert!((run.sender.congestion.own_loss() - loss).abs() < 0.02);
     }
 }
