@@ -13,12 +13,16 @@ const LEAST_WINDOW: f64 = 4.0;
 const MOST_WINDOW: f64 = 4000.0;
 /// The queue that it is content to stand in. TCP fills far longer ones before it backs off, and so goes first.
 const TARGET_QUEUE: Duration = Duration::from_millis(4);
+/// However long the queue, it keeps this many datagrams in it, so that it gets somewhere beside a TCP flow that fills it.
+const TARGET_QUEUED: f64 = 8.0;
 /// A buffer may be too shallow for that. So loss that comes with even this much of a queue is not taken for the link's own.
 const SHORT_QUEUE: Duration = Duration::from_millis(1);
 /// The shortest round trip is looked for afresh this often, since paths change.
 const BASE_LIFE: Duration = Duration::from_secs(10);
 /// As in CUBIC.
 const CUT: f64 = 0.7;
+/// On a lossy link a first rise is often chance.
+const GENTLE_CUT: f64 = 0.85;
 /// After this many cuts in a row have not helped, the loss is the link's.
 const FUTILE_CUTS: u32 = 3;
 /// Datagrams in one sample of the loss, and in the memory of the link's own.
@@ -27,8 +31,6 @@ const SAMPLE_AFTER_CUT: f64 = 48.0;
 const MEMORY: f64 = 8192.0;
 /// No link is taken to lose more than this by itself.
 const MOST_OWN_LOSS: f64 = 0.4;
-/// A rise of the loss that may be chance, but is not learned from if it comes with a queue.
-const DOUBTFUL_RISE: f64 = 0.04;
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
@@ -39,6 +41,10 @@ struct Tally {
 impl Tally {
     fn rate(self) -> f64 {
         (self.lost / self.sent.max(1.0)).clamp(0.0, 1.0)
+    }
+
+    fn highest_likely_rate(self) -> f64 {
+        self.rate() + 2.0 * (self.rate() / self.sent.max(1.0)).sqrt()
     }
 
     fn plus(self, other: Tally) -> Tally {
@@ -61,10 +67,14 @@ pub(super) struct Congestion {
     bases: ([Duration; 2], Instant),
     /// A round ends when this datagram has been reported on.
     round_end: u32,
-    round_shortest: Duration,
+    round_shortest: Option<Duration>,
+    /// How far the shortest round trip was above the base in the last rounds, the latest first.
+    queues: [Duration; 3],
     was_limited: bool,
     calm_rounds: f64,
     usual: Tally,
+    /// Only futile cuts raise this. Otherwise its own overflow would pass for the link's loss, a little at a time.
+    most_usual: f64,
     recent: Tally,
     /// Loss in datagrams up to this one says nothing of the window as it is now.
     cut_at: u32,
@@ -82,10 +92,12 @@ impl Congestion {
             deviation: Duration::ZERO,
             bases: ([Duration::MAX; 2], now),
             round_end: 0,
-            round_shortest: Duration::MAX,
+            round_shortest: None,
+            queues: [Duration::ZERO; 3],
             was_limited: false,
             calm_rounds: 0.0,
             usual: Tally::default(),
+            most_usual: 0.0,
             recent: Tally::default(),
             cut_at: 0,
             cuts: (0, Tally::default()),
@@ -130,7 +142,7 @@ impl Congestion {
             self.is_starting = true;
         }
         self.bases.0[0] = self.bases.0[0].min(sample);
-        self.round_shortest = self.round_shortest.min(sample);
+        self.round_shortest = Some(self.round_shortest.unwrap_or(sample).min(sample));
     }
 
     /// Of the `sent` datagrams up to `highest`, `lost` did not come. `latest` is the last that has been sent.
@@ -142,32 +154,46 @@ impl Congestion {
             return;
         }
         let base = self.bases.0[0].min(self.bases.0[1]);
-        let shortest = std::mem::replace(&mut self.round_shortest, Duration::MAX);
-        let queue = if shortest == Duration::MAX { Duration::ZERO } else { shortest.saturating_sub(base) };
+        let Some(shortest) = self.round_shortest.take() else { return };
+        self.queues = [shortest.saturating_sub(base), self.queues[0], self.queues[1]];
+        // Radios and busy hosts delay whole rounds too, but only a queue lasts.
+        let (queue, standing) = (self.queues[0], self.queues.into_iter().min().unwrap_or_default());
+        let own_queued = self.window * queue.div_duration_f64(shortest.max(SHORT_QUEUE));
+        let is_queueing = standing >= SHORT_QUEUE && own_queued >= 1.0;
+        // Among the link's own losses, those of a full buffer take many rounds to show.
+        let is_lossy = self.own_loss() > 0.01;
         let was_limited = std::mem::take(&mut self.was_limited);
         self.round_end = latest + 1;
-        if self.judge_loss(queue >= SHORT_QUEUE && self.window > 2.0 * LEAST_WINDOW) {
-            self.cut(CUT, latest);
-        } else if queue > TARGET_QUEUE {
-            (self.is_starting, self.calm_rounds) = (false, 0.0);
-            self.window *= (base + TARGET_QUEUE).div_duration_f64(shortest).clamp(0.5, 0.95);
+        if self.judge_loss(is_queueing && self.window > 2.0 * LEAST_WINDOW) {
+            self.cut(if is_lossy && self.cuts.0 == 1 { GENTLE_CUT } else { CUT }, latest);
+        } else if queue > TARGET_QUEUE && own_queued > TARGET_QUEUED {
+            if standing > TARGET_QUEUE {
+                (self.is_starting, self.calm_rounds) = (false, 0.0);
+                self.window *= (base + TARGET_QUEUE).div_duration_f64(base + standing).clamp(0.5, 0.95);
+            }
         } else if was_limited && self.cuts.0 == 0 {
             self.calm_rounds += 1.0;
-            self.is_starting &= queue < TARGET_QUEUE / 2;
+            self.is_starting &= !is_queueing;
             // Like TCP at first, and faster for as long as nothing objects.
             let step = (0.5 + self.calm_rounds / 16.0).min(1.0 + self.window / 8.0);
-            // Among the link's own losses, those of a full buffer take many rounds to show.
-            let is_blind = queue >= SHORT_QUEUE && self.own_loss() > 0.01;
-            self.is_starting &= !is_blind;
-            self.window += if self.is_starting {
-                self.window
-            } else if is_blind {
-                step / 16.0
-            } else {
-                step
+            self.window += match (
+                is_lossy && queue >= SHORT_QUEUE && own_queued >= 1.0,
+                self.is_starting && queue < TARGET_QUEUE / 2,
+            ) {
+                (true, _) => step.min(self.window / 128.0),
+                (false, true) => self.window * if is_lossy { 0.25 } else { 1.0 },
+                (false, false) => step,
             };
         }
         self.window = self.window.clamp(LEAST_WINDOW, MOST_WINDOW);
+        tracing::trace!(
+            window = self.window as u32,
+            ?base,
+            ?queue,
+            loss = self.own_loss(),
+            cuts = self.cuts.0,
+            was_limited
+        );
     }
 
     /// Whether the loss calls for a cut.
@@ -181,11 +207,11 @@ impl Congestion {
         self.recent = Tally::default();
         self.samples += u64::from(is_sample);
         if !recent.exceeds(self.usual) {
-            let is_doubtful = is_queueing && recent.rate() > self.usual.rate() + DOUBTFUL_RISE;
-            let all = if is_doubtful { self.usual } else { self.usual.plus(recent) };
+            let all = self.usual.plus(recent);
             let kept = (MEMORY / all.sent).min(1.0);
-            (self.usual, self.cuts) =
-                (Tally { sent: all.sent * kept, lost: all.lost.max(0.0) * kept }, Default::default());
+            let most = if is_queueing { self.usual.rate() } else { self.most_usual };
+            self.usual = Tally { sent: all.sent * kept, lost: all.lost.clamp(0.0, all.sent * most) * kept };
+            (self.most_usual, self.cuts) = (self.most_usual.min(self.usual.highest_likely_rate()), Default::default());
             return false;
         }
         // The first loss may have been congestion on top of the link's own.
@@ -194,6 +220,7 @@ impl Congestion {
             return true;
         }
         (self.usual, self.cuts, self.is_starting) = (self.cuts.1, Default::default(), true);
+        self.most_usual = self.usual.highest_likely_rate();
         false
     }
 
