@@ -24,7 +24,7 @@ use crate::world::Datagrams;
 /// Sent before the socket is read again.
 const BATCH: usize = 32;
 /// Above this loss `auto` codes. docs/datagrams.md has the measurements.
-const LOSS_WORTH_CODING: f64 = 0.02;
+const LOSS_WORTH_CODING: f64 = 0.005;
 /// On the stream it learns nothing of the loss, so it codes a sample again after this long. A path that was blocked is
 /// tried again after as long.
 const REMEASURE: Duration = Duration::from_secs(10);
