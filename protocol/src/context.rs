@@ -21,8 +21,8 @@ use crate::overlay::{Membership, View};
 use crate::pace::Pace;
 use crate::retrieval::Cache;
 use crate::sync::{LeaseState, SyncState};
-use crate::world::World;
-use crate::{Identity, Network, Settings, device};
+use crate::world::{StoreError, World};
+use crate::{Identity, Lease, LeaseId, Network, Settings, Stage, device};
 
 /// Up to this many chunks are hashed in place: the trip to another thread would take longer.
 const INLINE_CHUNKS: usize = 8;
@@ -58,7 +58,7 @@ impl Context {
     pub fn new(identity: Identity, network: Network, settings: Settings, world: World) -> Cx {
         let overlay = identity.overlay(network.id);
         Arc::new(Context {
-            membership: Membership::new(overlay, &network, settings.grace),
+            membership: Membership::new(overlay, &network, &settings),
             cache: Cache::new(settings.cache_bytes),
             sync: SyncState::default(),
             leases: LeaseState::default(),
@@ -117,6 +117,15 @@ impl Context {
             let _part = part;
             std::future::pending::<()>().await;
         });
+    }
+
+    /// The latest stage of a lease that the store knows.
+    pub async fn lease(&self, id: LeaseId) -> Result<Option<Lease>, StoreError> {
+        Ok(self.world.store.leases(vec![id]).await?.pop().flatten())
+    }
+
+    pub async fn committed_lease(&self, id: LeaseId) -> Result<Option<Lease>, StoreError> {
+        Ok(self.lease(id).await?.filter(|lease| lease.stage() == Stage::Committed))
     }
 
     pub fn unix_secs(&self) -> u64 {

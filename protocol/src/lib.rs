@@ -3,6 +3,7 @@
 //! This is async code over the traits in [`world`] and tokio's clock. It opens no socket or file, reads no wall clock
 //! and draws no ambient randomness, so the same code runs in a real node and, repeatably, under virtual time.
 
+mod budget;
 mod call;
 mod context;
 pub mod datagram;
@@ -33,7 +34,8 @@ pub use feed::{FeedUnsure, Update};
 pub use file::{Download, File, ParseStrategyError, ReadError, ReadOptions, Report, Strategy, UploadOptions, Uploaded};
 pub use file::{Entry, Manifest, Upload};
 pub use file::{LastCheck, RemoveError, UploadEntry};
-pub use health::{Health, PinCheck, RepairError, Repaired, State};
+pub use health::{GroupHealth, GroupKind, Health, HealthMap, State};
+pub use health::{PinCheck, QueuedRepair, RepairError, RepairQueue, Repaired};
 pub use lease::{Holding, Lease, LeaseId, Mark, Stage};
 pub use overlay::handshake::JoinError;
 pub use overlay::seat::Identity;
@@ -43,3 +45,10 @@ pub use push::UploadError;
 pub use retrieval::Miss;
 pub use settings::{Network, Settings};
 pub use sync::{Healing, LeaveError, LeaveProgress};
+
+/// Ways in for the fuzz targets. They are no part of the API.
+#[doc(hidden)]
+pub mod fuzz {
+    pub use crate::datagram::fuzz::session as datagram;
+    pub use crate::drive::fuzz::records as drive;
+}

@@ -16,7 +16,7 @@ use crate::health::pin;
 use crate::overlay::{handshake, news, roster, upkeep};
 use crate::retrieval::Caching;
 use crate::world::{StoreError, Underlay, Usage, World};
-use crate::{FeedUnsure, PinCheck, Update, Upload, feed};
+use crate::{FeedUnsure, PinCheck, RepairQueue, Update, Upload, feed};
 use crate::{
     File, Healing, Health, Identity, JoinError, LeaveError, LeaveProgress, Miss, Network, ReadError, ReadOptions,
     RemoveError, RepairError, Repaired, Settings, UploadEntry, UploadError, UploadOptions, Uploaded, file, health,
@@ -39,7 +39,7 @@ pub struct Status {
     pub depth: usize,
     /// Members that it has a link to.
     pub connected_peers: usize,
-    /// Members that it remembers, itself included. In a large network this is a sample.
+    /// Members that it remembers, itself included unless it is light. In a large network this is a sample.
     pub known_members: usize,
     /// What it stores.
     pub store: Usage,
@@ -51,6 +51,9 @@ pub struct Status {
     pub healing: Healing,
     /// How far its hand-over has come, if it is leaving.
     pub leaving: Option<LeaveProgress>,
+    /// Whether it stores nothing for others.
+    #[serde(default)]
+    pub light: bool,
 }
 
 /// One remembered member.
@@ -165,7 +168,8 @@ impl Peer {
             known_members: view.members,
             store: cx.world.store.usage(),
             cached_chunks: cx.cache.len(),
-            in_sync: sync::is_in_sync(cx, &view),
+            in_sync: view.light || sync::is_in_sync(cx, &view),
+            light: view.light,
             healing: cx.sync.healing.lock().clone(),
             leaving: *cx.sync.leave_progress.lock(),
         }
@@ -286,7 +290,17 @@ impl Peer {
 
     /// Asks the holders how safe a file is. With `verify` they hash their copies, and every chunk is downloaded too.
     pub async fn check(&self, reference: Reference, verify: bool) -> Result<Health, ReadError> {
-        health::check(&self.cx, reference, verify).await
+        health::check(&self.cx, reference, health::Query { verify, ..Default::default() }).await
+    }
+
+    /// Like [`Peer::check`], with [`Health::map`].
+    pub async fn check_groups(&self, reference: Reference, verify: bool) -> Result<Health, ReadError> {
+        health::check(&self.cx, reference, health::Query { verify, map: true, ..Default::default() }).await
+    }
+
+    /// What this node has found damaged and has yet to repair.
+    pub async fn repair_queue(&self) -> Result<RepairQueue, StoreError> {
+        health::queued_repairs(&self.cx).await
     }
 
     /// Rebuilds and pushes whatever a file lacks. With `replicas`, first gives the chunk at `reference` that level's

@@ -1,14 +1,12 @@
 //! Admits each request from a peer, and hands it to the module that answers it.
 
-use std::sync::Arc;
-
 use futures::FutureExt;
 use prost::Message;
 use skep_coding::MAX_CHUNK_BYTES;
 use skep_proto::limits;
 use skep_proto::wire::{Refusal, Reply, Request, refusal::Reason, reply, request};
-use tokio::sync::Semaphore;
 
+use crate::budget::Budget;
 use crate::context::Cx;
 use crate::overlay::{handshake, news, seat};
 use crate::refusal::refuse;
@@ -21,14 +19,15 @@ const BUDGET_BYTES: usize = 64 << 20;
 const OVERHEAD_BYTES: usize = 4096;
 
 pub(crate) async fn run(cx: Cx) {
-    let budget = Arc::new(Semaphore::new(BUDGET_BYTES));
+    let budget = Budget::new(BUDGET_BYTES);
     while let Some(Incoming { link, request, responder }) = cx.world.transport.accept().await {
         // The transport bounds the requests of each link, and so the number of these tasks.
-        let permit = budget.clone().try_acquire_many_owned(weight(&request));
+        let asker = cx.membership.read(|table| table.line_of(link.id())).map(|line| line.overlay);
+        let grant = budget.take(asker, weight(&request));
         let task_cx = cx.clone();
         cx.spawn(async move {
             let work = async {
-                let _permit = permit.map_err(|_| refuse(Reason::Busy, "too many requests at once"))?;
+                let _grant = grant.ok_or_else(|| refuse(Reason::Busy, "too many requests at once"))?;
                 answer(&task_cx, link, request, &*responder).await
             };
             let outcome = tokio::select! {
@@ -43,14 +42,14 @@ pub(crate) async fn run(cx: Cx) {
     }
 }
 
-fn weight(request: &Request) -> u32 {
+fn weight(request: &Request) -> usize {
     let reply_chunks = match &request.body {
         Some(request::Body::Get(get)) if get.hops_left > 0 => get.addresses.len().min(limits::BATCH_CHUNKS),
         Some(request::Body::List(_)) => limits::BATCH_TAGS * Lease::BYTES / MAX_CHUNK_BYTES,
         Some(request::Body::Ledger(_)) => limits::BATCH_CHUNKS / 4,
         _ => 0,
     };
-    (OVERHEAD_BYTES + request.encoded_len() + reply_chunks * MAX_CHUNK_BYTES).min(BUDGET_BYTES) as u32
+    OVERHEAD_BYTES + request.encoded_len() + reply_chunks * MAX_CHUNK_BYTES
 }
 
 /// Returns the last reply, if there is one that has not been sent. The large futures are boxed, or the task of every small

@@ -38,6 +38,8 @@ pub struct Settings {
     pub scrub_rate: u64,
     /// Whether it watches files and rebuilds what they lose. Off only to measure what that is worth.
     pub unasked_repair: bool,
+    /// Whether it stores nothing for others. It then has members relay all its requests, and needs no inbound link.
+    pub light: bool,
 }
 
 /// No holder reclaims an open lease sooner than this after its last push.
@@ -88,6 +90,7 @@ impl Default for Settings {
             // 86 GB a day, for a third of a percent of a core.
             scrub_rate: 1_000_000,
             unasked_repair: true,
+            light: false,
         }
     }
 }

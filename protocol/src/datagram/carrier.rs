@@ -29,6 +29,9 @@ const LOSS_WORTH_CODING: f64 = 0.005;
 /// tried again after as long.
 const REMEASURE: Duration = Duration::from_secs(10);
 
+/// Datagrams for one address.
+type Batch = (SocketAddr, Vec<Vec<u8>>);
+
 struct Inlet {
     line: Arc<Line>,
     address: SocketAddr,
@@ -212,7 +215,7 @@ impl Carrier {
     }
 
     /// What is to be sent now, and when to look again.
-    fn poll(&self, now: Instant) -> (Vec<(SocketAddr, Vec<Vec<u8>>)>, Option<Instant>) {
+    fn poll(&self, now: Instant) -> (Vec<Batch>, Option<Instant>) {
         let Sessions { inlets, outlets, counts } = &mut *self.sessions.lock();
         let (mut batches, mut dues) = (Vec::new(), Vec::new());
         for inlet in inlets.values_mut() {

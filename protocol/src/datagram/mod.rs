@@ -4,6 +4,7 @@
 
 mod carrier;
 mod congestion;
+pub(crate) mod fuzz;
 mod packet;
 mod receiver;
 mod sender;

@@ -94,7 +94,7 @@ impl Header {
     }
 
     /// Reports and the rest go opposite ways, and are numbered apart.
-    fn nonce(self) -> [u8; 12] {
+    pub fn nonce(self) -> [u8; 12] {
         let mut nonce = [0; 12];
         nonce[0] = self.is_report().into();
         nonce[8..].copy_from_slice(&self.number.to_be_bytes());

@@ -131,7 +131,10 @@ impl Core {
         let (key, capacity) = (Key::CapacityBytes(state.key), self.options.capacity_bytes);
         let is_known = state.tree.setting(key).is_some_and(|known| known.abs_diff(capacity) <= capacity / 8);
         if !is_known && !state.mates.is_empty() {
-            let _ = self.edit_now(state, &[], |editor| Ok(editor.set(key, capacity)));
+            let _ = self.edit_now(state, &[], |editor| {
+                editor.set(key, capacity);
+                Ok(())
+            });
             state.replan();
         }
     }
@@ -156,8 +159,11 @@ impl Core {
     /// Reads everything that this device answers for, so that what has rotted is made again while it still can be.
     pub(super) async fn scrub_forever(self: Arc<Self>) {
         let settings = &self.cx.settings;
+        if settings.scrub_rate == 0 {
+            return;
+        }
         sleep(settings.warm_up()).await;
-        while settings.scrub_rate > 0 {
+        loop {
             let mut last = None;
             while let Some((generation, stock)) = self.next_to_scrub(last) {
                 self.own_rows(&generation, 0..stock.rows).await;

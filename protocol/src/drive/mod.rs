@@ -16,6 +16,7 @@ mod edit;
 mod error;
 mod expiry;
 mod flush;
+pub(crate) mod fuzz;
 mod gather;
 mod inventory;
 mod journal;

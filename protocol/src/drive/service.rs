@@ -307,7 +307,12 @@ impl Drive {
             DriveSetting::KeepOld(time) => (Key::RetentionSecs, time.as_secs()),
             DriveSetting::Share(device, rows) => (Key::FixedRows(device), rows.map_or(u64::MAX, |rows| rows as u64)),
         };
-        self.0.edit(&[], |editor| Ok(editor.set(key, value))).await?;
+        self.0
+            .edit(&[], |editor| {
+                editor.set(key, value);
+                Ok(())
+            })
+            .await?;
         self.0.state.lock().replan();
         self.0.flush().await
     }

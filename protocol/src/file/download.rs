@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Node, Reference, TreeError};
 
 use super::joiner::Joiner;
-use super::root::fetch_root_in_order;
+use super::root::{fetch_root_in_order, parse_root};
 use super::{Manifest, ReadOptions};
 use crate::Miss;
 use crate::context::Cx;
@@ -111,7 +111,7 @@ impl File {
         key: Option<&[u8; 32]>,
         options: ReadOptions,
     ) -> Result<File, ReadError> {
-        let root = Node::parse(root, key)?;
+        let root = parse_root(root, key)?;
         Ok(File { cx: cx.clone(), root, encrypted: key.is_some(), options, opening: Report::default() })
     }
 

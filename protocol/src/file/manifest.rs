@@ -1,13 +1,13 @@
 //! Reads a stored manifest, fetching only the nodes that are needed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use skep_coding::Reference;
 use skep_coding::manifest::{Fork, MAX_NODE_BYTES, MAX_PATH_BYTES, ManifestError, Metadata, Node};
+use skep_coding::{Address, Reference};
 
 use super::{File, ReadError, ReadOptions, open};
 use crate::context::Cx;
@@ -16,6 +16,9 @@ const NODES_AT_ONCE: usize = 32;
 /// A few nodes that point at one another can spell out any number of paths. No real folder comes near these.
 const MOST_NODES: usize = 4 << 20;
 const MOST_WAITING_BYTES: usize = 64 << 20;
+/// A walk that has met each node this often on average counts all the paths, to give up at once if they are too many.
+const SUSPICIOUS_REPEATS: usize = 8;
+const REMEMBERED_NODES: usize = 1 << 16;
 
 /// One path of a manifest.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -119,6 +122,7 @@ impl Manifest {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             visited: 0,
+            distinct: BTreeSet::new(),
         };
         walk.enter(&[], self.root.forks.clone());
         stream::unfold(walk, |mut walk| async move { Some((walk.next().await?, walk)) }).boxed()
@@ -138,6 +142,7 @@ struct Walk {
     waiting: VecDeque<Waiting>,
     waiting_bytes: usize,
     visited: usize,
+    distinct: BTreeSet<Address>,
 }
 
 fn weight(fork: &Fork) -> usize {
@@ -153,6 +158,35 @@ impl Walk {
                 self.waiting.push_front(Waiting { path, fork, node: None });
             }
         }
+    }
+
+    /// Counts what is still to come a layer at a time, reading each node once however many paths lead to it.
+    async fn is_bound_to_overflow(&self) -> bool {
+        if !self.visited.is_power_of_two() || self.visited < SUSPICIOUS_REPEATS * self.distinct.len().max(32) {
+            return false;
+        }
+        let below = self.waiting.iter().filter(|waiting| waiting.path.starts_with(&self.prefix));
+        let mut layer: BTreeMap<Vec<u8>, (Reference, usize)> = BTreeMap::new();
+        let add = |layer: &mut BTreeMap<_, (Reference, usize)>, node: Reference, paths: usize| {
+            layer.entry(node.to_bytes()).or_insert((node, 0)).1 += paths;
+        };
+        below.for_each(|waiting| add(&mut layer, waiting.fork.node, 1));
+        // No more reads than the walk has made, so that an honest folder costs at most thrice as much.
+        let (mut total, mut reads_left) = (self.visited, self.visited.min(REMEMBERED_NODES));
+        while !layer.is_empty() {
+            total = layer.values().fold(total, |total, (_, paths)| total.saturating_add(*paths));
+            if total > MOST_NODES || layer.len() > reads_left {
+                break;
+            }
+            reads_left -= layer.len();
+            let read = |(node, paths): (Reference, usize)| async move { (self.manifest.node(node).await, paths) };
+            let reads: Vec<_> = std::mem::take(&mut layer).into_values().map(read).collect();
+            let mut nodes = stream::iter(reads).buffered(NODES_AT_ONCE);
+            while let Some((node, paths)) = nodes.next().await.filter(|_| layer.len() <= REMEMBERED_NODES) {
+                node.into_iter().flat_map(|node| node.forks).for_each(|fork| add(&mut layer, fork.node, paths));
+            }
+        }
+        total > MOST_NODES
     }
 
     async fn next(&mut self) -> Option<Visit> {
@@ -172,7 +206,11 @@ impl Walk {
         let Waiting { path, fork, node } = self.waiting.pop_front()?;
         self.waiting_bytes -= path.len() + weight(&fork);
         self.visited += 1;
-        if path.len() > MAX_PATH_BYTES || self.visited > MOST_NODES || self.waiting_bytes > MOST_WAITING_BYTES {
+        if self.distinct.len() < REMEMBERED_NODES {
+            self.distinct.insert(fork.node.address);
+        }
+        let is_too_large = self.visited > MOST_NODES || self.waiting_bytes > MOST_WAITING_BYTES;
+        if path.len() > MAX_PATH_BYTES || is_too_large || self.is_bound_to_overflow().await {
             self.waiting.clear();
             let error = ReadError::Malformed("the manifest is larger or deeper than any folder".into());
             return Some(Visit { node: fork.node, entry: Err(error) });

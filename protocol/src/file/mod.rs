@@ -17,6 +17,6 @@ pub(crate) use gather::gather;
 pub use journal::{LastCheck, RemoveError, UploadEntry};
 pub use manifest::{Entry, Manifest};
 pub use options::{ParseStrategyError, ReadOptions, Strategy, UploadOptions};
-pub(crate) use root::{fetch_root, from_single_owner_replicas};
+pub(crate) use root::{fetch_root, from_single_owner_replicas, parse_root};
 pub(crate) use session::Unfinished;
 pub use upload::{Upload, Uploaded};

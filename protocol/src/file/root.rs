@@ -1,19 +1,30 @@
 //! Fetches a chunk that has dispersed replicas.
 
-use skep_coding::{Address, Chunk, Level, replica};
+use skep_coding::{Address, Chunk, Level, Node, replica};
 
-use crate::Miss;
 use crate::context::Cx;
 use crate::overlay::distance;
 use crate::retrieval::{Caching, Event, Fetch};
+use crate::{Miss, ReadError};
 
 /// Each failure brings in this many more replicas, so that all sixteen are asked within four round trips.
 const WIDENING: usize = 2;
+
+/// The format allows exabytes, which a few chunks that repeat can spell out and nobody could finish reading.
+pub(super) const LARGEST_FILE: u64 = 1 << 48;
 
 pub(crate) struct Root {
     pub chunk: Result<Chunk, Miss>,
     pub from_replica: bool,
     pub chunks_requested: u64,
+}
+
+/// Reads a file's root.
+pub(crate) fn parse_root(root: &Chunk, key: Option<&[u8; 32]>) -> Result<Node, ReadError> {
+    match Node::parse(root, key)? {
+        node if node.size() <= LARGEST_FILE => Ok(node),
+        node => Err(ReadError::Malformed(format!("it claims {} bytes, and a file has at most 256 TiB", node.size()))),
+    }
 }
 
 /// Takes the original or a replica, whichever comes first. Replicas are tried nearest first.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Pieces, Reference, Splitter, manifest, replica};
 use skep_proto::notes;
 
+use super::root::LARGEST_FILE;
 use super::session::{STEP_CHUNKS, Session};
 use super::{UploadOptions, journal};
 use crate::context::Cx;
@@ -128,7 +129,8 @@ impl Upload {
         // A long run of small files must still let other tasks have their turn.
         tokio::task::coop::consume_budget().await;
         let last = if is_small { finish() } else { self.cx.offload(finish).await };
-        let (pieces, replicas, finished) = last.ok_or(UploadError::TooLarge)?;
+        let (pieces, replicas, finished) =
+            last.filter(|(.., finished)| finished.size <= LARGEST_FILE).ok_or(UploadError::TooLarge)?;
         self.add(pieces);
         self.add(finished.pieces);
         self.add_anchors(finished.root, replicas, Some(Mark { level, encrypted }));

@@ -6,13 +6,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use skep_coding::{Address, Chunk, Level, Node, Parent, Reference, replica};
 
 use super::census::{Counted, count_anchors, count_group, count_root};
-use super::describe::claims;
+use super::describe::{claims, highest_level};
+use super::map::{GroupHealth, HealthMap};
 use super::survival::fewest_fatal;
 use super::walk::{Visit, walk};
 use super::{Health, Query, State, adopt, trees};
 use crate::ReadError;
 use crate::context::Cx;
-use crate::file::{fetch_root, journal};
+use crate::file::{fetch_root, journal, parse_root};
 use crate::retrieval::{Caching, Fetch};
 
 pub(super) const GROUPS_AT_ONCE: usize = 8;
@@ -24,13 +25,13 @@ struct Tally {
 }
 
 /// A user's check: it counts every copy, whichever upload keeps it.
-pub(crate) async fn check(cx: &Cx, reference: Reference, verify: bool) -> Result<Health, ReadError> {
-    let mark = claims(cx, reference.address).await.iter().filter_map(|claim| claim.mark).max();
+pub(crate) async fn check(cx: &Cx, reference: Reference, query: Query) -> Result<Health, ReadError> {
+    let claims = claims(cx, reference.address).await;
+    let mark = claims.iter().filter_map(|claim| claim.mark).max();
     if mark.is_some_and(|mark| mark.encrypted && reference.key.is_none()) {
         return Err(ReadError::Malformed("it is encrypted, and the reference has no key".into()));
     }
-    let query = Query { lease: None, thorough: true, verify };
-    let health = check_all(cx, reference, mark.map_or(Level::None, |mark| mark.level), query).await?;
+    let health = check_all(cx, reference, highest_level(&claims), Query { thorough: true, ..query }).await?;
     if health.size.is_some() {
         adopt(cx, reference);
     }
@@ -98,7 +99,7 @@ async fn check_tree(
     // A single-owner chunk is checked by itself: whatever it wraps was another upload.
     let is_signed = root.as_ref().is_some_and(Chunk::is_single_owner);
     let parse = |chunk: Chunk| {
-        if is_signed { Ok(Node::Leaf(chunk.bytes().clone())) } else { Node::parse(&chunk, reference.key.as_ref()) }
+        if is_signed { Ok(Node::Leaf(chunk.bytes().clone())) } else { parse_root(&chunk, reference.key.as_ref()) }
     };
     let node = root.map(parse).transpose()?;
     let own_level = if let Some(Node::Parent(parent)) = &node { Some(parent.level()) } else { None };
@@ -107,7 +108,7 @@ async fn check_tree(
     if !anchors.is_whole() || own_level > Some(level) {
         let claims = claims(cx, reference.address).await;
         if !claims.is_empty() {
-            level = claims.iter().filter_map(|claim| claim.mark).max().map_or(Level::None, |mark| mark.level);
+            level = highest_level(&claims);
         }
     }
     if is_signed {
@@ -125,19 +126,24 @@ async fn check_tree(
         size: node.as_ref().map(Node::size),
         level: own_level.unwrap_or(level),
         trees: 1,
+        map: query.map.then(HealthMap::default),
         ..Health::default()
     };
     let mut tally = Tally { health, fatal_nodes: anchors.sources().len() };
     tally.count(&anchors);
+    tally.map(|| GroupHealth::of_root(&anchors, node.as_ref().map_or(0, Node::size)));
     let Some(node) = node else {
         tally.fatal_nodes = 0;
         return Ok(tally.conclude(cx));
     };
+    let size = node.size();
     let census = |visit: Visit| async move {
         let (parent, offset) = visit?;
         let mut counted = count_group(cx, &parent, query).await;
         if query.verify {
-            download(cx, &mut counted).await;
+            download(cx, &parent, &mut counted).await?;
+        } else if offset + parent.size() == size && (query.thorough || query.lease.is_some()) {
+            check_last_leaf(cx, &parent).await?;
         }
         Ok((parent, offset, counted))
     };
@@ -153,16 +159,36 @@ async fn check_tree(
 }
 
 /// Believes no holder of a chunk that cannot actually be fetched.
-async fn download(cx: &Cx, counted: &mut [Counted]) {
+async fn download(cx: &Cx, parent: &Parent, counted: &mut [Counted]) -> Result<(), ReadError> {
     let addresses: Vec<Address> = counted.iter().map(|chunk| chunk.address).collect();
     for (chunk, fetched) in counted.iter_mut().zip(Fetch::all(cx, Caching::Bypass, &addresses).await) {
-        if fetched.is_err() {
-            chunk.found.holders.clear();
+        let mut leaves = chunk.positions.iter().filter(|position| parent.child_is_leaf(**position));
+        match fetched {
+            Ok(fetched) => leaves.try_for_each(|position| parent.open_child(*position, &fetched).map(drop))?,
+            Err(_) => chunk.found.holders.clear(),
         }
     }
+    Ok(())
+}
+
+/// A span that is a little too large shows nowhere else.
+async fn check_last_leaf(cx: &Cx, parent: &Parent) -> Result<(), ReadError> {
+    let last = parent.data_count() - 1;
+    if parent.child_is_leaf(last)
+        && let Some(Ok(leaf)) = Fetch::all(cx, Caching::Bypass, &parent.addresses()[last..=last]).await.pop()
+    {
+        parent.open_child(last, &leaf)?;
+    }
+    Ok(())
 }
 
 impl Tally {
+    fn map(&mut self, group: impl FnOnce() -> GroupHealth) {
+        if let Some(map) = &mut self.health.map {
+            map.add(group(), self.health.required_copies);
+        }
+    }
+
     fn count(&mut self, chunk: &Counted) {
         let health = &mut self.health;
         for found in chunk.all() {
@@ -179,6 +205,7 @@ impl Tally {
 
     async fn add_group(&mut self, cx: &Cx, parent: &Parent, offset: u64, counted: &[Counted]) {
         counted.iter().for_each(|chunk| self.count(chunk));
+        self.map(|| GroupHealth::of_group(parent, offset, counted));
         let chunks: Vec<_> = counted.iter().map(|chunk| (chunk.sources(), chunk.positions.len())).collect();
         let gone = || counted.iter().zip(&chunks).filter(|(_, (sources, _))| sources.is_empty());
         let parities = parent.parity_count();

@@ -32,6 +32,11 @@ impl Claim {
     }
 }
 
+/// The highest level at which any of them has the chunk as a root.
+pub(super) fn highest_level(claims: &[Claim]) -> Level {
+    claims.iter().filter_map(|claim| claim.mark).map(|mark| mark.level).max().unwrap_or(Level::None)
+}
+
 /// The claims on the chunk at `address`, and on its replicas.
 pub(super) async fn claims(cx: &Cx, address: Address) -> Vec<Claim> {
     let mut listings = vec![survey(cx, address, limits::HOPS).await];

@@ -13,7 +13,7 @@ use crate::context::Cx;
 use crate::overlay::{Resident, View};
 use crate::refusal::{address_fields, addresses, field, onward, word};
 use crate::world::StoreError;
-use crate::{LeaseId, Stage, sync};
+use crate::{LeaseId, sync};
 
 /// More holders than this add nothing to any verdict.
 const MOST_HOLDERS: usize = 4 * limits::COPIES;
@@ -36,6 +36,8 @@ pub(crate) struct Query {
     pub thorough: bool,
     /// Have the holders read and hash their copies.
     pub verify: bool,
+    /// Have a check give each group's copies.
+    pub map: bool,
 }
 
 #[derive(Default)]
@@ -63,7 +65,7 @@ pub(crate) async fn locate(cx: &Cx, addresses: &[Address], query: Query) -> Vec<
 pub(crate) async fn answer(cx: &Cx, request: Locate) -> Result<Locations, Refusal> {
     let wanted = addresses(&request.addresses)?;
     let lease = (!request.lease.is_empty()).then(|| word(&request.lease, "lease id").map(LeaseId)).transpose()?;
-    let query = Query { lease, thorough: request.thorough, verify: request.verify };
+    let query = Query { lease, thorough: request.thorough, verify: request.verify, map: false };
     if request.hops_left == 0 {
         return Ok(in_store(cx, wanted, query).await?);
     }
@@ -89,7 +91,7 @@ async fn in_store(cx: &Cx, addresses: Vec<Address>, query: Query) -> Result<Loca
         sync::notice_damage(cx);
     }
     if let Some(id) = query.lease
-        && store.leases(vec![id]).await?.pop().flatten().is_none_or(|lease| lease.stage() != Stage::Committed)
+        && cx.committed_lease(id).await?.is_none()
     {
         return Ok(Locations::default());
     }

@@ -8,7 +8,7 @@ use super::check::GROUPS_AT_ONCE;
 use super::locate::{Query, Whereabouts};
 use super::walk::{Visit, lost, walk};
 use crate::context::Cx;
-use crate::file::{fetch_root, gather};
+use crate::file::{fetch_root, gather, parse_root};
 use crate::push::{KeepHere, Parcel, deliver};
 use crate::retrieval::Caching;
 use crate::{Lease, Mark, ReadError, UploadError};
@@ -79,7 +79,7 @@ impl<'a> Mender<'a> {
         if let Some(signed) = root.as_ref().ok().filter(|root| root.is_single_owner()) {
             return self.mend_signed(signed.clone(), level).await;
         }
-        let parse = |root: Chunk| Ok((Node::parse(&root, reference.key.as_ref())?, root));
+        let parse = |root: Chunk| Ok((parse_root(&root, reference.key.as_ref())?, root));
         let (node, root) = match root.map_err(ReadError::of_root).and_then(parse) {
             Ok(opened) => opened,
             Err(error) => return Ok(Mended::beyond_repair(error)),

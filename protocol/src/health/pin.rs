@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Level, Node, Reference};
 use skep_proto::limits;
 
-use super::describe::claims;
+use super::describe::{claims, highest_level};
 use super::mend::{Mender, Urgency};
 use super::walk::walk;
 use super::{RepairError, adopt, trees};
@@ -67,8 +67,7 @@ pub(crate) async fn pin(cx: &Cx, reference: Reference) -> Result<bool, RepairErr
     }
     let root = fetch_root(cx, reference.address, Level::Paranoid, Caching::ReadOnly).await.chunk;
     let root = root.map_err(ReadError::of_root)?;
-    let level = claims(cx, reference.address).await.iter().filter_map(|claim| claim.mark).max();
-    let level = level.map_or(Level::None, |mark| mark.level);
+    let level = highest_level(&claims(cx, reference.address).await);
 
     let id = journal::open_pin(cx).await.map_err(failed)?;
     let mut unfinished = Unfinished { cx: cx.clone(), id: Some(id), root: None };

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use prost::Message;
-use skep_coding::{Level, Reference};
+use serde::{Deserialize, Serialize};
+use skep_coding::{Address, Level, Reference};
 use skep_proto::notes;
 use tokio::time::{Instant, sleep};
 
@@ -21,6 +22,40 @@ use crate::{Lease, Stage, UploadError};
 const REPAIRS: Shelf = Shelf("repairs");
 /// A folder's small files share their disk syncs. Each large one holds a few megabytes.
 const REPAIRS_AT_ONCE: usize = 8;
+
+/// The unasked repairs that wait or are under way.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RepairQueue {
+    /// How many, counted up to 10,000.
+    pub count: usize,
+    /// The first 20, which are the weakest.
+    pub first: Vec<QueuedRepair>,
+}
+
+/// One tree that has lost chunks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QueuedRepair {
+    /// Its root.
+    pub root: Address,
+    /// How many more chunks its weakest group could lose when the damage was found.
+    pub margin: u8,
+    /// How often it has been tried.
+    pub attempts: u32,
+    /// The seconds until the next try.
+    pub due_in_secs: u64,
+}
+
+pub(crate) async fn list(cx: &Cx) -> Result<RepairQueue, StoreError> {
+    let entries = cx.world.notebook.scan(REPAIRS, Vec::new(), 10_000).await?;
+    let describe = |(key, value): &(Vec<u8>, Vec<u8>)| {
+        let (repair, [margin, root @ ..]) = (notes::Repair::decode(&value[..]).ok()?, *key.first_chunk::<33>()?);
+        let due_in_secs = repair.due_unix_secs.saturating_sub(cx.unix_secs());
+        Some(QueuedRepair { root: root.into(), margin, attempts: repair.attempts, due_in_secs })
+    };
+    Ok(RepairQueue { count: entries.len(), first: entries.iter().filter_map(describe).take(20).collect() })
+}
 
 pub(super) async fn enqueue(
     cx: &Cx,
@@ -106,8 +141,7 @@ async fn attempt(cx: &Cx, repair: &notes::Repair) -> bool {
     else {
         return true;
     };
-    let known = cx.world.store.leases(vec![lease.id()]).await.unwrap_or_default();
-    if known.iter().flatten().any(|lease| lease.stage() == Stage::Released) {
+    if cx.lease(lease.id()).await.unwrap_or_default().is_some_and(|lease| lease.stage() == Stage::Released) {
         return true;
     } else if cx.view().is_cut_off() {
         return false;

@@ -2,11 +2,11 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use skep_coding::{Level, Reference};
+use skep_coding::{Chunk, Level, Reference};
 
 use super::census::count_root;
 use super::check::check_trees;
-use super::describe::{Claim, claims};
+use super::describe::{Claim, claims, highest_level};
 use super::mend::{Mender, Urgency};
 use super::{Health, Query, State, check, trees};
 use crate::context::Cx;
@@ -54,26 +54,15 @@ pub(crate) async fn repair(cx: &Cx, reference: Reference, replicas: Option<Level
     } else if claims.is_empty() {
         return Err(RepairError::Unclaimed);
     }
-    let mut chunks_repaired = 0;
-    // They go under the chunk's own leases, so that they go when it does.
-    for Claim { lease, mark } in claims.iter_mut() {
-        let Some(level) = replicas else { break };
-        let mender = Mender::new(cx, lease, Urgency::Asked);
-        // The higher mark has the watchers keep the new replicas too.
-        let raised = mark.map(|mark| Mark { level: mark.level.max(level), ..mark });
-        let counted = count_root(cx, reference.address, level, mender.query()).await;
-        let mut parcels = mender.parcels(root.clone(), &counted, level, raised);
-        if raised != *mark {
-            parcels.insert(0, Parcel { mark: raised, ..root.clone().into() });
-        }
-        chunks_repaired += mender.push(parcels).await?.chunks;
-        *mark = raised;
-    }
+    let mut chunks_repaired = match replicas {
+        Some(level) => publish_replicas(cx, &root, &mut claims, level).await?,
+        None => 0,
+    };
 
     if replicas.is_some() && !claims.iter().any(|claim| claim.roots(&reference)) {
         return Ok(Repaired { chunks_repaired, health: None });
     }
-    let level = claims.iter().filter_map(|claim| claim.mark).max().map_or(Level::None, |mark| mark.level);
+    let level = highest_level(&claims);
     chunks_repaired += mend_claimed(cx, reference, claims).await?;
     let mut batches = trees::below(cx, reference).await;
     while let Some(batch) = batches.try_next().await? {
@@ -89,7 +78,25 @@ pub(crate) async fn repair(cx: &Cx, reference: Reference, replicas: Option<Level
         let counts: Vec<u64> = stream::iter(mends).buffered(TREES_AT_ONCE).try_collect().await?;
         chunks_repaired += counts.iter().sum::<u64>();
     }
-    Ok(Repaired { chunks_repaired, health: Some(check(cx, reference, false).await?) })
+    Ok(Repaired { chunks_repaired, health: Some(check(cx, reference, Query::default()).await?) })
+}
+
+/// They go under the chunk's own leases, so that they go when it does.
+async fn publish_replicas(cx: &Cx, root: &Chunk, claims: &mut [Claim], level: Level) -> Result<u64, UploadError> {
+    let mut chunks = 0;
+    for Claim { lease, mark } in claims {
+        let mender = Mender::new(cx, lease, Urgency::Asked);
+        // The higher mark has the watchers keep the new replicas too.
+        let raised = mark.map(|mark| Mark { level: mark.level.max(level), ..mark });
+        let counted = count_root(cx, root.address(), level, mender.query()).await;
+        let mut parcels = mender.parcels(root.clone(), &counted, level, raised);
+        if raised != *mark {
+            parcels.insert(0, Parcel { mark: raised, ..root.clone().into() });
+        }
+        chunks += mender.push(parcels).await?.chunks;
+        *mark = raised;
+    }
+    Ok(chunks)
 }
 
 /// Mends one tree under each upload that keeps it, and returns how many chunks that took.

@@ -5,6 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use skep_coding::Level;
 
+use super::HealthMap;
+
 /// A check's verdict.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -60,6 +62,9 @@ pub struct Health {
     pub level: Level,
     /// The first bytes that cannot be read, if they are of the file that the reference names.
     pub lost: Option<Range<u64>>,
+    /// Each group, if that was asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub map: Option<HealthMap>,
 }
 
 impl Health {
@@ -80,5 +85,9 @@ impl Health {
         self.undercopied_chunks += part.undercopied_chunks;
         self.trees += part.trees;
         self.lost_trees += part.lost_trees;
+        if let Some((map, more)) = self.map.as_mut().zip(part.map.as_ref()) {
+            more.groups.iter().for_each(|group| map.add(group.clone(), self.required_copies));
+            map.omitted += more.omitted;
+        }
     }
 }

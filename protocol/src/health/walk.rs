@@ -20,7 +20,7 @@ pub(crate) type Visit = Result<(Parent, u64), ReadError>;
 struct Walk {
     cx: Cx,
     stack: Vec<Visit>,
-    seen: LruCache<Address, ()>,
+    seen: LruCache<(Address, u64), ()>,
 }
 
 /// In file order. A parent that cannot be had is an error in its place, and the walk goes on.
@@ -44,7 +44,9 @@ pub(crate) fn lost(parent: &Parent, offset: u64, position: usize, miss: Miss) ->
 
 impl Walk {
     async fn open_children(&mut self, parent: &Parent, offset: u64) {
-        let unseen = |&at: &usize| !parent.child_is_leaf(at) && self.seen.put(parent.addresses()[at], ()).is_none();
+        // With its size, so that a chunk which fits in one place is not believed in another.
+        let name = |at: usize| (parent.addresses()[at], parent.child_range(at).end - parent.child_range(at).start);
+        let unseen = |&at: &usize| !parent.child_is_leaf(at) && self.seen.put(name(at), ()).is_none();
         let positions: Vec<usize> = (0..parent.data_count()).filter(unseen).collect();
         let chunks = gather(&self.cx, parent, &positions).await;
         for (position, chunk) in positions.into_iter().zip(chunks).rev() {

@@ -24,7 +24,7 @@ use crate::overlay::distance;
 use crate::pace::until;
 use crate::retrieval::Caching;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{Holding, Lease, LeaseId, Miss, Stage};
+use crate::{Holding, Lease, LeaseId, Miss};
 
 /// References of encrypted files, by root address.
 const KEYS: Shelf = Shelf("watched-references");
@@ -187,11 +187,9 @@ async fn watch_marked(cx: &Cx, mut holdings: Vec<Holding>, is_routine: bool) {
 }
 
 async fn watch_lease(cx: &Cx, id: LeaseId, holdings: Vec<Holding>, is_routine: bool) -> Result<(), StoreError> {
-    let store = &cx.world.store;
-    let lease = store.leases(vec![id]).await?.pop().flatten();
-    let Some(lease) = lease.filter(|lease| lease.stage() == Stage::Committed) else { return Ok(()) };
+    let Some(lease) = cx.committed_lease(id).await? else { return Ok(()) };
     cx.pace.spend(holdings.len()).await;
-    let chunks = store.get(Holding::addresses(&holdings)).await?;
+    let chunks = cx.world.store.get(Holding::addresses(&holdings)).await?;
     let watch = |(holding, chunk): (Holding, Option<Chunk>)| {
         let (chunk, level) = (chunk?, holding.mark?.level);
         let original = replica::original(&chunk).unwrap_or(chunk);
@@ -251,7 +249,7 @@ async fn watch_encrypted(cx: &Cx, reference: Reference) -> Result<(), StoreError
     // Once the file is gone for certain, and nobody who might have it is away, the key is not kept either.
     let view = cx.view();
     if claims.is_empty()
-        && view.members == view.lines().count() + 1
+        && view.members == view.reachable_members()
         && fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk == Err(Miss::Absent)
     {
         cx.watch.adopted.lock().pop(&reference);
@@ -268,6 +266,11 @@ async fn audit(cx: &Cx, trees: &[Reference], lease: &Lease, level: Level) -> Res
         )
         .await;
     let is_damaged = |(_, health): &(_, Health)| health.missing_chunks > 0;
-    let damaged = trees.iter().zip(healths).filter_map(|(tree, health)| Some((*tree, health.ok()?))).filter(is_damaged);
+    let well_formed = |(tree, health): (&Reference, Result<Health, _>)| {
+        let health =
+            health.inspect_err(|error| tracing::warn!(root = %tree.address, %error, "cannot look after a file"));
+        Some((*tree, health.ok()?))
+    };
+    let damaged = trees.iter().zip(healths).filter_map(well_formed).filter(is_damaged);
     queue::enqueue(cx, damaged.collect(), lease, level).await
 }

@@ -43,7 +43,13 @@ impl Ledgers {
         self.found(Kind::Bitcoin, shape, first_height, anchor).await
     }
 
+    fn refuse_if_light(&self) -> Result<()> {
+        let refusal = "a light node can read a ledger but not keep one, as nobody can ask it; start it without --light";
+        if self.0.cx.settings.light { Err(LedgerError::Refused(refusal.into())) } else { Ok(()) }
+    }
+
     async fn found(&self, kind: Kind, shape: Shape, first_height: u64, anchor: BlockHash) -> Result<LedgerId> {
+        self.refuse_if_light()?;
         let key = &self.0.cx.identity.key;
         let charter = Charter::new(kind, shape, first_height, key.public(), anchor);
         let latest = Head::sign(&charter, key, Position::start(&charter), sha256(&[]));
@@ -63,6 +69,7 @@ impl Ledgers {
     /// Starts following, in the background and across restarts. If the node follows the ledger already and keeps less,
     /// this goes through the chain again before it returns.
     pub async fn follow(&self, id: LedgerId, keep: Keep) -> Result<()> {
+        self.refuse_if_light()?;
         let ledger = self.0.open(id).await?;
         check_keep(&ledger, keep, 1)?;
         if ledger.holdings().is_some_and(|holdings| holdings.keeping == Keeping::all(keep)) {

@@ -131,11 +131,16 @@ pub(crate) async fn connect(cx: &Cx, underlays: Vec<Underlay>) -> Result<Arc<Lin
 }
 
 pub(crate) fn answer(cx: &Cx, link: Link, theirs: &Hello) -> Result<Hello, Refusal> {
+    refuse_if_light(cx)?;
     if cx.membership.read(|table| table.line_of(link.id()).is_some()) {
         return Err(malformed("second hello"));
     }
     let standing = news::standing(cx);
     accept(cx, link, theirs, false, standing).map(|line| hello(cx, &line.link, standing))
+}
+
+pub(super) fn refuse_if_light(cx: &Context) -> Result<(), Refusal> {
+    if cx.settings.light { Err(refuse(Reason::Other, "it is a light node, which takes no links")) } else { Ok(()) }
 }
 
 fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing) -> Result<Arc<Line>, Refusal> {
@@ -148,8 +153,16 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing
         return Err(refuse(Reason::Other, "both ends have the same identity; each node needs its own data directory"));
     }
     let line = Line::new(record.overlay, link.clone(), dialled_here, told);
-    if !cx.membership.update(|table, now| table.link(record, line.clone(), hello.standing.unwrap_or_default(), now)) {
-        return Err(refuse(Reason::Other, "dropped for sending bad data; try again later"));
+    let standing = hello.standing.unwrap_or_default();
+    let is_admitted = if standing.light {
+        // It may have been a member until this start.
+        news::write_off(cx, &line.overlay);
+        cx.membership.update(|table, _| table.guests.admit(line.clone()))
+    } else {
+        cx.membership.update(|table, now| table.link(record, line.clone(), standing, now))
+    };
+    if !is_admitted {
+        return Err(refuse(Reason::Other, "it has too many links, or dropped this node for bad data; try again later"));
     }
     link.admit();
     tracing::debug!(peer = %line.overlay, dialled_here, "linked");

@@ -3,6 +3,7 @@
 //! [`Table`] decides and owns the state. `upkeep` is the one task that acts on it. Everyone else reads an immutable
 //! [`View`], so routing a chunk takes no lock that a handshake holds.
 
+mod guests;
 pub(crate) mod handshake;
 mod member;
 pub(crate) mod news;
@@ -24,9 +25,9 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 pub(crate) use view::{Resident, View, distance};
 
-use crate::Network;
 use crate::call::Line;
 use crate::world::Link;
+use crate::{Network, Settings};
 
 /// A peer's first request can overtake the check of its hello.
 const ADMISSION_WAIT: Duration = Duration::from_secs(2);
@@ -75,8 +76,8 @@ impl Views<'_> {
 }
 
 impl Membership {
-    pub fn new(own: Overlay, network: &Network, grace: Duration) -> Membership {
-        let table = Table::new(own, network, grace);
+    pub fn new(own: Overlay, network: &Network, settings: &Settings) -> Membership {
+        let table = Table::new(own, network, settings);
         Membership {
             view: Mutex::default(),
             outdated: watch::Sender::new(()),

@@ -29,7 +29,8 @@ pub(super) fn standing(cx: &Context) -> Standing {
     cx.membership.read(|table| Standing {
         sequence: cx.membership.next_sequence(),
         depth: table.wanted_depth() as u32,
-        full: table.full,
+        full: table.full || cx.settings.light,
+        light: cx.settings.light,
         leaving: table.leaving,
         damaged_chunks: table.damaged_chunks,
     })
@@ -164,7 +165,8 @@ pub(crate) async fn say_goodbye(cx: &Cx) {
 }
 
 fn broadcast(cx: &Cx, news: &News) {
-    cx.view().lines().for_each(|line| send(cx, line.clone(), news.clone()));
+    let guests: Vec<_> = cx.membership.read(|table| table.guests.lines().cloned().collect());
+    cx.view().lines().cloned().chain(guests).for_each(|line| send(cx, line, news.clone()));
 }
 
 pub(super) fn send(cx: &Cx, line: Arc<Line>, news: News) {
@@ -180,7 +182,14 @@ pub(super) fn announce(cx: &Cx, arrivals: &BTreeSet<Overlay>) {
     let letters = cx.membership.read(|table| {
         let linked = || table.members.iter().filter_map(|(overlay, member)| Some((overlay, member, member.line()?)));
         let mut letters: BTreeMap<Overlay, (Arc<Line>, News)> = BTreeMap::new();
+        let mut tell = |line: &Arc<Line>, record: &wire::PeerRecord| {
+            let (_, news) = letters.entry(line.overlay).or_insert_with(|| (line.clone(), News::default()));
+            news.live.push(record.clone());
+            news.live.truncate(limits::LISTED_PEERS);
+        };
         for (newcomer, arrived, _) in linked().filter(|(overlay, ..)| arrivals.contains(overlay)) {
+            // No newcomer dials a guest, yet a guest must know how many copies its uploads need.
+            table.guests.lines().for_each(|line| tell(line, &arrived.record));
             let own = distance(&cx.overlay, &newcomer.position());
             // The newcomer itself is one of those nearer than this node.
             if linked().filter(|(other, ..)| distance(other, &newcomer.position()) < own).count() > HERALDS {
@@ -188,9 +197,7 @@ pub(super) fn announce(cx: &Cx, arrivals: &BTreeSet<Overlay>) {
             }
             for (other, member, line) in linked() {
                 if other != newcomer && proximity(other, newcomer) >= member.depth() {
-                    let (_, news) = letters.entry(*other).or_insert_with(|| (line.clone(), News::default()));
-                    news.live.push(arrived.record.clone());
-                    news.live.truncate(limits::LISTED_PEERS);
+                    tell(line, &arrived.record);
                 }
             }
         }

@@ -118,6 +118,7 @@ impl Claims {
 
 pub(crate) async fn answer(cx: &Cx, link: &Link, seat: Seat) -> Result<Seating, Refusal> {
     handshake::check_proof(cx, link, seat.proof.as_ref())?;
+    handshake::refuse_if_light(cx)?;
     let view = cx.view();
     let listing = |claims: &mut Claims, prefix: Prefix, asker: Option<Overlay>| {
         let known = view.residents.iter().map(|resident| resident.overlay).chain(claims.current());

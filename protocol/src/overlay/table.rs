@@ -11,13 +11,14 @@ use skep_coding::{Overlay, PeerRecord};
 use skep_proto::wire::Standing;
 use tokio::time::Instant;
 
+use super::guests::Guests;
 use super::member::{Member, USUAL_RETRY};
 use super::record;
 use super::view::{Reach, Resident, View, distance};
 use crate::call::Line;
 use crate::prefix::shared_bits;
 use crate::world::Underlay;
-use crate::{Network, Prefix};
+use crate::{Network, Prefix, Settings};
 
 const BUCKET_BITS: usize = 2;
 const DIALS_AT_ONCE: usize = 12;
@@ -25,7 +26,9 @@ const DIALS_AT_ONCE: usize = 12;
 const HEARSAY_DIALS_AT_ONCE: usize = 4;
 const BAN: Duration = Duration::from_secs(600);
 /// Both ends may dial at once, and a dead link may linger beside its successor.
-const LINKS_PER_MEMBER: usize = 3;
+pub(super) const LINKS_PER_MEMBER: usize = 3;
+/// Many times what a table wants. Past this, only members that this node dials are linked.
+const MOST_LINKS: usize = 512;
 /// A link is kept this long before it may be found needless, so that the table settles first.
 const PROBATION: Duration = Duration::from_secs(60);
 const ABSENT_MEMBERS: usize = 128;
@@ -43,6 +46,8 @@ pub(crate) struct Table {
     copies: usize,
     reach: usize,
     grace: Duration,
+    light: bool,
+    pub guests: Guests,
     /// Whether this node has no room.
     pub full: bool,
     pub leaving: bool,
@@ -69,12 +74,14 @@ pub(crate) fn proximity(a: &Overlay, b: &Overlay) -> usize {
 }
 
 impl Table {
-    pub fn new(own: Overlay, network: &Network, grace: Duration) -> Table {
+    pub fn new(own: Overlay, network: &Network, settings: &Settings) -> Table {
         Table {
             own,
             copies: network.copies,
             reach: network.reach(),
-            grace,
+            grace: settings.grace,
+            light: settings.light,
+            guests: Guests::default(),
             full: false,
             leaving: false,
             damaged_chunks: 0,
@@ -138,14 +145,15 @@ impl Table {
             own: self.own,
             residents,
             depth,
-            members: self.members.len() + 1,
+            members: self.members.len() + usize::from(!self.light),
+            light: self.light,
             copies: self.copies,
             reach: self.reach,
         }
     }
 
     pub fn line_of(&self, link_id: u64) -> Option<Arc<Line>> {
-        self.by_link.get(&link_id).cloned()
+        self.by_link.get(&link_id).or(self.guests.line_of(link_id)).cloned()
     }
 
     fn has_room_for(&self, overlay: &Overlay, depth: usize) -> bool {
@@ -182,11 +190,12 @@ impl Table {
         member.next_dial = member.banned_until.unwrap_or(now);
     }
 
-    /// Adds a link that has passed the handshake, unless its peer is banned.
+    /// Adds a link that has passed the handshake, unless its peer is banned or there is no room.
     pub fn link(&mut self, record: PeerRecord, line: Arc<Line>, standing: Standing, now: Instant) -> bool {
         let overlay = record.overlay;
         let known = self.members.get(&overlay);
-        if known.is_some_and(|member| member.banned_until.is_some_and(|until| now < until)) {
+        let is_crowded = self.by_link.len() >= MOST_LINKS && !line.dialled_here;
+        if is_crowded || known.is_some_and(|member| member.banned_until.is_some_and(|until| now < until)) {
             return false;
         }
         if known.is_none_or(|member| member.record.signature[..] != record.signature.as_bytes()[..]) {
@@ -205,6 +214,7 @@ impl Table {
     }
 
     pub fn unlink(&mut self, link_id: u64, now: Instant) {
+        self.guests.unlink(link_id);
         let Some(line) = self.by_link.remove(&link_id) else { return };
         let Some(member) = self.members.get_mut(&line.overlay) else { return };
         let before = member.lines.len();
@@ -220,6 +230,7 @@ impl Table {
     }
 
     pub fn ban(&mut self, overlay: &Overlay, now: Instant) {
+        self.guests.expel(overlay);
         let Some(member) = self.members.get_mut(overlay) else { return };
         member.lines.drain(..).for_each(|line| line.link.close());
         member.back_off(now);

@@ -68,8 +68,10 @@ pub(crate) struct View {
     pub residents: Vec<Resident>,
     /// Every node that shares this many bits with this one is among the residents.
     pub depth: usize,
-    /// Members that joined and have not left, however long they have been away. This node is one.
+    /// Members that joined and have not left, however long they have been away. This node is one, unless it is light.
     pub members: usize,
+    /// Whether this node holds no share. It then counts as farther from every address than any other.
+    pub light: bool,
     pub copies: usize,
     pub reach: usize,
 }
@@ -83,12 +85,20 @@ pub(crate) fn distance(overlay: &Overlay, address: &Address) -> u128 {
 impl View {
     /// The copies that an upload needs.
     pub fn required_copies(&self) -> usize {
-        self.copies.min(self.members)
+        self.copies.min(self.members).max(1)
+    }
+
+    pub fn other_members(&self) -> usize {
+        self.members - usize::from(!self.light)
+    }
+
+    pub fn reachable_members(&self) -> usize {
+        self.lines().count() + usize::from(!self.light)
     }
 
     /// Whether there are other members and none can be reached.
     pub fn is_cut_off(&self) -> bool {
-        self.members > 1 && self.lines().next().is_none()
+        (self.members > 1 || self.light) && self.lines().next().is_none()
     }
 
     pub fn lines(&self) -> impl Iterator<Item = &Arc<Line>> {
@@ -97,7 +107,7 @@ impl View {
 
     /// Whether this node knows the holders of `address`, and so deals with them itself.
     pub fn covers(&self, address: &Address) -> bool {
-        shared_bits(&self.own.position(), address) >= self.depth
+        !self.light && shared_bits(&self.own.position(), address) >= self.depth
     }
 
     /// The best linked peer that is strictly nearer to `address`. Strictly, so that no request goes round in a circle.
@@ -107,8 +117,13 @@ impl View {
     }
 
     pub fn all_nearer(&self, address: &Address) -> impl Iterator<Item = &Resident> + use<'_> {
-        let (own, address) = (distance(&self.own, address), *address);
-        self.residents.iter().filter(move |node| distance(&node.overlay, &address) < own)
+        let address = *address;
+        self.residents.iter().filter(move |node| self.is_nearer(&node.overlay, &address))
+    }
+
+    /// Than this node.
+    pub fn is_nearer(&self, other: &Overlay, address: &Address) -> bool {
+        if self.light { *other != self.own } else { distance(other, address) < distance(&self.own, address) }
     }
 
     pub fn here(&self) -> &Resident {
@@ -122,7 +137,7 @@ impl View {
 
     /// Whether `address` is this node's to keep: fewer than `copies` nearer nodes have room for it.
     pub fn is_share(&self, address: &Address) -> bool {
-        self.all_nearer(address).map(Resident::weight).sum::<usize>() < self.copies
+        !self.light && self.all_nearer(address).map(Resident::weight).sum::<usize>() < self.copies
     }
 
     /// Whether a request for `address` is for someone else to deal with.
@@ -132,7 +147,8 @@ impl View {
 
     /// The nodes that may have `address`, nearest first: its holders, and then those that stand in for them.
     pub fn around(&self, address: &Address) -> Vec<&Resident> {
-        let mut ranked: Vec<&Resident> = self.residents.iter().collect();
+        let mut ranked: Vec<&Resident> =
+            self.residents.iter().filter(|node| !self.light || node.overlay != self.own).collect();
         ranked.sort_unstable_by_key(|resident| distance(&resident.overlay, address));
         let mut present = ranked.iter().enumerate().filter(|(_, resident)| !resident.is_away());
         let end = present.nth(self.reach - 1).map_or(ranked.len(), |(last, _)| last + 1);

@@ -69,7 +69,7 @@ async fn confirm(cx: &Cx, lease: &Lease) -> Option<Receipt> {
     if cx.view().here().leaving {
         return None;
     }
-    store.leases(vec![lease.id()]).await.ok()?.pop()?.filter(|known| known.stage() != Stage::Released)?;
+    cx.lease(lease.id()).await.ok()?.filter(|known| known.stage() != Stage::Released)?;
     store.write(Batch { leases: vec![*lease], ..Batch::default() }).await.ok()?;
     sync::has_kept_all(cx, &lease.id()).then(|| receipt::sign(cx, lease, &[]))
 }

@@ -20,7 +20,7 @@ pub enum UploadError {
     #[error("the data stopped coming: {0}")]
     Input(String),
     /// The format cannot hold that much.
-    #[error("the file is too large for this redundancy level; use a lower one")]
+    #[error("the file is over 256 TiB, or too large for this redundancy level; split it, or use a lower level")]
     TooLarge,
     /// Too few nodes could be reached.
     #[error(

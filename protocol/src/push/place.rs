@@ -78,7 +78,7 @@ pub(crate) async fn place_copies(
         return Ok(placement.tasks.into_values().flat_map(|task| task.holders).collect());
     }
     let view = cx.view();
-    let reachable = view.lines().count() + 1;
+    let reachable = view.reachable_members();
     Err(match placement.trouble.filter(|_| reachable >= needed) {
         Some(trouble) if trouble.reason() == Reason::Full => UploadError::Full { needed, stored },
         Some(trouble) if trouble.reason() == Reason::Released => UploadError::Interrupted("it was removed".into()),
@@ -91,6 +91,9 @@ pub(crate) async fn place_copies(
 }
 
 pub(crate) async fn answer(cx: &Cx, line: &Line, push: Push) -> Result<Receipts, Refusal> {
+    if cx.settings.light {
+        return Err(refuse(Reason::Full, "it is a light node"));
+    }
     let lease = Lease::verify(&push.lease, &*cx.world.compute).filter(|lease| lease.stage() != Stage::Released);
     let lease = lease.ok_or_else(|| malformed("lease"))?;
     let entries = bounded(&push.entries, limits::BATCH_CHUNKS, "chunks")?;

@@ -31,6 +31,7 @@ use crate::{Lease, LeaseId, Prefix, Stage};
 const UNSENT_RELEASES: usize = 4096;
 /// A run of removals is passed on as one message.
 const GATHER: Duration = Duration::from_millis(100);
+const UNHEARD_PAUSE: Duration = Duration::from_secs(5);
 /// Open leases followed at once. Any more get their turn as these end.
 const OPEN_LEASES: usize = 4096;
 
@@ -61,7 +62,7 @@ impl Default for LeaseState {
 pub(crate) async fn note_push(cx: &Cx, id: LeaseId) -> Result<(), StoreError> {
     cx.leases.quiet_since.lock().remove(&id);
     if cx.leases.damage_at_start.lock().get(&id).is_none() {
-        let is_first = cx.world.store.leases(vec![id]).await? == [None];
+        let is_first = cx.lease(id).await?.is_none();
         let damaged = cx.world.store.usage().damaged_chunks;
         cx.leases.damage_at_start.lock().get_or_insert(id, || is_first.then_some(damaged));
     }
@@ -87,8 +88,9 @@ impl LeaseState {
 pub(crate) async fn release(cx: &Cx, ids: &[LeaseId]) -> Result<bool, StoreError> {
     let releases: Vec<Lease> = ids.iter().map(|id| Lease::sign(&cx.identity.key, *id, Stage::Released)).collect();
     record(cx, releases.clone()).await?;
-    let is_heard = broadcast(cx, &releases).await || cx.view().members == 1;
+    let is_heard = broadcast(cx, &releases).await || cx.view().other_members() == 0;
     if !is_heard {
+        cx.leases.pass_on(releases.into_iter());
         // The store is then its only record, and a store can be lost. As open leases, the next start releases them again.
         cx.world.notebook.write(ids.iter().map(|id| open_note(*id, true)).collect()).await?;
     }
@@ -128,7 +130,11 @@ pub(super) async fn pass_on_forever(cx: Cx) {
         cx.leases.send_due.notified().await;
         sleep(GATHER).await;
         let releases = std::mem::take(&mut *cx.leases.unsent.lock());
-        broadcast(&cx, &releases).await;
+        // Members ask one another for what they missed, but nobody asks a light node.
+        if !broadcast(&cx, &releases).await && cx.settings.light {
+            sleep(UNHEARD_PAUSE).await;
+            cx.leases.pass_on(releases.into_iter());
+        }
     }
 }
 

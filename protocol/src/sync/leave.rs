@@ -61,7 +61,7 @@ impl Drop for Leaving<'_> {
 
 pub(crate) async fn leave(cx: &Cx) -> Result<LeaveProgress, LeaveError> {
     let store = &cx.world.store;
-    let copies = cx.network.copies.min(cx.view().members - 1);
+    let copies = cx.network.copies.min(cx.view().other_members());
     if copies == 0 && store.usage().chunks > 0 {
         return Err(LeaveError::Alone);
     }
@@ -95,7 +95,7 @@ async fn hand_over_all(cx: &Cx, mut progress: LeaveProgress) -> Result<LeaveProg
         }
         after = page.last().copied();
         for (id, holdings) in Holding::by_lease(page) {
-            let lease = store.leases(vec![id]).await?.pop().flatten().filter(|lease| lease.stage() != Stage::Released);
+            let lease = cx.lease(id).await?.filter(|lease| lease.stage() != Stage::Released);
             let Some(lease) = lease else { continue };
             for batch in holdings.chunks(4 * limits::BATCH_CHUNKS) {
                 let query = Query { lease: Some(id), verify: true, ..Query::default() };

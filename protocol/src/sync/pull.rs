@@ -16,7 +16,7 @@ use super::{leases, weights};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
 use crate::health::{Query, locate};
-use crate::overlay::{View, distance};
+use crate::overlay::View;
 use crate::pace::{back_off, until};
 use crate::retrieval::fetch_from;
 use crate::world::{Batch, StoreError};
@@ -81,6 +81,10 @@ fn publish_fullness(cx: &Cx) -> bool {
 
 /// Catches up with each neighbour that needs it. Returns whether all went well.
 async fn round(cx: &Cx, view: &View, settled: &mut Settled, is_routine: bool) -> bool {
+    // A light node needs the releases only for chunks that it has yet to hand over.
+    if view.light && cx.world.store.usage().chunks == 0 {
+        return true;
+    }
     let share = Share::of(view);
     let mut all_well = true;
     for line in view.neighbours().filter_map(|node| node.line()) {
@@ -159,8 +163,7 @@ async fn lacking(cx: &Cx, theirs: &[Holding]) -> Result<Vec<Holding>, StoreError
         // This node stands in for full ones only where they have no copy from before they filled up.
         let found = locate(cx, &Holding::addresses(&inherited), Query { lease: Some(id), ..Query::default() }).await;
         for (holding, found) in inherited.into_iter().zip(found) {
-            let own = distance(&view.own, &holding.address);
-            let nearer = found.holders.iter().filter(|holder| distance(holder, &holding.address) < own).count();
+            let nearer = found.holders.iter().filter(|holder| view.is_nearer(holder, &holding.address)).count();
             let away = view.all_nearer(&holding.address).filter(|node| node.is_away()).count();
             lacking.extend((nearer + away < view.copies).then_some(holding));
         }

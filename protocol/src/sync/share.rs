@@ -18,6 +18,9 @@ pub(super) struct Share {
 
 impl Share {
     pub fn of(view: &View) -> Share {
+        if view.light {
+            return Share { inside: Vec::new(), outside: vec![Prefix::ALL] };
+        }
         let mut share = Share::default();
         let mut parts = VecDeque::from([Prefix::ALL]);
         while let Some(part) = parts.pop_front() {

@@ -5,18 +5,17 @@
 
 use std::time::Duration;
 
-use skep_coding::Overlay;
+use skep_coding::{Address, Overlay};
 use skep_proto::limits;
 use tokio::time::{Instant, sleep};
 
 use super::share::Share;
 use crate::context::Cx;
 use crate::health::{Query, locate};
-use crate::overlay::distance;
 use crate::pace::{back_off, until};
 use crate::push::{Parcel, place_copies};
 use crate::world::StoreError;
-use crate::{Holding, Lease, Stage, UploadError};
+use crate::{Holding, Lease, UploadError};
 
 /// Dropping costs the store a checkpoint, so it is done for many at once.
 pub(super) const PAGE_HOLDINGS: usize = 8192;
@@ -68,12 +67,10 @@ async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
             }
             after = page.last().copied();
             // While a rightful holder is away this copy stands in for it. Its return or its loss starts a new pass.
-            let awaited = |at| view.covers(at) && view.around(at).iter().take(view.copies).any(|node| node.is_away());
+            let awaited =
+                |at: &Address| view.covers(at) && view.around(at).iter().take(view.copies).any(|node| node.is_away());
             let is_pinned = |holding: &Holding| holding.lease.is_pin_of(&cx.identity.key.public().owner());
-            let wanted: Vec<bool> =
-                page.iter().map(|h| is_pinned(h) || view.is_share(&h.address) || awaited(&h.address)).collect();
-            let mut wanted = wanted.into_iter();
-            page.retain(|_| wanted.next() == Some(false));
+            page.retain(|held| !(is_pinned(held) || view.is_share(&held.address) || awaited(&held.address)));
 
             let surplus = page.len();
             let mut confirmed = confirm(cx, page, if may_push { Asking::AndPushing } else { Asking::First }).await?;
@@ -94,18 +91,17 @@ async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
 
 /// Those of `holdings` that enough nearer nodes have. The others may be pushed, to be confirmed another time.
 async fn confirm(cx: &Cx, holdings: Vec<Holding>, asking: Asking) -> Result<Vec<Holding>, StoreError> {
-    let (copies, mut confirmed) = (cx.network.copies, Vec::new());
+    let view = cx.view();
+    let (copies, mut confirmed) = (view.required_copies(), Vec::new());
     for (id, holdings) in Holding::by_lease(holdings) {
         // The uploader's commit is still to come here.
-        let lease = cx.world.store.leases(vec![id]).await?.pop().flatten();
-        let Some(lease) = lease.filter(|lease| lease.stage() == Stage::Committed) else { continue };
+        let Some(lease) = cx.committed_lease(id).await? else { continue };
         for batch in holdings.chunks(limits::BATCH_CHUNKS) {
             let query = Query { lease: Some(id), verify: asking == Asking::Last, ..Query::default() };
             let found = locate(cx, &Holding::addresses(batch), query).await;
             let mut lacking = Vec::new();
             for (holding, mut found) in batch.iter().zip(found) {
-                let own = distance(&cx.overlay, &holding.address);
-                found.holders.retain(|holder| distance(holder, &holding.address) < own);
+                found.holders.retain(|holder| view.is_nearer(holder, &holding.address));
                 if found.holders.len() >= copies {
                     confirmed.push(*holding);
                 } else if asking == Asking::AndPushing && !found.unsure {

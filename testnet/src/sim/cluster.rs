@@ -29,6 +29,7 @@ struct Machine {
     peer: Option<Peer>,
     ledgers: Option<Ledgers>,
     starts: u64,
+    is_light: bool,
 }
 
 /// Peers by index, whose disks outlive them. The methods panic on an index that was never added.
@@ -69,12 +70,25 @@ impl Cluster {
         self.grow(1, Some(prefix)).await.map(|()| self.machines.len() - 1)
     }
 
+    /// Adds a node that stores nothing for others.
+    pub async fn add_light(&mut self) -> Result<usize, JoinError> {
+        self.settings.light = true;
+        let added = self.add().await;
+        self.settings.light = false;
+        added
+    }
+
+    /// Makes a node light, or a storing member, from its next start on.
+    pub fn set_light(&mut self, index: usize, is_light: bool) {
+        self.machines[index].is_light = is_light;
+    }
+
     /// Adds nodes inside `prefix`, or else evenly spread, and returns once they are ready. They join many at a time,
     /// each through some running node.
     pub async fn grow(&mut self, count: usize, prefix: Option<Prefix>) -> Result<(), JoinError> {
         let end = self.machines.len() + count;
         while self.machines.len() < end {
-            let contacts: Vec<usize> = self.running().collect();
+            let contacts: Vec<usize> = self.running().filter(|index| !self.machines[*index].is_light).collect();
             let wave = self.machines.len()..end.min(self.machines.len() + contacts.len().max(1));
             for index in wave.clone() {
                 let identity = self.mine(index, prefix);
@@ -88,6 +102,7 @@ impl Cluster {
                     peer: None,
                     ledgers: None,
                     starts: 0,
+                    is_light: self.settings.light,
                 });
                 self.start(index).await;
             }
@@ -163,7 +178,9 @@ impl Cluster {
             seed: self.derive(index, machine.starts),
             unix_secs: EPOCH_UNIX_SECS + self.epoch.elapsed().as_secs(),
         };
-        let peer = Peer::start(machine.identity.clone(), self.network.clone(), self.settings.clone(), world).await;
+        let mut settings = self.settings.clone();
+        settings.light = machine.is_light;
+        let peer = Peer::start(machine.identity.clone(), self.network.clone(), settings, world).await;
         let peer = peer.expect("a notebook in memory can be read");
         let ledgers = Ledgers::start(&peer, machine.files.clone()).await.expect("files in memory can be read");
         self.machines[index].ledgers = Some(ledgers);

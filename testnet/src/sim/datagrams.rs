@@ -18,8 +18,10 @@ use tokio::time::{Instant, sleep_until};
 const LATENCY: Duration = Duration::from_millis(5);
 const QUEUE: usize = 8192;
 
+type Arrival = (Instant, Bytes);
+
 struct State {
-    ports: BTreeMap<u16, mpsc::Sender<(Instant, Bytes)>>,
+    ports: BTreeMap<u16, mpsc::Sender<Arrival>>,
     loss: f64,
     rng: ChaCha8Rng,
 }
@@ -32,7 +34,7 @@ struct Port {
     air: Air,
     number: u16,
     /// With the next datagram, if it is still under way.
-    inbox: tokio::sync::Mutex<(mpsc::Receiver<(Instant, Bytes)>, Option<(Instant, Bytes)>)>,
+    inbox: tokio::sync::Mutex<(mpsc::Receiver<Arrival>, Option<Arrival>)>,
 }
 
 impl Air {

@@ -75,8 +75,8 @@ async fn a_check_counts_what_is_missing_without_moving_leaves_or_trusting_the_ca
     read(cluster.peer(0), reference, ReadOptions::default(), &data).await.unwrap();
     cluster.wire().reset_traffic();
     let whole = health(&cluster, reference).await;
-    // The root twice, and the first leaf, which tells a manifest from a file.
-    assert!(cluster.wire().traffic().chunk_bytes <= 3 * 4104);
+    // The root twice, the first leaf, which tells a manifest from a file, and the last, which shows a false span.
+    assert!(cluster.wire().traffic().chunk_bytes <= 4 * 4104);
     assert_eq!(
         (whole.state, whole.chunks, whole.weakest_margin, whole.root_replicas),
         (State::Healthy, 131, Some(9), 2)
@@ -89,6 +89,10 @@ async fn a_check_counts_what_is_missing_without_moving_leaves_or_trusting_the_ca
         (worn.state, worn.missing_chunks, worn.weakest_margin, worn.root_replicas),
         (State::Degraded, 10, Some(0), 1)
     );
+    let map = cluster.peer(0).check_groups(reference, false).await.unwrap().map.unwrap();
+    let missing =
+        |at: usize| (0..).zip(&map.groups[at].copies).filter(|it| *it.1 == 0).map(|it| it.0).collect::<Vec<_>>();
+    assert_eq!((map.groups.len(), map.groups[1].needed, missing(0), missing(1)), (2, 119, vec![1], (5..14).collect()));
     lose(&cluster, &group.addresses()[127..]);
     let gone = health(&cluster, reference).await;
     assert_eq!((gone.state, gone.recoverable, gone.lost), (State::Lost, false, Some(5 * LEAF as u64..6 * LEAF as u64)));

@@ -1,0 +1,71 @@
+//! Memory for the requests being answered, shared out so that no flood can take it all.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use skep_coding::Overlay;
+
+/// The transport's bounds on requests and links keep those that weigh no more than this from filling the budget.
+const SMALL_BYTES: usize = 8 << 10;
+
+/// A member, or `None` for all other askers together, since keys cost nothing to make.
+type Asker = Option<Overlay>;
+
+struct Books {
+    free: usize,
+    taken: BTreeMap<Asker, usize>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Budget(Arc<Mutex<Books>>);
+
+/// Given back when dropped.
+pub(crate) struct Grant {
+    budget: Budget,
+    asker: Asker,
+    bytes: usize,
+}
+
+impl Budget {
+    pub fn new(bytes: usize) -> Budget {
+        Budget(Arc::new(Mutex::new(Books { free: bytes, taken: BTreeMap::new() })))
+    }
+
+    /// Nobody gets more than would then be left, so however many flood, some remains for the next.
+    pub fn take(&self, asker: Asker, bytes: usize) -> Option<Grant> {
+        let mut books = self.0.lock();
+        let (left, own) = (books.free.checked_sub(bytes)?, books.taken.get(&asker).copied().unwrap_or(0));
+        if own > 0 && bytes > SMALL_BYTES && own + bytes > left {
+            return None;
+        }
+        books.free = left;
+        books.taken.insert(asker, own + bytes);
+        Some(Grant { budget: self.clone(), asker, bytes })
+    }
+}
+
+impl Drop for Grant {
+    fn drop(&mut self) {
+        let mut books = self.budget.0.lock();
+        books.free += self.bytes;
+        let left = books.taken.remove(&self.asker).unwrap_or(0) - self.bytes;
+        books.taken.extend((left > 0).then_some((self.asker, left)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_flood_takes_half_of_what_is_left() {
+        let budget = Budget::new(64 << 20);
+        let flood = |asker| std::iter::from_fn(|| budget.take(asker, 1 << 20)).collect::<Vec<_>>();
+        let floods = [None, Some([1; 32].into()), Some([2; 32].into())].map(flood);
+        assert_eq!(floods.each_ref().map(Vec::len), [32, 16, 8]);
+        assert!(budget.take(None, SMALL_BYTES).is_some());
+        drop(floods);
+        assert_eq!(flood(None).len(), 32);
+    }
+}
