@@ -22,9 +22,17 @@ pub struct Location {
 
 impl Location {
     pub fn parse(text: &OsStr) -> Result<Location> {
-        let mut parts = text.as_encoded_bytes().splitn(2, |byte| *byte == b'/');
+        let mut text = text.as_encoded_bytes();
+        let scheme = text.windows(3).position(|bytes| bytes == b"://").map_or(0, |at| at + 3);
+        if skep_node::unpasted(&String::from_utf8_lossy(&text[..scheme])).is_empty() {
+            text = &text[scheme..];
+        }
+        let mut parts = text.splitn(2, |byte| *byte == b'/');
         let reference = input::reference(&String::from_utf8_lossy(parts.next().unwrap_or_default()))?;
-        Ok(Location { reference, path: parts.next().map(Vec::from) })
+        Ok(Location {
+            reference,
+            path: parts.next().map(|path| if path.trim_ascii().is_empty() { Vec::new() } else { path.into() }),
+        })
     }
 }
 

@@ -1,11 +1,13 @@
-//! The file or stream that `put` and `hash` read.
+//! What commands are given: the file or stream that `put` and `hash` read, and pasted names.
 
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
 use skep_coding::Reference;
+use skep_node::unpasted;
 
 pub struct Input {
     pub file: File,
@@ -39,12 +41,18 @@ impl Input {
     }
 }
 
+/// An id or address as people paste it.
+pub fn pasted<T: FromStr>(text: &str) -> Result<T, T::Err> {
+    unpasted(text).parse()
+}
+
 /// Parsed here and not by clap, which would quote a mistyped reference, key and all.
 pub fn reference(text: &str) -> Result<Reference> {
-    if text.split_once('/').is_some_and(|(before, _)| before.trim().parse::<Reference>().is_ok()) {
+    let text = unpasted(text);
+    if text.split_once('/').is_some_and(|(before, path)| before.parse::<Reference>().is_ok() && !path.is_empty()) {
         bail!("this command takes a whole reference and no path; `skep ls --json` gives each file's own reference");
     }
-    text.trim().parse().map_err(|error| {
+    text.trim_end_matches('/').parse().map_err(|error| {
         anyhow!("the reference is mistyped: {error}. Copy it again from the output of `skep put` or `skep ls`")
     })
 }

@@ -2,10 +2,12 @@
 
 mod commands;
 mod contents;
+mod environment;
 mod folder;
 mod input;
 mod interrupt;
 mod key;
+mod logging;
 mod output;
 mod target;
 mod units;
@@ -16,11 +18,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
-use commands::{device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put, start, testnet, uploads};
+use commands::{
+    completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put, start,
+    testnet, uploads,
+};
 use interrupt::Interrupt;
 
 /// A peer-to-peer storage network that keeps files readable while machines come and go
@@ -39,6 +44,9 @@ struct Global {
     /// The node's data directory
     #[arg(long, global = true, env = "SKEP_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// A TOML file of the node's settings, which variables and then flags override
+    #[arg(long, global = true, env = "SKEP_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
     /// The node's HTTP API: a URL to use, or for `start` an address to serve on [default there: 127.0.0.1:1633]
     #[arg(long, global = true, value_name = "URL|ADDR")]
     api: Option<String>,
@@ -64,9 +72,12 @@ enum Command {
     Status,
     /// List the members that the node knows
     Peers,
+    /// Print the link of a web page that shows the node, or a whole testnet
+    Dashboard(dashboard::Args),
     /// Write off a member that will not come back
     Forget {
         /// Its overlay, as `skep peers` lists it
+        #[arg(value_parser = input::pasted::<Overlay>)]
         overlay: Overlay,
     },
     /// Store a file or folder, and print its reference
@@ -108,15 +119,21 @@ enum Command {
     /// Run a network of real nodes on this machine
     #[command(subcommand)]
     Testnet(testnet::Command),
+    /// Print the script with which a shell completes these commands
+    Completions(completions::Args),
 }
 
 impl Global {
-    fn data_dir(&self) -> PathBuf {
-        self.data_dir.clone().unwrap_or_else(skep_node::default_data_dir)
+    fn data_dir(&self) -> Result<PathBuf> {
+        Ok(match (&self.data_dir, &self.config) {
+            (Some(dir), _) => dir.clone(),
+            (None, Some(file)) => skep_node::Config::load(file)?.data_dir,
+            (None, None) => skep_node::default_data_dir(),
+        })
     }
 
     fn client(&self) -> Result<Client> {
-        let local = Client::find(&self.data_dir());
+        let local = Client::find(&self.data_dir()?);
         let Some(api) = &self.api else { return Ok(local?) };
         let named = Client::new(api, self.token.clone())?;
         // The data directory's token goes only to the node that it belongs to.
@@ -125,7 +142,10 @@ impl Global {
 }
 
 fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+    let cli = match environment::without_empty(Cli::command())
+        .try_get_matches()
+        .and_then(|matches| Cli::from_arg_matches(&matches))
+    {
         Ok(cli) => cli,
         Err(error) => return output::usage(&error),
     };
@@ -153,6 +173,7 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
     match command {
         Command::Start(args) => start::run(args, global, &mut interrupt).await,
         Command::Testnet(command) => testnet::run(command, global.json, &mut interrupt).await,
+        Command::Dashboard(args) => dashboard::run(args, global, &mut interrupt).await,
         Command::Stop => interrupt.or(node::stop(global)).await,
         Command::Invite => interrupt.or(node::invite(global)).await,
         Command::Status => interrupt.or(node::status(global)).await,
@@ -171,6 +192,7 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Rm { references } => interrupt.or(uploads::remove(&references, global)).await,
         Command::Leave => interrupt.or(leave::run(global)).await,
         Command::Hash(args) => interrupt.or(hash::run(args, global.json)).await,
+        Command::Completions(args) => completions::run(args, global.json),
         Command::Plan(args) => plan::run(args, global.json),
     }
 }

@@ -11,7 +11,7 @@ use tempfile::TempPath;
 use tokio::fs::File;
 use tokio::io::{AsyncWriteExt, BufWriter};
 
-use crate::output;
+use crate::{output, units};
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// Linux's own limit.
@@ -42,6 +42,18 @@ pub fn cannot_write(path: Option<&Path>) -> String {
 pub fn progress(path: Option<&Path>, size: u64) -> ProgressBar {
     let shares_terminal = path.is_none() && io::stdout().is_terminal();
     if shares_terminal { ProgressBar::hidden() } else { output::progress("Reading", Some(size)) }
+}
+
+/// Fails at once for what could only fill the disk. A few chunks that repeat can spell out terabytes.
+pub fn check_room(dir: &Path, bytes: u64) -> io::Result<()> {
+    let stats = dir.ancestors().find_map(|dir| rustix::fs::statvfs(dir).ok()).filter(|stats| stats.f_blocks > 0);
+    // The whole disk and not what is free of it, since some compress and some free space as they are written to.
+    match stats.map(|stats| stats.f_blocks.saturating_mul(stats.f_frsize)) {
+        Some(disk) if disk < bytes => {
+            Err(io::Error::other(format!("it has {}, and the disk only {}", units::size(bytes), units::size(disk))))
+        }
+        _ => Ok(()),
+    }
 }
 
 impl Target {
@@ -88,6 +100,10 @@ impl Target {
             let _ = file.set_permissions(permissions);
         }
         Ok(Target::new(file.into(), Some(Draft { temporary, destination, replaces: existing.is_some() })))
+    }
+
+    pub fn check_room(&self, bytes: u64) -> io::Result<()> {
+        self.draft.as_ref().map_or(Ok(()), |draft| check_room(&draft.temporary, bytes))
     }
 
     pub async fn write(&mut self, data: &[u8]) -> io::Result<()> {

@@ -5,11 +5,11 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    text.parse::<ByteSize>().map(|size| size.as_u64()).map_err(|_| "write a size like 500MB, 20GB or 1TiB".into())
+    skep_node::parse_size(text).ok_or_else(|| "write a size like 500MB, 20GB or 1TiB".into())
 }
 
 pub fn parse_rate(text: &str) -> Result<u64, String> {
-    parse_size(text.strip_suffix("/s").unwrap_or(text)).map_err(|_| "write bytes a second, like 500kB or 20MB".into())
+    skep_node::parse_rate(text).ok_or_else(|| "write bytes a second, like 500kB or 20MB".into())
 }
 
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
@@ -18,7 +18,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 pub fn parse_copies(text: &str) -> Result<usize, String> {
     const MOST: usize = skep_proto::limits::COPIES;
-    text.parse().ok().filter(|copies| (1..=MOST).contains(copies)).ok_or(format!("a network keeps 1 to {MOST} copies"))
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|copies| (1..=MOST).contains(copies))
+        .ok_or(format!("a network keeps 1 to {MOST} copies"))
 }
 
 pub fn size(bytes: u64) -> String {

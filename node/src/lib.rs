@@ -8,7 +8,6 @@ mod compute;
 mod config;
 mod directory;
 mod drive;
-mod duration;
 mod error;
 mod lan;
 mod membership;
@@ -19,11 +18,21 @@ mod ports;
 mod random;
 pub mod store;
 mod ticket;
+mod written;
 
-pub use config::{Config, ConfigError, default_data_dir, read_text};
+pub use config::{Config, ConfigError, LogFormat, default_data_dir, read_text};
 pub use directory::{Contact, ContactError};
-pub use duration::parse_duration;
 pub use error::StartError;
 pub use libp2p::Multiaddr;
 pub use node::Node;
 pub use ticket::{Ticket, TicketError};
+pub use written::parse_duration;
+#[doc(hidden)]
+pub use written::{nearest_name, parse_api, parse_rate, parse_size, unpasted};
+
+/// Ways in for the fuzz targets. They are no part of the API.
+#[doc(hidden)]
+pub mod fuzz {
+    pub use crate::api::archive::fuzz::members as archive;
+    pub use crate::net::frame::fuzz as wire;
+}

@@ -11,7 +11,7 @@ use skep_protocol::device::Devices;
 use skep_protocol::drive::Drive;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::{Store, StoreError, Transport, World};
-use skep_protocol::{Peer, Settings};
+use skep_protocol::{Peer, Prefix, Settings};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -165,9 +165,12 @@ impl Parts {
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
 
         let transport: Arc<dyn Transport> = self.transport.clone();
-        let identity = membership.identity(&self.dir, config.prefix, &*transport).await?;
+        // A light node holds no share, so it needs no seat.
+        let prefix = config.prefix.or(config.light.then_some(Prefix::ALL));
+        let identity = membership.identity(&self.dir, prefix, &*transport).await?;
         let mut settings = Settings::default();
         settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
+        settings.light = config.light;
         settings.grace = config.grace.unwrap_or(settings.grace);
         settings.repair_rate = config.repair_rate.unwrap_or(settings.repair_rate);
         settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);

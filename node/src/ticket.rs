@@ -120,8 +120,7 @@ impl FromStr for Ticket {
     type Err = TicketError;
 
     fn from_str(text: &str) -> Result<Ticket, TicketError> {
-        // Terminals and mail wrap long lines, and editors add a byte-order mark.
-        let text = text.replace(|c: char| c.is_whitespace() || c == '\u{feff}', "").to_ascii_lowercase();
+        let text = crate::unpasted(text);
         let mut characters = text.strip_prefix(PREFIX).ok_or(TicketError::NotATicket)?.chars();
         match characters.next() {
             Some(VERSION) => {}

@@ -1,18 +1,76 @@
-//! Durations as people write them.
+//! Values as people write and paste them.
 
+use std::net::SocketAddr;
 use std::time::Duration;
+
+/// Reads text such as `4096`, `20GB` or `1.5 GiB`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let text = text.replace(char::is_whitespace, " ");
+    let size = text.trim().parse::<bytesize::ByteSize>().ok()?.as_u64();
+    // The parser saturates.
+    (size < u64::MAX).then_some(size)
+}
+
+/// Reads a size that may end in `/s`.
+pub fn parse_rate(text: &str) -> Option<u64> {
+    parse_size(text.trim().strip_suffix("/s").unwrap_or(text))
+}
+
+/// Reads an address to serve on, which may be written as its URL or with `localhost`.
+pub fn parse_api(text: &str) -> Option<SocketAddr> {
+    text.trim().trim_start_matches("http://").trim_end_matches('/').replacen("localhost:", "127.0.0.1:", 1).parse().ok()
+}
+
+/// A reference, id or ticket in lower case, without the white space, quotes, `bzz://` and `0x` that came along.
+pub fn unpasted(text: &str) -> String {
+    let is_invisible = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{ad}');
+    let text = text.replace(is_invisible, "").to_ascii_lowercase();
+    let text = text.trim_matches(['"', '\'', '`', '<', '>', '\u{201c}', '\u{201d}']);
+    let text = text.strip_prefix("bzz:").map_or(text, |rest| rest.trim_start_matches('/'));
+    text.strip_prefix("0x").unwrap_or(text).to_owned()
+}
+
+/// The one of `names` that `typed` was probably meant to be.
+pub fn nearest_name<'a>(typed: &str, names: &[&'a str]) -> Option<&'a str> {
+    let typed = format!("{typed:.64}").to_lowercase().replace('-', "_");
+    let scored = names.iter().map(|name| (strsim::jaro_winkler(&typed, &name.to_lowercase()), *name));
+    scored.filter(|(score, _)| *score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
+}
 
 /// Reads text such as `500ms`, `1.5s` or `1h 30m`.
 pub fn parse_duration(text: &str) -> Option<Duration> {
     // `humantime` panics on a sum of exactly 2^64 seconds, which text this short with numbers this small cannot reach.
     let modest =
         text.len() <= 64 && text.split(|c: char| c.is_alphabetic() || c == '.').all(|number| number.len() <= 11);
-    modest.then(|| humantime::parse_duration(text).ok())?
+    modest.then(|| humantime::parse_duration(text.trim()).ok())?
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn sizes_and_rates_are_read_or_refused_but_never_misread() {
+        for (text, bytes) in
+            [(" 20 gb\n", 20_000_000_000), ("1.5\u{a0}GiB", 3 << 29), ("4096", 4096), ("2M", 2_000_000)]
+        {
+            assert_eq!(
+                (parse_size(text), parse_rate(&format!("{}/s", text.trim()))),
+                (Some(bytes), Some(bytes)),
+                "{text}"
+            );
+        }
+        for text in ["", "GB", "-1", "-1GB", "1,5GB", "1 000 MB", "1e3", "NaN", "99999999999PB"] {
+            assert_eq!(parse_size(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn what_comes_along_with_a_paste_is_dropped() {
+        for text in ["ab12", " 0XAB12\r\n", "BZZ://0xab\n  12", "\u{feff}\"ab 12\"", "<bzz:/ab\u{200b}12>"] {
+            assert_eq!(unpasted(text), "ab12", "{text}");
+        }
+    }
 
     #[test]
     fn an_overflowing_sum_is_refused() {

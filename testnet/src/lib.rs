@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod client;
+pub mod dashboard;
 pub mod demo;
 mod lies;
 pub mod plan;

@@ -48,7 +48,7 @@ pub struct Publish {
 #[derive(clap::Args)]
 pub struct Name {
     /// The address of the publisher's key, as `skep feed publish` prints it
-    #[arg(value_parser = |text: &str| key::without_0x(text.trim()).parse::<Owner>())]
+    #[arg(value_parser = crate::input::pasted::<Owner>)]
     owner: Owner,
     /// 64 hex digits, or a name, which is hashed
     #[arg(value_parser = Topic::parse)]
@@ -107,7 +107,7 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
 async fn publish(client: &Client, args: Publish, global: &Global) -> Result<()> {
     let key_file = match &args.key {
         Some(path) => key::read(path)?,
-        None => key::default_in(&global.data_dir(), global.json)?,
+        None => key::default_in(&global.data_dir()?, global.json)?,
     };
     let feed = args.topic.feed(key_file.key.public().owner());
     let mut options = UploadOptions::default();

@@ -168,6 +168,7 @@ impl<'a> Reader<'a> {
         let cannot_write = || target::cannot_write(path);
         let mut target = Target::open(path).await.with_context(cannot_write)?;
         let size = download.length();
+        target.check_room(size).with_context(cannot_write)?;
         let bar = target::progress(path, size);
         let mut next = Some(Bytes::from(head));
         while let Some(data) = next {

@@ -23,6 +23,7 @@ const FILES_AT_ONCE: usize = 16;
 
 pub async fn run(reader: &Reader<'_>, contents: &Contents, dir: &Path) -> Result<()> {
     let cannot_write = || format!("cannot write to {dir:?}");
+    crate::target::check_room(&std::path::absolute(dir)?, contents.size()).with_context(cannot_write)?;
     let destination = Destination::open(dir, reader.args.overwrite).with_context(cannot_write)?;
     let (start, prefix) = (Instant::now(), contents.prefix.as_deref().unwrap_or_default());
     let (mut wanted, mut refused, mut lost) = (Vec::new(), Vec::new(), Vec::new());

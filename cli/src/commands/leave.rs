@@ -18,7 +18,7 @@ const STOP_DEADLINE: Duration = Duration::from_secs(30);
 
 pub async fn run(global: &Global) -> Result<()> {
     let client = global.client()?;
-    let local = Contact::read(&global.data_dir()).ok().filter(|contact| contact.api == client.api());
+    let local = Contact::read(&global.data_dir()?).ok().filter(|contact| contact.api == client.api());
     // Warnings come first, while Ctrl-C can still keep the node a member.
     let warnings = warnings(&client).await?;
     if !global.json {

@@ -1,6 +1,8 @@
 //! One module for each command, or group of commands.
 
 mod bench;
+pub mod completions;
+pub mod dashboard;
 mod demo;
 pub mod device;
 pub mod drive;

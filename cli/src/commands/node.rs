@@ -14,7 +14,7 @@ use crate::{Global, output, units};
 
 pub async fn stop(global: &Global) -> Result<()> {
     let client = global.client()?;
-    let local = Contact::read(&global.data_dir()).ok().filter(|contact| contact.api == client.api());
+    let local = Contact::read(&global.data_dir()?).ok().filter(|contact| contact.api == client.api());
     client.stop().await?;
     let line = match &local {
         Some(contact) => wait_for_exit(contact.pid).await.map(|()| "The node has stopped.")?,
@@ -48,6 +48,7 @@ pub async fn status(global: &Global) -> Result<()> {
         None => if peer.ready { "ready" } else { "connecting" }.into(),
     };
     let sync = match (peer.in_sync, store.full) {
+        _ if peer.light => "a light node, which stores nothing for others",
         (true, _) => "in sync with its neighbours",
         (false, true) => "full, so other nodes keep part of its share",
         (false, false) => "catching up with its neighbours",
@@ -61,7 +62,7 @@ pub async fn status(global: &Global) -> Result<()> {
         ("state", state),
         ("overlay", peer.overlay.to_string()),
         ("network", format!("{}, with {copies} of each chunk", peer.network_id)),
-        ("members", format!("{} known, counting this node", peer.known_members)),
+        ("members", format!("{} known{}", peer.known_members, if peer.light { "" } else { ", counting this node" })),
         ("peers", format!("{} connected, neighbourhood depth {}", peer.connected_peers, peer.depth)),
         ("stored", stored),
         ("sync", sync.into()),

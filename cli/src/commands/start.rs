@@ -1,21 +1,18 @@
 //! `skep start`.
 
-use std::io::{self, IsTerminal};
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::io;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use clap::builder::BoolishValueParser;
 use serde_json::json;
-use skep_node::{Config, Multiaddr, Node, Ticket};
+use skep_node::{Config, LogFormat, Multiaddr, Node, Ticket};
 use skep_protocol::Prefix;
 use skep_protocol::datagram::Way;
 use tokio::runtime::{Builder, Runtime};
-use tracing_subscriber::EnvFilter;
 
 use crate::interrupt::{Interrupt, Interrupted};
-use crate::{Global, output, units};
+use crate::{Global, environment, logging, output, units};
 
 /// Hashing, coding and disk writes have threads of their own, so these only move messages.
 const MAX_WORKERS: usize = 4;
@@ -27,52 +24,56 @@ const MAX_PREFIX_BITS: usize = 24;
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to listen for peers; repeatable [default: as last time, or TCP and QUIC on every interface]
-    #[arg(long, value_name = "MULTIADDR", value_parser = parse_listen)]
+    #[arg(long, env = "SKEP_LISTEN", value_name = "MULTIADDR", value_parser = parse_listen, value_delimiter = ',')]
     listen: Vec<Multiaddr>,
     /// Advertise this device on the local network, and look for others to pair with
     #[arg(long, value_name = "BOOL", env = "SKEP_LAN", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     lan: Option<bool>,
+    /// Store nothing for others, and need no inbound connection
+    #[arg(long, value_name = "BOOL", env = "SKEP_LIGHT", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    light: Option<bool>,
     /// Join the network of this ticket, from `skep invite`
     // Parsed later, because clap would quote a mistyped ticket, secret and all.
     #[arg(long, value_name = "TICKET", env = "SKEP_TICKET", hide_env_values = true)]
     join: Option<String>,
     /// How many nodes keep each chunk, when founding a network [default: 3]
-    #[arg(long, value_name = "N", value_parser = units::parse_copies)]
+    #[arg(long, env = "SKEP_COPIES", value_name = "N", value_parser = units::parse_copies)]
     copies: Option<usize>,
     /// The most disk to use for chunks, ledgers and the drive, like 20GB [default: no limit]
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    #[arg(long, env = "SKEP_CAPACITY", value_name = "SIZE", value_parser = units::parse_size)]
     capacity: Option<u64>,
     /// Memory for chunks that pass through; 0 turns the cache off
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    #[arg(long, env = "SKEP_CACHE", value_name = "SIZE", value_parser = units::parse_size)]
     cache: Option<u64>,
     /// Disk for the drive's recently used files [default: a tenth of the capacity, at most 1GB]
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    #[arg(long, env = "SKEP_DRIVE_CACHE", value_name = "SIZE", value_parser = units::parse_size)]
     drive_cache: Option<u64>,
     /// How the drive's data travels: auto, stream (over the connection) or coded (as datagrams) [default: auto]
-    #[arg(long, value_name = "WAY")]
+    #[arg(long, env = "SKEP_TRANSFER", value_name = "WAY")]
     transfer: Option<Way>,
     /// How long a member may be away before it counts as lost, like 10m
-    #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
+    #[arg(long, env = "SKEP_GRACE", value_name = "DURATION", value_parser = units::parse_duration)]
     grace: Option<Duration>,
     /// Bytes a second for keeping copies in step and for unasked repair [default: 50MB]
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    #[arg(long, env = "SKEP_REPAIR_RATE", value_name = "SIZE", value_parser = units::parse_rate)]
     repair_rate: Option<u64>,
     /// Bytes a second for reading the store back to find rot; 0 turns that off [default: 1MB]
-    #[arg(long, value_name = "SIZE", value_parser = units::parse_rate)]
+    #[arg(long, env = "SKEP_SCRUB_RATE", value_name = "SIZE", value_parser = units::parse_rate)]
     scrub_rate: Option<u64>,
     /// Accept API requests for this host name; repeatable
-    #[arg(long, value_name = "HOST")]
+    #[arg(long, env = "SKEP_ALLOWED_HOSTS", value_name = "HOST", value_delimiter = ',')]
     allow_host: Vec<String>,
     /// Accept API requests from web pages of this origin; repeatable
-    #[arg(long, value_name = "ORIGIN")]
+    #[arg(long, env = "SKEP_ALLOWED_ORIGINS", value_name = "ORIGIN", value_delimiter = ',')]
     allow_origin: Vec<String>,
     /// What other devices call this one [default: the host name]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, env = "SKEP_DEVICE_NAME", value_name = "NAME")]
     device_name: Option<String>,
-    /// Read settings from a TOML file; flags override it
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    /// Write the log as text, or as one JSON object for each line [default: text]
+    #[arg(long, env = "SKEP_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
     /// Give a new node an overlay that starts with these bits
     #[arg(long, hide = true, value_parser = parse_prefix)]
     prefix: Option<Prefix>,
@@ -90,7 +91,8 @@ pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Resu
     let mut orphaned = std::pin::pin!(stdin_closed(args.exit_with_stdin));
     let config = configure(args, global)?;
     let data_dir = config.data_dir.clone();
-    start_logging()?;
+    logging::start(config.log_format)?;
+    environment::misspellings().iter().for_each(|warning| tracing::warn!("{warning}"));
     let node = tokio::select! {
         node = interrupt.or(Node::start(config)) => node?,
         () = &mut orphaned => return Err(Interrupted.into()),
@@ -118,17 +120,21 @@ pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Resu
 }
 
 fn configure(args: Args, global: &Global) -> Result<Config> {
-    let mut config = args.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+    let mut config = global.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
     if let Some(data_dir) = &global.data_dir {
         config.data_dir = data_dir.clone();
     }
-    if let Some(api) = &global.api {
-        config.api = Some(parse_api(api)?);
+    // Not an option of clap's, as it would then send every other command to this node, whatever --data-dir says.
+    if let Some(api) = global.api.clone().or_else(|| environment::value(environment::API)) {
+        let advice = || anyhow!("{api:?} is not an address to serve on: write --api like 127.0.0.1:1633");
+        config.api = Some(skep_node::parse_api(&api).ok_or_else(advice)?);
     }
     if let Some(ticket) = args.join {
-        config.join = Some(ticket.trim().parse::<Ticket>()?);
+        config.join = Some(ticket.parse::<Ticket>()?);
     }
     config.lan = args.lan.unwrap_or(config.lan);
+    config.light = args.light.unwrap_or(config.light);
+    config.log_format = args.log_format.unwrap_or(config.log_format);
     config.copies = args.copies.or(config.copies);
     config.capacity_bytes = args.capacity.or(config.capacity_bytes);
     config.cache_bytes = args.cache.or(config.cache_bytes);
@@ -151,32 +157,13 @@ fn override_list<T>(list: &mut Vec<T>, given: Vec<T>) {
     }
 }
 
-fn parse_api(text: &str) -> Result<SocketAddr> {
-    let address = text.trim_start_matches("http://").trim_end_matches('/').replacen("localhost:", "127.0.0.1:", 1);
-    address.parse().map_err(|_| anyhow!("{text:?} is not an address to serve on: write --api like 127.0.0.1:1633"))
-}
-
 fn parse_listen(text: &str) -> Result<Multiaddr, String> {
-    text.parse().map_err(|_| "write it like /ip4/0.0.0.0/tcp/1634 or /ip6/::/udp/1634/quic-v1".into())
+    text.trim().parse().map_err(|_| "write it like /ip4/0.0.0.0/tcp/1634 or /ip6/::/udp/1634/quic-v1".into())
 }
 
 fn parse_prefix(text: &str) -> Result<Prefix, String> {
     let prefix = text.parse().ok().filter(|prefix: &Prefix| prefix.bits() <= MAX_PREFIX_BITS);
     prefix.ok_or(format!("write up to {MAX_PREFIX_BITS} of the digits 0 and 1"))
-}
-
-fn start_logging() -> Result<()> {
-    let filter = std::env::var("SKEP_LOG").ok().filter(|filter| !filter.is_empty());
-    let filter = EnvFilter::try_new(filter.as_deref().unwrap_or("warn,skep=info"))
-        .map_err(|error| anyhow!("SKEP_LOG is not a log filter ({error}): try `debug` or `warn,skep=debug`"))?;
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        // These would be reported with `eprintln!`, which panics on a closed pipe.
-        .log_internal_errors(false)
-        .init();
-    Ok(())
 }
 
 async fn stdin_closed(watch: bool) {

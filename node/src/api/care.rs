@@ -22,6 +22,7 @@ pub(super) fn routes() -> Routes {
     Routes::new()
         .route("/check/{reference}", get(check))
         .route("/repair/{reference}", post(repair))
+        .route("/repairs", get(repairs))
         .route("/uploads", get(uploads))
         .route("/uploads/{reference}", delete(remove))
         .route("/leave", post(leave))
@@ -29,10 +30,12 @@ pub(super) fn routes() -> Routes {
 
 async fn check(State(context): State<Arc<Context>>, reference: Segment, uri: Uri) -> Result<Response, ApiError> {
     let reference: Reference = params::path("reference", reference)?;
-    let verify = Query::of(&uri, &["verify"])?.get("verify")?.unwrap_or(false);
+    let query = Query::of(&uri, &["verify", "map"])?;
+    let (verify, map) = (query.get("verify")?.unwrap_or(false), query.get("map")?.unwrap_or(false));
     let _turn = context.checks.take().await?;
-    let health = context.peer.check(reference, verify).await?;
-    tracing::info!(root = %reference.address, state = ?health.state, missing = health.missing_chunks, "checked");
+    let peer = &context.peer;
+    let health = if map { peer.check_groups(reference, verify).await } else { peer.check(reference, verify).await }?;
+    tracing::debug!(root = %reference.address, state = ?health.state, missing = health.missing_chunks, "checked");
     Ok(reply::json(StatusCode::OK, health))
 }
 
@@ -43,6 +46,10 @@ async fn repair(State(context): State<Arc<Context>>, reference: Segment, uri: Ur
     let repaired = context.peer.repair(reference, replicas).await.map_err(repair_failure)?;
     tracing::info!(root = %reference.address, chunks = repaired.chunks_repaired, "repaired");
     Ok(reply::json(StatusCode::OK, repaired))
+}
+
+async fn repairs(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
+    Ok(reply::json(StatusCode::OK, context.peer.repair_queue().await?))
 }
 
 pub(super) fn repair_failure(error: RepairError) -> ApiError {

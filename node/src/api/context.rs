@@ -18,11 +18,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::devices::Questions;
+use super::metrics::Replies;
 use super::records::{Batches, Tags};
 use super::reply::ApiError;
 use crate::Ticket;
 use crate::membership::Membership;
 use crate::mount::Mounter;
+use crate::net::Libp2p;
 
 // Each transfer holds a window of chunks, so these bound the node's memory.
 const UPLOADS: usize = 16;
@@ -54,9 +56,10 @@ pub(crate) struct Context {
     pub(super) drive: Drive,
     pub(super) mounter: Arc<Mounter>,
     pub(super) questions: Questions,
+    pub(super) replies: Replies,
     pub(super) batches: Batches,
     pub(super) key: SecretKey,
-    pub(super) transport: Arc<dyn Transport>,
+    pub(super) transport: Arc<Libp2p>,
     pub(super) uploads: Turns,
     pub(super) downloads: Turns,
     pub(super) checks: Turns,
@@ -77,7 +80,7 @@ impl Context {
     pub(crate) async fn load(
         peer: Peer,
         Services { ledgers, devices, drive, mounter }: Services,
-        transport: Arc<dyn Transport>,
+        transport: Arc<Libp2p>,
         notebook: Arc<dyn Notebook>,
         membership: &Membership,
         mut api: SocketAddr,
@@ -95,6 +98,7 @@ impl Context {
             drive,
             mounter,
             questions: Questions::default(),
+            replies: Replies::default(),
             url: format!("http://{api}"),
             stop: CancellationToken::new(),
             tags: Tags::load(notebook.clone()).await?,
@@ -127,7 +131,13 @@ impl Context {
     }
 
     pub(crate) fn ticket(&self) -> Ticket {
-        Ticket::new(self.network.clone(), self.transport.underlays())
+        let mut underlays = self.transport.underlays();
+        if self.peer.status().light {
+            let mut members = self.peer.peers();
+            members.sort_by_key(|member| !member.connected);
+            underlays = members.into_iter().take(2).flat_map(|member| member.underlays).collect();
+        }
+        Ticket::new(self.network.clone(), underlays)
     }
 }
 

@@ -7,7 +7,7 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::{get, post};
 use libp2p::Multiaddr;
-use skep_protocol::world::Underlay;
+use skep_protocol::world::{Transport, Underlay};
 use skep_protocol::{ForgetError, PeerInfo};
 
 use super::params::{self, Segment};

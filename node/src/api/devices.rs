@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use skep_coding::PublicKey;
 use skep_protocol::device::{DeviceError, DeviceList, Pairing, Target};
+use skep_protocol::world::Transport;
 use tokio::sync::oneshot;
 
 use super::control::spell;
@@ -95,7 +96,8 @@ async fn read<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
 }
 
 async fn list(State(context): State<Arc<Context>>) -> Response {
-    let addresses = spell(context.transport.underlays());
+    let mut addresses = spell(context.transport.underlays());
+    addresses.extend(context.transport.link_local_addresses());
     reply::json(StatusCode::OK, KnownDevices { addresses, devices: context.devices.list() })
 }
 

@@ -10,6 +10,7 @@ use axum::routing::get;
 use serde_json::{Map, Value, json};
 use skep_coding::Overlay;
 use skep_protocol::PeerInfo;
+use skep_protocol::world::Transport;
 
 use super::{Context, Routes, control, reply};
 

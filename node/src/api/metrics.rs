@@ -1,11 +1,32 @@
 //! `/metrics`, in Prometheus's text format.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use axum::extract::State;
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::Response;
 use axum::routing::get;
 
 use super::{Context, Routes};
+
+/// Replies by the first digit of their status, from 1.
+#[derive(Default)]
+pub(super) struct Replies([AtomicU64; 5]);
+
+pub(super) async fn count(State(context): State<Arc<Context>>, request: Request, next: Next) -> Response {
+    let response = next.run(request).await;
+    if let Some(count) = context.replies.0.get(usize::from(response.status().as_u16() / 100 - 1)) {
+        count.fetch_add(1, Ordering::Relaxed);
+    }
+    response
+}
+
+/// Resident bytes and open files, where the system has `/proc`.
+fn process() -> Option<(u64, u64)> {
+    let pages: u64 = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some((pages * rustix::param::page_size() as u64, std::fs::read_dir("/proc/self/fd").ok()?.count() as u64))
+}
 
 pub(super) fn routes() -> Routes {
     Routes::new().route("/metrics", get(metrics))
@@ -14,6 +35,7 @@ pub(super) fn routes() -> Routes {
 async fn metrics(State(context): State<Arc<Context>>) -> ([(&'static str, &'static str); 1], String) {
     let status = context.peer.status();
     let (store, healing) = (status.store, status.healing);
+    let (paired, transfers) = (context.devices.list().paired, context.drive.transfers());
     let figures = [
         ("connected_peers", "Members with a link to this node", status.connected_peers as u64),
         ("known_members", "Members that this node remembers, itself included", status.known_members as u64),
@@ -30,11 +52,40 @@ async fn metrics(State(context): State<Arc<Context>>) -> ([(&'static str, &'stat
         ("chunks_dropped_total", "Surplus copies dropped", healing.chunks_dropped),
         ("chunks_repaired_total", "Chunks that a repair put back", healing.chunks_repaired),
         ("chunks_scrubbed_total", "Copies read back and hashed", healing.chunks_scrubbed),
+        ("paired_devices", "Devices paired with this one", paired.len() as u64),
+        (
+            "online_devices",
+            "Those of them that have a link to it",
+            paired.iter().filter(|device| device.online).count() as u64,
+        ),
+        ("drive_stream_bytes_total", "The drive's data received over connections", transfers.stream_bytes),
+        ("drive_coded_bytes_total", "The drive's data received as datagrams", transfers.coded_bytes),
+        ("datagrams_sent_total", "Datagrams sent", transfers.datagrams),
+        ("datagrams_ignored_total", "Datagrams that were not genuine or not new", transfers.ignored_datagrams),
     ];
-    let capacity = store.capacity_bytes.map(|bytes| ("store_capacity_bytes", "The store's limit", bytes));
-    let lines = figures.into_iter().chain(capacity).map(|(name, help, value)| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        format!("# HELP skep_{name} {help}.\n# TYPE skep_{name} {kind}\nskep_{name} {value}\n")
-    });
-    ([("content-type", "text/plain; version=0.0.4; charset=utf-8")], lines.collect())
+    let repairs = context.peer.repair_queue().await.ok().map(|queue| queue.count as u64);
+    let (resident, files) = process().unzip();
+    let optional = [
+        ("skep_store_capacity_bytes", "The store's limit", store.capacity_bytes),
+        ("skep_queued_repairs", "Damaged files that wait for an unasked repair", repairs),
+        ("process_resident_memory_bytes", "Resident memory", resident),
+        ("process_open_fds", "Open file descriptors", files),
+    ];
+    let mut text = String::new();
+    for (name, help, value) in figures {
+        text += &family(&format!("skep_{name}"), help, [(String::new(), value)]);
+    }
+    for (name, help, value) in optional {
+        text.extend(value.map(|value| family(name, help, [(String::new(), value)])));
+    }
+    let classes = (1..).zip(&context.replies.0);
+    let replies = classes.map(|(class, count)| (format!("{{status=\"{class}xx\"}}"), count.load(Ordering::Relaxed)));
+    text += &family("skep_http_replies_total", "Replies of the API", replies);
+    ([("content-type", "text/plain; version=0.0.4; charset=utf-8")], text)
+}
+
+fn family(name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let samples: String = samples.into_iter().map(|(labels, value)| format!("{name}{labels} {value}\n")).collect();
+    format!("# HELP {name} {help}.\n# TYPE {name} {kind}\n{samples}")
 }

@@ -2,7 +2,7 @@
 //!
 //! What is public here is what a client needs: the JSON bodies and the names of the headers.
 
-mod archive;
+pub(crate) mod archive;
 mod body;
 mod bytes;
 mod bzz;
@@ -54,7 +54,8 @@ pub use ledgers::types::*;
 pub use media::of_path as media_type;
 pub use names::*;
 use reply::ApiError;
-pub(crate) use server::Server;
+#[doc(hidden)]
+pub use server::Server;
 pub use types::{ErrorBody, Invite, Listed, NodeStatus, Outcome, PeerEntry, PeerList, Removed, UploadPage};
 
 type Routes = Router<Arc<Context>>;
@@ -63,6 +64,7 @@ pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
     let access = Arc::new(access);
     let routes = routes(&access).layer(from_fn_with_state(context.clone(), bzz::serve_site_hosts));
     guard::surround(routes.with_state(context.clone()), access)
+        .layer(from_fn_with_state(context.clone(), metrics::count))
 }
 
 fn routes(access: &Arc<Access>) -> Routes {

@@ -13,7 +13,7 @@ use skep_protocol::{ReadOptions, Strategy, UploadOptions};
 
 use super::names::*;
 use super::reply::ApiError;
-use crate::duration::parse_duration;
+use crate::parse_duration;
 
 const MAX_NAME_BYTES: usize = 1024;
 const MAX_CHUNK_TIMEOUT: Duration = Duration::from_secs(60 * 60);

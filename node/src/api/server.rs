@@ -33,13 +33,14 @@ const DEADLINES: Deadlines =
     Deadlines { headers: Duration::from_secs(30), write: Duration::from_secs(5 * 60), stop: Duration::from_secs(2) };
 
 /// The task that serves the API. It also stops when this is dropped.
-pub(crate) struct Server {
+pub struct Server {
     running: DropGuard,
     task: JoinHandle<()>,
 }
 
 impl Server {
-    pub(crate) fn start(listener: TcpListener, router: Router) -> Server {
+    /// Serves `router` within the API's bounds and deadlines.
+    pub fn start(listener: TcpListener, router: Router) -> Server {
         Server::with_deadlines(listener, router, DEADLINES)
     }
 
@@ -49,7 +50,7 @@ impl Server {
     }
 
     /// Lets requests in progress finish for a moment, then breaks them off.
-    pub(crate) async fn stop(self) {
+    pub async fn stop(self) {
         drop(self.running);
         if let Err(error) = self.task.await {
             tracing::error!(%error, "the API's server failed");

@@ -1,23 +1,20 @@
-//! A node's settings, and the file that can hold them.
+//! A node's settings, and the values that each may have.
 
-use std::fs::File;
-use std::io::{self, Read};
+mod file;
+
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
+pub use file::{ConfigError, read_text};
 use libp2p::Multiaddr;
-use serde::Deserialize;
 use skep_proto::limits;
 use skep_protocol::Prefix;
 use skep_protocol::datagram::Way;
 use skep_protocol::device::clean_name;
-use toml::{Spanned, Value};
 
-use crate::duration::parse_duration;
 use crate::{StartError, Ticket};
 
-const MAX_FILE_BYTES: u64 = 1 << 20;
 /// Mining a prefix takes two to this power hashes.
 const MAX_PREFIX_BITS: usize = 24;
 const MAX_GRACE: Duration = Duration::from_secs(366 * 24 * 60 * 60);
@@ -34,6 +31,8 @@ pub struct Config {
     pub listen: Vec<Multiaddr>,
     /// Whether to advertise this device, and look for others, on the local network.
     pub lan: bool,
+    /// Whether to store nothing for others. Such a node cannot found a network.
+    pub light: bool,
     /// The network to join, if the data directory has none yet.
     pub join: Option<Ticket>,
     /// How many nodes keep each chunk. Only a founder chooses it.
@@ -60,30 +59,31 @@ pub struct Config {
     pub allowed_origins: Vec<String>,
     /// What other devices call this one; `None` is the host name.
     pub device_name: Option<String>,
+    /// For the program that runs the node, which installs the logger.
+    pub log_format: LogFormat,
 }
 
-/// Why a configuration file was not read.
-#[derive(Debug, thiserror::Error)]
+/// How each line of the log is written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum ConfigError {
-    /// The file cannot be had as text.
-    #[error("cannot read the configuration file {file:?}: {cause}")]
-    Unreadable {
-        /// The file.
-        file: PathBuf,
-        /// Why not.
-        cause: io::Error,
-    },
-    /// Something in it is wrong.
-    #[error("{file:?}, line {line}: {cause}")]
-    Invalid {
-        /// The file.
-        file: PathBuf,
-        /// The line, counting from 1.
-        line: usize,
-        /// What is wrong there.
-        cause: String,
-    },
+pub enum LogFormat {
+    /// For people.
+    #[default]
+    Text,
+    /// As one JSON object.
+    Json,
+}
+
+impl std::str::FromStr for LogFormat {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<LogFormat, &'static str> {
+        match &*text.trim().to_ascii_lowercase() {
+            "text" => Ok(LogFormat::Text),
+            "json" => Ok(LogFormat::Json),
+            _ => Err("choose text or json"),
+        }
+    }
 }
 
 /// The platform's place for a user's application data, or `.skep` for a user without a home.
@@ -100,6 +100,7 @@ impl Default for Config {
             api: None,
             listen: Vec::new(),
             lan: false,
+            light: false,
             join: None,
             copies: None,
             capacity_bytes: None,
@@ -113,20 +114,12 @@ impl Default for Config {
             allowed_hosts: Vec::new(),
             allowed_origins: Vec::new(),
             device_name: None,
+            log_format: LogFormat::Text,
         }
     }
 }
 
 impl Config {
-    /// Reads a TOML file. Keys that it leaves out keep their defaults.
-    pub fn load(file: &Path) -> Result<Config, ConfigError> {
-        let text = read_text(file).map_err(|cause| ConfigError::Unreadable { file: file.to_owned(), cause })?;
-        parse(&text, file.parent().unwrap_or(Path::new(""))).map_err(|Fault { offset, cause }| {
-            let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-            ConfigError::Invalid { file: file.to_owned(), line, cause: cause.replace(char::is_control, " ") }
-        })
-    }
-
     /// Refuses values that cannot work, before anything is written.
     pub(crate) fn check(&self) -> Result<(), StartError> {
         let check = || {
@@ -181,134 +174,4 @@ fn check_origin(origin: &str) -> Result<String, String> {
     let fits = origin == "*" || host.is_some_and(|host| host != "*" && check_host(host).is_ok());
     fits.then(|| origin.to_owned())
         .ok_or_else(|| format!("{origin:?} is not an origin; write one like \"http://localhost:3000\""))
-}
-
-/// Reads a small file that a person wrote: UTF-8, or the UTF-16 with a byte-order mark that Windows tools write.
-pub fn read_text(file: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(file)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(io::Error::other("it is over 1 MiB, too large for a file of settings; check the file's name"));
-    }
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
-        (pairs, []) => char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok(),
-        _ => None,
-    };
-    let text = match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
-    };
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| io::Error::other("it is not UTF-8 text; save it as UTF-8"))
-}
-
-type Entry = Option<Spanned<Value>>;
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Entries {
-    data_dir: Entry,
-    api: Entry,
-    listen: Entry,
-    lan: Entry,
-    join: Entry,
-    copies: Entry,
-    capacity: Entry,
-    cache: Entry,
-    drive_cache: Entry,
-    transfer: Entry,
-    grace: Entry,
-    repair_rate: Entry,
-    scrub_rate: Entry,
-    allowed_hosts: Entry,
-    allowed_origins: Entry,
-    device_name: Entry,
-}
-
-// The parser's own rendering of an error quotes the line, which may hold a ticket.
-struct Fault {
-    offset: usize,
-    cause: String,
-}
-
-fn parse(source: &str, folder: &Path) -> Result<Config, Fault> {
-    let entries: Entries = toml::from_str(source).map_err(|error| Fault {
-        offset: error.span().map_or(0, |span| span.start),
-        cause: error.message().to_owned(),
-    })?;
-    let socket = |text: &str| text.parse().map_err(|_| format!("{text:?} is not an address like \"127.0.0.1:1633\""));
-    let multiaddr = |text: &str| {
-        let address = text.parse().ok().filter(|address: &Multiaddr| !address.is_empty());
-        address.ok_or_else(|| format!("{text:?} is not a multiaddr like \"/ip4/0.0.0.0/tcp/1634\""))
-    };
-    Ok(Config {
-        data_dir: read(entries.data_dir, |value| path(text(value)?, folder))?.unwrap_or_else(default_data_dir),
-        api: read(entries.api, |value| socket(text(value)?))?,
-        listen: read(entries.listen, |value| list(value, multiaddr))?.unwrap_or_default(),
-        lan: read(entries.lan, switch)?.unwrap_or_default(),
-        join: read(entries.join, |value| text(value)?.parse::<Ticket>().map_err(|error| error.to_string()))?,
-        copies: read(entries.copies, |value| check_copies(count(value)?))?,
-        capacity_bytes: read(entries.capacity, size)?,
-        cache_bytes: read(entries.cache, size)?,
-        drive_cache_bytes: read(entries.drive_cache, size)?,
-        transfer: read(entries.transfer, |value| Ok(text(value)?.parse::<Way>()?))?.unwrap_or_default(),
-        grace: read(entries.grace, |value| check_grace(duration(value)?))?,
-        repair_rate: read(entries.repair_rate, |value| check_repair_rate(rate(value)?))?,
-        scrub_rate: read(entries.scrub_rate, rate)?,
-        prefix: None,
-        allowed_hosts: read(entries.allowed_hosts, |value| list(value, check_host))?.unwrap_or_default(),
-        allowed_origins: read(entries.allowed_origins, |value| list(value, check_origin))?.unwrap_or_default(),
-        device_name: read(entries.device_name, |value| check_device_name(text(value)?))?,
-    })
-}
-
-fn read<T>(entry: Entry, convert: impl Fn(&Value) -> Result<T, String>) -> Result<Option<T>, Fault> {
-    entry.map(|entry| convert(entry.get_ref()).map_err(|cause| Fault { offset: entry.span().start, cause })).transpose()
-}
-
-fn text(value: &Value) -> Result<&str, String> {
-    value.as_str().map(str::trim).ok_or_else(|| format!("expected text in quotes, found {}", value.type_str()))
-}
-
-fn list<T>(value: &Value, convert: impl Fn(&str) -> Result<T, String>) -> Result<Vec<T>, String> {
-    let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-    items.iter().map(|item| convert(text(item)?)).collect()
-}
-
-fn switch(value: &Value) -> Result<bool, String> {
-    value.as_bool().ok_or_else(|| "expected true or false, without quotes".to_owned())
-}
-
-fn count(value: &Value) -> Result<usize, String> {
-    let count = value.as_integer().and_then(|number| number.try_into().ok());
-    count.ok_or_else(|| "expected a positive whole number, without quotes".to_owned())
-}
-
-fn size(value: &Value) -> Result<u64, String> {
-    let bytes = match value {
-        Value::Integer(bytes) => u64::try_from(*bytes).ok(),
-        Value::String(text) => text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64()),
-        _ => None,
-    };
-    bytes.ok_or_else(|| format!("{value} is not a size like \"20GB\" or \"1.5 GiB\""))
-}
-
-fn rate(value: &Value) -> Result<u64, String> {
-    value
-        .as_str()
-        .and_then(|text| text.trim().strip_suffix("/s"))
-        .map_or_else(|| size(value), |text| size(&text.into()))
-}
-
-fn duration(value: &Value) -> Result<Duration, String> {
-    let duration = text(value).ok().and_then(parse_duration);
-    duration.ok_or_else(|| format!("{value} is not a duration like \"90s\" or \"5m\""))
-}
-
-fn path(text: &str, folder: &Path) -> Result<PathBuf, String> {
-    match Path::new(text).strip_prefix("~") {
-        Ok(rest) => std::env::home_dir().map(|home| home.join(rest)).ok_or("there is no home directory for ~".into()),
-        Err(_) if text.is_empty() => Err("the data directory's name is empty".into()),
-        Err(_) => Ok(folder.join(text)),
-    }
 }

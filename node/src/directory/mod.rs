@@ -7,7 +7,7 @@ mod files;
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -46,6 +46,8 @@ impl DataDir {
         // Checked before locking, so that a refused directory is left as it was found.
         let marked = is_marked(path)?;
         let dir = DataDir { path: path.to_owned(), lock: lock(path)? };
+        // One that the user made is usually open to all. Some file systems have no modes, which is no reason to refuse.
+        let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
         dir.remove(Contact::FILE)?;
         if !marked {
             dir.replace(VERSION_FILE, format!("{VERSION}\n").as_bytes())?;

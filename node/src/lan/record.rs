@@ -105,7 +105,7 @@ mod tests {
     fn an_advert_reads_back_with_ipv6_first_and_no_false_address() {
         let ips = ["169.254.0.1", "2001:db8::1", "127.0.0.1", "::ffff:127.0.0.1", "::1", "0.0.0.0", "224.0.0.1"];
         let sighting = read(&heard(&ips)).unwrap();
-        assert_eq!((&sighting.name[..], sighting.key, &sighting.versions[..]), ("Zoë's.pc=1", key(1), &VERSIONS[..]));
+        assert_eq!((&sighting.name[..], sighting.key, &sighting.versions[..]), ("Zoë's.pc=1", key(1), VERSIONS));
         let expected = ["/ip6/2001:db8::1/tcp/6", "/ip4/169.254.0.1/tcp/4"];
         assert_eq!(sighting.underlays, expected.map(|text| text.parse::<Multiaddr>().unwrap().to_vec()));
         assert!(read(&heard(&ips[2..])).is_none());

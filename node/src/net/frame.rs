@@ -101,6 +101,14 @@ pub(super) fn broken_limit(frame: &Frame) -> Option<&'static str> {
     }
 }
 
+/// Reads a frame as a link does. What is accepted must survive being passed on.
+pub fn fuzz(bytes: &[u8]) {
+    let Some(frame) = decode(Bytes::copy_from_slice(bytes), MEMBER_VARINTS) else { return };
+    if checked_length(&frame).is_ok() {
+        assert_eq!(Frame::decode(&encode(&frame)[PREFIX_BYTES..]).ok(), Some(frame));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

@@ -7,7 +7,7 @@
 pub(crate) mod address;
 mod dial;
 mod driver;
-mod frame;
+pub(crate) mod frame;
 mod link;
 mod listen;
 mod negotiate;
@@ -22,6 +22,7 @@ mod udp;
 mod zone;
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -39,7 +40,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 pub use typed::parse_address;
 
-use self::address::Endpoint;
+use self::address::{Carrier, Endpoint};
 use self::dial::Reach;
 use self::stack::Stack;
 use self::strangers::Strangers;
@@ -139,6 +140,20 @@ impl Libp2p {
     /// The addresses as bound: with real ports, but with unspecified IPs kept, so that they can be bound again.
     pub fn listen_addresses(&self) -> Vec<Multiaddr> {
         self.bound.iter().map(Endpoint::multiaddr).collect()
+    }
+
+    /// Where a device on the same link can reach this one. It must put in the name of its own interface.
+    pub(crate) fn link_local_addresses(&self) -> Vec<String> {
+        let everywhere = self.bound.iter().filter(|at| at.carrier == Carrier::Tcp && at.socket.ip().is_unspecified());
+        let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+        let on_link = everywhere.flat_map(|at| {
+            let own = interfaces.iter().filter(|it| it.is_link_local() && it.ip().is_ipv4() == at.socket.is_ipv4());
+            own.map(|interface| match interface.ip() {
+                IpAddr::V4(ip) => format!("{ip}:{}", at.socket.port()),
+                IpAddr::V6(ip) => format!("[{ip}%INTERFACE]:{}", at.socket.port()),
+            })
+        });
+        on_link.take(address::MOST_ADDRESSES).collect()
     }
 
     pub(crate) fn datagrams(&self) -> Arc<dyn Datagrams> {

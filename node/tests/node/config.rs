@@ -42,7 +42,13 @@ fn a_file_reads_the_same_however_it_was_saved() {
 fn a_mistake_is_named_with_its_line() {
     for (line, message) in [
         ("lan = \"yes\"", "expected true or false"),
-        ("capacty = \"1GB\"", "unknown field `capacty`"),
+        ("capacty = \"1GB\"", "unknown key `capacty`; did you mean `capacity`?"),
+        ("Drive-Cache = 1", "did you mean `drive_cache`?"),
+        ("allow_host = \"a\"", "did you mean `allowed_hosts`?"),
+        ("ticket = \"a\"", "did you mean `join`?"),
+        ("zzz = 1", "the keys are data_dir, api"),
+        ("[node]", "unknown table `node`"),
+        ("transfer = \"udp\"", "choose auto, stream or coded"),
         ("capacity = \"1,5GB\"", "is not a size"),
         ("capacity = -1", "is not a size"),
         ("grace = 5", "is not a duration"),

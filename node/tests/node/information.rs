@@ -30,6 +30,8 @@ async fn node_information_has_the_networks_real_figures() {
         let metrics = String::from_utf8(node.download("/metrics").await).unwrap();
         assert!(metrics.contains(&format!("# TYPE skep_connected_peers gauge\nskep_connected_peers {others}\n")));
         assert!(metrics.contains("\nskep_store_chunks 1\n"), "{metrics}");
+        assert!(metrics.contains("\nskep_queued_repairs 0\n") && metrics.contains("{status=\"5xx\"} 0\n"), "{metrics}");
+        assert!(!metrics.contains("skep_http_replies_total{status=\"2xx\"} 0\n"), "{metrics}");
     })
     .await;
 }

@@ -98,6 +98,25 @@ impl Client {
         self.call(Method::POST, "/skep/stop").await.map(drop)
     }
 
+    /// Sends a request as it is given, with the token, and returns whatever comes back.
+    pub(crate) async fn forward(
+        &self,
+        method: Method,
+        path: &str,
+        headers: http::HeaderMap,
+        body: Option<reqwest::Body>,
+    ) -> Result<Response, ClientError> {
+        let request = self.request(method, path).headers(headers);
+        let request = match body {
+            Some(body) => request.body(body),
+            None => request,
+        };
+        tokio::select! {
+            sent = request.send() => sent.map_err(|error| ClientError::from_http(&self.api, &error)),
+            error = self.death() => Err(error),
+        }
+    }
+
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.http.request(method, format!("{}{path}", self.api));
         match &self.token {

@@ -18,6 +18,7 @@ use crate::client::Client;
 
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const LOG_TAIL_BYTES: u64 = 4096;
+const INHERITED: [&str; 3] = ["SKEP_LOG", "SKEP_LOG_FORMAT", "SKEP_KERNEL"];
 
 /// One node to start.
 pub(super) struct Seat {
@@ -104,12 +105,13 @@ impl<'a> Launch<'a> {
         for (flag, number) in numbers {
             command.args(number.iter().flat_map(|number| [flag.to_owned(), number.to_string()]));
         }
-        command.env_remove("SKEP_LAN");
+        // The user's own node may have its settings in the environment.
+        let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        for name in names.filter(|name| name.starts_with("SKEP_") && !INHERITED.contains(&name.as_str())) {
+            command.env_remove(name);
+        }
         // Every user of the machine can read a process's arguments, but not its environment.
-        match ticket {
-            Some(ticket) => command.env("SKEP_TICKET", ticket),
-            None => command.env_remove("SKEP_TICKET"),
-        };
+        command.envs(ticket.map(|ticket| ("SKEP_TICKET", ticket)));
         match &self.testnet.tether {
             Some((reader, _)) => command.arg("--exit-with-stdin").stdin(reader.try_clone()?),
             None => command.stdin(Stdio::null()),

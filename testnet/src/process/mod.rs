@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use futures::future::join_all;
-use futures::{StreamExt, TryFutureExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use skep_coding::Overlay;
 use skep_node::{Contact, Ticket};
@@ -240,14 +240,16 @@ impl Testnet {
             state.settings.copies = Some(hosts[0].status().await?.peer.copies);
         }
         if let joiners @ [_, ..] = &seats[records.len()..] {
-            let invites = hosts.iter().map(|host| Box::pin(host.invite())).take(PARALLEL_STARTS);
+            let invites: Vec<_> = hosts.iter().map(|host| Box::pin(host.invite())).take(PARALLEL_STARTS).collect();
             let ticket = match ticket {
                 Some(ticket) => ticket.to_string(),
                 None => futures::future::select_ok(invites).await?.0.ticket,
             };
-            let starts =
-                stream::iter(joiners).map(|seat| launch.start(seat, Some(&ticket)).map_ok(|it| (seat.index, it)));
-            let mut joined: Vec<_> = starts.buffer_unordered(PARALLEL_STARTS).try_collect().await?;
+            let starts: Vec<_> = joiners
+                .iter()
+                .map(|seat| async { Ok::<_, TestnetError>((seat.index, launch.start(seat, Some(&ticket)).await?)) })
+                .collect();
+            let mut joined: Vec<_> = stream::iter(starts).buffer_unordered(PARALLEL_STARTS).try_collect().await?;
             joined.sort_by_key(|(index, _)| *index);
             records.extend(joined.into_iter().map(|(_, record)| record));
         }

@@ -193,7 +193,7 @@ impl<'de> Deserialize<'de> for Time {
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let parse = |value: &toml::Value| {
-            let written = || value.as_str()?.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+            let written = || skep_node::parse_size(value.as_str()?);
             let bytes = value.as_integer().and_then(|bytes| bytes.try_into().ok()).or_else(written)?;
             (1..=LARGEST_SIZE).contains(&bytes).then_some(bytes)
         };

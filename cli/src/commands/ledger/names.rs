@@ -6,9 +6,8 @@ const HASH_DIGITS: usize = 64;
 
 /// Only a hash loses its `0x`, or the height `0x10` would be read as ten.
 pub fn parse<T: FromStr>(text: &str) -> Result<T, T::Err> {
-    let text = text.trim_matches(|character: char| character.is_whitespace() || character == '\u{feff}');
-    let bare = text.strip_prefix("0x").or(text.strip_prefix("0X"));
-    bare.filter(|digits| digits.len() == HASH_DIGITS).unwrap_or(text).parse()
+    let bare = skep_node::unpasted(text);
+    if bare.len() == HASH_DIGITS { &bare } else { text.trim().trim_start_matches('\u{feff}') }.parse()
 }
 
 #[cfg(test)]

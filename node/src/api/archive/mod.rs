@@ -1,5 +1,6 @@
 //! Reads the files of a collection from a request's body, one after another, in constant memory.
 
+pub(crate) mod fuzz;
 mod input;
 mod multipart;
 mod tar;

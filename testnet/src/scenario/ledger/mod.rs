@@ -26,7 +26,7 @@ const MOST_STORED_BYTES: u64 = 1 << 30;
 enum Storage {
     Coded,
     Replicated,
-    LowStorage,
+    Fragments,
     Full,
 }
 
@@ -35,7 +35,7 @@ impl Storage {
         match self {
             Storage::Coded => "coded",
             Storage::Replicated => "replicated (model)",
-            Storage::LowStorage => "low-storage",
+            Storage::Fragments => "low-storage",
             Storage::Full => "full",
         }
     }
@@ -117,7 +117,7 @@ impl Experiment {
 
     fn load_points(&self) -> [(Storage, usize); 2] {
         let nodes = self.load.nodes.0;
-        [(Storage::LowStorage, nodes), (Storage::Full, nodes * self.storage.keep as usize / self.shape.k())]
+        [(Storage::Fragments, nodes), (Storage::Full, nodes * self.storage.keep as usize / self.shape.k())]
     }
 
     fn points(&self) -> impl Iterator<Item = (Storage, usize)> {
@@ -129,7 +129,7 @@ impl Experiment {
         let scheme = match storage {
             Storage::Coded => Scheme::Coded,
             Storage::Replicated => Scheme::Replicated,
-            Storage::LowStorage | Storage::Full => return None,
+            Storage::Fragments | Storage::Full => return None,
         };
         Some(1.0 - self.storage.risk(scheme, nodes as u64).ok()?.failure)
     }
