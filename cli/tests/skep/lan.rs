@@ -121,7 +121,9 @@ fn a_link_local_address_pairs_without_discovery() {
     let Some(hosts) = Hosts::new(2) else { return };
     let (first, _second) = (hosts.start(0, "--device-name dev0"), hosts.start(1, "--device-name dev1"));
     let addresses = [0, 1].map(|host| hosts.link_local(host));
-    pair(&hosts, &format!("[{}%{INTERFACE}]:1634", addresses[1]));
+    let shown = format!("[{}%INTERFACE]:1634", addresses[1]);
+    assert!(hosts.json(1, "device list")["addresses"].as_array().unwrap().contains(&shown.clone().into()));
+    pair(&hosts, &shown.replace("INTERFACE", INTERFACE));
     stop(first);
     wait_for_link(&hosts, false, &[1]);
     let _first = hosts.start(0, "--device-name dev0");

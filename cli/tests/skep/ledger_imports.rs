@@ -1,6 +1,5 @@
 //! Ledgers of Bitcoin blocks.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
@@ -87,9 +86,7 @@ fn real_blocks() -> Option<PathBuf> {
     if folder.is_dir() {
         return folder.canonicalize().ok();
     }
-    let reason = format!("{} is missing; set SKEP_SHARED", folder.display());
-    assert!(env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
-    writeln!(std::io::stderr(), "SKIPPED a ledger of real Bitcoin blocks: {reason}").unwrap();
+    crate::support::skip(&format!("{} is missing; set SKEP_SHARED", folder.display()));
     None
 }
 

@@ -13,10 +13,14 @@ mod healing;
 mod lan;
 mod ledger_imports;
 mod ledgers;
+mod limits;
 mod losses;
+mod machines;
 #[cfg(target_os = "linux")]
 mod mount;
 mod netns;
+mod operation;
+mod releases;
 mod scenarios;
 mod stub;
 mod support;

@@ -22,9 +22,7 @@ impl Bench {
         if has_device && ["fusermount3", "rsync", "git"].iter().all(runs) {
             return Some(Bench(Sandbox::new()));
         }
-        let reason = "it needs /dev/fuse, fusermount3, rsync and git";
-        assert!(std::env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
-        writeln!(std::io::stderr(), "SKIPPED a test of the mount: {reason}").unwrap();
+        crate::support::skip("it needs /dev/fuse, fusermount3, rsync and git");
         None
     }
 

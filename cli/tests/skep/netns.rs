@@ -3,7 +3,7 @@
 //! A namespace has no name: it lives as long as a process that waits on a pipe from the test. So nothing is left, even
 //! if the test is killed. Only the network is private, and files and mounts stay visible.
 
-use std::io::{Read, Write};
+use std::io::Read;
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
@@ -50,12 +50,10 @@ impl Hosts {
     /// `None`, after saying so, where namespaces cannot be made.
     pub fn new(count: usize) -> Option<Hosts> {
         let runs = |tool: &str| Command::new(tool).arg("-V").output().map_err(|_| format!("`{tool}` is not installed"));
-        let switch = match runs("ip").and(runs("nsenter")).and_then(|_| Namespace::new()) {
+        let switch = match runs("ip").and(runs("nsenter")).and(runs("nft")).and_then(|_| Namespace::new()) {
             Ok(switch) => switch,
             Err(reason) => {
-                assert!(std::env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
-                // Past the harness's capture.
-                writeln!(std::io::stderr(), "SKIPPED {}: {reason}", std::thread::current().name().unwrap()).unwrap();
+                crate::support::skip(&reason);
                 return None;
             }
         };

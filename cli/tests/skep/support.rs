@@ -227,6 +227,14 @@ pub fn processes_in(dir: &Path) -> usize {
     String::from_utf8_lossy(&listing.stdout).lines().filter(|line| line.contains(dir.to_str().unwrap())).count()
 }
 
+/// Says that the present test cannot run, or fails it where every test must.
+pub fn skip(reason: &str) {
+    assert!(std::env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
+    // Past the harness's capture.
+    let line = format!("SKIPPED {}: {reason}\n", std::thread::current().name().unwrap());
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(120);
     while !condition() {
