@@ -1,4 +1,9 @@
 import js from '@eslint/js'
 import globals from 'globals'
 
-export default [js.configs.recommended, { languageOptions: { globals: globals.node } }]
+// It runs from the top of the repository, to reach the dashboard's page too.
+export default [
+  js.configs.recommended,
+  { files: ['clients/js/**'], languageOptions: { globals: globals.node } },
+  { files: ['testnet/src/dashboard/**', 'clients/js/test/browser/**'], languageOptions: { globals: globals.browser } },
+]

@@ -2,6 +2,28 @@
 //!
 //! Bytes go in and bytes come out. Nothing here does I/O, reads a clock or draws randomness of its own.
 //! A [`Splitter`] turns a file into [`Chunk`]s, and [`Node`] reads the tree back, one chunk at a time.
+//! [`manifest`] names many files under one reference, and [`linear`] is the random linear code of ledgers and the drive.
+//!
+//! ```
+//! use skep_coding::{Level, Node, Splitter};
+//!
+//! let file: Vec<u8> = (0..10_000u32).flat_map(u32::to_le_bytes).collect();
+//! let mut splitter = Splitter::new(Level::Medium, None);
+//! let mut chunks = splitter.write(&file)?.chunks;
+//! let finished = splitter.finish()?;
+//! chunks.extend(finished.pieces.chunks);
+//!
+//! // Lose the first leaf, and make it again from the others and the parities.
+//! let Node::Parent(root) = Node::parse(&finished.root, None)? else { panic!("the file has ten leaves") };
+//! let find = |address| chunks.iter().find(|chunk| chunk.address() == address).cloned();
+//! let mut group: Vec<_> = root.addresses().iter().copied().map(find).collect();
+//! group[0] = None;
+//! let recovered = root.recover(&group, &[0])?;
+//! assert!(matches!(root.open_child(0, &recovered[0])?, Node::Leaf(bytes) if bytes == file[..4096]));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! `examples/recover.rs` does so for a whole file.
 
 mod address;
 mod chunk;

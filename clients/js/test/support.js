@@ -12,6 +12,11 @@ import { Bee } from '@ethersphere/bee-js'
 
 const SKEP = process.env.SKEP_BIN ?? fileURLToPath(new URL('../../../target/debug/skep', import.meta.url))
 
+/** What a command prints. */
+async function skep(...args) {
+  return (await promisify(execFile)(SKEP, args)).stdout.trim()
+}
+
 /** Starts a testnet with these options of `skep testnet up`. `bees` has a client for each node. */
 export async function startTestnet(...options) {
   const dir = await mkdtemp(join(tmpdir(), 'skep-bee-js-'))
@@ -34,8 +39,11 @@ export async function startTestnet(...options) {
     const [listing] = await Promise.race([listed, ended.then(() => [])])
     if (!listing) throw new Error(`${SKEP} did not start a testnet`)
     return {
+      dir,
+      skep,
+      skepOn: (index, ...args) => skep('--data-dir', join(dir, `node-${index}`), ...args),
       bees: JSON.parse(listing).nodes.map(node => new Bee(node.api)),
-      kill: (...indices) => promisify(execFile)(SKEP, ['testnet', 'kill', '--dir', dir, ...indices.map(String)]),
+      kill: (...indices) => skep('testnet', 'kill', '--dir', dir, ...indices.map(String)),
       down,
     }
   } catch (error) {
