@@ -10,9 +10,12 @@ pub fn value(name: &str) -> Option<String> {
     std::env::var_os(name).map(|value| value.to_string_lossy().into_owned()).filter(|value| !value.trim().is_empty())
 }
 
-/// Makes the same true of the variables that `command` reads.
+/// Makes the same true of those that `command` reads, but for directories: a script with an empty one must not be sent to
+/// the user's own node.
 pub fn without_empty(command: Command) -> Command {
-    let is_empty = |name: &std::ffi::OsStr| std::env::var(name).is_ok_and(|value| value.trim().is_empty());
+    let is_empty = |name: &std::ffi::OsStr| {
+        !name.as_encoded_bytes().ends_with(b"_DIR") && std::env::var(name).is_ok_and(|value| value.trim().is_empty())
+    };
     let command = command.mut_args(|arg| if arg.get_env().is_some_and(is_empty) { arg.env(None) } else { arg });
     command.mut_subcommands(without_empty)
 }

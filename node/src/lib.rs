@@ -16,6 +16,7 @@ pub mod net;
 mod node;
 mod ports;
 mod random;
+mod role;
 pub mod store;
 mod ticket;
 mod written;

@@ -73,10 +73,6 @@ impl Membership {
             }
             (Some(saved), _) => (Entry::Resume, saved),
             (None, Some(invited)) => (Entry::Join, invited.clone()),
-            (None, None) if config.light => {
-                let advice = "a light node stores nothing, so it cannot found a network; add --join TICKET";
-                return Err(StartError::Setting(advice.into()));
-            }
             (None, None) => {
                 // 53 bits, which every JSON reader keeps exact.
                 let id = u64::from_le_bytes(random::bytes()?) >> 11;

@@ -23,6 +23,7 @@ use crate::membership::{Entry, Membership};
 use crate::mount::Mounter;
 use crate::net::Libp2p;
 use crate::ports::Ports;
+use crate::role::Role;
 use crate::store::{DiskFiles, DiskNotebook, DiskStore};
 use crate::{Config, Contact, StartError, Ticket, random};
 
@@ -62,6 +63,7 @@ impl Node {
         let path = config.data_dir.clone();
         let dir = blocking(move || DataDir::open(&path)).await?;
         let membership = Membership::decide(&dir, &config)?;
+        let role = Role::decide(&dir, &config, &membership)?;
         let ports: Ports = dir.load()?.unwrap_or_default();
         // Everything that can fail here does so before the network counts this node as a member.
         let (listener, api) = ports.bind_api(config.api).await?;
@@ -82,7 +84,8 @@ impl Node {
         let serving = async {
             let listeners = config.lan.then(|| Listeners::among(&transport.listen_addresses())).transpose()?;
             parts.dir.save(&Ports::bound(api, &transport))?;
-            let (peer, ledgers, notebook, files) = parts.start_peer(&config, &membership).await?;
+            parts.dir.save(&role)?;
+            let (peer, ledgers, notebook, files) = parts.start_peer(&config, &membership, role == Role::Light).await?;
             let devices = parts.start_devices(&peer, &config).await?;
             let (drive, mounter) = parts.start_drive(&devices, files, notebook.clone(), &config).await?;
             parts.enter(&peer, &membership).await?;
@@ -138,6 +141,14 @@ impl Node {
         }
         server.stop().await;
         tending.shutdown().await;
+        // With the server gone, no hand-over is still under way.
+        let status = context.peer.status();
+        if status.leaving.is_some()
+            && !status.light
+            && let Err(error) = parts.dir.save(&Role::Left)
+        {
+            tracing::warn!("{error}");
+        }
         stop_in_time("API", context.close()).await;
         drop(context);
         parts.stop().await;
@@ -149,6 +160,7 @@ impl Parts {
         &mut self,
         config: &Config,
         membership: &Membership,
+        is_light: bool,
     ) -> Result<(Peer, Ledgers, Arc<DiskNotebook>, Arc<DiskFiles>), StartError> {
         let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
         let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
@@ -166,11 +178,11 @@ impl Parts {
 
         let transport: Arc<dyn Transport> = self.transport.clone();
         // A light node holds no share, so it needs no seat.
-        let prefix = config.prefix.or(config.light.then_some(Prefix::ALL));
+        let prefix = config.prefix.or(is_light.then_some(Prefix::ALL));
         let identity = membership.identity(&self.dir, prefix, &*transport).await?;
         let mut settings = Settings::default();
         settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
-        settings.light = config.light;
+        settings.light = is_light;
         settings.grace = config.grace.unwrap_or(settings.grace);
         settings.repair_rate = config.repair_rate.unwrap_or(settings.repair_rate);
         settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use skep_coding::Overlay;
+use skep_coding::PublicKey;
 
-/// The transport's bounds on requests and links keep those that weigh no more than this from filling the budget.
+/// Handshakes must get through a flood of strangers, whose small requests the transport bounds at half of the budget.
 const SMALL_BYTES: usize = 8 << 10;
 
-/// A member, or `None` for all other askers together, since keys cost nothing to make.
-type Asker = Option<Overlay>;
+/// A member, a guest or a paired device; or `None` for all strangers together, since keys cost nothing to make.
+type Asker = Option<PublicKey>;
 
 struct Books {
     free: usize,
@@ -36,7 +36,8 @@ impl Budget {
     pub fn take(&self, asker: Asker, bytes: usize) -> Option<Grant> {
         let mut books = self.0.lock();
         let (left, own) = (books.free.checked_sub(bytes)?, books.taken.get(&asker).copied().unwrap_or(0));
-        if own > 0 && bytes > SMALL_BYTES && own + bytes > left {
+        let is_exempt = own == 0 || (asker.is_none() && bytes <= SMALL_BYTES);
+        if !is_exempt && own + bytes > left {
             return None;
         }
         books.free = left;
@@ -62,7 +63,8 @@ mod tests {
     fn each_flood_takes_half_of_what_is_left() {
         let budget = Budget::new(64 << 20);
         let flood = |asker| std::iter::from_fn(|| budget.take(asker, 1 << 20)).collect::<Vec<_>>();
-        let floods = [None, Some([1; 32].into()), Some([2; 32].into())].map(flood);
+        let key = |byte| Some(skep_coding::SecretKey::from_bytes(&[byte; 32]).unwrap().public());
+        let floods = [None, key(1), key(2)].map(flood);
         assert_eq!(floods.each_ref().map(Vec::len), [32, 16, 8]);
         assert!(budget.take(None, SMALL_BYTES).is_some());
         drop(floods);

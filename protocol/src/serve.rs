@@ -22,8 +22,8 @@ pub(crate) async fn run(cx: Cx) {
     let budget = Budget::new(BUDGET_BYTES);
     while let Some(Incoming { link, request, responder }) = cx.world.transport.accept().await {
         // The transport bounds the requests of each link, and so the number of these tasks.
-        let asker = cx.membership.read(|table| table.line_of(link.id())).map(|line| line.overlay);
-        let grant = budget.take(asker, weight(&request));
+        let is_known = cx.membership.read(|table| table.line_of(link.id()).is_some()) || device::is_paired(&cx, &link);
+        let grant = budget.take(is_known.then(|| link.remote_key()), weight(&request));
         let task_cx = cx.clone();
         cx.spawn(async move {
             let work = async {
@@ -47,6 +47,7 @@ fn weight(request: &Request) -> usize {
         Some(request::Body::Get(get)) if get.hops_left > 0 => get.addresses.len().min(limits::BATCH_CHUNKS),
         Some(request::Body::List(_)) => limits::BATCH_TAGS * Lease::BYTES / MAX_CHUNK_BYTES,
         Some(request::Body::Ledger(_)) => limits::BATCH_CHUNKS / 4,
+        Some(request::Body::Drive(ask)) => drive::answer_bytes(ask) / MAX_CHUNK_BYTES,
         _ => 0,
     };
     OVERHEAD_BYTES + request.encoded_len() + reply_chunks * MAX_CHUNK_BYTES

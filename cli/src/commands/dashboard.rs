@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -32,6 +32,9 @@ pub struct Args {
     /// Serve until Ctrl-C, and not in the background until the node or testnet stops
     #[arg(long)]
     foreground: bool,
+    /// Serve only if no other dashboard does
+    #[arg(long, hide = true)]
+    sole: bool,
 }
 
 pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Result<()> {
@@ -39,7 +42,12 @@ pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Resu
     let (subject, home) = choose(&args, global, &program).await?;
     let link = match home {
         Some(home) if !args.foreground => interrupt.or(detach(&program, &subject, &home, args.port)).await?,
-        home => return serve(subject, home.as_deref(), args.port, global.json, interrupt).await,
+        home => {
+            return match home.as_deref().map(claim).transpose()?.flatten() {
+                None if args.sole => Ok(()),
+                file => serve(subject, file, args.port, global.json, interrupt).await,
+            };
+        }
     };
     print(&link, global.json)
 }
@@ -81,8 +89,13 @@ fn claim(home: &Path) -> Result<Option<File>> {
     }
 }
 
-async fn serve(subject: Subject, home: Option<&Path>, port: u16, json: bool, interrupt: &mut Interrupt) -> Result<()> {
-    let mut file = home.map(claim).transpose()?.flatten();
+async fn serve(
+    subject: Subject,
+    mut file: Option<File>,
+    port: u16,
+    json: bool,
+    interrupt: &mut Interrupt,
+) -> Result<()> {
     let dashboard = Dashboard::start(subject, port).await;
     let dashboard = dashboard.with_context(|| format!("cannot serve on port {port}; choose another with --port"))?;
     if let Some(file) = &mut file {
@@ -100,7 +113,7 @@ async fn detach(program: &Path, subject: &Subject, home: &Path, port: u16) -> Re
     let mut child = None;
     if claim(home)?.is_some() {
         let mut command = Command::new(program);
-        command.args(["dashboard", "--foreground", "--port", &port.to_string()]);
+        command.args(["dashboard", "--foreground", "--sole", "--port", &port.to_string()]);
         command.arg(if matches!(subject, Subject::Testnet(_)) { "--dir" } else { "--data-dir" }).arg(home);
         // In a group of its own, it does not get the terminal's Ctrl-C or hangup.
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).process_group(0).current_dir("/");
@@ -111,14 +124,19 @@ async fn detach(program: &Path, subject: &Subject, home: &Path, port: u16) -> Re
             if let Some(link) = skep_node::read_text(&home.join(LINK_FILE))?.strip_suffix('\n') {
                 return Ok(link.to_owned());
             }
-            if let Some(mut ended) = child.take_if(|child| child.try_wait().is_ok_and(|status| status.is_some())) {
+            if let Some(mut ended) =
+                child.take_if(|child| child.try_wait().is_ok_and(|status| status.is_some_and(|it| !it.success())))
+            {
                 let words = ended.stderr.take().map(std::io::read_to_string).transpose()?.unwrap_or_default();
                 bail!("the dashboard did not start: {}", words.trim().trim_start_matches("error: "));
             }
             sleep(Duration::from_millis(10)).await;
         }
     };
-    let link: String = timeout(START_DEADLINE, saved).await.context("the dashboard did not start in time")??;
+    let saved = timeout(START_DEADLINE, saved).await;
+    let link: String = saved
+        .inspect_err(|_| drop(child.as_mut().map(Child::kill)))
+        .context("the dashboard did not start in time")??;
     if port != 0 && !link.contains(&format!(":{port}/")) {
         bail!("a dashboard is running on another port already; leave out --port, or add --foreground for a second one");
     }

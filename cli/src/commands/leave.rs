@@ -45,7 +45,7 @@ pub async fn run(global: &Global) -> Result<()> {
 
 async fn warnings(client: &Client) -> Result<Vec<String>> {
     let (peer, uploads) = (client.status().await?.peer, client.uploads().await?.len());
-    let (others, mut warnings) = (peer.known_members.saturating_sub(1), Vec::new());
+    let (others, mut warnings) = (peer.known_members.saturating_sub(usize::from(!peer.light)), Vec::new());
     if uploads > 0 && others > 0 {
         warnings.push(format!(
             "this node has {} of its own, which no other node can remove. To `skep rm` any later, keep its data \
@@ -53,7 +53,7 @@ async fn warnings(client: &Client) -> Result<Vec<String>> {
             count(uploads as u64, "upload", "uploads"),
         ));
     }
-    if (1..peer.copies).contains(&others) {
+    if !peer.light && (1..peer.copies).contains(&others) {
         warnings.push(format!(
             "only {} will remain, too few for {} copies of each chunk. Add a node with `skep invite`.",
             count(others as u64, "member", "members"),

@@ -30,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "BOOL", env = "SKEP_LAN", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     lan: Option<bool>,
-    /// Store nothing for others, and need no inbound connection
+    /// Store nothing for others, and need no inbound connection [default: as last time]
     #[arg(long, value_name = "BOOL", env = "SKEP_LIGHT", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     light: Option<bool>,
@@ -133,7 +133,7 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
         config.join = Some(ticket.parse::<Ticket>()?);
     }
     config.lan = args.lan.unwrap_or(config.lan);
-    config.light = args.light.unwrap_or(config.light);
+    config.light = args.light.or(config.light);
     config.log_format = args.log_format.unwrap_or(config.log_format);
     config.copies = args.copies.or(config.copies);
     config.capacity_bytes = args.capacity.or(config.capacity_bytes);

@@ -10,6 +10,9 @@ use crate::support::{LOOPBACK, Process, Sandbox, assert_mentions, text, wait_unt
 
 fn start(sandbox: &Sandbox, arguments: &str, variables: &[(&str, &str)]) -> Process {
     let mut command = sandbox.command(format!("start --json --exit-with-stdin {arguments}").trim_end());
+    if variables.iter().any(|(name, _)| *name == "SKEP_CONFIG") {
+        command.env_remove("SKEP_DATA_DIR");
+    }
     let log = std::fs::File::create(sandbox.path("log")).unwrap();
     let mut node = Process(command.envs(variables.to_vec()).stdin(Stdio::piped()).stderr(log).spawn().unwrap());
     node.json_line();
@@ -22,13 +25,14 @@ fn flags_override_variables_which_override_the_file() {
     let file = "api = '127.0.0.1:0'\nlisten = '/ip4/127.0.0.1/tcp/0'\ncapacity = '1GB'\ndata_dir = 'kept'";
     std::fs::write(sandbox.path("skep.toml"), file).unwrap();
     for (arguments, variable, gigabytes) in [("", "", 1), ("", "2 GB", 2), ("--capacity 3GB", "2 GB", 3)] {
-        let variables = [("SKEP_CONFIG", "skep.toml"), ("SKEP_DATA_DIR", ""), ("SKEP_TICKET", "")];
+        let variables = [("SKEP_CONFIG", "skep.toml"), ("SKEP_TICKET", "")];
         let _node = start(&sandbox, arguments, &[&variables[..], &[("SKEP_CAPACITY", variable)]].concat());
-        let status = sandbox.command("status --json").envs(variables).output().unwrap();
+        let status = sandbox.command("status --json").env_remove("SKEP_DATA_DIR").envs(variables).output().unwrap();
         let status: Value = serde_json::from_slice(&status.stdout).unwrap();
         assert_eq!(status["store"]["capacity_bytes"], gigabytes * 1_000_000_000u64);
     }
     assert_eq!(sandbox.list(""), ["kept", "log", "skep.toml"]);
+    assert_eq!(sandbox.command("stop").env("SKEP_DATA_DIR", "").output().unwrap().status.code(), Some(2));
 }
 
 #[test]
@@ -93,6 +97,24 @@ fn references_and_tickets_survive_being_pasted() {
     let _joiner =
         start(&sandbox, &format!("{LOOPBACK} --data-dir other"), &[("SKEP_TICKET", &pasted(sandbox.line("invite")))]);
     assert_eq!(sandbox.json("status")["known_members"], 2);
+}
+
+#[test]
+fn a_member_turns_light_only_after_leaving_and_then_stays_so() {
+    let sandbox = Sandbox::new();
+    let _founder = sandbox.start(&format!("{LOOPBACK} --data-dir founder"));
+    drop(sandbox.start(&format!("{LOOPBACK} --join {}", sandbox.line("invite --data-dir founder"))));
+    assert_mentions(&sandbox.error(&format!("start {LOOPBACK} --light")), &["`skep leave` first"]);
+    let (mut member, _) = sandbox.start(LOOPBACK);
+    std::thread::scope(|scope| {
+        scope.spawn(|| member.wait());
+        sandbox.run("leave");
+    });
+    for (option, is_light) in [(" --light", true), ("", true), (" --light=false", false)] {
+        let _node = sandbox.start(&format!("{LOOPBACK}{option}"));
+        assert_eq!(sandbox.json("status")["light"], is_light);
+        assert_eq!(sandbox.json("status --data-dir founder")["known_members"], if is_light { 1 } else { 2 });
+    }
 }
 
 #[test]

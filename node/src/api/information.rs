@@ -14,11 +14,13 @@ use skep_protocol::world::Transport;
 
 use super::{Context, Routes, control, reply};
 
-/// Every Skep node stores and forwards.
-const MODE: &str = "full";
 const LAST_BIN: u8 = 31;
 /// Bee's proximity of a node with itself.
 const OWN_PROXIMITY: u16 = 256;
+
+fn mode(context: &Context) -> &'static str {
+    if context.peer.status().light { "light" } else { "full" }
+}
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -30,10 +32,9 @@ pub(super) fn routes() -> Routes {
 }
 
 pub(super) fn unversioned_routes() -> Routes {
-    let node = json!({ "beeMode": MODE, "chequebookEnabled": false, "swapEnabled": false });
     Routes::new()
         .route("/", get(async || "Skep, with the API of Ethereum Swarm Bee\n"))
-        .route("/node", get(async move || reply::json(StatusCode::OK, node)))
+        .route("/node", get(node))
         .route("/addresses", get(addresses))
 }
 
@@ -82,10 +83,14 @@ async fn topology(State(context): State<Arc<Context>>) -> Response {
     reply::json(StatusCode::OK, topology)
 }
 
+async fn node(State(context): State<Arc<Context>>) -> Response {
+    reply::json(StatusCode::OK, json!({ "beeMode": mode(&context), "chequebookEnabled": false, "swapEnabled": false }))
+}
+
 /// A status with nothing in it but what a node knows of any peer.
 fn snapshot(overlay: Overlay, proximity: u16) -> Value {
     json!({
-        "overlay": overlay, "proximity": proximity, "beeMode": MODE, "isReachable": true, "isWarmingUp": false,
+        "overlay": overlay, "proximity": proximity, "beeMode": "full", "isReachable": true, "isWarmingUp": false,
         "reserveSize": 0, "reserveSizeWithinRadius": 0, "pullsyncRate": 0, "storageRadius": 0, "connectedPeers": 0,
         "neighborhoodSize": 0, "batchCommitment": 0, "lastSyncedBlock": 0, "committedDepth": 0,
     })
@@ -94,6 +99,7 @@ fn snapshot(overlay: Overlay, proximity: u16) -> Value {
 async fn status(State(context): State<Arc<Context>>) -> Response {
     let (status, peers) = (context.peer.status(), context.peer.peers());
     let mut own = snapshot(status.overlay, OWN_PROXIMITY);
+    own["beeMode"] = mode(&context).into();
     own["isReachable"] = (status.connected_peers > 0 || peers.is_empty()).into();
     own["isWarmingUp"] = (!status.ready).into();
     own["reserveSize"] = status.store.chunks.into();

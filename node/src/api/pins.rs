@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_TYPE, ORIGIN};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
@@ -16,7 +17,7 @@ use skep_protocol::{Peer, PinCheck, ReadError, State as Verdict};
 
 use super::params::{self, Segment};
 use super::reply::{self, ApiError};
-use super::{Context, ErrorBody, Routes, care, intake};
+use super::{Access, Context, ErrorBody, Routes, care, intake};
 
 const PAGE_PINS: usize = 1000;
 
@@ -32,32 +33,44 @@ fn not_pinned() -> ApiError {
     ApiError::plain(StatusCode::NOT_FOUND)
 }
 
+/// A stored page has the API's own origin, and must not learn keys from it. A browser marks each request that a page
+/// causes, and no page can remove the mark.
+fn may_see_keys(access: &Access, headers: &HeaderMap) -> bool {
+    headers.get("sec-fetch-site").is_none_or(|site| site == "none")
+        || headers.get(ORIGIN).is_some_and(|origin| access.shares_with(origin))
+}
+
 /// Every pin, a page at a time, because nothing bounds their number.
-fn all(peer: Peer) -> impl Stream<Item = Result<Reference, StoreError>> {
+fn all(peer: Peer, with_keys: bool) -> impl Stream<Item = Result<Reference, StoreError>> {
     let pages = stream::try_unfold((peer, None), async |(peer, after)| {
         let page = peer.pins(after, PAGE_PINS).await?;
         Ok::<_, StoreError>(page.last().copied().map(|last| (stream::iter(page).map(Ok), (peer, Some(last)))))
     });
-    pages.try_flatten()
+    pages.try_flatten().try_filter(move |pin| std::future::ready(with_keys || pin.key.is_none()))
 }
 
 fn streamed(text: impl Stream<Item = Result<String, StoreError>> + Send + 'static) -> Response {
     ([(CONTENT_TYPE, "application/json; charset=utf-8")], Body::from_stream(text)).into_response()
 }
 
-async fn list(State(context): State<Arc<Context>>) -> Response {
-    let items = all(context.peer.clone()).enumerate();
+async fn list(State(context): State<Arc<Context>>, access: Extension<Arc<Access>>, headers: HeaderMap) -> Response {
+    let items = all(context.peer.clone(), may_see_keys(&access, &headers)).enumerate();
     let items = items.map(|(index, pin)| Ok(format!("{}\"{}\"", if index == 0 { "" } else { "," }, pin?)));
     let text = |text: &str| stream::iter([Ok(text.to_owned())]);
     streamed(text("{\"references\":[").chain(items).chain(text("]}")))
 }
 
-async fn check(State(context): State<Arc<Context>>, uri: Uri) -> Result<Response, ApiError> {
+async fn check(
+    State(context): State<Arc<Context>>,
+    access: Extension<Arc<Access>>,
+    headers: HeaderMap,
+    uri: Uri,
+) -> Result<Response, ApiError> {
     let only = params::query::<String>(&uri, "ref")?.map(|text| params::parse("query", "ref", &text)).transpose()?;
     let pins = match only {
         Some(reference) if context.peer.is_pinned(reference).await? => stream::iter([Ok(reference)]).boxed(),
         Some(_) => return Err(not_pinned()),
-        None => all(context.peer.clone()).boxed(),
+        None => all(context.peer.clone(), may_see_keys(&access, &headers)).boxed(),
     };
     let (turn, peer) = (context.checks.take().await?, context.peer.clone());
     Ok(streamed(pins.and_then(move |reference| {

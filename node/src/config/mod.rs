@@ -31,8 +31,8 @@ pub struct Config {
     pub listen: Vec<Multiaddr>,
     /// Whether to advertise this device, and look for others, on the local network.
     pub lan: bool,
-    /// Whether to store nothing for others. Such a node cannot found a network.
-    pub light: bool,
+    /// Whether to store nothing for others. `None` is as last time, and else no.
+    pub light: Option<bool>,
     /// The network to join, if the data directory has none yet.
     pub join: Option<Ticket>,
     /// How many nodes keep each chunk. Only a founder chooses it.
@@ -100,7 +100,7 @@ impl Default for Config {
             api: None,
             listen: Vec::new(),
             lan: false,
-            light: false,
+            light: None,
             join: None,
             copies: None,
             capacity_bytes: None,

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use skep_coding::seal::{ContentKey, HopKey};
 use skep_proto::drive::{Landing, Offer};
 use tokio::sync::{Notify, oneshot};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::packet::Header;
 use super::receiver::{Outcome, Receiver};
@@ -28,6 +28,9 @@ const LOSS_WORTH_CODING: f64 = 0.005;
 /// On the stream it learns nothing of the loss, so it codes a sample again after this long. A path that was blocked is
 /// tried again after as long.
 const REMEASURE: Duration = Duration::from_secs(10);
+
+/// A receiver that keeps reporting and never finishes must not hold the data here for ever.
+const LONGEST_TRANSFER: Duration = Duration::from_secs(240);
 
 /// Datagrams for one address.
 type Batch = (SocketAddr, Vec<Vec<u8>>);
@@ -182,7 +185,7 @@ impl Carrier {
             };
             let is_fresh = |at: Option<Instant>| at.is_some_and(|at| at.elapsed() < REMEASURE);
             let is_better = !is_fresh(outlet.measured.1) || outlet.sender.congestion.own_loss() >= LOSS_WORTH_CODING;
-            let is_open = outlet.sender.is_proven || !is_fresh(outlet.blocked_at);
+            let is_open = !is_fresh(outlet.blocked_at);
             if !(is_open
                 && (is_better || insists || self.insists())
                 && !outlet.waiting.contains_key(&first_block)
@@ -194,7 +197,7 @@ impl Carrier {
         }
         let _sending = Sending(self, session, first_block);
         self.wake.notify_one();
-        arrived.await.unwrap_or(false)
+        timeout(LONGEST_TRANSFER, arrived).await == Ok(Ok(true))
     }
 
     async fn run(self: Arc<Self>) {

@@ -74,7 +74,7 @@ pub(super) struct Sender {
     next_send: Instant,
     /// Since when a report is awaited, when the last datagram went, and how many pings have gone unanswered.
     waiting: Option<(Instant, Instant, u32)>,
-    pub is_proven: bool,
+    is_proven: bool,
     /// Transfers that have ended, and whether they arrived.
     pub ended: Vec<(u32, bool)>,
     /// The combinations that it has sent.
@@ -152,9 +152,12 @@ impl Sender {
         self.blocks_of(first).collect::<Vec<_>>().into_iter().for_each(|number| _ = self.drop_block(number));
     }
 
-    fn give_up(&mut self, first: u32) {
-        self.cancel(first);
-        self.ended.push((first, false));
+    /// Of every transfer, since what stops one would stop the next.
+    fn give_up(&mut self) {
+        while let Some(first) = self.blocks.first_key_value().map(|(_, block)| block.transfer) {
+            self.cancel(first);
+            self.ended.push((first, false));
+        }
     }
 
     /// Adds the datagrams that may go now, up to `most`, and returns when there may be more without any other event.
@@ -166,9 +169,7 @@ impl Sender {
         let deadline =
             if self.is_proven { SILENCE_DEADLINE.max(4 * self.congestion.round_trip) } else { PROOF_DEADLINE };
         if self.waiting.is_some_and(|(since, ..)| now >= since + deadline) {
-            while let Some(first) = self.blocks.first_key_value().map(|(_, block)| block.transfer) {
-                self.give_up(first);
-            }
+            self.give_up();
             (self.is_proven, self.waiting) = (false, None);
             self.flight.clear();
             return None;
@@ -213,8 +214,7 @@ impl Sender {
         let number = *self.lacking.first()?;
         let block = self.blocks.get_mut(&number)?;
         if block.sent >= MOST_EFFORT * (block.pieces + 4) {
-            let first = block.transfer;
-            self.give_up(first);
+            self.give_up();
             return None;
         }
         if block.sealed.is_empty() {

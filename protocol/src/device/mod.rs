@@ -24,7 +24,7 @@ pub use error::DeviceError;
 pub use list::{Device, DeviceList, Stranger, Trouble};
 pub use name::clean_name;
 pub use pairing::{Pairing, Target};
-pub(crate) use serve::{answer, line_of};
+pub(crate) use serve::{answer, is_paired, line_of};
 pub use service::Devices;
 use skep_coding::PublicKey;
 pub(crate) use state::Core;

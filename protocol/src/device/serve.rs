@@ -16,6 +16,10 @@ use crate::world::Link;
 /// A device's first request can overtake its answer to a hello.
 const ADMISSION_WAIT: Duration = Duration::from_secs(2);
 
+pub(crate) fn is_paired(cx: &Cx, link: &Link) -> bool {
+    cx.devices().is_some_and(|core| core.state.lock().book.register.is_member(&link.remote_key()))
+}
+
 /// The line that `link` is, if it leads to a paired device and has passed the handshake.
 pub(crate) async fn line_of(cx: &Cx, link: &Link) -> Option<Arc<Line>> {
     let (core, key) = (cx.devices()?, link.remote_key());

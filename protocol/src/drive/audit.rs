@@ -1,5 +1,7 @@
 //! Makes the books agree with the files at each start. What is missing is only missing: the tree is not touched.
 
+use std::collections::BTreeSet;
+
 use super::content::{Generation, Hash, PIECES};
 use super::inventory::{DeviceId, Stock};
 use super::plan::survives;
@@ -50,9 +52,11 @@ impl Core {
             }
         }
         // They were written just before a crash, or their disk was not there at the last start.
+        let mut unreadable = BTreeSet::new();
         for (generation, found) in unclaimed {
-            let rows = self.vault.rows(&generation, 0..found.rows).await?.len();
-            let is_whole = found.is_whole && self.vault.whole(&generation).await?.is_some();
+            let rows = self.vault.rows(&generation, 0..found.rows).await;
+            let rows = rows.inspect_err(|_| _ = unreadable.insert(generation.hash)).map_or(0, |rows| rows.len());
+            let is_whole = found.is_whole && self.vault.whole(&generation).await.is_ok_and(|whole| whole.is_some());
             if rows > 0 || is_whole {
                 let state = &mut *self.state.lock();
                 let pin = self.pin(state, generation);
@@ -60,7 +64,7 @@ impl Core {
                 self.flusher.soon();
             }
         }
-        for hash in shares.into_keys() {
+        for hash in shares.into_keys().filter(|hash| !unreadable.contains(hash)) {
             let is_stray = {
                 let state = self.state.lock();
                 state.inventory.get(&hash).is_none_or(|entry| entry.stock(state.own()).rows == 0 && entry.pins == 0)

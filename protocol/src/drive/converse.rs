@@ -236,7 +236,8 @@ impl Core {
             let is_news = |dot: &Dot| dot.writer != state.pen.last.writer && !state.seen.covers(*dot);
             let is_within_bounds =
                 state.tree.len() <= MOST_RECORDS && state.seen.dots().len() + ended.dots().len() <= 2 * MOST_WRITERS;
-            if rest == after || !ended.dots().all(|dot| is_news(&dot)) || !is_within_bounds {
+            let is_idle = rest == after || (records.is_empty() && ended.dots().len() == 0);
+            if is_idle || !ended.dots().all(|dot| is_news(&dot)) || !is_within_bounds {
                 return Err(CallError::Garbled);
             }
             records.iter().for_each(|record| state.merge(record, now));

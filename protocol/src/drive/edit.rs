@@ -49,8 +49,9 @@ pub(super) struct Editor<'a> {
     pub now: i64,
     /// Each record as it was and as it became, in order.
     pub changes: Vec<(Option<Arc<Record>>, Arc<Record>)>,
-    /// Files that lost their name, whose open handles must not bring them back.
-    pub unlinked: Vec<ItemId>,
+    /// Files that lost their name, with the epoch whose open handles must not bring them back. A handle of an older
+    /// one is writing a version that was not deleted.
+    pub unlinked: Vec<(ItemId, u64)>,
 }
 
 impl Editor<'_> {
@@ -222,6 +223,7 @@ impl Editor<'_> {
 
     /// Drops all of a record's bodies. A file's can be restored.
     fn delete(&mut self, id: ItemId) {
+        self.unlinked.push((id, self.tree.epoch(id)));
         let noticed = self.unix_secs();
         while let Some(record) = self.tree.get(id).filter(|record| !record.bodies.is_empty()) {
             let (is_folder, home) = (record.is_folder, record.place().cloned());
@@ -233,7 +235,6 @@ impl Editor<'_> {
                 }
             });
         }
-        self.unlinked.push(id);
     }
 
     fn delete_item(&mut self, item: &Item, recursive: bool) -> Result<()> {

@@ -32,11 +32,16 @@ impl Core {
         let (notebook, now) = (&self.cx.world.notebook, self.now_secs());
         let noted = notebook.scan(LOOKED, Vec::new(), 1).await?.pop();
         let last = noted.and_then(|(_, value)| value.try_into().ok()).map_or(now, u64::from_be_bytes);
+        let note = || notebook.write(vec![Note { shelf: LOOKED, key: vec![0], value: Some(now.to_be_bytes().into()) }]);
+        // In these orders, a crash between the two writes only keeps old versions longer.
+        if now < last {
+            note().await?;
+        }
         if now < last || now - last > LONGEST_GAP_SECS {
             self.state.lock().postpone(now.saturating_sub(last), now);
             self.flush().await?;
         }
-        notebook.write(vec![Note { shelf: LOOKED, key: vec![0], value: Some(now.to_be_bytes().into()) }]).await?;
+        note().await?;
         self.edit(&[], |editor| {
             let oldest = now.saturating_sub(editor.tree.retention().as_secs());
             let stale = editor.tree.records().filter(|record| record.past.iter().any(|past| past.noticed < oldest));

@@ -165,9 +165,14 @@ impl Core {
             return Err(error.into());
         }
         for (hash, gain) in gains.into_iter().filter(|(_, gain)| *gain != Stock::NONE) {
-            let was_unsaved = state.inventory.unsaved.contains(&hash);
+            // A whole copy may have been found damaged meanwhile.
+            let is_lost = gain.is_whole && !state.inventory.get(&hash).is_some_and(|entry| entry.is_on_disk);
+            let (gain, was_unsaved) =
+                (Stock { is_whole: gain.is_whole && !is_lost, ..gain }, state.inventory.unsaved.contains(&hash));
             state.set_own_stock(hash, state.inventory.stock(state.own(), &hash).with(gain));
-            if !was_unsaved {
+            if is_lost {
+                state.inventory.unsaved.insert(hash);
+            } else if !was_unsaved {
                 state.inventory.unsaved.remove(&hash);
             }
         }

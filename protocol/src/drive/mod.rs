@@ -44,7 +44,7 @@ pub use content::MAX_FILE_BYTES;
 pub use error::DriveError;
 pub use open_file::OpenFile;
 pub use record::ItemId;
-pub(crate) use serve::answer;
+pub(crate) use serve::{answer, answer_bytes};
 pub use service::{Drive, DriveOptions, DriveSetting, Removal};
 pub use settings::MAX_TOLERANCE;
 pub(crate) use state::Core;

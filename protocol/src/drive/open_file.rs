@@ -151,12 +151,14 @@ impl OpenFile {
     /// Makes the draft the file's content, in a way that outlives this process. [`super::Drive::sync`] makes it outlive
     /// a loss of power.
     pub async fn commit(&self) -> Result<()> {
+        // Another handle's commit may have taken this one's writes, and not yet have logged them.
         if !self.0.sketch.lock().is_dirty {
-            return Ok(());
+            return self.0.core.log().await;
         }
         let mut work = self.begin().await?;
         if !self.0.sketch.lock().is_dirty || self.0.sketch.lock().is_unlinked {
-            return self.fail_if(&mut work, Ok(()));
+            self.fail_if(&mut work, Ok(()))?;
+            return self.0.core.log().await;
         }
         let finished = work.parts.finish().await;
         let (content, written) = self.fail_if(&mut work, finished)?;

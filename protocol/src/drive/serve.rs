@@ -37,6 +37,12 @@ fn read_hashes(list: &Hashes) -> Result<impl Iterator<Item = Hash>, Refusal> {
     Ok(bounded(list.hashes.as_chunks().0, BATCH_CHUNKS, "hashes")?.iter().copied().map(Hash))
 }
 
+/// The most that the answer holds in memory, if that is much.
+pub(crate) fn answer_bytes(request: &Ask) -> usize {
+    let Some(ask::Body::Fetch(fetch)) = &request.body else { return 0 };
+    (fetch.length as usize).div_ceil(PIECES).saturating_mul(fetch.count as usize).min(DRIVE_BYTES_PER_MESSAGE)
+}
+
 /// `line` is that of a paired device.
 pub(crate) async fn answer(cx: &Cx, line: &Line, request: Ask) -> Result<Answer, Refusal> {
     let unsupported = || refuse(Reason::Unsupported, "this device does not know that request");
@@ -101,7 +107,8 @@ impl Core {
         }
         let Some(whole) = self.own_whole(&generation).await else { return Ok(Bytes::new()) };
         Ok(match fetch.rows() {
-            Rows::Plain => linear::pieces(&whole, PIECES, rows),
+            // A slice would keep the whole generation in memory for as long as the reply waits.
+            Rows::Plain => Bytes::copy_from_slice(&linear::pieces(&whole, PIECES, rows)),
             _ => {
                 self.cx
                     .offload(move || {
@@ -115,8 +122,14 @@ impl Core {
     /// Drops rows that are wrong in spite of their checksums, so that they are made again.
     pub(super) async fn give_up_rows(&self, hash: Hash) {
         let _turn = self.vault.lock(&hash).await;
-        let state = &mut *self.state.lock();
-        state.set_own_stock(hash, Stock { rows: 0, ..state.inventory.stock(state.own(), &hash) });
+        {
+            let state = &mut *self.state.lock();
+            state.set_own_stock(hash, Stock { rows: 0, ..state.inventory.stock(state.own(), &hash) });
+        }
+        // Or the next start would find them, and count them again.
+        if let Err(error) = self.vault.cut_rows(&Generation { hash, length: 0 }, 0).await {
+            tracing::warn!(%error, "cannot delete a wrong share");
+        }
         self.announce();
     }
 }

@@ -254,10 +254,11 @@ impl Core {
             state.inventory.recount(old.as_ref(), new);
             state.unsaved.insert(new.id);
         }
-        unlinked
-            .iter()
-            .filter_map(|id| state.open.remove(id))
-            .for_each(|opened| opened.sketch.lock().is_unlinked = true);
+        for (id, epoch) in unlinked {
+            if state.open.get(&id).is_some_and(|opened| opened.sketch.lock().attributes.epoch == epoch) {
+                state.open.remove(&id).inspect(|opened| opened.sketch.lock().is_unlinked = true);
+            }
+        }
         state.seen.add(state.pen.last);
         for generation in written {
             let pin = self.pin(state, *generation);

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use skep_coding::PublicKey;
 
-use super::content::{Generation, Hash, PIECES};
-use super::inventory::{DeviceId, Stock};
+use super::content::{Generation, Hash};
+use super::inventory::DeviceId;
 use super::name::{conflict_stem, text};
 use super::plan::survives;
 use super::record::ItemId;
@@ -129,23 +129,14 @@ impl State {
         devices.iter().map(describe).collect()
     }
 
-    /// The stocks of the present generations whose margins do not follow from the plan alone.
-    fn doubtful(&self, devices: &[PublicKey], margins: Margins) -> Vec<(Hash, Vec<usize>)> {
+    /// The stocks of the present generations whose margins do not follow from the plan alone, and whether each is
+    /// readable here all the same, as one that was just written is.
+    fn doubtful(&self, devices: &[PublicKey], margins: Margins) -> Vec<(Hash, Vec<usize>, bool)> {
         let is_plain = margins == [Some(self.tree.tolerance()); 2];
         let doubtful =
             self.inventory.all().filter(|(_, entry)| entry.current_uses > 0 && !(is_plain && self.meets_plan(entry)));
-        let unsynced: BTreeSet<Hash> =
-            self.unsynced.iter().filter(|(_, stock)| stock.is_whole).map(|(pin, _)| pin.generation.hash).collect();
-        let worth = |hash, key: &PublicKey| {
-            // What was just written is readable here, and only here.
-            let is_new = *key == self.key
-                && (unsynced.contains(hash)
-                    || self.inventory.get(hash).is_some_and(|entry| {
-                        entry.is_on_disk && entry.pins > 0 && entry.stock(self.own()) == Stock::NONE
-                    }));
-            if is_new { PIECES } else { self.inventory.stock(DeviceId::of(key), hash).worth() }
-        };
-        doubtful.map(|(hash, _)| (*hash, devices.iter().map(|key| worth(hash, key)).collect())).collect()
+        let worths = |hash| devices.iter().map(|key| self.inventory.stock(DeviceId::of(key), hash).worth()).collect();
+        doubtful.map(|(hash, entry)| (*hash, worths(hash), entry.is_on_disk && entry.pins > 0)).collect()
     }
 }
 
@@ -170,7 +161,7 @@ impl Core {
             (devices, online, state.tree.tolerance(), doubtful)
         };
         let keys = devices.clone();
-        let rank = move |(hash, rows): (Hash, Vec<usize>)| {
+        let rank = move |(hash, rows, is_here): (Hash, Vec<usize>, bool)| {
             let among = |is_any: bool| {
                 let shares = keys
                     .iter()
@@ -178,7 +169,7 @@ impl Core {
                     .zip(rows.iter().copied())
                     .zip(&online)
                     .filter(|(_, online)| is_any || **online);
-                survives(&hash, &shares.map(|(share, _)| share).collect::<Vec<_>>(), tolerate)
+                survives(&hash, &shares.map(|(share, _)| share).collect::<Vec<_>>(), tolerate).or(is_here.then_some(0))
             };
             (hash, [among(true), among(false)])
         };

@@ -46,6 +46,14 @@ pub(crate) struct Visit {
     pub entry: Result<Option<Entry>, ReadError>,
 }
 
+/// What a walk does about a node that several paths lead to.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Repeats {
+    Followed,
+    /// Once there are many, and their paths have been counted.
+    Skipped,
+}
+
 impl From<ManifestError> for ReadError {
     fn from(error: ManifestError) -> ReadError {
         ReadError::Malformed(error.to_string())
@@ -111,11 +119,12 @@ impl Manifest {
     /// in its place, and the rest follow.
     pub fn entries(&self, prefix: &[u8]) -> BoxStream<'static, Result<Entry, ReadError>> {
         let wanted = prefix.to_vec();
-        let entries = self.visit(prefix).filter_map(|visit| std::future::ready(visit.entry.transpose()));
+        let entries =
+            self.visit(prefix, Repeats::Followed).filter_map(|visit| std::future::ready(visit.entry.transpose()));
         entries.try_filter(move |entry| std::future::ready(entry.path.starts_with(&wanted))).boxed()
     }
 
-    pub(crate) fn visit(&self, prefix: &[u8]) -> BoxStream<'static, Visit> {
+    pub(crate) fn visit(&self, prefix: &[u8], repeats: Repeats) -> BoxStream<'static, Visit> {
         let mut walk = Walk {
             manifest: self.clone(),
             prefix: prefix.to_vec(),
@@ -123,6 +132,8 @@ impl Manifest {
             waiting_bytes: 0,
             visited: 0,
             distinct: BTreeSet::new(),
+            repeats,
+            is_counted: false,
         };
         walk.enter(&[], self.root.forks.clone());
         stream::unfold(walk, |mut walk| async move { Some((walk.next().await?, walk)) }).boxed()
@@ -143,6 +154,8 @@ struct Walk {
     waiting_bytes: usize,
     visited: usize,
     distinct: BTreeSet<Address>,
+    repeats: Repeats,
+    is_counted: bool,
 }
 
 fn weight(fork: &Fork) -> usize {
@@ -161,10 +174,11 @@ impl Walk {
     }
 
     /// Counts what is still to come a layer at a time, reading each node once however many paths lead to it.
-    async fn is_bound_to_overflow(&self) -> bool {
+    async fn is_bound_to_overflow(&mut self) -> bool {
         if !self.visited.is_power_of_two() || self.visited < SUSPICIOUS_REPEATS * self.distinct.len().max(32) {
             return false;
         }
+        let manifest = &self.manifest;
         let below = self.waiting.iter().filter(|waiting| waiting.path.starts_with(&self.prefix));
         let mut layer: BTreeMap<Vec<u8>, (Reference, usize)> = BTreeMap::new();
         let add = |layer: &mut BTreeMap<_, (Reference, usize)>, node: Reference, paths: usize| {
@@ -179,13 +193,14 @@ impl Walk {
                 break;
             }
             reads_left -= layer.len();
-            let read = |(node, paths): (Reference, usize)| async move { (self.manifest.node(node).await, paths) };
+            let read = |(node, paths): (Reference, usize)| async move { (manifest.node(node).await, paths) };
             let reads: Vec<_> = std::mem::take(&mut layer).into_values().map(read).collect();
             let mut nodes = stream::iter(reads).buffered(NODES_AT_ONCE);
             while let Some((node, paths)) = nodes.next().await.filter(|_| layer.len() <= REMEMBERED_NODES) {
                 node.into_iter().flat_map(|node| node.forks).for_each(|fork| add(&mut layer, fork.node, paths));
             }
         }
+        self.is_counted |= layer.is_empty();
         total > MOST_NODES
     }
 
@@ -206,6 +221,8 @@ impl Walk {
         let Waiting { path, fork, node } = self.waiting.pop_front()?;
         self.waiting_bytes -= path.len() + weight(&fork);
         self.visited += 1;
+        let is_skipped =
+            self.repeats == Repeats::Skipped && self.is_counted && self.distinct.contains(&fork.node.address);
         if self.distinct.len() < REMEMBERED_NODES {
             self.distinct.insert(fork.node.address);
         }
@@ -216,7 +233,9 @@ impl Walk {
             return Some(Visit { node: fork.node, entry: Err(error) });
         }
         let entry = node?.map(|node| {
-            self.enter(&path, node.forks);
+            if !is_skipped {
+                self.enter(&path, node.forks);
+            }
             fork.is_value.then_some(Entry { path, reference: node.entry, metadata: fork.metadata })
         });
         Some(Visit { node: fork.node, entry })

@@ -15,6 +15,7 @@ pub(crate) use download::open;
 pub use download::{Download, File, ReadError, Report};
 pub(crate) use gather::gather;
 pub use journal::{LastCheck, RemoveError, UploadEntry};
+pub(crate) use manifest::Repeats;
 pub use manifest::{Entry, Manifest};
 pub use options::{ParseStrategyError, ReadOptions, Strategy, UploadOptions};
 pub(crate) use root::{fetch_root, from_single_owner_replicas, parse_root};

@@ -10,6 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::journal;
 use crate::context::Cx;
+use crate::overlay::news;
 use crate::push::{self, Delivered, KeepHere, Parcel};
 use crate::refusal::field;
 use crate::settings::SHORTEST_LEASE_LIFE;
@@ -142,6 +143,7 @@ impl Session {
             self.drain_to(0).await?;
         }
         let lease = &self.sign(Stage::Committed).await?;
+        news::refresh_if_light(cx).await;
         let copies = cx.view().required_copies();
         (note.lease, note.reference) = (field(&lease.to_bytes()), root.to_bytes().into());
         self.unfinished.root = Some(root.address);

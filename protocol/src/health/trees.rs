@@ -5,7 +5,7 @@ use futures::{StreamExt, future};
 use skep_coding::Reference;
 
 use crate::context::Cx;
-use crate::file::open;
+use crate::file::{Repeats, open};
 use crate::memory::lazy_lru;
 use crate::{ReadError, ReadOptions};
 
@@ -21,7 +21,7 @@ pub(super) async fn below(cx: &Cx, reference: Reference) -> BoxStream<'static, R
     let manifest = async { open(cx, reference, options).await.ok()?.manifest().await.ok()? };
     let Some(manifest) = manifest.await else { return stream::empty().boxed() };
     let mut seen = lazy_lru(REMEMBERED_TREES);
-    let trees = manifest.visit(&[]).flat_map(|visit| {
+    let trees = manifest.visit(&[], Repeats::Skipped).flat_map(|visit| {
         stream::iter([Ok(visit.node)].into_iter().chain(match visit.entry {
             Ok(entry) => entry.and_then(|entry| entry.reference).map(Ok),
             Err(error @ ReadError::Malformed(_)) => Some(Err(error)),

@@ -155,7 +155,7 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing
     let line = Line::new(record.overlay, link.clone(), dialled_here, told);
     let standing = hello.standing.unwrap_or_default();
     let is_admitted = if standing.light {
-        // It may have been a member until this start.
+        // It may have been a member, whose goodbye this node missed.
         news::write_off(cx, &line.overlay);
         cx.membership.update(|table, _| table.guests.admit(line.clone()))
     } else {

@@ -86,6 +86,14 @@ pub(crate) async fn ask(cx: &Cx, line: &Line) {
     }
 }
 
+/// No newcomer dials a light node, so while it knows too few members for all copies, it asks before it counts them.
+pub(crate) async fn refresh_if_light(cx: &Cx) {
+    let view = cx.view();
+    if view.light && view.members < view.copies {
+        join_all(view.lines().map(|line| ask(cx, line))).await;
+    }
+}
+
 pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
     take_standing(cx, from, news.standing.as_ref());
     for departure in bounded(&news.departed, limits::LISTED_PEERS, "departures")? {

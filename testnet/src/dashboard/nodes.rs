@@ -46,9 +46,16 @@ pub(super) async fn kill(State(shared): State<Arc<Shared>>, Path(index): Path<us
 }
 
 pub(super) async fn restart(State(shared): State<Arc<Shared>>, Path(index): Path<usize>) -> Result<Json<()>, Failure> {
-    Ok(Json(testnet(&shared)?.restart(&[index]).await?))
+    to_the_end(async move { Ok(Json(testnet(&shared)?.restart(&[index]).await?)) }).await
 }
 
 pub(super) async fn add(State(shared): State<Arc<Shared>>) -> Result<Json<usize>, Failure> {
-    Ok(Json(testnet(&shared)?.add(None).await?))
+    to_the_end(async move { Ok(Json(testnet(&shared)?.add(None).await?)) }).await
+}
+
+/// Even if the page is closed. A start that is dropped halfway can leave a member that the testnet does not list.
+async fn to_the_end<T: Send + 'static>(
+    work: impl Future<Output = Result<T, Failure>> + Send + 'static,
+) -> Result<T, Failure> {
+    tokio::spawn(work).await.map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?
 }

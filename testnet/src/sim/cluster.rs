@@ -78,11 +78,6 @@ impl Cluster {
         added
     }
 
-    /// Makes a node light, or a storing member, from its next start on.
-    pub fn set_light(&mut self, index: usize, is_light: bool) {
-        self.machines[index].is_light = is_light;
-    }
-
     /// Adds nodes inside `prefix`, or else evenly spread, and returns once they are ready. They join many at a time,
     /// each through some running node.
     pub async fn grow(&mut self, count: usize, prefix: Option<Prefix>) -> Result<(), JoinError> {

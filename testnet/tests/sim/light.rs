@@ -36,7 +36,7 @@ async fn its_uploads_need_the_copies_of_the_network_as_it_is_now() {
         uploaded.map(|uploaded| uploaded.copies)
     };
     assert_eq!(copies(&cluster).await, Ok(1));
-    let mut cluster = grow(cluster, 2).await;
+    cluster.grow(2, None).await.unwrap();
     assert_eq!(copies(&cluster).await, Ok(3));
     cluster.kill(2).await;
     assert!(matches!(copies(&cluster).await, Err(UploadError::TooFewCopies { needed: 3, .. })));
@@ -61,16 +61,6 @@ async fn what_it_does_while_cut_off_takes_effect_when_it_is_back() {
     within(20 * GRACE, "handing over", async || cluster.store(light).addresses().is_empty()).await;
     assert_eq!(health(&cluster, file).await.state, State::Healthy);
     assert!(!placement(&cluster).contains_key(&removed.address));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_member_that_turns_light_hands_its_chunks_over() {
-    let mut cluster = cluster(4, 1).await;
-    let file = put(cluster.peer(0), &random_bytes(1, 200_000), Level::None).await;
-    cluster.set_light(2, true);
-    cluster.start(2).await;
-    within(20 * GRACE, "handing over", async || cluster.store(2).addresses().is_empty()).await;
-    assert_eq!((health(&cluster, file).await.state, cluster.peer(0).status().known_members), (State::Healthy, 3));
 }
 
 #[tokio::test(start_paused = true)]

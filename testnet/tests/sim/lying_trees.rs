@@ -169,3 +169,12 @@ async fn a_manifest_that_spells_endless_paths_gets_a_quick_error() {
         assert_eq!(peer.repair(reference, None).await.is_err(), is_endless);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_manifest_just_within_the_limit_is_checked_without_following_every_path() {
+    let cluster = cluster(2, 1).await;
+    let reference = multiplying(&cluster, 2, 21).await;
+    cluster.wire().reset_traffic();
+    assert!(cluster.peer(0).check(reference, false).await.unwrap().recoverable);
+    assert!(cluster.wire().traffic().requests < 2000, "{:?}", cluster.wire().traffic());
+}

@@ -67,6 +67,17 @@ test('a stored page reaches neither the token, nor the routes that need it, nor 
   await assertUntouched()
 })
 
+test("a stored page does not learn a pinned file's key", async () => {
+  const headers = { 'swarm-encrypt': 'true', 'swarm-pin': 'true' }
+  const { reference } = await (await fetch(`${api}/bytes`, { method: 'POST', body: 'private', headers })).json()
+  const { page } = await attempts(stored, [])
+  for (const path of ['/pins', '/pins/check', '/tags']) {
+    assert.ok(!(await page.evaluate(path => fetch(path).then(reply => reply.text()), path)).includes(reference.slice(64)), path)
+  }
+  assert.deepEqual(await (await fetch(`${api}/pins`)).json(), { references: [reference] })
+  await net.skepOn(0, 'rm', reference)
+})
+
 test('a foreign origin can read nothing and change nothing', async () => {
   const requests = [['GET', stored], ['POST', `${api}/bytes`], ['POST', `${api}/skep/stop`], ['POST', `${dashboard}/api/nodes/0/kill`]]
   const { page, outcomes } = await attempts(`http://127.0.0.1:${foreign.address().port}/`, requests)

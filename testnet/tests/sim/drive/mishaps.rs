@@ -119,3 +119,31 @@ async fn a_reconnection_costs_what_changed_and_not_what_there_is() {
     println!("{costs:?}");
     assert!(costs[1] < costs[0] / 30 && costs[2] - costs[1] < costs[0] / 50, "{costs:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn deleting_the_other_side_of_a_conflict_spares_a_writer() {
+    let home = Home::new(2).await;
+    home.put(0, "f", "0").await;
+    home.settle().await;
+    let writer = home.drive(0).open(home.tree(0)["f"].id, true).await.unwrap();
+    home.put(1, "f", "theirs").await;
+    home.settle().await;
+    home.remove(0, "f").await.unwrap();
+    writer.write(0, b"ours").await.unwrap();
+    writer.commit().await.unwrap();
+    home.settle().await;
+    assert_eq!(home.shown().await, ["f=ours"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cached_copy_that_is_open_does_not_make_a_file_safe() {
+    let mut home = Home::new(2).await;
+    home.cache_bytes = 1 << 20;
+    home.drive(0).set(skep_protocol::drive::DriveSetting::Share(home.cluster.key(1).public(), Some(0))).await.unwrap();
+    home.start(1).await;
+    home.put(0, "f", random_bytes(1, 100_000)).await;
+    home.settle().await;
+    let reader = home.drive(1).open(home.tree(1)["f"].id, false).await.unwrap();
+    reader.read(0, 10).await.unwrap();
+    assert_eq!(home.drive(1).status().await.survives_devices, 0);
+}
