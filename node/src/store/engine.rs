@@ -129,7 +129,7 @@ impl Engine {
     fn append(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
         let mut plan = Plan::new(self.sweep_due);
         let (staged, released) = self.stage(|change| {
-            change.staged.ledger.sequence += 1;
+            change.staged.ledger.sequence = change.staged.ledger.sequence.saturating_add(1);
             batches.iter().map(|batch| plan.add(batch, change, &self.windows, &self.directory)).collect()
         })?;
         if plan.adds_holdings
@@ -204,7 +204,7 @@ impl Engine {
     /// Makes the overlay and `staged` durable in the index, or neither.
     pub fn checkpoint_with(&mut self, mut staged: Staged) -> Result<()> {
         self.directory.sync()?;
-        staged.ledger.generation += 1;
+        staged.ledger.generation = staged.ledger.generation.saturating_add(1);
         staged.garbage.extend(&self.garbage);
         for (part, places) in [(&[][..], &staged.garbage), (&[1], &self.swept)] {
             let places = places.iter().flat_map(|place| place.to_bytes()).collect();

@@ -89,7 +89,7 @@ impl Engine {
             match self.checkpoint_with(staged.clone()) {
                 // On a full disk the index is disowned instead: a start before the next checkpoint rebuilds it.
                 Err(Fault::Full) if self.index.is_open() && self.ledger.generation == staged.ledger.generation => {
-                    self.directory.demand_generation(self.ledger.generation + 1)?;
+                    self.directory.demand_generation(self.ledger.generation.saturating_add(1))?;
                     self.publish(staged);
                 }
                 outcome => outcome?,

@@ -4,7 +4,7 @@ use skep_protocol::Prefix;
 
 use super::faults::{closed_with, edit, lose_index};
 use super::*;
-use crate::store::record::{CELL_BYTES, SLOT_BYTES};
+use crate::store::record::{CELL_BYTES, SLOT_BYTES, encode_lease};
 
 /// Ten chunks under lease 1 (cell 0), the first also under lease 2 (cells 1 and 2), and the release of 3 (cell 3).
 async fn fixture() -> (TempDir, [Batch; 3]) {
@@ -70,4 +70,16 @@ async fn one_bad_byte_in_a_lease_or_a_release_is_corrected() {
         assert_eq!(claims(&store).await, WHOLE);
         assert_eq!(store.leases(vec![id(1)]).await.unwrap(), [Some(lease(1, Stage::Open))]);
     }
+}
+
+#[tokio::test]
+async fn a_record_with_the_highest_sequence_number_does_not_stop_writes() {
+    let (dir, _) = fixture().await;
+    edit(&dir, "leases.slots", |bytes| encode_lease(&mut bytes[..CELL_BYTES], 0, u64::MAX, &lease(1, Stage::Open)));
+    lose_index(&dir);
+    let store = open(&dir);
+    store.write(upload(4, &chunks(10..12))).await.unwrap();
+    store.close().await;
+    lose_index(&dir);
+    assert!(missing(&open(&dir), &chunks(0..12)).await.is_empty());
 }
