@@ -10,7 +10,9 @@ const SHORTEST_SUFFIX: usize = 4;
 
 /// `text` as a device's name: at most 63 bytes of letters, digits, spaces and ASCII signs other than `#`, `/` and `\`.
 pub fn clean_name(text: &str) -> String {
-    let is_allowed = |c: char| c.is_alphanumeric() || c == ' ' || c.is_ascii_graphic() && !"#/\\".contains(c);
+    // macOS spells "ü" as a letter and an accent.
+    let is_letter = |c: char| c.is_alphanumeric() || ('\u{300}'..='\u{36f}').contains(&c);
+    let is_allowed = |c: char| is_letter(c) || c == ' ' || c.is_ascii_graphic() && !"#/\\".contains(c);
     let mut name = String::new();
     for c in text.trim().chars().map(|c| if is_allowed(c) { c } else { '_' }) {
         if name.len() + c.len_utf8() > NAME_BYTES {
@@ -49,6 +51,7 @@ mod tests {
     #[test]
     fn names_are_short_plain_text() {
         assert_eq!(clean_name(" Büro-PC 2 "), "Büro-PC 2");
+        assert_eq!(clean_name("Bu\u{308}ro"), "Bu\u{308}ro");
         assert_eq!(clean_name("a\x1b[2J\n\u{202e}/#b"), "a_[2J____b");
         assert_eq!(clean_name(&"é".repeat(99)), "é".repeat(31));
         assert_eq!(clean_name(" "), "device");
