@@ -31,7 +31,18 @@ pub fn size(bytes: u64) -> String {
 
 pub fn speed(bytes: u64, seconds: f64) -> String {
     let megabytes = bytes as f64 / 1e6 / seconds.max(1e-6);
-    format!("{megabytes:.*} MB/s", usize::from(megabytes < 10.0))
+    match megabytes {
+        ..0.1 => format!("{}/s", size((megabytes * 1e6) as u64)),
+        _ => format!("{megabytes:.*} MB/s", usize::from(megabytes < 10.0)),
+    }
+}
+
+/// Exactly, in units that can be typed back.
+pub fn duration(seconds: u64) -> String {
+    let units = [(86_400, u64::MAX, "d"), (3600, 24, "h"), (60, 60, "m"), (1, 60, "s")];
+    let parts = units.map(|(length, wrap, unit)| (seconds / length % wrap, unit));
+    let parts = Vec::from_iter(parts.iter().filter(|part| part.0 > 0).map(|(count, unit)| format!("{count}{unit}")));
+    if parts.is_empty() { "0s".into() } else { parts.join(" ") }
 }
 
 /// In the largest whole unit.
@@ -43,4 +54,15 @@ pub fn age(seconds: u64) -> String {
 
 pub fn count(number: u64, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_speeds_and_long_times_are_readable() {
+        assert_eq!([speed(500, 0.1), speed(500_000, 0.1), speed(5 << 20, 0.1)], ["5.0 kB/s", "5.0 MB/s", "52 MB/s"]);
+        assert_eq!([0, 61, 7200, 90 * 86_400].map(duration), ["0s", "1m 1s", "2h", "90d"]);
+    }
 }

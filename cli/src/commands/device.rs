@@ -83,7 +83,7 @@ fn describe(known: &KnownDevices) -> Vec<String> {
 async fn pair(client: &Client, device: Option<&str>, expect: Option<&str>, json: bool) -> Result<()> {
     if !json {
         output::note(&match device {
-            Some(device) => format!("Asking {device}. Run `skep device pair` there."),
+            Some(device) => format!("Looking for {device}. Run `skep device pair` there."),
             None => "Waiting for a device to ask. Run `skep device pair NAME` there, with this one's name.".to_owned(),
         });
     }

@@ -1,7 +1,5 @@
 //! The commands that ask a running node about itself and its network.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use serde_json::json;
 use skep_coding::Overlay;
@@ -90,7 +88,7 @@ pub async fn peers(global: &Global) -> Result<()> {
 fn peer_row(peer: &PeerEntry) -> Vec<String> {
     let state = match (peer.connected, peer.down_secs) {
         (true, _) => "connected".into(),
-        (false, Some(seconds)) => format!("down for {}", humantime::format_duration(Duration::from_secs(seconds))),
+        (false, Some(seconds)) => format!("down for {}", units::duration(seconds)),
         (false, None) => "known".into(),
     };
     let neighbour = if peer.neighbour { "yes" } else { "no" };

@@ -178,3 +178,17 @@ fn three_devices_survive_one_loss_and_name_what_they_need_after_two() {
         &["offline", "Cannot be read", "/in/lost"],
     );
 }
+
+#[test]
+fn shares_that_are_fixed_too_small_are_named_as_the_cause() {
+    let sandbox = Sandbox::new();
+    let _nodes = start_paired(&sandbox, ["a", "b"]);
+    sandbox.file("file", 600_000, 1);
+    assert_eq!(sandbox.json("drive put file --wait --data-dir a")["safe"], true);
+    let said = |command| text(&sandbox.run(&format!("drive {command} --data-dir a")).stdout);
+    assert_mentions(&said("set --share a=2/3 --share b=2/3"), &["fixed shares are too small"]);
+    wait_until("the shares have shrunk", || status(&sandbox, "a")["safe"] == false);
+    assert_mentions(&said("status"), &["not yet safe", "fixed shares are too small"]);
+    said("set --share a=auto --share b=auto");
+    assert_mentions(&said("status --wait"), &["The drive is safe"]);
+}

@@ -11,7 +11,9 @@ use crate::world::StoreError;
 #[non_exhaustive]
 pub enum DeviceError {
     /// No device has the name.
-    #[error("no device named {0:?} is known here; `skep device list` shows those that are")]
+    #[error(
+        "no device named {0:?} is known here; see `skep device list`, and start both nodes with --lan or pair by address"
+    )]
     Unknown(String),
     /// Several have it.
     #[error("several devices have that name; choose one of {}", .0.join(", "))]

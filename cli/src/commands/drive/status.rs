@@ -1,7 +1,5 @@
 //! `skep drive status`.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use skep_node::api::DriveReport;
 use skep_protocol::drive::{DeviceShare, DriveStatus, Paths};
@@ -26,6 +24,9 @@ pub fn files(count: u64, bytes: u64) -> String {
 
 /// One sentence on whether the drive keeps its promise.
 pub fn safety(status: &DriveStatus) -> String {
+    if let Some(reason) = wait::small_shares(status).filter(|_| status.safe) {
+        return format!("The drive will not stay safe: {reason}.");
+    }
     match wait::impossibility(status).or_else(|| wait::hindrance(status)) {
         _ if status.safe && status.tolerate == 0 => "The drive is set to survive no loss of a device.".into(),
         _ if status.safe => format!("The drive is safe: it survives the loss of any {}.", devices(status.tolerate)),
@@ -51,7 +52,7 @@ fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<St
             "free here",
             format!("{}, counting {} of cache", units::size(status.free_bytes), units::size(status.cache_bytes)),
         ),
-        ("old versions", format!("kept for {}", humantime::format_duration(Duration::from_secs(status.keep_old_secs)))),
+        ("old versions", format!("kept for {}", units::duration(status.keep_old_secs))),
     ];
     let received = [status.transfers.stream_bytes, status.transfers.coded_bytes];
     if received != [0, 0] {

@@ -7,6 +7,7 @@ use skep_node::api::DriveReport;
 use skep_protocol::drive::{DeviceShare, DriveStatus};
 use skep_testnet::client::Client;
 
+use super::settings::PARTS;
 use super::status::{devices, files};
 use crate::{output, units};
 
@@ -70,8 +71,19 @@ pub fn impossibility(status: &DriveStatus) -> Option<String> {
             "it is set to survive the loss of {}, and has only {count}; pair more, or lower `skep drive set --tolerate`",
             devices(status.tolerate)
         )),
-        _ => None,
+        _ => small_shares(status),
     }
+}
+
+/// Says so if shares that were fixed by hand leave less than a whole file after the losses that are to be survived.
+pub fn small_shares(status: &DriveStatus) -> Option<String> {
+    let mut shares = Vec::from_iter(status.devices.iter().map(|device| device.share_24ths));
+    shares.sort_unstable();
+    let left: usize = shares.iter().rev().skip(status.tolerate).sum();
+    // A device has no share until it has said how large it is.
+    let is_planned = status.devices.iter().all(|device| device.capacity_bytes.is_some());
+    (left < PARTS && is_planned && status.devices.iter().any(|device| device.share_is_fixed))
+        .then(|| "the fixed shares are too small; raise them with `skep drive set --share`".into())
 }
 
 /// What may be holding the drive up.
