@@ -90,7 +90,10 @@ impl Core {
             Some(data) = landed => (data, &self.bulk.coded_bytes),
             answer = ask(self, line, ask::Body::Fetch(fetch.clone())) => match answer? {
                 // They were given up here, which the sender cannot tell from their arrival.
-                Answer { has_landed: true, .. } => (ask(self, line, ask::Body::Fetch(Fetch { landing: None, ..fetch })).await?.data, &self.bulk.stream_bytes),
+                Answer { has_landed: true, .. } => {
+                    let again = ask::Body::Fetch(Fetch { landing: None, ..fetch });
+                    (ask(self, line, again).await?.data, &self.bulk.stream_bytes)
+                }
                 answer => (answer.data, &self.bulk.stream_bytes),
             },
         };

@@ -59,7 +59,10 @@ impl Core {
         self.flusher.soon();
         tokio::select! {
             biased;
-            ended = progress.wait_for(|(_, ended, _)| *ended > begun) => ended.map_err(|_| DriveError::Stopped)?.2.clone().map_or(Ok(()), Err),
+            ended = progress.wait_for(|(_, ended, _)| *ended > begun) => {
+                let (_, _, failure) = &*ended.map_err(|_| DriveError::Stopped)?;
+                failure.clone().map_or(Ok(()), Err)
+            }
             () = self.cx.stopped() => Err(DriveError::Stopped),
         }
     }

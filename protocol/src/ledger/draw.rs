@@ -94,8 +94,9 @@ impl Ledger {
             tokio::select! {
                 biased;
                 reply = drawing.next(), if !drawing.requests.is_idle() => {
-                    let Some((Portion { contact, rows }, fragments)) = reply.as_ref().map(|(portion, fragments)| (&**portion, fragments)) else { continue };
-                    let taken = harvest.add(&contact.follower, rows.clone(), fragments.clone()).await;
+                    let Some((portion, fragments)) = reply else { continue };
+                    let Portion { contact, rows } = &*portion;
+                    let taken = harvest.add(&contact.follower, rows.clone(), fragments).await;
                     drawing.settle(contact, rows.len() - taken);
                 }
                 news = inquiry.news(), if lacks_sources => has_news = news,

@@ -135,7 +135,8 @@ impl Ledger {
     /// Names and shuns the node that made a statement which is known to be false.
     pub async fn convict(&self, statement: &Statement) -> Option<Liar> {
         let liar = self.liars.lock().add(&self.cx, statement)?;
-        tracing::warn!(ledger = %self.charter.id, node = %liar.overlay, group = liar.group, "shunning a node that sent wrong fragments");
+        let (ledger, node) = (&self.charter.id, &liar.overlay);
+        tracing::warn!(%ledger, %node, group = liar.group, "shunning a node that sent wrong fragments");
         let note = Note {
             shelf: LIARS,
             key: [&statement.ledger[..], &statement.key].concat(),
