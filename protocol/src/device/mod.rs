@@ -1,7 +1,7 @@
 //! One person's devices: pairing them, the set of those that are trusted, and a link to each.
 //!
-//! Trust is by key, and has nothing to do with the storage network. [`register`] is the replicated set, [`pairing`]
-//! adds to it, [`greet`] turns a link into a line, and [`dial`] keeps a line to every device.
+//! Trust is by key, and has nothing to do with the storage network. `register` is the replicated set, `pairing`
+//! adds to it, `greet` turns a link into a line, and `dial` keeps a line to every device.
 
 mod book;
 mod dial;
