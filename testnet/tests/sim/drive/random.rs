@@ -1,4 +1,4 @@
-//! Random operations, partitions and crashes on three devices. `SKEP_DRIVE_SEEDS=100..200` runs other seeds.
+//! Random operations, partitions and crashes on three devices. `SKEP_DRIVE_SEEDS=0..400` runs other seeds.
 
 use std::collections::BTreeSet;
 
@@ -28,7 +28,8 @@ struct Model {
     acknowledged: Effects,
     /// What a loss of power may still undo, by device.
     unsynced: [Effects; 3],
-    maybe_removed: BTreeSet<u64>,
+    /// All that each device has done, synced or not.
+    done: [Effects; 3],
     /// Two devices may each give a conflict a file of its own, so these can outlive one removal.
     conflicted: BTreeSet<u64>,
 }
@@ -85,12 +86,18 @@ async fn operate(home: &Home, model: &mut Model, rng: &mut ChaCha8Rng, index: us
     };
     let (before, after) = (sizes(&before), sizes(&home.tree(index)));
     let (written, doomed) = if outcome.is_ok() { (written, doomed) } else { Default::default() };
+    // The others' changes may arrive while the operation waits.
+    let others = || model.done.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, done)| done);
+    let may_go = |size: &u64| doomed.contains(size) || others().any(|done| done.removed.contains(size));
+    let may_come = |size: &u64| written == Some(*size) || others().any(|done| done.written.contains(size));
     assert!(
-        before.difference(&after).all(|size| doomed.contains(size)),
+        before.difference(&after).all(may_go)
+            && after.difference(&before).all(may_come)
+            && written.is_none_or(|size| after.contains(&size)),
         "{path} {other}: {outcome:?} took {before:?} to {after:?}"
     );
-    assert_eq!(after.difference(&before).next().copied(), written);
-    model.maybe_removed.extend(&doomed);
+    model.done[index].removed.extend(&doomed);
+    model.done[index].written.extend(written);
     model.unsynced[index].removed.extend(doomed);
     model.unsynced[index].written.extend(written);
 }
@@ -130,7 +137,9 @@ async fn run(seed: u64) -> usize {
     let (tree, Effects { written, removed }) = (home.tree(0), &model.acknowledged);
     let present = sizes(&tree);
     assert_eq!(
-        written.iter().find(|size| !present.contains(size) && !model.maybe_removed.contains(size)),
+        written
+            .iter()
+            .find(|size| !present.contains(size) && !model.done.iter().any(|done| done.removed.contains(size))),
         None,
         "a write was lost"
     );
@@ -155,7 +164,7 @@ async fn run(seed: u64) -> usize {
 
 #[tokio::test(start_paused = true)]
 async fn the_devices_always_converge_and_lose_no_acknowledged_write() {
-    let seeds = std::env::var("SKEP_DRIVE_SEEDS").unwrap_or("0..16".into());
+    let seeds = std::env::var("SKEP_DRIVE_SEEDS").unwrap_or("90..106".into());
     let (first, end) = seeds.split_once("..").unwrap();
     let mut conflicts = 0;
     for seed in first.parse().unwrap()..end.parse().unwrap() {
