@@ -161,7 +161,8 @@ async fn unpair(State(context): State<Arc<Context>>, body: Body) -> Result<Respo
 
 async fn check_dispensable(context: &Context, device: PublicKey) -> Result<(), ApiError> {
     let after = context.drive.status_without(device).await.unreadable.count;
-    let lost = after.saturating_sub(context.drive.status().await.unreadable.count);
+    // A status walks the whole drive.
+    let lost = if after == 0 { 0 } else { after.saturating_sub(context.drive.status().await.unreadable.count) };
     if lost == 0 {
         return Ok(());
     }

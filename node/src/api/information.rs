@@ -9,8 +9,8 @@ use axum::response::Response;
 use axum::routing::get;
 use serde_json::{Map, Value, json};
 use skep_coding::Overlay;
-use skep_protocol::PeerInfo;
 use skep_protocol::world::Transport;
+use skep_protocol::{PeerInfo, Status};
 
 use super::{Context, Routes, control, reply};
 
@@ -18,8 +18,8 @@ const LAST_BIN: u8 = 31;
 /// Bee's proximity of a node with itself.
 const OWN_PROXIMITY: u16 = 256;
 
-fn mode(context: &Context) -> &'static str {
-    if context.peer.status().light { "light" } else { "full" }
+fn mode(status: &Status) -> &'static str {
+    if status.light { "light" } else { "full" }
 }
 
 pub(super) fn routes() -> Routes {
@@ -84,7 +84,8 @@ async fn topology(State(context): State<Arc<Context>>) -> Response {
 }
 
 async fn node(State(context): State<Arc<Context>>) -> Response {
-    reply::json(StatusCode::OK, json!({ "beeMode": mode(&context), "chequebookEnabled": false, "swapEnabled": false }))
+    let mode = mode(&context.peer.status());
+    reply::json(StatusCode::OK, json!({ "beeMode": mode, "chequebookEnabled": false, "swapEnabled": false }))
 }
 
 /// A status with nothing in it but what a node knows of any peer.
@@ -99,7 +100,7 @@ fn snapshot(overlay: Overlay, proximity: u16) -> Value {
 async fn status(State(context): State<Arc<Context>>) -> Response {
     let (status, peers) = (context.peer.status(), context.peer.peers());
     let mut own = snapshot(status.overlay, OWN_PROXIMITY);
-    own["beeMode"] = mode(&context).into();
+    own["beeMode"] = mode(&status).into();
     own["isReachable"] = (status.connected_peers > 0 || peers.is_empty()).into();
     own["isWarmingUp"] = (!status.ready).into();
     own["reserveSize"] = status.store.chunks.into();
