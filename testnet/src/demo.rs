@@ -144,7 +144,7 @@ fn rereadable(file: &Path) -> io::Result<PathBuf> {
 
 fn generate(dir: &Path) -> io::Result<PathBuf> {
     let (file, mut data) = (dir.join("random.bin"), vec![0; GENERATED_BYTES]);
-    getrandom::fill(&mut data).map_err(|error| io::Error::other(error.to_string()))?;
+    crate::random::fill(&mut data)?;
     std::fs::write(&file, data).map(|()| file)
 }
 

@@ -7,6 +7,7 @@ pub mod demo;
 mod lies;
 pub mod plan;
 pub mod process;
+mod random;
 pub mod report;
 pub mod scenario;
 pub mod sim;

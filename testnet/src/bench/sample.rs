@@ -34,7 +34,7 @@ impl Sample {
     pub async fn generate(size: u64) -> io::Result<Sample> {
         let mut file = tempfile::tempfile()?;
         for mut block in blocks(size).map(|(_, block)| block) {
-            getrandom::fill(&mut block).map_err(|error| io::Error::other(error.to_string()))?;
+            crate::random::fill(&mut block)?;
             file.write_all(&block)?;
             tokio::task::yield_now().await;
         }

@@ -120,7 +120,7 @@ impl Dashboard {
 
 fn secret() -> io::Result<String> {
     let mut bytes = [0; 16];
-    getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
+    crate::random::fill(&mut bytes)?;
     Ok(hex::encode(bytes))
 }
 
