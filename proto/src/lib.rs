@@ -31,3 +31,17 @@ pub mod device {
 pub mod drive {
     include!(concat!(env!("OUT_DIR"), "/skep.drive.rs"));
 }
+
+/// What members say to change their network's secret. It is no part of the API.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod rekey {
+    include!(concat!(env!("OUT_DIR"), "/skep.rekey.rs"));
+}
+
+/// How an uploader learns which chunks a holder has already. It is no part of the API.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod offer {
+    include!(concat!(env!("OUT_DIR"), "/skep.offer.rs"));
+}

@@ -91,6 +91,11 @@ impl Line {
         gist(&std::mem::replace(&mut told, *standing)) != gist(standing)
     }
 
+    /// How many chunks to send it in one request.
+    pub fn batch_chunks(&self) -> usize {
+        skep_proto::limits::BATCH_CHUNKS
+    }
+
     /// Returns false if a probe is under way already.
     pub fn start_probe(&self) -> bool {
         !self.probing.swap(true, Ordering::Relaxed)

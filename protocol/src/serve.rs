@@ -8,10 +8,11 @@ use skep_proto::wire::{Refusal, Reply, Request, refusal::Reason, reply, request}
 
 use crate::budget::Budget;
 use crate::context::Cx;
+use crate::envelope::{Envelope, Service};
 use crate::overlay::{handshake, news, seat};
 use crate::refusal::refuse;
 use crate::world::{Incoming, Link, Responder};
-use crate::{Lease, device, drive, health, ledger, push, retrieval, sync};
+use crate::{Lease, device, drive, health, ledger, push, rekey, retrieval, sync};
 
 /// Memory for all requests being answered. Past it, peers are told to try again.
 const BUDGET_BYTES: usize = 64 << 20;
@@ -42,6 +43,10 @@ pub(crate) async fn run(cx: Cx) {
     }
 }
 
+fn unknown() -> Refusal {
+    refuse(Reason::Unsupported, "this release does not know that request")
+}
+
 fn weight(request: &Request) -> usize {
     let reply_chunks = match &request.body {
         Some(request::Body::Get(get)) if get.hops_left > 0 => get.addresses.len().min(limits::BATCH_CHUNKS),
@@ -64,7 +69,7 @@ async fn answer(
     use request::Body;
 
     let body = match request.body {
-        None => return Err(refuse(Reason::Unsupported, "this release does not know that request")),
+        None => return Err(unknown()),
         Some(Body::Hello(hello)) => return Ok(Some(reply::Body::Hello(handshake::answer(cx, link, &hello)?))),
         Some(Body::Seat(seat)) => return Ok(Some(reply::Body::Seating(seat::answer(cx, &link, seat).boxed().await?))),
         Some(Body::Device(ask)) => return Ok(device::answer(cx, link, ask).boxed().await?.map(reply::Body::Device)),
@@ -86,7 +91,14 @@ async fn answer(
         Body::Summarize(ranges) => Some(reply::Body::Summaries(sync::answer_summarize(cx, ranges).await?)),
         Body::List(ranges) => Some(reply::Body::Listing(sync::answer_list(cx, ranges).boxed().await?)),
         Body::Leases(leases) => Some(reply::Body::Listing(sync::answer_leases(cx, leases).boxed().await?)),
-        Body::Describe(describe) => Some(reply::Body::Listing(health::answer_describe(cx, describe).boxed().await?)),
+        Body::Describe(describe) => Some(match Envelope::open(&describe) {
+            None => reply::Body::Listing(health::answer_describe(cx, describe).boxed().await?),
+            Some(envelope) => match envelope.service {
+                Some(Service::Rekey) => rekey::answer(cx, &line, envelope).boxed().await?,
+                Some(Service::Offer) => push::answer_offer(cx, &line, envelope).boxed().await?,
+                None => return Err(unknown()),
+            },
+        }),
         Body::Ledger(ask) => Some(reply::Body::Ledger(ledger::answer(cx, &line, ask).boxed().await?)),
     })
 }

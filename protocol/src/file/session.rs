@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::journal;
 use crate::context::Cx;
-use crate::overlay::news;
+use crate::overlay::{Urgent, news};
 use crate::push::{self, Delivered, KeepHere, Parcel};
 use crate::refusal::field;
 use crate::settings::SHORTEST_LEASE_LIFE;
@@ -59,6 +59,7 @@ pub(super) struct Session {
     fewest_copies: usize,
     is_complete: bool,
     chunks: u64,
+    _urgent: Urgent,
 }
 
 pub(super) struct Committed {
@@ -83,6 +84,7 @@ impl Session {
             fewest_copies: usize::MAX,
             is_complete: true,
             chunks: 0,
+            _urgent: cx.membership.urgent(),
         }
     }
 

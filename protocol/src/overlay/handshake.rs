@@ -4,17 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
-use skep_coding::PublicKey;
-use skep_proto::wire::{Hello, Proof, Refusal, Request, Standing, refusal::Reason, reply, request};
+use skep_proto::wire::{Hello, Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::time::timeout;
 
-use super::{news, record};
-use crate::Network;
+use super::{news, proof, record};
 use crate::call::Line;
 use crate::context::{Context, Cx};
-use crate::refusal::{field, malformed, printable, refuse};
+use crate::refusal::{malformed, printable, refuse};
 use crate::world::{DialError, Link, Underlay};
 
 const DEADLINE: Duration = Duration::from_secs(15);
@@ -61,30 +57,6 @@ impl From<Refusal> for JoinError {
     }
 }
 
-// The link has authenticated both keys, so a proof that names them in order is of no use to anyone else, and cannot be
-// reflected.
-fn mac(network: &Network, from: &PublicKey, to: &PublicKey) -> Hmac<Sha256> {
-    let mut mac = Hmac::<Sha256>::new_from_slice(&network.secret).expect("HMAC takes a key of any length");
-    mac.update(b"skep-member-");
-    mac.update(&network.id.to_be_bytes());
-    mac.update(&from.compressed());
-    mac.update(&to.compressed());
-    mac
-}
-
-pub(super) fn prove(network: &Network, own: &PublicKey, link: &Link) -> Proof {
-    Proof { network_id: network.id, mac: field(&mac(network, own, &link.remote_key()).finalize().into_bytes()) }
-}
-
-pub(super) fn check_proof(cx: &Context, link: &Link, proof: Option<&Proof>) -> Result<(), Refusal> {
-    let proof = proof.ok_or_else(|| malformed("proof"))?;
-    if proof.network_id != cx.network.id {
-        return Err(refuse(Reason::OtherNetwork, "this node is in another network"));
-    }
-    let expected = mac(&cx.network, &link.remote_key(), &cx.identity.key.public());
-    expected.verify_slice(&proof.mac).map_err(|_| refuse(Reason::NotAMember, "wrong secret"))
-}
-
 /// One request and its reply, on a link that is not yet a line.
 pub(super) async fn exchange(link: &Link, body: request::Body) -> Result<reply::Body, JoinError> {
     let reply = timeout(DEADLINE, async { link.request(Request { body: Some(body) }).await.ok()?.next().await?.ok() });
@@ -100,7 +72,7 @@ pub(super) async fn exchange(link: &Link, body: request::Body) -> Result<reply::
 
 fn hello(cx: &Context, link: &Link, standing: Standing) -> Hello {
     Hello {
-        proof: Some(prove(&cx.network, &cx.identity.key.public(), link)),
+        proof: Some(proof::own(cx, link)),
         record: Some(record::encode(&record::own(cx))),
         standing: Some(standing),
     }
@@ -144,7 +116,7 @@ pub(super) fn refuse_if_light(cx: &Context) -> Result<(), Refusal> {
 }
 
 fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing) -> Result<Arc<Line>, Refusal> {
-    check_proof(cx, &link, hello.proof.as_ref())?;
+    proof::check(cx, &link, hello.proof.as_ref())?;
     let record = hello.record.as_ref().and_then(record::decode).ok_or_else(|| malformed("peer record"))?;
     if record::signer(cx, &record) != Some(link.remote_key()) {
         return Err(refuse(Reason::Malformed, "the overlay does not belong to the connected key"));

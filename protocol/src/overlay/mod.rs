@@ -7,6 +7,7 @@ mod guests;
 pub(crate) mod handshake;
 mod member;
 pub(crate) mod news;
+mod proof;
 mod record;
 pub(crate) mod roster;
 pub(crate) mod seat;
@@ -43,8 +44,14 @@ pub(crate) struct Membership {
     own_record: Mutex<Option<PeerRecord>>,
     claims: Mutex<seat::Claims>,
     standing_sequence: AtomicU64,
+    urgency: Arc<()>,
     /// Keeps saves in order.
     saving: tokio::sync::Mutex<()>,
+}
+
+/// While one exists, an upload is waiting, and a member that stops answering is soon given up.
+pub(crate) struct Urgent {
+    _count: Arc<()>,
 }
 
 /// Follows the view as it changes.
@@ -87,6 +94,7 @@ impl Membership {
             own_record: Mutex::default(),
             claims: Mutex::default(),
             standing_sequence: AtomicU64::new(1),
+            urgency: Arc::default(),
             saving: tokio::sync::Mutex::default(),
         }
     }
@@ -123,6 +131,10 @@ impl Membership {
 
     fn next_sequence(&self) -> u64 {
         self.standing_sequence.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub fn urgent(&self) -> Urgent {
+        Urgent { _count: self.urgency.clone() }
     }
 
     pub fn is_ready(&self) -> bool {

@@ -12,6 +12,7 @@ use skep_proto::wire::{Refusal, Seat, Seating, reply, request};
 use tokio::time::Instant;
 
 use super::handshake::{self, Unproven};
+use super::proof;
 use crate::context::Cx;
 use crate::refusal::{field, onward, word};
 use crate::world::{Link, Transport, Underlay};
@@ -58,7 +59,7 @@ impl Identity {
         let _close = Unproven(Some(link.clone()));
         let near = Address::from(keccak256(&[&key.public().compressed()]));
         let survey = Seat {
-            proof: Some(handshake::prove(network, &key.public(), &link)),
+            proof: Some(proof::with(network, &key.public(), &link)),
             near: field(near.as_bytes()),
             hops_left: limits::HOPS,
             ..Seat::default()
@@ -117,7 +118,7 @@ impl Claims {
 }
 
 pub(crate) async fn answer(cx: &Cx, link: &Link, seat: Seat) -> Result<Seating, Refusal> {
-    handshake::check_proof(cx, link, seat.proof.as_ref())?;
+    proof::check(cx, link, seat.proof.as_ref())?;
     handshake::refuse_if_light(cx)?;
     let view = cx.view();
     let listing = |claims: &mut Claims, prefix: Prefix, asker: Option<Overlay>| {
@@ -154,7 +155,7 @@ pub(crate) async fn answer(cx: &Cx, link: &Link, seat: Seat) -> Result<Seating, 
 
 async fn relay(cx: &Cx, towards: &Address, seat: Seat) -> Option<Seating> {
     let line = cx.view().nearer(towards, |_| false).filter(|_| seat.hops_left > 0)?.line()?.clone();
-    let proof = Some(handshake::prove(&cx.network, &cx.identity.key.public(), &line.link));
+    let proof = Some(proof::own(cx, &line.link));
     let seat = Seat { proof, hops_left: onward(seat.hops_left), ..seat };
     match line.call(request::Body::Seat(seat), cx.settings.request_timeout).await {
         Ok(reply::Body::Seating(mut seating)) => {

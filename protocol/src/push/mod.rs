@@ -2,11 +2,13 @@
 
 mod commit;
 mod deliver;
+mod offer;
 mod place;
 mod receipt;
 
 pub(crate) use commit::{answer as answer_commit, commit};
 pub(crate) use deliver::{Delivered, KeepHere, deliver};
+pub(crate) use offer::answer as answer_offer;
 pub(crate) use place::{Parcel, answer as answer_push, place_copies};
 use skep_coding::manifest::ManifestError;
 

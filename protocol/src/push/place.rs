@@ -110,6 +110,7 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, push: Push) -> Result<Receipts,
         let addresses = keep(cx, &lease, parcels).await?;
         return Ok(Receipts { receipts: vec![receipt::sign(cx, &lease, &addresses)], trouble: None });
     }
+    let _urgent = cx.membership.urgent();
     let copies = (push.copies as usize).min(limits::COPIES);
     let mut placement = Placement::new(cx, &lease, parcels, copies, Some(onward(push.hops_left)));
     placement.run().await;
@@ -242,8 +243,9 @@ impl<'a> Placement<'a> {
         }
         let mut shipments = Vec::new();
         for ((_, relayed), (to, mut parcels)) in loads {
+            let most = to.line().map_or(limits::BATCH_CHUNKS, |line| line.batch_chunks());
             // Even parts, so that no receipt and no disk sync is spent on a small remainder.
-            let size = parcels.len().div_ceil(parcels.len().div_ceil(limits::BATCH_CHUNKS));
+            let size = parcels.len().div_ceil(parcels.len().div_ceil(most));
             while !parcels.is_empty() {
                 let parcels = parcels.split_off(parcels.len().saturating_sub(size));
                 shipments.push(Shipment { to: to.clone(), relayed, parcels });

@@ -59,6 +59,11 @@ pub trait Transport: Send + Sync {
         self.dial(underlays).await
     }
 
+    /// Whether the node that gives out `underlays` runs a release with version 1 of the link only.
+    fn is_version_1(&self, _underlays: &[Underlay]) -> bool {
+        false
+    }
+
     /// The next request on any link, or `None` once the transport has stopped. Cancelling loses nothing.
     async fn accept(&self) -> Option<Incoming>;
 }
