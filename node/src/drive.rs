@@ -16,7 +16,7 @@ pub(crate) async fn start(
     devices: &Devices,
     files: Arc<dyn Files>,
     files_dir: PathBuf,
-    datagrams: Arc<dyn Datagrams>,
+    datagrams: Option<Arc<dyn Datagrams>>,
     config: &Config,
 ) -> Result<Drive, StoreError> {
     let capacity_bytes = match config.capacity_bytes {
@@ -26,7 +26,8 @@ pub(crate) async fn start(
     };
     let mut options = DriveOptions::new(capacity_bytes, Arc::new(|| unix_nanos(SystemTime::now())));
     options.cache_bytes = config.drive_cache_bytes.unwrap_or(options.cache_bytes);
-    (options.datagrams, options.way) = (Some(datagrams), config.transfer);
+    options.datagrams = datagrams;
+    options.way = config.transfer;
     Drive::start(devices, files, options).await
 }
 

@@ -9,6 +9,7 @@ mod config;
 mod directory;
 mod drive;
 mod error;
+mod invitation;
 mod lan;
 mod membership;
 mod mount;
@@ -29,7 +30,7 @@ pub use node::Node;
 pub use ticket::{Ticket, TicketError};
 pub use written::parse_duration;
 #[doc(hidden)]
-pub use written::{nearest_name, parse_api, parse_rate, parse_size, unpasted};
+pub use written::{nearest_name, parse_api, parse_limit, parse_rate, parse_size, unpasted};
 
 /// Ways in for the fuzz targets. They are no part of the API.
 #[doc(hidden)]

@@ -68,7 +68,7 @@ impl Node {
         // Everything that can fail here does so before the network counts this node as a member.
         let (listener, api) = ports.bind_api(config.api).await?;
         let token = hex::encode(random::bytes::<32>()?);
-        let transport = Arc::new(ports.bind_peers(&membership.key, &config.listen).await?);
+        let transport = Arc::new(ports.bind_peers(&membership.key, &config)?);
 
         let mut parts = Parts {
             rejoin: JoinSet::new(),

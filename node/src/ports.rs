@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 use skep_coding::SecretKey;
 use tokio::net::TcpListener;
 
-use crate::StartError;
 use crate::directory::Record;
-use crate::net::Libp2p;
+use crate::net::{Libp2p, Options};
+use crate::{Config, StartError};
 
 // Bee's ports, which its clients and firewall guides assume.
 const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 1633);
@@ -54,8 +54,13 @@ impl Ports {
         })
     }
 
-    /// Listens for peers at `asked`, or if that is empty, where the last run did.
-    pub(crate) async fn bind_peers(&self, key: &SecretKey, asked: &[Multiaddr]) -> Result<Libp2p, StartError> {
+    /// Listens for peers where `config` says, or else, where the last run did.
+    pub(crate) fn bind_peers(&self, key: &SecretKey, config: &Config) -> Result<Libp2p, StartError> {
+        let asked = &config.listen;
+        let mut options = Options::default();
+        options.announce = config.announce.clone();
+        options.upload_limit = config.upload_limit;
+        options.download_limit = config.download_limit;
         let mut former: Vec<Multiaddr> = self.listen.iter().filter_map(|address| address.parse().ok()).collect();
         if former.is_empty() && asked.is_empty() {
             former = everywhere();
@@ -70,9 +75,9 @@ impl Ports {
                 }
             }
         }
-        Ok(match Libp2p::start(key, &preferred).await {
+        Ok(match Libp2p::start_with(key, &preferred, &options) {
             // A port can be taken between the look and the bind.
-            Err(_) if preferred != wanted => Libp2p::start(key, &wanted).await?,
+            Err(_) if preferred != wanted => Libp2p::start_with(key, &wanted, &options)?,
             started => started?,
         })
     }

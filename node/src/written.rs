@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+const LEAST_LIMIT: u64 = 8000;
+
 /// Reads text such as `4096`, `20GB` or `1.5 GiB`.
 pub fn parse_size(text: &str) -> Option<u64> {
     let text = text.replace(char::is_whitespace, " ");
@@ -14,6 +16,34 @@ pub fn parse_size(text: &str) -> Option<u64> {
 /// Reads a size that may end in `/s`.
 pub fn parse_rate(text: &str) -> Option<u64> {
     parse_size(text.trim().strip_suffix("/s").unwrap_or(text))
+}
+
+/// Reads a link's rate as bytes a second, from text such as `500kB/s`, `4Mbit` or `4 Mbps`. The error says what to write.
+pub fn parse_limit(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let rate = text.strip_suffix("/s").unwrap_or(text);
+    let lower = rate.to_ascii_lowercase();
+    let bits = ["bits", "bit"].iter().find_map(|unit| lower.strip_suffix(unit)).or(rate.strip_suffix("bps"));
+    let bytes = match bits {
+        Some(bits) => parse_size(bits).filter(|_| !bits.ends_with(['b', 'B'])).map(|bits| bits.div_ceil(8)),
+        // Links are sold in bits and files are counted in bytes, and people write either so.
+        None if rate.ends_with('b') => {
+            let number = &rate[..rate.len() - 1];
+            return Err(format!("{text:?} could be bits or bytes; write {number}bit or {number}B"));
+        }
+        None => parse_size(rate.strip_suffix("ps").unwrap_or(rate)),
+    };
+    bytes.ok_or_else(|| format!("{text:?} is not a rate like 500kB or 4Mbit")).and_then(check_limit)
+}
+
+pub(crate) fn check_limit(bytes_per_sec: u64) -> Result<u64, String> {
+    if (1..LEAST_LIMIT).contains(&bytes_per_sec) {
+        return Err(format!(
+            "a limit of {bytes_per_sec} bytes a second is too low to keep links alive; the least is 8kB (64kbit), and 0 \
+             is no limit"
+        ));
+    }
+    Ok(bytes_per_sec)
 }
 
 /// Reads an address to serve on, which may be written as its URL or with `localhost`.
@@ -62,6 +92,22 @@ mod tests {
         }
         for text in ["", "GB", "-1", "-1GB", "1,5GB", "1 000 MB", "1e3", "NaN", "99999999999PB"] {
             assert_eq!(parse_size(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_limit_is_in_bits_or_bytes_and_never_guessed() {
+        for text in ["500kB", "500 kB/s", "0.5MBps", "500000", "4Mbit", " 4 mbit/s ", "4Mbps", "4000 kbits"] {
+            assert_eq!(parse_limit(text), Ok(500_000), "{text}");
+        }
+        assert_eq!(parse_limit("0"), Ok(0));
+        for (text, phrase) in
+            [("4Mb", "4Mbit or 4MB"), ("4mb/s", "bits or bytes"), ("10", "too low"), ("1bit", "too low")]
+        {
+            assert!(parse_limit(text).unwrap_err().contains(phrase), "{text}");
+        }
+        for text in ["", "fast", "1,5Mbit", "-1", "4MBbit"] {
+            assert!(parse_limit(text).unwrap_err().contains("not a rate"), "{text}");
         }
     }
 

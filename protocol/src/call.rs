@@ -1,7 +1,7 @@
 //! Requests to a member, with deadlines.
 //!
-//! A deadline runs from the last thing that the peer said on any request, so a slow link that keeps moving is not
-//! mistaken for a dead one.
+//! A deadline runs from the last thing that the peer said on any request, or the last bulk data that moved either way. So
+//! a slow link that keeps moving is not mistaken for a dead one.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,21 +9,32 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use skep_coding::Overlay;
+use skep_coding::{MAX_PAYLOAD_BYTES, Overlay};
 use skep_proto::ledger::{Ask, ask};
+use skep_proto::limits::BATCH_CHUNKS;
 use skep_proto::wire::{Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use crate::patience;
 use crate::refusal::printable;
 use crate::world::{Link, Replies};
 
 /// How long a peer that went quiet is asked last.
 const SUSPICION: Duration = Duration::from_secs(30);
-/// However lively the peer, one request gets no more than this many timeouts between replies.
+/// However lively the peer, one request gets no more than this many timeouts between replies, unless it waits behind bulk data.
 const TIMEOUTS_PER_REPLY: u32 = 6;
 /// A relay may itself be waiting out a silent holder or two.
 const RELAY_PATIENCE: u32 = 3;
+/// A relay that is heard may be moving the request's data over a slow link of its own, with deadlines of its own.
+const LONGEST_RELAYING: Duration = Duration::from_secs(900);
+/// Whatever else moves. A link's 8 MB of requests take this long at 2.3 kB/s.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+/// What a push should take to send. An interruption loses the pushes under way, and small ones cost more signatures.
+const PUSH_SECS: f64 = 4.0;
+/// The same for one reply of chunks, none of which can be used before the last has come.
+const REPLY_SECS: f64 = 0.5;
+const RECHECK: Duration = Duration::from_millis(500);
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 /// Reads of the store that one link may have under way, which bounds the replies waiting on a slow one.
 const READS_PER_LINK: usize = 4;
@@ -35,7 +46,11 @@ pub(crate) struct Line {
     pub dialled_here: bool,
     pub opened: Instant,
     pub reads: Semaphore,
+    /// The same for reads of a few chunks, which must not wait behind the others.
+    pub small_reads: Semaphore,
     pulse: Mutex<Pulse>,
+    /// When it last held up a download that others could have served faster.
+    lagged: Mutex<Option<Instant>>,
     /// What the peer last heard of this node.
     told: Mutex<Standing>,
     probing: AtomicBool,
@@ -76,7 +91,9 @@ impl Line {
             dialled_here,
             opened,
             reads: Semaphore::new(READS_PER_LINK),
+            small_reads: Semaphore::new(READS_PER_LINK),
             pulse,
+            lagged: Mutex::default(),
             told: told.into(),
             probing: false.into(),
             has_releases: false.into(),
@@ -93,7 +110,30 @@ impl Line {
 
     /// How many chunks to send it in one request.
     pub fn batch_chunks(&self) -> usize {
-        skep_proto::limits::BATCH_CHUNKS
+        self.chunks_sent_in(PUSH_SECS).clamp(BATCH_CHUNKS / 16, BATCH_CHUNKS)
+    }
+
+    /// How many chunks to send it in one reply, of at most `most`.
+    pub fn reply_chunks(&self, most: usize) -> usize {
+        self.chunks_sent_in(REPLY_SECS).clamp(most / 8, most)
+    }
+
+    fn chunks_sent_in(&self, secs: f64) -> usize {
+        let rate = self.link.gauge().and_then(|gauge| gauge.send_rate);
+        rate.map_or(usize::MAX, |rate| (rate as f64 * secs) as usize / MAX_PAYLOAD_BYTES)
+    }
+
+    /// What its distance and this node's own traffic add to any wait for it.
+    pub fn patience(&self) -> Duration {
+        self.link.gauge().map_or(Duration::ZERO, |gauge| patience::for_link(&gauge))
+    }
+
+    pub fn note_lag(&self) {
+        *self.lagged.lock() = Some(Instant::now());
+    }
+
+    pub fn is_laggard(&self) -> bool {
+        self.lagged.lock().is_some_and(|when| when.elapsed() < SUSPICION)
     }
 
     /// Returns false if a probe is under way already.
@@ -120,18 +160,31 @@ impl Line {
 
     /// Returns once the peer has been quiet for `quiet`, or this wait has lasted several times that.
     pub async fn silence(&self, quiet: Duration) {
-        self.silence_within(quiet, quiet * TIMEOUTS_PER_REPLY).await;
+        self.overdue(Deadline { quiet, longest: quiet * TIMEOUTS_PER_REPLY, is_relayed: false }).await;
     }
 
-    async fn silence_within(&self, quiet: Duration, longest: Duration) {
+    async fn overdue(&self, deadline: Deadline) {
         let since = Instant::now();
+        sleep(deadline.quiet.min(deadline.longest)).await;
+        // The load is that of the last second, so a lull must not take back what was granted a moment ago.
+        let mut earlier_patience = Duration::ZERO;
         loop {
-            let heard = self.pulse.lock().heard.max(self.link.last_progress().unwrap_or(since));
-            let due = (heard.max(since) + quiet).min(since + longest);
-            if due <= Instant::now() {
+            let moved = self.link.last_progress().map_or(since, |progress| progress.max(since));
+            let mut heard = self.pulse.lock().heard.max(moved);
+            let mut longest = deadline.longest;
+            if let Some(gauge) = self.link.gauge().filter(|_| deadline.is_relayed) {
+                heard = heard.max(gauge.heard);
+                longest = longest.max(LONGEST_RELAYING);
+            }
+            let patience = self.patience();
+            let granted = patience.max(std::mem::replace(&mut earlier_patience, patience));
+            let due = ((heard + deadline.quiet).min(moved + longest) + granted).min(since + LONGEST_WAIT);
+            let now = Instant::now();
+            if due <= now {
                 return;
             }
-            sleep_until(due).await;
+            // The patience shrinks when the other links fall idle.
+            sleep_until(if granted.is_zero() { due } else { due.min(now + RECHECK) }).await;
         }
     }
 
@@ -151,8 +204,7 @@ impl Line {
             line: self,
             request: Request { body: Some(body) },
             replies: None,
-            quiet,
-            longest: quiet * TIMEOUTS_PER_REPLY,
+            deadline: Deadline { quiet, longest: quiet * TIMEOUTS_PER_REPLY, is_relayed: hops_left > 0 },
         }
     }
 
@@ -172,19 +224,28 @@ pub(crate) struct Call<'a> {
     line: &'a Line,
     request: Request,
     replies: Option<Replies>,
+    deadline: Deadline,
+}
+
+#[derive(Clone, Copy)]
+struct Deadline {
+    /// How long the peer may say nothing.
     quiet: Duration,
+    /// How long a reply may take while the peer says other things.
     longest: Duration,
+    /// Whether the peer is to pass the request on.
+    is_relayed: bool,
 }
 
 impl Call<'_> {
     /// Sets how long a reply may take while the peer is heard.
     pub fn lasting(self, longest: Duration) -> Self {
-        Call { longest, ..self }
+        Call { deadline: Deadline { longest, ..self.deadline }, ..self }
     }
 
     /// The next reply, or `None` at their end.
     pub async fn next(&mut self) -> Result<Option<reply::Body>, CallError> {
-        let silence = self.line.silence_within(self.quiet, self.longest);
+        let silence = self.line.overdue(self.deadline);
         tokio::select! {
             biased;
             reply = self.receive() => reply,

@@ -8,9 +8,14 @@ use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
+use crate::context::Context;
+use crate::patience;
+
 /// A request is late once it has taken this long, and several times the usual.
 const LEAST_PATIENCE: Duration = Duration::from_millis(200);
 const USUAL_DELAYS: u32 = 3;
+/// The requests of one hedge can be answered by megabytes, which is this many of the backlogs that patience allows for.
+const BACKLOGS: u32 = 16;
 
 /// The running mean of the time that one kind of request takes.
 #[derive(Default)]
@@ -32,14 +37,15 @@ struct Awaited<T> {
 
 pub(crate) struct Hedge<'a, T, R> {
     usual: &'a UsualDelay,
+    cx: &'a Context,
     awaited: Vec<Awaited<T>>,
     answers: FuturesUnordered<BoxFuture<'a, (usize, R)>>,
     sent: usize,
 }
 
 impl<'a, T: Clone, R: 'a> Hedge<'a, T, R> {
-    pub fn new(usual: &'a UsualDelay) -> Self {
-        Hedge { usual, awaited: Vec::new(), answers: FuturesUnordered::new(), sent: 0 }
+    pub fn new(cx: &'a Context, usual: &'a UsualDelay) -> Self {
+        Hedge { usual, cx, awaited: Vec::new(), answers: FuturesUnordered::new(), sent: 0 }
     }
 
     pub fn send(&mut self, tag: T, worth: usize, request: impl Future<Output = R> + Send + 'a) {
@@ -65,22 +71,31 @@ impl<'a, T: Clone, R: 'a> Hedge<'a, T, R> {
 
     /// `None` if nothing is awaited.
     pub async fn next(&mut self) -> Option<Event<T, R>> {
-        let first_due =
-            self.awaited.iter().enumerate().filter_map(|(place, awaited)| Some((awaited.due?, place))).min();
-        tokio::select! {
-            biased;
-            answer = self.answers.next() => {
-                let (number, answer) = answer?;
-                let awaited = self.awaited.remove(self.awaited.iter().position(|awaited| awaited.number == number)?);
-                let mut usual = self.usual.0.lock();
-                // One timeout must not make every later request patient for seconds.
-                *usual = (*usual * 7 + awaited.sent.elapsed().min(LEAST_PATIENCE.max(*usual * 2 * USUAL_DELAYS))) / 8;
-                Some(Event::Answered(awaited.tag, answer))
-            }
-            () = sleep_until(first_due.map_or_else(Instant::now, |(due, _)| due)), if first_due.is_some() => {
-                let awaited = &mut self.awaited[first_due?.1];
-                awaited.due = None;
-                Some(Event::Late(awaited.tag.clone()))
+        loop {
+            let first_due =
+                self.awaited.iter().enumerate().filter_map(|(place, awaited)| Some((awaited.due?, place))).min();
+            tokio::select! {
+                biased;
+                answer = self.answers.next() => {
+                    let (number, answer) = answer?;
+                    let place = self.awaited.iter().position(|awaited| awaited.number == number)?;
+                    let awaited = self.awaited.remove(place);
+                    let mut usual = self.usual.0.lock();
+                    // One timeout must not make every later request patient for seconds.
+                    let took = awaited.sent.elapsed().min(LEAST_PATIENCE.max(*usual * 2 * USUAL_DELAYS));
+                    *usual = (*usual * 7 + took) / 8;
+                    return Some(Event::Answered(awaited.tag, answer));
+                }
+                () = sleep_until(first_due.map_or_else(Instant::now, |(due, _)| due)), if first_due.is_some() => {
+                    let awaited = &mut self.awaited[first_due?.1];
+                    // While this node's own link is what holds the answers up, asking others would make them later.
+                    let patience = patience::for_load(self.cx.world.transport.load());
+                    let is_held_up = awaited.sent.elapsed() < patience * BACKLOGS;
+                    awaited.due = is_held_up.then(|| Instant::now() + LEAST_PATIENCE);
+                    if !is_held_up {
+                        return Some(Event::Late(awaited.tag.clone()));
+                    }
+                }
             }
         }
     }

@@ -21,6 +21,7 @@ mod memory;
 mod notebook;
 mod overlay;
 mod pace;
+mod patience;
 mod peer;
 mod prefix;
 mod push;

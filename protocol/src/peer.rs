@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::Stream;
 use serde::{Deserialize, Serialize};
-use skep_coding::{Address, Chunk, Feed, Level, Overlay, Reference};
+use skep_coding::{Address, Chunk, Feed, Level, Overlay, PublicKey, Reference};
 use skep_proto::wire::{News, request};
 use tokio::time::Instant;
 
@@ -15,7 +15,7 @@ use crate::file::journal;
 use crate::health::pin;
 use crate::overlay::{handshake, news, roster, upkeep};
 use crate::retrieval::Caching;
-use crate::world::{StoreError, Underlay, Usage, World};
+use crate::world::{Gauge, StoreError, Underlay, Usage, World};
 use crate::{FeedUnsure, PinCheck, RepairQueue, Update, Upload, feed};
 use crate::{
     File, Healing, Health, Identity, JoinError, LeaveError, LeaveProgress, Miss, Network, ReadError, ReadOptions,
@@ -72,6 +72,10 @@ pub struct PeerInfo {
     pub underlays: Vec<Underlay>,
     /// For how long it has been out of reach.
     pub down_secs: Option<u64>,
+    /// Its key, if there is a link to it.
+    pub key: Option<PublicKey>,
+    /// What has been measured of that link.
+    pub gauge: Option<Gauge>,
 }
 
 /// Why a member was not written off.
@@ -188,6 +192,8 @@ impl Peer {
                     neighbour: view.covers(&overlay.position()),
                     underlays: member.underlays(),
                     down_secs: member.down_since.map(|since| since.elapsed().as_secs()),
+                    key: member.line().map(|line| line.link.remote_key()),
+                    gauge: member.line().and_then(|line| line.link.gauge()),
                 })
                 .collect()
         });

@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::json;
 use skep_coding::Overlay;
 use skep_node::Contact;
-use skep_node::api::PeerEntry;
+use skep_node::api::{LinkedPeer, Route};
 use skep_protocol::Healing;
 use skep_testnet::process::wait_for_exit;
 
@@ -22,10 +22,11 @@ pub async fn stop(global: &Global) -> Result<()> {
 }
 
 pub async fn invite(global: &Global) -> Result<()> {
-    let invite = global.client()?.invite().await?;
+    let invite = global.client()?.advised_invite().await?;
     output::result(global.json, &invite, [invite.ticket.clone()])?;
     if !global.json {
         output::note("On the other machine, run `skep start --join TICKET`. Keep the ticket secret: it admits anyone.");
+        invite.warning.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
     }
     Ok(())
 }
@@ -76,16 +77,20 @@ pub async fn status(global: &Global) -> Result<()> {
 }
 
 pub async fn peers(global: &Global) -> Result<()> {
-    let list = global.client()?.peers().await?;
+    let list = global.client()?.linked_peers().await?;
     if list.peers.is_empty() && !global.json {
         output::note("This node knows no other. Add one with `skep invite`.");
         return Ok(());
     }
-    let heading = ["OVERLAY", "PROXIMITY", "STATE", "NEIGHBOUR", "ADDRESS"].map(String::from).to_vec();
+    let heading =
+        ["OVERLAY", "PROXIMITY", "STATE", "NEIGHBOUR", "ADDRESS", "ROUTE", "ROUND TRIP"].map(String::from).to_vec();
     output::result(global.json, &list, output::table([heading].into_iter().chain(list.peers.iter().map(peer_row))))
 }
 
-fn peer_row(peer: &PeerEntry) -> Vec<String> {
+fn peer_row(linked: &LinkedPeer) -> Vec<String> {
+    let peer = &linked.entry;
+    let route = linked.route.map_or("", |route| if route == Route::Relayed { "relayed" } else { "direct" });
+    let round_trip = linked.round_trip_ms.map(|ms| format!("{ms:.0$} ms", usize::from(ms < 10.0))).unwrap_or_default();
     let state = match (peer.connected, peer.down_secs) {
         (true, _) => "connected".into(),
         (false, Some(seconds)) => format!("down for {}", units::duration(seconds)),
@@ -93,7 +98,15 @@ fn peer_row(peer: &PeerEntry) -> Vec<String> {
     };
     let neighbour = if peer.neighbour { "yes" } else { "no" };
     let address = peer.addresses.first().cloned().unwrap_or_default();
-    vec![peer.overlay.to_string(), peer.proximity.to_string(), state, neighbour.into(), address]
+    vec![
+        peer.overlay.to_string(),
+        peer.proximity.to_string(),
+        state,
+        neighbour.into(),
+        address,
+        route.into(),
+        round_trip,
+    ]
 }
 
 pub async fn forget(overlay: Overlay, global: &Global) -> Result<()> {

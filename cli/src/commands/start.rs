@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use clap::builder::BoolishValueParser;
 use serde_json::json;
+use skep_node::net::parse_announcement;
 use skep_node::{Config, LogFormat, Multiaddr, Node, Ticket};
 use skep_protocol::Prefix;
 use skep_protocol::datagram::Way;
@@ -26,6 +27,16 @@ pub struct Args {
     /// Where to listen for peers; repeatable [default: as last time, or TCP and QUIC on every interface]
     #[arg(long, env = "SKEP_LISTEN", value_name = "MULTIADDR", value_parser = parse_listen, value_delimiter = ',')]
     listen: Vec<Multiaddr>,
+    /// Also give out this address, such as a forwarded port or a host name; repeatable
+    #[arg(long, env = "SKEP_ANNOUNCE", value_name = "HOST:PORT|MULTIADDR", value_delimiter = ',')]
+    #[arg(value_parser = parse_announcement)]
+    announce: Vec<Announcement>,
+    /// The most to send to all peers together, like 500kB or 4Mbit a second [default: no limit]
+    #[arg(long, env = "SKEP_UPLOAD_LIMIT", value_name = "RATE", value_parser = skep_node::parse_limit)]
+    upload_limit: Option<u64>,
+    /// The most to receive from all peers together [default: no limit]
+    #[arg(long, env = "SKEP_DOWNLOAD_LIMIT", value_name = "RATE", value_parser = skep_node::parse_limit)]
+    download_limit: Option<u64>,
     /// Advertise this device on the local network, and look for others to pair with
     #[arg(long, value_name = "BOOL", env = "SKEP_LAN", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
@@ -81,6 +92,9 @@ pub struct Args {
     #[arg(long, hide = true)]
     exit_with_stdin: bool,
 }
+
+/// Named, or clap would take each of its addresses for a value.
+type Announcement = Vec<Multiaddr>;
 
 pub fn runtime() -> io::Result<Runtime> {
     let workers = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_WORKERS);
@@ -144,7 +158,10 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
     config.repair_rate = args.repair_rate.or(config.repair_rate);
     config.scrub_rate = args.scrub_rate.or(config.scrub_rate);
     config.device_name = args.device_name.or(config.device_name);
+    config.upload_limit = args.upload_limit.or(config.upload_limit);
+    config.download_limit = args.download_limit.or(config.download_limit);
     config.prefix = args.prefix;
+    override_list(&mut config.announce, args.announce.concat());
     override_list(&mut config.listen, args.listen);
     override_list(&mut config.allowed_hosts, args.allow_host);
     override_list(&mut config.allowed_origins, args.allow_origin);

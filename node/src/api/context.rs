@@ -10,7 +10,7 @@ use skep_coding::SecretKey;
 use skep_protocol::device::Devices;
 use skep_protocol::drive::Drive;
 use skep_protocol::ledger::Ledgers;
-use skep_protocol::world::{Notebook, StoreError, Transport};
+use skep_protocol::world::{Notebook, StoreError};
 use skep_protocol::{Network, Peer};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
@@ -22,6 +22,7 @@ use super::metrics::Replies;
 use super::records::{Batches, Tags};
 use super::reply::ApiError;
 use crate::Ticket;
+use crate::invitation::Invitation;
 use crate::membership::Membership;
 use crate::mount::Mounter;
 use crate::net::Libp2p;
@@ -131,13 +132,7 @@ impl Context {
     }
 
     pub(crate) fn ticket(&self) -> Ticket {
-        let mut underlays = self.transport.underlays();
-        if self.peer.status().light {
-            let mut members = self.peer.peers();
-            members.sort_by_key(|member| !member.connected);
-            underlays = members.into_iter().take(2).flat_map(|member| member.underlays).collect();
-        }
-        Ticket::new(self.network.clone(), underlays)
+        Ticket::new(self.network.clone(), Invitation::new(&self.transport, &self.peer).addresses)
     }
 }
 

@@ -12,7 +12,12 @@ use skep_protocol::{ForgetError, PeerInfo};
 
 use super::params::{self, Segment};
 use super::reply::{self, ApiError};
-use super::{Context, Invite, NodeStatus, PeerEntry, PeerList, Routes};
+use super::{AdvisedInvite, Context, LinkedPeer, LinkedPeers, NodeStatus, PeerEntry, Route, Routes};
+use crate::invitation::Invitation;
+use crate::net::address::{is_circuit, without_peer};
+
+const UNDIALABLE: &str = "no member is known that can be dialled from the Internet, so this ticket works only on the \
+    same local network or VPN; for another home, forward a port to one member and start it with --announce HOST:PORT";
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -37,19 +42,18 @@ async fn status(State(context): State<Arc<Context>>) -> Response {
 }
 
 async fn peers(State(context): State<Arc<Context>>) -> Response {
-    let entry = |PeerInfo { overlay, proximity, connected, neighbour, underlays, down_secs, .. }| PeerEntry {
-        overlay,
-        proximity,
-        connected,
-        neighbour,
-        addresses: spell(underlays),
-        down_secs,
+    let entry = |PeerInfo { overlay, proximity, connected, neighbour, underlays, down_secs, gauge, .. }| LinkedPeer {
+        entry: PeerEntry { overlay, proximity, connected, neighbour, addresses: spell(underlays), down_secs },
+        route: gauge.map(|gauge| if gauge.is_relayed { Route::Relayed } else { Route::Direct }),
+        round_trip_ms: gauge.and_then(|gauge| gauge.round_trip).map(|time| time.as_micros() as f64 / 1e3),
     };
-    reply::json(StatusCode::OK, PeerList { peers: context.peer.peers().into_iter().map(entry).collect() })
+    reply::json(StatusCode::OK, LinkedPeers { peers: context.peer.peers().into_iter().map(entry).collect() })
 }
 
 async fn invite(State(context): State<Arc<Context>>) -> Response {
-    reply::json(StatusCode::OK, Invite { ticket: context.ticket().to_string() })
+    let is_dialable = Invitation::new(&context.transport, &context.peer).is_dialable;
+    let warning = (!is_dialable).then(|| UNDIALABLE.to_owned());
+    reply::json(StatusCode::OK, AdvisedInvite { ticket: context.ticket().to_string(), warning })
 }
 
 async fn forget(State(context): State<Arc<Context>>, overlay: Segment) -> Result<Response, ApiError> {
@@ -69,5 +73,12 @@ async fn stop(State(context): State<Arc<Context>>) -> Response {
 /// Addresses as text. A peer chose them, and some kinds of multiaddr can hold any character.
 pub(super) fn spell(underlays: Vec<Underlay>) -> Vec<String> {
     let addresses = underlays.into_iter().filter_map(|underlay| Multiaddr::try_from(underlay).ok());
-    addresses.map(|address| address.to_string().escape_debug().collect()).collect()
+    let mut texts: Vec<String> = Vec::new();
+    for address in addresses.map(|address| if is_circuit(&address) { address } else { without_peer(&address) }) {
+        let text = address.to_string().escape_debug().collect();
+        if !texts.contains(&text) {
+            texts.push(text);
+        }
+    }
+    texts
 }

@@ -58,6 +58,49 @@ pub struct PeerEntry {
     pub down_secs: Option<u64>,
 }
 
+/// [`PeerList`], with what is known of each link.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LinkedPeers {
+    /// The other members that the node knows.
+    pub peers: Vec<LinkedPeer>,
+}
+
+/// A member, and the link to it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LinkedPeer {
+    /// The member.
+    #[serde(flatten)]
+    pub entry: PeerEntry,
+    /// How the link runs, if there is one.
+    pub route: Option<Route>,
+    /// The time that the latest pings took.
+    pub round_trip_ms: Option<f64>,
+}
+
+/// How a link runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Route {
+    /// From one machine to the other, through a punched hole or not.
+    Direct,
+    /// Through a third member.
+    Relayed,
+}
+
+/// [`Invite`], with what its user should know.
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AdvisedInvite {
+    /// A [`Ticket`](crate::Ticket) as text.
+    pub ticket: String,
+    /// Why it may not work from elsewhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+}
+
 /// The reply to `GET /skep/invite`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Invite {

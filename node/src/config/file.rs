@@ -10,16 +10,20 @@ use libp2p::Multiaddr;
 use toml::{Spanned, Value};
 
 use super::{Config, check_copies, check_device_name, check_grace, check_host, check_origin, check_repair_rate};
-use crate::written::{parse_duration, parse_rate, parse_size};
+use crate::net::parse_announcement;
+use crate::written::{check_limit, parse_duration, parse_limit, parse_rate, parse_size};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 type Setter = fn(&mut Config, &Value, &Path) -> Result<(), String>;
 
-const KEYS: [(&str, Setter); 18] = [
+const KEYS: [(&str, Setter); 21] = [
     ("data_dir", |config, value, folder| path(text(value)?, folder).map(|dir| config.data_dir = dir)),
     ("api", |config, value, _| socket(text(value)?).map(|api| config.api = Some(api))),
     ("listen", |config, value, _| list(value, multiaddr).map(|listen| config.listen = listen)),
+    ("announce", |config, value, _| list(value, parse_announcement).map(|all| config.announce = all.concat())),
+    ("upload_limit", |config, value, _| limit(value).map(|rate| config.upload_limit = Some(rate))),
+    ("download_limit", |config, value, _| limit(value).map(|rate| config.download_limit = Some(rate))),
     ("lan", |config, value, _| switch(value).map(|lan| config.lan = lan)),
     ("light", |config, value, _| switch(value).map(|light| config.light = Some(light))),
     ("join", |config, value, _| ticket(text(value)?).map(|ticket| config.join = Some(ticket))),
@@ -158,6 +162,10 @@ fn size(value: &Value) -> Result<u64, String> {
 
 fn rate(value: &Value) -> Result<u64, String> {
     value.as_str().and_then(parse_rate).map_or_else(|| size(value), Ok)
+}
+
+fn limit(value: &Value) -> Result<u64, String> {
+    value.as_str().map_or_else(|| size(value).and_then(check_limit), parse_limit)
 }
 
 fn duration(value: &Value) -> Result<Duration, String> {

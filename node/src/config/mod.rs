@@ -13,10 +13,14 @@ use skep_protocol::Prefix;
 use skep_protocol::datagram::Way;
 use skep_protocol::device::clean_name;
 
+use crate::net::is_announceable;
+use crate::written::check_limit;
 use crate::{StartError, Ticket};
 
 /// Mining a prefix takes two to this power hashes.
 const MAX_PREFIX_BITS: usize = 24;
+/// The rest of a peer record is for the machine's own addresses and its relays.
+const MAX_ANNOUNCED: usize = 8;
 const MAX_GRACE: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 
 /// How to run a node. The default founds a network of one.
@@ -29,6 +33,12 @@ pub struct Config {
     pub api: Option<SocketAddr>,
     /// Where peers connect. Empty means as last time, or else TCP and QUIC on all interfaces.
     pub listen: Vec<Multiaddr>,
+    /// Further addresses to give out, such as a forwarded port or a host name.
+    pub announce: Vec<Multiaddr>,
+    /// The most bytes a second to send to all peers together. 0 is no limit.
+    pub upload_limit: Option<u64>,
+    /// The same for what is received.
+    pub download_limit: Option<u64>,
     /// Whether to advertise this device, and look for others, on the local network.
     pub lan: bool,
     /// Whether to store nothing for others. `None` is as last time, and else no.
@@ -99,6 +109,9 @@ impl Default for Config {
             data_dir: default_data_dir(),
             api: None,
             listen: Vec::new(),
+            announce: Vec::new(),
+            upload_limit: None,
+            download_limit: None,
             lan: false,
             light: None,
             join: None,
@@ -126,6 +139,14 @@ impl Config {
             self.copies.map(check_copies).transpose()?;
             self.grace.map(check_grace).transpose()?;
             self.repair_rate.map(check_repair_rate).transpose()?;
+            self.upload_limit.map(check_limit).transpose()?;
+            self.download_limit.map(check_limit).transpose()?;
+            if let Some(address) = self.announce.iter().find(|address| !is_announceable(address)) {
+                return Err(format!("{:?} cannot be announced; give a TCP or QUIC address", address.to_string()));
+            }
+            if self.announce.len() > MAX_ANNOUNCED {
+                return Err(format!("at most {MAX_ANNOUNCED} addresses can be announced, and HOST:PORT counts as two"));
+            }
             self.allowed_hosts.iter().try_for_each(|host| check_host(host).map(drop))?;
             self.allowed_origins.iter().try_for_each(|origin| check_origin(origin).map(drop))?;
             self.device_name.as_deref().map(check_device_name).transpose()?;

@@ -1,21 +1,31 @@
 //! The multiaddrs that this transport understands.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
-use skep_protocol::world::Underlay;
+use libp2p::{Multiaddr, PeerId};
 
-use super::zone;
+use super::{interfaces, zone};
 
 /// The most addresses that a node gives out, or tries for one peer.
 pub(super) const MOST_ADDRESSES: usize = 16;
+/// Leaves a ticket room for other addresses.
+const LONGEST_NAME: usize = 128;
 
 /// What carries a link, in order of preference: TCP is faster, and tells at once of a dead process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Carrier {
     Tcp,
     Quic,
+}
+
+impl Carrier {
+    pub fn on(self, host: Multiaddr, port: u16) -> Multiaddr {
+        match self {
+            Carrier::Tcp => host.with(Protocol::Tcp(port)),
+            Carrier::Quic => host.with(Protocol::Udp(port)).with(Protocol::QuicV1),
+        }
+    }
 }
 
 /// An address to listen on or to dial.
@@ -61,10 +71,7 @@ impl Endpoint {
 
     pub fn multiaddr(&self) -> Multiaddr {
         let host = host(self.socket.ip(), self.zone().map(|index| index.to_string()).as_deref());
-        match self.carrier {
-            Carrier::Tcp => host.with(Protocol::Tcp(self.socket.port())),
-            Carrier::Quic => host.with(Protocol::Udp(self.socket.port())).with(Protocol::QuicV1),
-        }
+        self.carrier.on(host, self.socket.port())
     }
 
     /// Whether it names one port of one machine, whichever interface the dialler uses.
@@ -97,11 +104,91 @@ pub(crate) fn tcp_multiaddr(socket: SocketAddr, zone: Option<&str>) -> Multiaddr
     host(socket.ip(), zone).with(Protocol::Tcp(socket.port()))
 }
 
-/// The addresses to give to others, the most widely useful first.
-pub(super) fn advertised(endpoints: impl Iterator<Item = Endpoint>) -> Vec<Underlay> {
-    let mut endpoints: Vec<Endpoint> = endpoints.filter(Endpoint::is_dialable).collect();
-    endpoints.sort_by_key(|endpoint| (endpoint.socket.ip().is_loopback(), *endpoint));
-    endpoints.iter().take(MOST_ADDRESSES).map(|endpoint| endpoint.multiaddr().to_vec()).collect()
+/// An address whose host is a name.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Named {
+    pub host: Protocol<'static>,
+    pub carrier: Carrier,
+    pub port: u16,
+}
+
+impl Named {
+    pub fn parse(address: &Multiaddr) -> Option<Named> {
+        let host = address.iter().next()?.acquire();
+        let numeric = Endpoint::parse(&address.replace(0, |_| Some(Protocol::Ip4(Ipv4Addr::LOCALHOST)))?)?;
+        let named = Named { host, carrier: numeric.carrier, port: numeric.socket.port() };
+        (is_host_name(named.name()) && named.port != 0).then_some(named)
+    }
+
+    pub fn name(&self) -> &str {
+        match &self.host {
+            Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => name,
+            _ => "",
+        }
+    }
+
+    pub fn multiaddr(&self) -> Multiaddr {
+        self.carrier.on(self.host.clone().into(), self.port)
+    }
+}
+
+/// One that ends in a number is a mistyped IP address.
+fn is_host_name(name: &str) -> bool {
+    let mut labels = name.strip_suffix('.').unwrap_or(name).split('.');
+    let is_label = |label: &str| {
+        (1..64).contains(&label.len())
+            && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    name.len() <= LONGEST_NAME
+        && labels.clone().all(is_label)
+        && labels.next_back().is_some_and(|last| last.parse::<u64>().is_err())
+}
+
+/// The way to a node through a relay.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Circuit {
+    pub relay_address: Multiaddr,
+    pub relay: PeerId,
+    pub target: Option<PeerId>,
+}
+
+impl Circuit {
+    pub fn parse(address: &Multiaddr) -> Option<Circuit> {
+        let mut rest = address.clone();
+        let mut last = rest.pop()?;
+        let mut target = None;
+        if let Protocol::P2p(peer) = last {
+            target = Some(peer);
+            last = rest.pop()?;
+        }
+        let (Protocol::P2pCircuit, Protocol::P2p(relay)) = (last, rest.pop()?) else { return None };
+        (!rest.is_empty() && !is_circuit(&rest)).then_some(Circuit { relay_address: rest, relay, target })
+    }
+
+    /// Without the target.
+    pub fn multiaddr(&self) -> Multiaddr {
+        self.relay_address.clone().with(Protocol::P2p(self.relay)).with(Protocol::P2pCircuit)
+    }
+}
+
+pub(crate) fn is_circuit(address: &Multiaddr) -> bool {
+    address.iter().any(|part| part == Protocol::P2pCircuit)
+}
+
+/// Without the key that it may end in.
+pub(crate) fn without_peer(address: &Multiaddr) -> Multiaddr {
+    let mut shorter = address.clone();
+    if matches!(shorter.pop(), Some(Protocol::P2p(_))) { shorter } else { address.clone() }
+}
+
+/// Whether it is direct, and meant for the whole Internet.
+pub(crate) fn is_public(address: &Multiaddr) -> bool {
+    let is_public_name = |named: Named| {
+        let name = named.name().trim_end_matches('.').to_ascii_lowercase();
+        name.contains('.') && ![".local", ".lan", ".internal", ".home.arpa"].iter().any(|end| name.ends_with(end))
+    };
+    Endpoint::parse(address).is_some_and(|endpoint| interfaces::is_public(endpoint.socket.ip()))
+        || Named::parse(address).is_some_and(is_public_name)
 }
 
 #[cfg(test)]
@@ -110,22 +197,6 @@ mod tests {
 
     fn parse(text: &str) -> Option<Endpoint> {
         Endpoint::parse(&text.parse().unwrap())
-    }
-
-    #[test]
-    fn loopback_is_advertised_last_and_link_local_never() {
-        let known = [
-            "/ip4/127.0.0.1/tcp/1",
-            "/ip6/fe80::1/tcp/1",
-            "/ip4/169.254.0.1/tcp/1",
-            "/ip4/0.0.0.0/tcp/1",
-            "/ip4/192.0.2.1/udp/1/quic-v1",
-            "/ip6/2001:db8::1/tcp/1",
-        ];
-        let underlays = advertised(known.iter().map(|text| parse(text).unwrap()));
-        let texts: Vec<_> =
-            underlays.into_iter().map(|bytes| Multiaddr::try_from(bytes).unwrap().to_string()).collect();
-        assert_eq!(texts, [known[5], known[4], known[0]]);
     }
 
     #[test]

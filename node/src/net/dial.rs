@@ -1,26 +1,32 @@
-//! Reaches a peer by the first of its addresses that answers.
+//! Reaches a peer by the first of its addresses at which the wanted key answers.
+//!
+//! The swarm fails a whole dial on one wrong key, so each address is a dial of its own.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
+use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
-use libp2p::core::transport::{DialOpts, PortUse};
-use libp2p::{Multiaddr, Transport};
-use skep_proto::limits::PROTOCOL_ID;
-use skep_protocol::world::{DialError, Underlay};
+use futures::{FutureExt, StreamExt};
+use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
+use libp2p::{Multiaddr, PeerId};
+use skep_protocol::world::{DialError, Link, Underlay};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Hub;
-use super::address::{Carrier, Endpoint, MOST_ADDRESSES};
-use super::negotiate::{self, Session};
-use super::stack::{self, Secured};
+use super::address::{self, Carrier, Circuit, Endpoint, MOST_ADDRESSES, Named};
+use super::link::Shared;
+use super::swarm::Dial;
+use super::{Hub, handle, interfaces, names};
 
 /// The head start of each address over the next, as in Happy Eyeballs.
 const STAGGER: Duration = Duration::from_millis(250);
 /// QUIC does not notice a closed port. Where TCP has just failed, it gets only this long and a few round trips.
 const SECOND_CHANCE: Duration = Duration::from_millis(500);
+/// The longest head start of all the direct addresses over the relays. A link that is relayed needlessly soon moves.
+const RELAY_DELAY: Duration = Duration::from_millis(750);
 
 /// Which addresses a dial may use.
 #[derive(Clone, Copy)]
@@ -31,80 +37,211 @@ pub(super) enum Reach {
     OnLink,
 }
 
-/// A session, and the address that gave it.
-type Reached = (Session, SocketAddr);
+/// A new link, which is closed unless it is taken.
+pub(super) struct Dialled(Option<Arc<Shared>>);
 
-pub(super) async fn connect(hub: &Hub, underlays: &[Underlay], reach: Reach) -> Result<Reached, DialError> {
-    hub.stop.run_until_cancelled(race(hub, candidates(underlays, reach))).await.unwrap_or_else(|| Err(stopped()))
+impl Dialled {
+    pub fn new(link: Arc<Shared>) -> Dialled {
+        Dialled(Some(link))
+    }
 }
 
-fn candidates(underlays: &[Underlay], reach: Reach) -> VecDeque<Endpoint> {
-    let usable = |address: Multiaddr| match reach {
-        Reach::Routed => Endpoint::parse(&address).filter(Endpoint::is_dialable),
-        Reach::OnLink => Endpoint::parse_zoned(&address).filter(Endpoint::is_dialable_on_link),
-    };
-    let mut endpoints = Vec::new();
-    for endpoint in underlays.iter().filter_map(|bytes| usable(Multiaddr::try_from(bytes.clone()).ok()?)) {
-        if endpoints.len() < MOST_ADDRESSES && !endpoints.contains(&endpoint) {
-            endpoints.push(endpoint);
-        }
+impl Drop for Dialled {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|link| link.close());
     }
-    endpoints.sort_by_key(|endpoint| endpoint.carrier);
-    endpoints.into()
 }
 
-async fn race(hub: &Hub, mut waiting: VecDeque<Endpoint>) -> Result<Reached, DialError> {
-    if waiting.is_empty() {
-        return Err(DialError::Unreachable("it has no TCP or QUIC address that can be dialled".into()));
-    }
-    let mut attempts = FuturesUnordered::new();
-    let mut tcp_failed_after = BTreeMap::<IpAddr, Duration>::new();
-    let mut causes = Vec::new();
-    let mut other_version = false;
-    loop {
-        while let Some(endpoint) = waiting.pop_front() {
-            let doubt = tcp_failed_after.get(&endpoint.socket.ip()).filter(|_| endpoint.carrier == Carrier::Quic);
-            let patience = doubt.map_or(Duration::MAX, |took| SECOND_CHANCE + *took * 8).min(hub.timing.handshake);
-            let began = Instant::now();
-            attempts.push(async move { (endpoint, attempt(hub, endpoint, patience).await, began.elapsed()) });
-            // One that is unlikely to answer gets no head start.
-            if doubt.is_none() {
-                break;
-            }
+pub(super) type Outcome = Result<Dialled, DialError>;
+
+#[derive(Clone, Debug, PartialEq)]
+enum Route {
+    Direct(Endpoint),
+    Named(Named),
+    Relayed(Circuit),
+}
+
+impl Route {
+    fn parse(underlay: &Underlay, reach: Reach) -> Option<Route> {
+        let address = Multiaddr::try_from(underlay.clone()).ok()?;
+        if let Some(circuit) = Circuit::parse(&address) {
+            return Some(Route::Relayed(circuit));
         }
-        let finished = tokio::select! {
-            finished = attempts.next() => finished,
-            () = sleep(STAGGER), if !waiting.is_empty() => continue,
+        let address = address::without_peer(&address);
+        let direct = match reach {
+            Reach::Routed => Endpoint::parse(&address).filter(Endpoint::is_dialable),
+            Reach::OnLink => Endpoint::parse_zoned(&address).filter(Endpoint::is_dialable_on_link),
         };
-        match finished {
-            Some((endpoint, Ok(session), _)) => return Ok((session, endpoint.socket)),
-            Some((_, Err(DialError::OtherVersion), _)) => other_version = true,
-            Some((endpoint, Err(error), took)) => {
-                if endpoint.carrier == Carrier::Tcp {
-                    tcp_failed_after.insert(endpoint.socket.ip(), took);
-                }
-                causes.push(format!("{}: {error}", endpoint.multiaddr()));
-            }
-            None if other_version => return Err(DialError::OtherVersion),
-            None => return Err(DialError::Unreachable(causes.join("; "))),
+        direct.map(Route::Direct).or_else(|| Named::parse(&address).map(Route::Named))
+    }
+
+    fn label(&self) -> String {
+        match self {
+            Route::Direct(endpoint) => endpoint.multiaddr().to_string(),
+            Route::Named(named) => named.multiaddr().to_string(),
+            Route::Relayed(circuit) => format!("the relay at {}", circuit.relay_address.to_string().escape_debug()),
         }
     }
 }
 
-async fn attempt(hub: &Hub, endpoint: Endpoint, patience: Duration) -> Result<Session, DialError> {
-    let handshake = async { negotiate::offer(secure(hub, endpoint).await?, PROTOCOL_ID).await };
-    timeout(patience, handshake).await.unwrap_or_else(|_| Err(DialError::Unreachable("no answer".into())))
+/// In the order in which they are tried.
+fn routes(underlays: &[Underlay], reach: Reach) -> VecDeque<Route> {
+    let mut routes = Vec::new();
+    for route in underlays.iter().filter_map(|underlay| Route::parse(underlay, reach)) {
+        if routes.len() < MOST_ADDRESSES && !routes.contains(&route) {
+            routes.push(route);
+        }
+    }
+    routes.sort_by_key(|route| match route {
+        Route::Direct(Endpoint { carrier, .. }) | Route::Named(Named { carrier, .. }) => (false, *carrier),
+        Route::Relayed(_) => (true, Carrier::Tcp),
+    });
+    routes.into()
 }
 
-pub(super) async fn secure(hub: &Hub, endpoint: Endpoint) -> Result<Secured, DialError> {
-    // From its listening port, a node could have only one TCP connection to a peer. A fresh QUIC socket is bound to
-    // all interfaces, which a node that keeps to loopback should not be.
-    let on_loopback = endpoint.carrier == Carrier::Quic && endpoint.socket.ip().is_loopback();
-    let port_use = if on_loopback { PortUse::Reuse } else { PortUse::New };
-    let options = DialOpts { role: libp2p::core::Endpoint::Dialer, port_use };
-    let dialling = hub.stack.lock().as_mut().ok_or_else(stopped)?.dial(endpoint.multiaddr(), options);
-    let dialling = dialling.map_err(|error| DialError::Unreachable(stack::cause(&error)))?;
-    dialling.await.map_err(|error| DialError::Unreachable(stack::cause(&error)))
+pub(super) async fn connect(
+    hub: &Hub,
+    underlays: &[Underlay],
+    wanted: Option<PeerId>,
+    reach: Reach,
+) -> Result<Link, DialError> {
+    let race = Race::new(hub, wanted, routes(underlays, reach)).run();
+    let mut dialled = hub.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
+    dialled.0.take().map(|link| handle::link(&link)).ok_or_else(stopped)
+}
+
+struct Finished {
+    route: Route,
+    outcome: Outcome,
+    took: Duration,
+}
+
+struct Race<'a> {
+    hub: &'a Hub,
+    wanted: Option<PeerId>,
+    waiting: VecDeque<Route>,
+    attempts: FuturesUnordered<BoxFuture<'a, Finished>>,
+    tcp_failed_after: BTreeMap<IpAddr, Duration>,
+}
+
+impl<'a> Race<'a> {
+    fn new(hub: &'a Hub, wanted: Option<PeerId>, waiting: VecDeque<Route>) -> Race<'a> {
+        Race { hub, wanted, waiting, attempts: FuturesUnordered::new(), tcp_failed_after: BTreeMap::new() }
+    }
+
+    async fn run(mut self) -> Outcome {
+        if self.waiting.is_empty() {
+            return Err(DialError::Unreachable("it has no TCP or QUIC address that can be dialled".into()));
+        }
+        let relays_due = Instant::now() + RELAY_DELAY;
+        let mut failures = Vec::new();
+        loop {
+            if relays_due <= Instant::now()
+                && let Some(first) = self.waiting.iter().position(|route| matches!(route, Route::Relayed(_)))
+                && let Some(relayed) = self.waiting.remove(first)
+            {
+                self.start(relayed);
+            }
+            // One that is unlikely to answer gets no head start.
+            while self.waiting.pop_front().is_some_and(|route| !self.start(route)) {}
+            let finished = tokio::select! {
+                finished = self.attempts.next() => finished,
+                () = sleep(STAGGER), if !self.waiting.is_empty() => continue,
+            };
+            let Some(Finished { route, outcome, took }) = finished else { return Err(summarize(failures)) };
+            let Err(error) = outcome else { return outcome };
+            if let Route::Direct(Endpoint { carrier: Carrier::Tcp, socket }) = route {
+                self.tcp_failed_after.insert(socket.ip(), took);
+            }
+            failures.push(Failure { route, error });
+        }
+    }
+
+    /// Returns whether it is likely to answer.
+    fn start(&mut self, route: Route) -> bool {
+        let hub = self.hub;
+        let wanted = self.wanted;
+        let doubt = match route {
+            Route::Direct(Endpoint { carrier: Carrier::Quic, socket }) => self.tcp_failed_after.get(&socket.ip()),
+            _ => None,
+        };
+        let patience = match route {
+            Route::Direct(_) => doubt.map_or(Duration::MAX, |took| SECOND_CHANCE + *took * 8).min(hub.timing.handshake),
+            // A look-up or the link to the relay comes first.
+            Route::Named(_) | Route::Relayed(_) => hub.timing.handshake * 2,
+        };
+        let began = Instant::now();
+        let attempt = async move {
+            let outcome = timeout(patience, attempt(hub, &route, wanted)).await;
+            let outcome = outcome.unwrap_or_else(|_| Err(DialError::Unreachable("no answer".into())));
+            Finished { route, outcome, took: began.elapsed() }
+        };
+        self.attempts.push(attempt.boxed());
+        doubt.is_none()
+    }
+}
+
+struct Failure {
+    route: Route,
+    error: DialError,
+}
+
+fn summarize(failures: Vec<Failure>) -> DialError {
+    if failures.iter().any(|failure| failure.error == DialError::OtherVersion) {
+        return DialError::OtherVersion;
+    }
+    if failures.iter().all(|failure| failure.error == DialError::Itself) {
+        return DialError::Itself;
+    }
+    let causes: Vec<_> = failures.iter().map(|it| format!("{}: {}", it.route.label(), it.error)).collect();
+    DialError::Unreachable(causes.join("; "))
+}
+
+fn attempt<'a>(hub: &'a Hub, route: &'a Route, wanted: Option<PeerId>) -> BoxFuture<'a, Outcome> {
+    match route {
+        Route::Direct(endpoint) => dial(hub, endpoint.multiaddr(), wanted, shares_port(hub, endpoint)).boxed(),
+        Route::Named(named) => async move {
+            let mut endpoints = names::resolve(named).await.map_err(DialError::Unreachable)?;
+            endpoints.retain(Endpoint::is_dialable);
+            Race::new(hub, wanted, endpoints.into_iter().take(MOST_ADDRESSES / 2).map(Route::Direct).collect())
+                .run()
+                .await
+        }
+        .boxed(),
+        Route::Relayed(circuit) => through(hub, circuit, wanted).boxed(),
+    }
+}
+
+/// From behind a NAT, a dial from the listening port makes the mapping that a hole is later punched through. Elsewhere
+/// it would only let two nodes that dial each other at once spoil both dials.
+fn shares_port(hub: &Hub, endpoint: &Endpoint) -> bool {
+    endpoint.carrier == Carrier::Quic || interfaces::is_public(endpoint.socket.ip()) && !hub.own.borrow().is_public()
+}
+
+/// A relay serves only those whom it has a link with. Making that link is for the protocol.
+async fn through(hub: &Hub, circuit: &Circuit, wanted: Option<PeerId>) -> Outcome {
+    let target = wanted.or(circuit.target).filter(|target| ![hub.peer, circuit.relay].contains(target));
+    let Some(target) = target.filter(|_| circuit.relay != hub.peer) else { return Err(DialError::Itself) };
+    let mut changes = hub.connections.changes();
+    let linked = async { while !hub.connections.can_relay(circuit.relay) && changes.changed().await.is_ok() {} };
+    timeout(hub.timing.handshake, linked).await.map_err(|_| DialError::Unreachable("no link to it".into()))?;
+    dial(hub, circuit.multiaddr(), Some(target), false).await
+}
+
+async fn dial(hub: &Hub, address: Multiaddr, wanted: Option<PeerId>, shares_port: bool) -> Outcome {
+    let options = match wanted {
+        Some(peer) => {
+            let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(vec![address]);
+            if shares_port { options.build() } else { options.allocate_new_port().build() }
+        }
+        None => {
+            let options = DialOpts::unknown_peer_id().address(address);
+            if shares_port { options.build() } else { options.allocate_new_port().build() }
+        }
+    };
+    let (outcome, result) = oneshot::channel();
+    hub.dials.send(Dial { options, outcome }).await.map_err(|_| stopped())?;
+    result.await.unwrap_or_else(|_| Err(DialError::Unreachable("it closed the connection".into())))
 }
 
 fn stopped() -> DialError {
@@ -125,9 +262,7 @@ mod tests {
             "/ip6zone/3/ip6/fe80::1/udp/1/quic-v1",
         ];
         let underlays = known.map(|text| text.parse::<Multiaddr>().unwrap().to_vec());
-        let tried = |reach| -> Vec<_> {
-            candidates(&underlays, reach).iter().map(|endpoint| endpoint.multiaddr().to_string()).collect()
-        };
+        let tried = |reach| -> Vec<_> { routes(&underlays, reach).iter().map(Route::label).collect() };
         assert_eq!(tried(Reach::Routed), known[2..3]);
         assert_eq!(tried(Reach::OnLink), known[..3]);
     }

@@ -7,7 +7,7 @@ use skep_proto::limits::{BATCH_CHUNKS, BATCH_TAGS, COPIES, FRAME_BYTES, HOPS, LI
 use skep_proto::wire::frame::Body;
 use skep_proto::wire::{Frame, News, reply, request};
 
-pub(super) const PREFIX_BYTES: usize = 4;
+use super::segment::{HEADER_BYTES, Segment};
 
 /// The most varints (keys, lengths and numbers) in a member's frame. Two bytes on the wire can decode to a struct of
 /// over a hundred, so a frame's length alone does not bound its memory. A receipt for each copy of each chunk
@@ -16,14 +16,11 @@ pub(super) const MEMBER_VARINTS: usize = 64 << 10;
 /// The same for a stranger's frame. The fullest `Seating` has just over 500.
 pub(super) const STRANGER_VARINTS: usize = 2 << 10;
 
-/// Room after a frame for the `end` that usually follows it.
-const SPARE_BYTES: usize = 32;
-
-/// The frame with its prefix.
+/// The frame with its header.
 pub(super) fn encode(frame: &Frame) -> Vec<u8> {
     let length = frame.encoded_len();
-    let mut bytes = Vec::with_capacity(PREFIX_BYTES + length + SPARE_BYTES);
-    bytes.extend_from_slice(&(length as u32).to_be_bytes());
+    let mut bytes = Vec::with_capacity(HEADER_BYTES + length);
+    bytes.extend_from_slice(&Segment::Whole(length).encode());
     frame.encode(&mut bytes).expect("a Vec has room for anything");
     bytes
 }
@@ -105,7 +102,7 @@ pub(super) fn broken_limit(frame: &Frame) -> Option<&'static str> {
 pub fn fuzz(bytes: &[u8]) {
     let Some(frame) = decode(Bytes::copy_from_slice(bytes), MEMBER_VARINTS) else { return };
     if checked_length(&frame).is_ok() {
-        assert_eq!(Frame::decode(&encode(&frame)[PREFIX_BYTES..]).ok(), Some(frame));
+        assert_eq!(Frame::decode(&encode(&frame)[HEADER_BYTES..]).ok(), Some(frame));
     }
 }
 
@@ -130,7 +127,7 @@ mod tests {
     fn the_fullest_push_decodes_without_copying_its_chunks() {
         let frame = push(fullest_push());
         assert_eq!(broken_limit(&frame), None);
-        let bytes = Bytes::from(encode(&frame)).slice(PREFIX_BYTES..);
+        let bytes = Bytes::from(encode(&frame)).slice(HEADER_BYTES..);
         let decoded = decode(bytes.clone(), MEMBER_VARINTS).unwrap();
         assert_eq!(decoded, frame);
         let Some(Body::Request(Request { body: Some(request::Body::Push(push)) })) = decoded.body else { panic!() };

@@ -1,24 +1,17 @@
-//! Binds the ports, and turns inbound connections into links.
+//! Binds the ports.
 
-use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
-use libp2p::core::transport::{ListenerId, TransportEvent};
-use libp2p::{Multiaddr, Transport};
+use libp2p::{Multiaddr, Swarm};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketType, sockopt};
 use tokio::time::{sleep, timeout};
 
 use super::address::{Carrier, Endpoint};
-use super::stack::{self, Stack};
-use super::{Hub, driver, link, negotiate};
-
-type Upgrade = <Stack as Transport>::ListenerUpgrade;
+use super::stack;
+use super::swarm::Behaviour;
 
 /// Why a node cannot listen.
 #[derive(Debug, thiserror::Error)]
@@ -44,14 +37,14 @@ pub enum ListenError {
 }
 
 /// Listens on each address, and returns them with their real ports.
-pub(super) fn bind_all(stack: &mut Stack, addresses: &[Multiaddr]) -> Result<Vec<Endpoint>, ListenError> {
+pub(super) fn bind_all(swarm: &mut Swarm<Behaviour>, addresses: &[Multiaddr]) -> Result<Vec<Endpoint>, ListenError> {
     let mut bound = Vec::new();
     let mut lacks_ipv6 = None;
     for address in addresses {
         let wanted = Endpoint::parse(address).ok_or_else(|| ListenError::Unsupported(address.clone()))?;
         let failed = |error: io::Error| ListenError::Failed { address: address.clone(), cause: error.to_string() };
         let any_ipv6 = wanted.socket.is_ipv6() && wanted.socket.ip().is_unspecified();
-        match bind(stack, wanted) {
+        match bind(swarm, wanted) {
             Ok(endpoint) => bound.push(endpoint),
             Err(error) => match Errno::from_io_error(&error) {
                 Some(Errno::ADDRINUSE) => return Err(ListenError::PortTaken(address.clone())),
@@ -66,13 +59,13 @@ pub(super) fn bind_all(stack: &mut Stack, addresses: &[Multiaddr]) -> Result<Vec
     }
 }
 
-fn bind(stack: &mut Stack, wanted: Endpoint) -> io::Result<Endpoint> {
+fn bind(swarm: &mut Swarm<Behaviour>, wanted: Endpoint) -> io::Result<Endpoint> {
     // Someone else may take a free port between the probe and the real bind.
     let mut retries = if wanted.socket.port() == 0 { 4 } else { 0 };
     loop {
         let endpoint = probe(wanted)?;
-        match stack.listen_on(ListenerId::next(), endpoint.multiaddr()) {
-            Ok(()) => return Ok(endpoint),
+        match swarm.listen_on(endpoint.multiaddr()) {
+            Ok(_) => return Ok(endpoint),
             Err(error) if retries == 0 => return Err(io::Error::other(stack::cause(&error))),
             Err(_) => retries -= 1,
         }
@@ -103,56 +96,4 @@ pub(super) async fn released(bound: &[Endpoint]) {
         }
     };
     let _ = timeout(Duration::from_secs(1), all_free).await;
-}
-
-/// Takes in the machine's addresses. They come as a burst of events with no end mark, so a pause has to serve as one.
-pub(super) async fn learn_interfaces(hub: &Arc<Hub>) {
-    let burst = async {
-        loop {
-            let paused = timeout(Duration::from_millis(30), step(hub)).await.is_err();
-            if paused && !hub.reachable.lock().is_empty() {
-                break;
-            }
-        }
-    };
-    let _ = timeout(Duration::from_secs(2), burst).await;
-}
-
-/// Serves the listeners until the transport stops.
-pub(super) async fn serve(hub: Arc<Hub>) {
-    while hub.stop.run_until_cancelled(step(&hub)).await.is_some() {
-        tokio::task::consume_budget().await;
-    }
-}
-
-async fn step(hub: &Arc<Hub>) {
-    let next = poll_fn(|cx| hub.stack.lock().as_mut().map_or(Poll::Pending, |stack| Pin::new(stack).poll(cx)));
-    match next.await {
-        TransportEvent::Incoming { upgrade, send_back_addr, .. } => welcome(hub, upgrade, send_back_addr),
-        TransportEvent::NewAddress { listen_addr, .. } => hub.reachable.lock().extend(Endpoint::parse(&listen_addr)),
-        TransportEvent::AddressExpired { listen_addr, .. } => {
-            hub.reachable.lock().retain(|endpoint| endpoint.multiaddr() != listen_addr);
-        }
-        TransportEvent::ListenerError { error, .. } => tracing::debug!(%error, "could not accept a connection"),
-        TransportEvent::ListenerClosed { reason, .. } => tracing::warn!(?reason, "a listener has closed"),
-    }
-}
-
-fn welcome(hub: &Arc<Hub>, upgrade: Upgrade, from: Multiaddr) {
-    let id = hub.next_link_id();
-    let closed = hub.stop.child_token();
-    let place = hub.strangers.enter(id, closed.clone());
-    let owner = hub.clone();
-    hub.tasks.spawn(async move {
-        let handshake = timeout(owner.timing.handshake, async { negotiate::answer(upgrade.await?).await });
-        match closed.run_until_cancelled(handshake).await {
-            Some(Ok(Ok(session))) => {
-                let remote = Endpoint::parse_zoned(&from).filter(Endpoint::is_dialable_on_link);
-                let link = link::Shared::new(id, session.key, remote.map(|from| from.socket), closed, Some(place));
-                driver::run(owner, link, session).await;
-            }
-            Some(Ok(Err(error))) => tracing::debug!(%from, cause = stack::cause(&error), "a handshake failed"),
-            Some(Err(_)) | None => tracing::debug!(%from, "a handshake took too long"),
-        }
-    });
 }

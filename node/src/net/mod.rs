@@ -1,27 +1,45 @@
-//! Links over libp2p: TCP with noise and yamux, and QUIC.
+//! Links over libp2p: TCP with noise and yamux, QUIC, and circuits through other members.
 //!
-//! One connection is one link, with one long-lived stream on which all requests are multiplexed by id. One task owns
-//! the listeners, and each link has a task that owns its connection. There is no `Swarm`: it would add a task and two
-//! queues between a frame and its socket, and the protocol makes every decision that a behaviour could.
+//! A link is one long-lived stream, on which all requests are multiplexed by id. One task owns the `Swarm`, which makes
+//! and ends connections. Each connection has a task, in whose handler its link runs. Identify, relaying and hole
+//! punching stand behind a gate, which opens for a connection when the protocol trusts its link.
 
 pub(crate) mod address;
+mod challenge;
+mod connection;
 mod dial;
 mod driver;
 pub(crate) mod frame;
+mod gate;
+mod handle;
+mod handler;
+mod interfaces;
 mod link;
+mod linker;
 mod listen;
-mod negotiate;
+mod moving;
+mod muxer;
+mod names;
 mod outbox;
+mod own;
+mod pulse;
+mod reader;
+mod relays;
+mod segment;
+mod settling;
 mod socket;
 mod stack;
 mod strangers;
+mod swarm;
 #[cfg(test)]
 mod tests;
+mod traffic;
 mod typed;
 mod udp;
+mod window;
+mod writer;
 mod zone;
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -30,22 +48,28 @@ use std::time::Duration;
 use async_trait::async_trait;
 #[doc(hidden)]
 pub use frame::checked_length;
-use libp2p::Multiaddr;
+use libp2p::multiaddr::Protocol;
+use libp2p::{Multiaddr, PeerId};
 pub use listen::ListenError;
-use parking_lot::Mutex;
-use skep_coding::SecretKey;
-use skep_protocol::world::{Datagrams, DialError, Incoming, Link, Transport, Underlay};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use skep_coding::{PublicKey, SecretKey};
+use skep_protocol::world::{Datagrams, DialError, Incoming, Link, Load, Relay, Transport, Underlay};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-pub use typed::parse_address;
+pub(crate) use typed::is_announceable;
+pub use typed::{parse_address, parse_announcement};
 
-use self::address::{Carrier, Endpoint};
+use self::address::{Carrier, Circuit, Endpoint};
+use self::challenge::OpenLinks;
+use self::connection::Connections;
 use self::dial::Reach;
-use self::stack::Stack;
+use self::own::Own;
 use self::strangers::Strangers;
+use self::traffic::Traffic;
 use self::udp::Udp;
 
+/// Dials that wait for the swarm's task to take them.
+const QUEUED_DIALS: usize = 64;
 /// The most requests, and bytes of them, that wait for `accept`. Past either, links stop reading.
 const INBOX_REQUESTS: usize = 4096;
 const INBOX_BYTES: usize = 64 << 20;
@@ -61,7 +85,7 @@ struct Timing {
     admission_lag: Duration,
     /// How long a link may send nothing.
     keepalive: Duration,
-    /// How long a read or a write may make no progress.
+    /// How long the peer may send nothing.
     silence: Duration,
 }
 
@@ -78,22 +102,58 @@ impl Timing {
 /// A request that waits for `accept`, with its share of [`INBOX_BYTES`].
 type Queued = (Incoming, OwnedSemaphorePermit);
 
+/// A node's choices about its links.
+#[derive(Clone)]
+pub(crate) struct Options {
+    /// Given out before the addresses that are listened on.
+    pub announce: Vec<Multiaddr>,
+    /// Bytes a second.
+    pub upload_limit: Option<u64>,
+    pub download_limit: Option<u64>,
+    timing: Timing,
+    /// Only tests have a use for a relay on the same machine.
+    relays_on_loopback: bool,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            announce: Vec::new(),
+            upload_limit: None,
+            download_limit: None,
+            timing: Timing::STANDARD,
+            relays_on_loopback: false,
+        }
+    }
+}
+
 /// What the tasks of one transport share.
 struct Hub {
+    peer: PeerId,
     timing: Timing,
-    /// `None` after a shutdown.
-    stack: Mutex<Option<Stack>>,
-    /// The concrete addresses that are listened on now.
-    reachable: Mutex<BTreeSet<Endpoint>>,
+    relays_on_loopback: bool,
+    own: watch::Sender<Own>,
+    dials: mpsc::Sender<swarm::Dial>,
+    connections: Connections,
+    links: OpenLinks,
     strangers: Strangers,
+    sent: Traffic,
+    received: Traffic,
     inbox: mpsc::Sender<Queued>,
     inbox_bytes: Arc<Semaphore>,
     links_made: AtomicU64,
+    /// Closes the links.
     stop: CancellationToken,
+    /// Drops the connections that are left after that.
+    halt: CancellationToken,
     tasks: TaskTracker,
 }
 
 impl Hub {
+    fn load(&self) -> Load {
+        Load::new(self.sent.rate(), self.received.rate())
+    }
+
     fn next_link_id(&self) -> u64 {
         self.links_made.fetch_add(1, Ordering::Relaxed)
     }
@@ -111,30 +171,38 @@ impl Libp2p {
     ///
     /// On a machine without IPv6, `/ip6/::` is skipped if another address is given.
     pub async fn start(key: &SecretKey, listen: &[Multiaddr]) -> Result<Libp2p, ListenError> {
-        Libp2p::start_with(key, listen, Timing::STANDARD).await
+        Libp2p::start_with(key, listen, &Options::default())
     }
 
-    async fn start_with(key: &SecretKey, listen: &[Multiaddr], timing: Timing) -> Result<Libp2p, ListenError> {
-        let mut stack = stack::build(key, timing).map_err(ListenError::Identity)?;
-        let bound = listen::bind_all(&mut stack, listen)?;
-        let (sender, receiver) = mpsc::channel(INBOX_REQUESTS);
+    pub(crate) fn start_with(key: &SecretKey, listen: &[Multiaddr], options: &Options) -> Result<Libp2p, ListenError> {
+        let keypair = stack::keypair(key).map_err(ListenError::Identity)?;
+        let (inbox, requests) = mpsc::channel(INBOX_REQUESTS);
+        let (dials, wanted_dials) = mpsc::channel(QUEUED_DIALS);
         let hub = Arc::new(Hub {
-            timing,
-            stack: Mutex::new(Some(stack)),
-            reachable: Mutex::new(bound.iter().copied().filter(Endpoint::is_dialable).collect()),
+            peer: keypair.public().to_peer_id(),
+            timing: options.timing,
+            relays_on_loopback: options.relays_on_loopback,
+            own: watch::Sender::default(),
+            dials,
+            connections: Connections::default(),
+            links: OpenLinks::default(),
             strangers: Strangers::default(),
-            inbox: sender,
+            sent: Traffic::new(options.upload_limit),
+            received: Traffic::new(options.download_limit),
+            inbox,
             inbox_bytes: Arc::new(Semaphore::new(INBOX_BYTES)),
             links_made: AtomicU64::new(0),
             stop: CancellationToken::new(),
+            halt: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
-        let transport = Libp2p { hub, bound, inbox: receiver.into() };
-        if transport.bound.iter().any(|endpoint| endpoint.socket.ip().is_unspecified()) {
-            listen::learn_interfaces(&transport.hub).await;
-        }
-        transport.hub.tasks.spawn(listen::serve(transport.hub.clone()));
-        Ok(transport)
+        let mut swarm = swarm::build(&keypair, &hub).map_err(ListenError::Identity)?;
+        let bound = listen::bind_all(&mut swarm, listen)?;
+        let mut own = Own { announced: options.announce.clone(), bound: bound.clone(), ..Own::default() };
+        own.refresh();
+        hub.own.send_replace(own);
+        hub.tasks.spawn(swarm::run(hub.clone(), swarm, wanted_dials));
+        Ok(Libp2p { hub, bound, inbox: requests.into() })
     }
 
     /// The addresses as bound: with real ports, but with unspecified IPs kept, so that they can be bound again.
@@ -156,29 +224,49 @@ impl Libp2p {
         on_link.take(address::MOST_ADDRESSES).collect()
     }
 
-    pub(crate) fn datagrams(&self) -> Arc<dyn Datagrams> {
-        Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket)))
+    /// Where this node is reached without a relay, best first.
+    pub(crate) fn direct_addresses(&self) -> Vec<Multiaddr> {
+        self.hub.own.borrow().direct()
+    }
+
+    /// Where this node has itself dialled those that it is linked with, beyond its own subnets.
+    pub(crate) fn distant_addresses(&self) -> Vec<DistantPeer> {
+        let own = self.hub.own.borrow();
+        let mut connections = self.hub.connections.all();
+        connections.retain(|connection| connection.is_dialled_here);
+        let distant = |connection: &Arc<connection::Connection>| {
+            let remote = connection.remote().filter(|it| it.is_dialable() && !own.is_beside(it.socket.ip()))?;
+            Some(DistantPeer { key: connection.key, address: remote.multiaddr() })
+        };
+        connections.iter().filter_map(distant).collect()
+    }
+
+    /// `None` under a limit, which datagrams would evade: their sender takes no loss as a sign to slow down.
+    pub(crate) fn datagrams(&self) -> Option<Arc<dyn Datagrams>> {
+        let is_limited = self.hub.sent.limit.or(self.hub.received.limit).is_some();
+        (!is_limited).then(|| Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket))) as _)
     }
 
     /// Closes every link, telling its other end, and frees the ports. Takes a few seconds at most.
     pub async fn shutdown(&self) {
+        let is_first = !self.hub.stop.is_cancelled();
         self.hub.stop.cancel();
         self.hub.tasks.close();
         self.hub.tasks.wait().await;
-        let stack = self.hub.stack.lock().take();
-        if let Some(stack) = stack {
-            drop(stack);
+        if is_first {
             listen::released(&self.bound).await;
         }
     }
+}
 
-    async fn link_to(&self, underlays: &[Underlay], reach: Reach) -> Result<Link, DialError> {
-        let (session, remote) = dial::connect(&self.hub, underlays, reach).await?;
-        let closed = self.hub.stop.child_token();
-        let link = link::Shared::new(self.hub.next_link_id(), session.key, Some(remote), closed, None);
-        self.hub.tasks.spawn(driver::run(self.hub.clone(), link.clone(), session));
-        Ok(link.handle())
-    }
+/// A peer that can be dialled from beyond its own subnet.
+pub(crate) struct DistantPeer {
+    pub key: PublicKey,
+    pub address: Multiaddr,
+}
+
+fn multiaddrs(underlays: &[Underlay]) -> impl Iterator<Item = Multiaddr> {
+    underlays.iter().filter_map(|underlay| Multiaddr::try_from(underlay.clone()).ok())
 }
 
 impl Drop for Libp2p {
@@ -190,15 +278,40 @@ impl Drop for Libp2p {
 #[async_trait]
 impl Transport for Libp2p {
     fn underlays(&self) -> Vec<Underlay> {
-        address::advertised(self.hub.reachable.lock().iter().copied())
+        self.hub.own.borrow().all(self.hub.peer).iter().map(Multiaddr::to_vec).collect()
+    }
+
+    async fn underlays_changed(&self, known: &[Underlay]) {
+        let mut changes = self.hub.own.subscribe();
+        while self.underlays() == known && changes.changed().await.is_ok() {}
     }
 
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        self.link_to(&underlays, Reach::Routed).await
+        dial::connect(&self.hub, &underlays, None, Reach::Routed).await
+    }
+
+    async fn dial_key(&self, key: PublicKey, underlays: Vec<Underlay>) -> Result<Link, DialError> {
+        let peer = stack::peer_of(&key).ok_or_else(|| DialError::Unreachable("its key is not valid".into()))?;
+        dial::connect(&self.hub, &underlays, Some(peer), Reach::Routed).await
     }
 
     async fn dial_device(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        self.link_to(&underlays, Reach::OnLink).await
+        dial::connect(&self.hub, &underlays, None, Reach::OnLink).await
+    }
+
+    fn missing_relays(&self, underlays: &[Underlay]) -> Vec<Relay> {
+        let circuits: Vec<Circuit> = multiaddrs(underlays).filter_map(|address| Circuit::parse(&address)).collect();
+        let is_missing = |it: &&Circuit| it.relay != self.hub.peer && !self.hub.connections.can_relay(it.relay);
+        let relay = |it: &Circuit| Some(Relay::new(stack::key_of(&it.relay)?, vec![it.relay_address.to_vec()]));
+        circuits.iter().filter(is_missing).filter_map(relay).take(relays::MOST_RELAYS).collect()
+    }
+
+    fn is_version_1(&self, underlays: &[Underlay]) -> bool {
+        !multiaddrs(underlays).any(|address| matches!(address.iter().last(), Some(Protocol::P2p(_))))
+    }
+
+    fn load(&self) -> Load {
+        self.hub.load()
     }
 
     async fn accept(&self) -> Option<Incoming> {

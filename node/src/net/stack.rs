@@ -1,54 +1,83 @@
 //! libp2p's transports, configured.
 
+use std::sync::Arc;
+
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::transport::Boxed;
+use libp2p::core::transport::timeout::TransportTimeout;
 use libp2p::core::upgrade::Version;
 use libp2p::identity::{self, Keypair, secp256k1};
-use libp2p::{PeerId, Transport, noise, quic, yamux};
+use libp2p::{PeerId, Transport, noise, quic, relay, yamux};
 use skep_coding::{PublicKey, SecretKey};
 
-use super::Timing;
+use super::Hub;
+use super::muxer::Muxer;
 use super::socket::Socket;
+use super::strangers::Capped;
 use super::zone::ZonedTcp;
 
 /// The most that a peer may send ahead of our reading. Credit is returned once half is used, so this allows at least
 /// 80 MB/s at a round trip of 50 ms.
-const WINDOW_BYTES: usize = 8 << 20;
+const WINDOW_BYTES: usize = super::window::MOST_BYTES;
+/// A link, libp2p's own protocols, and circuits.
+pub(super) const QUIC_STREAMS: u32 = 512;
 
 /// libp2p has no setting for yamux's largest window, which is 1 GiB less 256 KiB for each permitted stream. So the
-/// number of streams sets it. A peer that really opens a second one is disconnected.
+/// number of streams sets it. A stranger that opens a second one is disconnected.
 const YAMUX_STREAMS: usize = ((1 << 30) - WINDOW_BYTES) / (256 << 10);
 
 /// An encrypted connection, and who is at its other end.
 pub(super) type Secured = (PeerId, StreamMuxerBox);
 
-/// Listens and dials over TCP and QUIC.
-pub(super) type Stack = Boxed<Secured>;
-
-pub(super) fn build(key: &SecretKey, timing: Timing) -> Result<Stack, String> {
+pub(super) fn keypair(key: &SecretKey) -> Result<Keypair, String> {
     let secret = secp256k1::SecretKey::try_from_bytes(key.to_bytes()).map_err(|error| error.to_string())?;
-    let keypair = Keypair::from(secp256k1::Keypair::from(secret));
+    Ok(Keypair::from(secp256k1::Keypair::from(secret)))
+}
 
+/// Listens and dials over TCP, QUIC and relays.
+pub(super) fn build(
+    keypair: &Keypair,
+    circuits: relay::client::Transport,
+    hub: &Arc<Hub>,
+) -> Result<Boxed<Secured>, String> {
+    let timing = hub.timing;
+    let noise = noise::Config::new(keypair).map_err(|error| error.to_string())?;
     let mut yamux = yamux::Config::default();
     yamux.set_max_num_streams(YAMUX_STREAMS);
     let tcp = ZonedTcp::new()
         .map(|stream, _| Socket::new(stream.0))
         .upgrade(Version::V1Lazy)
-        .authenticate(noise::Config::new(&keypair).map_err(|error| error.to_string())?)
-        .multiplex(yamux)
-        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+        .authenticate(noise.clone())
+        .multiplex(yamux.clone())
+        .timeout(timing.handshake)
+        .boxed();
+    let relayed = circuits.upgrade(Version::V1Lazy).authenticate(noise).multiplex(yamux).boxed();
+    // Its handshakes cross two links.
+    let relayed = TransportTimeout::new(relayed, timing.handshake * 2);
 
-    let mut config = quic::Config::new(&keypair);
+    // Under a limit, a peer that ignores the link's window can still be no more than a second or so ahead.
+    let window = hub.received.limit.map_or(WINDOW_BYTES, |limit| limit.clamp(256 << 10, WINDOW_BYTES as u64) as usize);
+    let mut config = quic::Config::new(keypair);
     config.handshake_timeout = timing.handshake;
     // The link has its own keepalive and deadline, so QUIC's are set not to come first.
     config.keep_alive_interval = timing.silence;
     config.max_idle_timeout = 2 * timing.silence.as_millis() as u32;
-    config.max_concurrent_stream_limit = 1;
-    config.max_stream_data = WINDOW_BYTES as u32;
-    config.max_connection_data = WINDOW_BYTES as u32;
+    config.max_concurrent_stream_limit = QUIC_STREAMS;
+    config.max_stream_data = window as u32;
+    config.max_connection_data = 2 * window as u32;
     let quic = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
 
-    Ok(tcp.or_transport(quic).map(|either, _| either.into_inner()).boxed())
+    let direct = tcp.or_transport(quic).map(|either, _| either.into_inner());
+    let owner = hub.clone();
+    let all = relayed.or_transport(direct).map(move |either, endpoint| {
+        let (peer, muxer) = either.into_inner();
+        (peer, StreamMuxerBox::new(Muxer::new(muxer, owner, peer, endpoint.is_relayed())))
+    });
+    Ok(Capped { inner: all.boxed(), strangers: hub.strangers.clone() }.boxed())
+}
+
+pub(super) fn peer_of(key: &PublicKey) -> Option<PeerId> {
+    Some(identity::PublicKey::from(secp256k1::PublicKey::try_from_bytes(&key.compressed()).ok()?).to_peer_id())
 }
 
 /// The key behind a peer id. A secp256k1 key is short enough that its id holds it unhashed.

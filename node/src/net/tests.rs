@@ -1,6 +1,9 @@
 //! Real transports on loopback.
 
+mod bare;
 mod faults;
+mod relaying;
+mod slow;
 
 use std::io::Write;
 
@@ -10,6 +13,7 @@ use skep_proto::limits::{FRAME_BYTES, REPLIES_PER_REQUEST, REQUEST_BYTES_IN_FLIG
 use skep_proto::wire::{Commit, Delivery, Reply, Request, delivery, reply, request};
 use skep_protocol::world::LinkError;
 
+use self::bare::{BareStream, Dialler};
 use super::*;
 
 const TCP: &str = "/ip4/127.0.0.1/tcp/0";
@@ -20,13 +24,23 @@ fn key(seed: u8) -> SecretKey {
 }
 
 async fn start(seed: u8, listen: &[&str], timing: Timing) -> Arc<Libp2p> {
+    start_with(seed, listen, &Options { timing, ..Options::default() })
+}
+
+fn start_with(seed: u8, listen: &[&str], options: &Options) -> Arc<Libp2p> {
     let listen: Vec<Multiaddr> = listen.iter().map(|text| text.parse().unwrap()).collect();
-    Arc::new(Libp2p::start_with(&key(seed), &listen, timing).await.unwrap())
+    Arc::new(Libp2p::start_with(&key(seed), &listen, options).unwrap())
 }
 
 /// Fails well before any standard deadline of a link could make `future` finish.
 async fn soon<T>(future: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(20), future).await.expect("it took too long")
+}
+
+async fn until(condition: impl Fn() -> bool) {
+    while !condition() {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
 }
 
 fn request(data: impl Into<Bytes>) -> Request {
@@ -52,7 +66,10 @@ impl Pair {
     }
 
     async fn with(listen: &str, timing: Timing) -> Pair {
-        let (client, server) = (start(1, &[listen], timing).await, start(2, &[listen], timing).await);
+        Pair::between(start(1, &[listen], timing).await, start(2, &[listen], timing).await).await
+    }
+
+    async fn between(client: Arc<Libp2p>, server: Arc<Libp2p>) -> Pair {
         let near = client.dial(server.underlays()).await.unwrap();
         near.admit();
         let replies = near.request(request("hello")).await.unwrap();
@@ -225,4 +242,36 @@ async fn keepalives_hold_an_idle_link_open() {
     let timing = Timing { keepalive: Duration::from_millis(20), silence: Duration::from_secs(1), ..Timing::STANDARD };
     let pair = Pair::with(TCP, timing).await;
     assert!(tokio::time::timeout(timing.silence * 2, pair.near.closed()).await.is_err());
+}
+
+#[tokio::test]
+async fn a_dial_for_a_key_passes_over_other_nodes_and_itself() {
+    let client = start(1, &[TCP], Timing::STANDARD).await;
+    let other = start(2, &[TCP], Timing::STANDARD).await;
+    let twin = start(1, &[TCP], Timing::STANDARD).await;
+    let wanted = start(3, &[QUIC], Timing::STANDARD).await;
+    let wrong = [client.underlays(), twin.underlays(), other.underlays()].concat();
+    let link = soon(client.dial_key(key(3).public(), [wrong.clone(), wanted.underlays()].concat())).await.unwrap();
+    assert_eq!(link.remote_key(), key(3).public());
+    let Err(DialError::Unreachable(cause)) = soon(client.dial_key(key(3).public(), wrong)).await else { panic!() };
+    assert!(cause.contains("another node answers there"), "{cause}");
+    assert_eq!(soon(client.dial(twin.underlays())).await.err(), Some(DialError::Itself));
+}
+
+#[tokio::test]
+async fn a_name_is_dialled() {
+    let client = start(1, &[], Timing::STANDARD).await;
+    let server = start(2, &[TCP], Timing::STANDARD).await;
+    let named = parse_address(&format!("localhost:{}", server.bound[0].socket.port())).unwrap();
+    assert_eq!(soon(client.dial_key(key(2).public(), named)).await.unwrap().remote_key(), key(2).public());
+}
+
+#[tokio::test]
+async fn announced_addresses_come_first_and_version_1_is_given_no_loopback_beside_them() {
+    let announce = parse_announcement("nas.example:7").unwrap();
+    let node = start_with(1, &[TCP], &Options { announce: announce.clone(), ..Options::default() });
+    let all: Vec<Multiaddr> = multiaddrs(&node.underlays()).collect();
+    assert_eq!(all[..2], announce);
+    assert_eq!(all[2..], [node.bound[0].multiaddr().with(Protocol::P2p(node.hub.peer))]);
+    assert!(!node.is_version_1(&node.underlays()) && node.is_version_1(&[node.bound[0].multiaddr().to_vec()]));
 }

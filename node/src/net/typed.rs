@@ -1,4 +1,4 @@
-//! The address of a device, as a person types it.
+//! The address of a device or of this node, as a person types it.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,16 +6,22 @@ use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
 use skep_protocol::world::Underlay;
 
-use super::address::{Carrier, Endpoint, tcp_multiaddr};
+use super::address::{Carrier, Endpoint, Named, tcp_multiaddr, without_peer};
 use super::zone;
 
-/// Reads `192.0.2.1:1634`, `[2001:db8::1]:1634`, `[fe80::1%eth0]:1634` or a multiaddr. The error says what to write.
+/// Reads `nas.example:1634`, `192.0.2.1:1634`, `[2001:db8::1]:1634`, `[fe80::1%eth0]:1634` or a multiaddr. The error says what to write.
 pub fn parse_address(text: &str) -> Result<Vec<Underlay>, String> {
     let text = text.trim();
     let malformed = || {
-        format!("{text:?} is not an address; write it like 192.0.2.1:1634, [fe80::1%eth0]:1634 or /ip6/::1/tcp/1634")
+        format!(
+            "{text:?} is not an address; write it like nas.example:1634, 192.0.2.1:1634, [fe80::1%eth0]:1634 or /ip6/::1/tcp/1634"
+        )
     };
     let address = if text.starts_with('/') { text.parse().ok() } else { from_socket(text) }.ok_or_else(malformed)?;
+    let address = without_peer(&address);
+    if Named::parse(&address).is_some() {
+        return Ok(vec![address.to_vec()]);
+    }
     if let Some(Protocol::Ip6zone(name)) = address.iter().next()
         && zone::index(&name).is_none()
     {
@@ -35,11 +41,39 @@ pub fn parse_address(text: &str) -> Result<Vec<Underlay>, String> {
 
 fn from_socket(text: &str) -> Option<Multiaddr> {
     let Some((host, rest)) = text.split_once('%') else {
-        return Some(tcp_multiaddr(text.parse().ok()?, None));
+        return text.parse().map(|socket| tcp_multiaddr(socket, None)).ok().or_else(|| from_name(text));
     };
     let (zone, port) = rest.split_once(']')?;
     let socket: SocketAddr = format!("{host}]{port}").parse().ok()?;
     Some(tcp_multiaddr(socket, Some(zone)))
+}
+
+fn from_name(text: &str) -> Option<Multiaddr> {
+    let (name, port) = text.rsplit_once(':')?;
+    Some(Carrier::Tcp.on(Protocol::Dns(name.to_ascii_lowercase().into()).into(), port.parse().ok()?))
+}
+
+/// Reads an address for `--announce`. `HOST:PORT` stands for both TCP and QUIC. The error says what to write.
+#[doc(hidden)]
+pub fn parse_announcement(text: &str) -> Result<Vec<Multiaddr>, String> {
+    let text = text.trim();
+    let is_multiaddr = text.starts_with('/');
+    let address = if is_multiaddr { text.parse().ok() } else { from_socket(text) }.map(|it| without_peer(&it));
+    let Some(address) = address.filter(is_announceable) else {
+        return Err(format!(
+            "{text:?} is not an address at which others could reach this node; write a host and a port, like \
+             nas.example:1634, 192.0.2.1:1634, [2001:db8::1]:1634 or /dns/nas.example/tcp/1634"
+        ));
+    };
+    let mut host = address.clone();
+    Ok(match host.pop() {
+        Some(Protocol::Tcp(port)) if !is_multiaddr => vec![address, Carrier::Quic.on(host, port)],
+        _ => vec![address],
+    })
+}
+
+pub(crate) fn is_announceable(address: &Multiaddr) -> bool {
+    Endpoint::parse(address).is_some_and(|endpoint| endpoint.is_dialable()) || Named::parse(address).is_some()
 }
 
 #[cfg(test)]
@@ -51,6 +85,8 @@ mod tests {
         let interface = if_addrs::get_if_addrs().unwrap().remove(0).name;
         for (text, expected) in [
             (" 192.0.2.1:7\n", "/ip4/192.0.2.1/tcp/7"),
+            ("NAS.example:7", "/dns/nas.example/tcp/7"),
+            ("/dns4/laptop/udp/7/quic-v1", "/dns4/laptop/udp/7/quic-v1"),
             ("169.254.3.4:7", "/ip4/169.254.3.4/tcp/7"),
             ("[2001:db8::1]:7", "/ip6/2001:db8::1/tcp/7"),
             ("[fe80::1%3]:7", "/ip6zone/3/ip6/fe80::1/tcp/7"),
@@ -63,6 +99,16 @@ mod tests {
     }
 
     #[test]
+    fn an_announced_host_and_port_stand_for_both_carriers() {
+        let read = |text| parse_announcement(text).map(|all| all.iter().map(Multiaddr::to_string).collect::<Vec<_>>());
+        assert_eq!(read("nas.example:7").unwrap(), ["/dns/nas.example/tcp/7", "/dns/nas.example/udp/7/quic-v1"]);
+        assert_eq!(read("/ip4/192.0.2.1/tcp/7").unwrap(), ["/ip4/192.0.2.1/tcp/7"]);
+        for text in ["", "nas.example", "0.0.0.0:7", "192.0.2.1:0", "[fe80::1%1]:7", "/ip4/192.0.2.1", "a b:7"] {
+            assert!(read(text).unwrap_err().contains("write a host and a port"), "{text}");
+        }
+    }
+
+    #[test]
     fn each_mistake_is_named() {
         for (text, phrase) in [
             ("", "not an address"),
@@ -70,7 +116,10 @@ mod tests {
             ("192.0.2.1", "not an address"),
             ("192.0.2.1%3]:7", "not an address"),
             ("/ip6zone/3/ip4/192.0.2.1/tcp/7", "not an address"),
-            ("/dns/laptop/tcp/7", "not an address"),
+            ("/dns/lap top/tcp/7", "not an address"),
+            ("192.0.2.300:7", "not an address"),
+            ("http://laptop:7", "not an address"),
+            ("laptop:0", "not an address"),
             ("[fe80::1]:7", "[fe80::1%eth0]:7"),
             ("[fe80::1%]:7", "no interface"),
             ("[fe80::1%no-such]:7", "no interface \"no-such\""),

@@ -11,7 +11,7 @@ use futures::future::{self, BoxFuture, Ready};
 use libp2p::core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p::{Multiaddr, Transport, tcp};
 
-use super::address::{Carrier, Endpoint};
+use super::address::{Carrier, Endpoint, without_peer};
 
 /// The index of the interface that a zone gives by number or by name.
 pub(super) fn index(zone: &str) -> Option<u32> {
@@ -43,7 +43,7 @@ impl Transport for ZonedTcp {
     }
 
     fn dial(&mut self, address: Multiaddr, options: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
-        match Endpoint::parse_zoned(&address) {
+        match Endpoint::parse_zoned(&without_peer(&address)) {
             Some(endpoint) if endpoint.carrier == Carrier::Tcp && endpoint.zone().is_some() => Ok(async move {
                 let stream = tokio::net::TcpStream::connect(endpoint.socket).await?;
                 stream.set_nodelay(true)?;

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::state::State;
 use super::{Core, DeviceError, Trouble};
+use crate::overlay::reach::with_relays;
 use crate::world::{Link, Underlay};
 
 /// The head start of each address over the next.
@@ -67,8 +68,12 @@ impl Core {
                 reached = self.reach(&key) => reached.ok(),
             };
             if let Some((link, underlay)) = reached {
+                let is_relayed = link.gauge().is_some_and(|gauge| gauge.is_relayed);
                 self.greet(link).await;
-                self.update(|state| state.book.routes.insert(key, vec![underlay]));
+                // A relay is the last resort, and must not be tried first the next time.
+                if !is_relayed {
+                    self.update(|state| state.book.routes.insert(key, vec![underlay]));
+                }
             }
             let news = self.until(|state| (state.lines.contains_key(&key) || state.leads(&key) != leads).then_some(()));
             back_off = match timeout(back_off, news).await {
@@ -79,14 +84,18 @@ impl Core {
         }
     }
 
-    /// Dials each address by itself, since some other node may answer first at one of them, even this one.
     pub(super) async fn reach(&self, key: &PublicKey) -> Result<(Link, Underlay), DeviceError> {
+        let underlays = self.state.lock().underlays(key);
+        with_relays(&self.cx, &underlays, self.dial_each(key, &underlays)).await
+    }
+
+    /// Dials each address by itself, to learn whether another key now answers where `key` did.
+    async fn dial_each(&self, key: &PublicKey, underlays: &[Underlay]) -> Result<(Link, Underlay), DeviceError> {
         let dial = async |(place, underlay): (u32, Underlay)| {
             sleep(STAGGER * place).await;
             self.cx.world.transport.dial_device(vec![underlay.clone()]).await.map(|link| (link, underlay))
         };
-        let underlays = self.state.lock().underlays(key);
-        let mut dials: FuturesUnordered<_> = (0..).zip(underlays).map(dial).collect();
+        let mut dials: FuturesUnordered<_> = (0..).zip(underlays.to_vec()).map(dial).collect();
         let (mut cause, mut is_usurped) = ("it has no address".to_owned(), false);
         while let Some(outcome) = dials.next().await {
             match outcome {

@@ -121,6 +121,7 @@ impl Core {
             old.link.close();
         }
         line.link.admit();
+        line.link.trust();
         state.troubles.remove(&key);
         state.lines.insert(key, Current { line: line.clone(), run });
         self.cx.spawn(self.clone().tend_line(line));

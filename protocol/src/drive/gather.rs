@@ -113,7 +113,7 @@ impl Core {
         let (key, hash, size) = (self.state.lock().key, generation.hash, generation.piece_bytes());
         let mut harvest = Harvest { generation, rows: BTreeMap::new(), rank: Rank::new(PIECES) };
         harvest.add(key, Rows::Stored, 0, self.own_rows(&generation, 0..PIECES).await);
-        let mut requests = Hedge::new(&self.usual_delay);
+        let mut requests = Hedge::new(&self.cx, &self.usual_delay);
         // For each device and kind, the rows that it has been asked for.
         let mut asked: BTreeMap<(PublicKey, Rows), usize> = BTreeMap::new();
         let (mut is_suspicious, mut asks_blindly) = (false, false);

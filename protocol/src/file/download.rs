@@ -44,7 +44,7 @@ pub enum ReadError {
     )]
     Unreachable,
     /// Some bytes could be neither fetched nor rebuilt. There may be more after them.
-    #[error("bytes {}-{} are lost: {}", range.start, range.end.saturating_sub(1), lost_because(*miss))]
+    #[error("bytes {}-{} are {}", range.start, range.end.saturating_sub(1), lost_because(*miss))]
     Lost {
         /// The first bytes that are lost.
         range: Range<u64>,
@@ -61,9 +61,9 @@ pub enum ReadError {
 
 fn lost_because(miss: Miss) -> &'static str {
     match miss {
-        Miss::Absent => "no node has them, and they could not be rebuilt from parity; upload the file again",
+        Miss::Absent => "lost: no node has them, and they could not be rebuilt from parity; upload the file again",
         Miss::Unreachable => {
-            "their nodes are down or did not answer, and they could not be rebuilt from parity; try again when the \
+            "out of reach: their nodes are down or did not answer, and they could not be rebuilt from parity; try again when the \
              nodes are back"
         }
     }

@@ -1,22 +1,22 @@
-//! Reads a range of a tree in order, with a fixed window of groups under way ahead of the reader.
+//! Reads a range of a tree in order, with a window of groups under way ahead of the reader.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
 use skep_coding::{Chunk, Node, Parent, TreeError};
+use tokio::time::Instant;
 
 use super::gather::{Gatherer, GroupId};
 use super::group::{Child, Group};
+use super::lookahead::Lookahead;
 use super::{ReadError, ReadOptions, Report, Strategy};
 use crate::Miss;
 use crate::context::Cx;
 use crate::retrieval::Caching;
 
-/// Chunks under way or waiting to be read: 8 MiB, or 160 MB/s over a round trip of 50 ms.
-const WINDOW_CHUNKS: usize = 2048;
-/// The window is refilled this much at a time, so that each peer gets a large request and not many small ones.
-const REFILL_CHUNKS: usize = 768;
+/// The window is refilled once this many eighths of it are free, so that each peer gets a large request and not many small ones.
+const REFILL_EIGHTHS: usize = 3;
 /// Reading ahead begins after this many leaves. Any sooner, its burst of work would delay the first bytes.
 const LEAD_LEAVES: usize = 96;
 /// The most leaves in one block of output.
@@ -57,6 +57,7 @@ pub(super) struct Joiner {
     frames: VecDeque<Frame>,
     /// Leaves given out so far.
     emitted: usize,
+    lookahead: Lookahead,
     refilling: bool,
 }
 
@@ -81,6 +82,7 @@ impl Joiner {
             range,
             frames: VecDeque::new(),
             emitted: 0,
+            lookahead: Lookahead::new(Instant::now()),
             refilling: false,
         };
         let frame = joiner.enter(root, 0).await;
@@ -148,9 +150,10 @@ impl Joiner {
     /// Opens the parents that have arrived, as far as the window allows.
     async fn descend(&mut self) -> Result<(), ReadError> {
         let reads_ahead = self.emitted >= LEAD_LEAVES && self.options.strategy != Strategy::None;
+        let window = self.lookahead.chunks(Instant::now());
         while let Some(place) = self.frames.iter().position(Frame::is_at_parent) {
             let ahead: usize = self.frames.iter().take(place).map(|frame| frame.chunks).sum();
-            self.refilling = ahead < WINDOW_CHUNKS - if self.refilling { 0 } else { REFILL_CHUNKS };
+            self.refilling = ahead < window - if self.refilling { 0 } else { window * REFILL_EIGHTHS / 8 };
             let frame = &self.frames[place];
             let index = frame.rest.start;
             let Child::Ready(chunk) = self.gatherer.group(frame.id).child(index) else { break };
@@ -192,6 +195,7 @@ impl Joiner {
         let (parent, count, start) = (frame.parent.clone(), leaves.len(), frame.child_range(frame.rest.start).start);
         self.consume(0, count);
         self.emitted = self.emitted.saturating_add(count);
+        self.lookahead.note(count, Instant::now());
         let join = move || join_leaves(&parent, &leaves);
         let block = if self.encrypted { self.cx.offload(join).await } else { join() }?;
         let end = (self.range.end - start).min(block.len() as u64);

@@ -5,6 +5,7 @@ mod gather;
 mod group;
 mod joiner;
 pub(crate) mod journal;
+mod lookahead;
 mod manifest;
 mod options;
 mod root;

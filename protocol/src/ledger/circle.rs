@@ -17,7 +17,7 @@ use super::serve::ask;
 use super::state::Ledger;
 use crate::call::{CallError, Line};
 use crate::context::Cx;
-use crate::overlay::handshake;
+use crate::overlay::reach;
 
 const MOST_CONTACTS: usize = 1024;
 pub(super) const GREETINGS_AT_ONCE: usize = 64;
@@ -58,7 +58,7 @@ impl Contact {
             return Ok(line);
         }
         let underlays = self.follower.record.underlays.iter().map(|underlay| underlay.to_vec()).collect();
-        let line = handshake::connect(cx, underlays).await.ok();
+        let line = reach::member(cx, self.follower.key, underlays).await.ok();
         line.filter(|line| line.overlay == self.follower.overlay).ok_or(CallError::Lost)
     }
 

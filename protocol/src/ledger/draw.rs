@@ -70,7 +70,7 @@ impl Ledger {
             group,
             asked: BTreeMap::new(),
             rows_taken: 0,
-            requests: Hedge::new(&self.usual_delay),
+            requests: Hedge::new(&self.cx, &self.usual_delay),
         };
         loop {
             drawing.ask_for(if breadth == Breadth::Everyone { usize::MAX } else { harvest.missing() });

@@ -53,7 +53,10 @@ fn message(cx: &Context, ledger: &LedgerId, record: &wire::Follower) -> Vec<u8> 
 
 impl Follower {
     pub fn own(cx: &Context, ledger: &LedgerId) -> Follower {
-        let underlays = cx.world.transport.underlays().into_iter().map(Into::into).collect();
+        // The key, the time and the signature need the rest.
+        let mut room = RECORD_BYTES - 128;
+        let fits = |underlay: &Vec<u8>| room.checked_sub(underlay.len() + 3).map(|left| room = left).is_some();
+        let underlays = cx.world.transport.underlays().into_iter().filter(fits).map(Into::into).collect();
         let mut record = wire::Follower {
             underlays,
             nonce: field(&cx.identity.nonce),

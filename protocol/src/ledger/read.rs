@@ -186,7 +186,7 @@ impl Ledger {
         let (mut reader, mut inquiry) = (self.reader(), self.inquiry());
         let (mut asked, mut tried, mut failure) = (BTreeSet::new(), BTreeSet::new(), None);
         let (mut place, mut requests, mut has_news) =
-            (self.own_place(&wanted).await, Hedge::new(&self.usual_delay), true);
+            (self.own_place(&wanted).await, Hedge::new(&self.cx, &self.usual_delay), true);
         while has_news || !requests.is_idle() {
             if let Some(place) = place.take().filter(|place| !tried.contains(&(place.index, place.offset))) {
                 let names =

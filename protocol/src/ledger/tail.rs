@@ -48,7 +48,7 @@ impl Ledger {
         let starts =
             if known.is_empty() || known.len() >= length { vec![Bytes::new()] } else { vec![known, Bytes::new()] };
         let (mut inquiry, mut has_news, mut tried) = (self.inquiry(), true, BTreeSet::new());
-        let mut requests = Hedge::new(&self.usual_delay);
+        let mut requests = Hedge::new(&self.cx, &self.usual_delay);
         while has_news || !requests.is_idle() {
             let has_it = |holdings: &Holdings| {
                 holdings.groups == group

@@ -43,6 +43,7 @@ impl From<DialError> for JoinError {
         match error {
             DialError::Unreachable(cause) => JoinError::Unreachable(cause),
             DialError::OtherVersion => JoinError::OtherVersion,
+            DialError::Itself => JoinError::Unreachable(error.to_string()),
         }
     }
 }
@@ -89,16 +90,26 @@ impl Drop for Unproven {
 
 /// Links to whichever member listens at `underlays`.
 pub(crate) async fn connect(cx: &Cx, underlays: Vec<Underlay>) -> Result<Arc<Line>, JoinError> {
-    let link = cx.world.transport.dial(underlays).await?;
+    greet(cx, cx.world.transport.dial(underlays).await?).await
+}
+
+/// The dialler's side of the handshake.
+pub(super) async fn greet(cx: &Cx, link: Link) -> Result<Arc<Line>, JoinError> {
     let mut guard = Unproven(Some(link.clone()));
     // A large request may follow the other side's hello at once.
     link.admit();
     let standing = news::standing(cx);
-    let reply::Body::Hello(theirs) = exchange(&link, request::Body::Hello(hello(cx, &link, standing))).await? else {
+    let ours = hello(cx, &link, standing);
+    let told = ours.record.clone();
+    let reply::Body::Hello(theirs) = exchange(&link, request::Body::Hello(ours)).await? else {
         return Err(JoinError::OtherVersion);
     };
     let line = accept(cx, link, &theirs, true, standing)?;
     guard.0 = None;
+    // Its addresses may have changed while it waited, and this link was not yet among those that are told.
+    if told != Some(record::encode(&record::own(cx))) {
+        news::send(cx, line.clone(), news::of_addresses(cx));
+    }
     Ok(line)
 }
 
@@ -137,6 +148,7 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing
         return Err(refuse(Reason::Other, "it has too many links, or dropped this node for bad data; try again later"));
     }
     link.admit();
+    link.trust();
     tracing::debug!(peer = %line.overlay, dialled_here, "linked");
     let (watcher, overlay) = (cx.clone(), line.overlay);
     cx.spawn(async move {

@@ -8,11 +8,13 @@ pub(crate) mod handshake;
 mod member;
 pub(crate) mod news;
 mod proof;
+pub(crate) mod reach;
 mod record;
 pub(crate) mod roster;
 pub(crate) mod seat;
 mod table;
 pub(crate) mod upkeep;
+mod vanished;
 mod view;
 
 use std::sync::Arc;
@@ -24,6 +26,7 @@ use skep_coding::{Overlay, PeerRecord};
 pub(crate) use table::Table;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
+pub(crate) use vanished::Urgent;
 pub(crate) use view::{Resident, View, distance};
 
 use crate::call::Line;
@@ -44,14 +47,9 @@ pub(crate) struct Membership {
     own_record: Mutex<Option<PeerRecord>>,
     claims: Mutex<seat::Claims>,
     standing_sequence: AtomicU64,
-    urgency: Arc<()>,
+    urgency: vanished::Urgency,
     /// Keeps saves in order.
     saving: tokio::sync::Mutex<()>,
-}
-
-/// While one exists, an upload is waiting, and a member that stops answering is soon given up.
-pub(crate) struct Urgent {
-    _count: Arc<()>,
 }
 
 /// Follows the view as it changes.
@@ -94,7 +92,7 @@ impl Membership {
             own_record: Mutex::default(),
             claims: Mutex::default(),
             standing_sequence: AtomicU64::new(1),
-            urgency: Arc::default(),
+            urgency: vanished::Urgency::default(),
             saving: tokio::sync::Mutex::default(),
         }
     }
@@ -134,7 +132,7 @@ impl Membership {
     }
 
     pub fn urgent(&self) -> Urgent {
-        Urgent { _count: self.urgency.clone() }
+        self.urgency.begin()
     }
 
     pub fn is_ready(&self) -> bool {

@@ -10,6 +10,7 @@ use skep_proto::limits;
 use skep_proto::wire::{self, Absentee, Departure, Empty, News, Refusal, Standing, reply, request};
 use tokio::time::Instant;
 
+use super::member::Member;
 use super::record;
 use super::table::{bucket, proximity};
 use super::view::distance;
@@ -124,11 +125,41 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
         Some((absentee.record.as_ref()?, Some(Instant::now().checked_sub(away).unwrap_or_else(Instant::now))))
     });
     consider(cx, live.chain(down));
+    news.live.iter().filter(|record| record.overlay[..] == from.overlay.as_bytes()[..]).take(1).for_each(|record| {
+        take_addresses(cx, from, record);
+    });
     if news.parting {
         // It may have been this node's only peer in its bucket.
         cx.membership.update(|table, _| table.remove(&from.overlay).map(|_| table.losses.insert(from.overlay)));
     }
     Ok(())
+}
+
+/// This node's own record, for a peer that has an older one.
+pub(super) fn of_addresses(cx: &Context) -> News {
+    News { live: vec![record::encode(&record::own(cx))], ..News::default() }
+}
+
+/// Of a linked member's addresses, only its own word counts. Whoever may want it is told, because its old addresses may
+/// not have let it be reached.
+fn take_addresses(cx: &Cx, from: &Line, told: &wire::PeerRecord) {
+    let is_newer = |member: &Member| member.timestamp() < told.timestamp as u64;
+    if !cx.membership.read(|table| table.members.get(&from.overlay).is_some_and(is_newer)) {
+        return;
+    }
+    let Some(record) = record::decode(told).filter(|it| record::signer(cx, it) == Some(from.link.remote_key())) else {
+        return;
+    };
+    let news = News { live: vec![record::encode(&record)], ..News::default() };
+    let lines: Vec<Arc<Line>> = cx.membership.update(|table, now| {
+        if table.members.get(&from.overlay).is_some_and(is_newer) {
+            table.learn(record, None, now);
+        }
+        let others = table.members.iter().filter(|(other, _)| **other != from.overlay);
+        let near = others.filter(|(other, member)| proximity(other, &from.overlay) >= member.depth());
+        near.filter_map(|(_, member)| member.line()).chain(table.guests.lines()).cloned().collect()
+    });
+    lines.into_iter().for_each(|line| send(cx, line, news.clone()));
 }
 
 fn consider<'a>(cx: &Context, heard: impl Iterator<Item = (&'a wire::PeerRecord, Option<Instant>)>) {

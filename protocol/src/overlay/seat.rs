@@ -12,7 +12,7 @@ use skep_proto::wire::{Refusal, Seat, Seating, reply, request};
 use tokio::time::Instant;
 
 use super::handshake::{self, Unproven};
-use super::proof;
+use super::{proof, reach};
 use crate::context::Cx;
 use crate::refusal::{field, onward, word};
 use crate::world::{Link, Transport, Underlay};
@@ -55,23 +55,27 @@ impl Identity {
         contacts: &[Underlay],
         transport: &dyn Transport,
     ) -> Result<Identity, JoinError> {
-        let link = transport.dial(contacts.to_vec()).await?;
-        let _close = Unproven(Some(link.clone()));
         let near = Address::from(keccak256(&[&key.public().compressed()]));
-        let survey = Seat {
-            proof: Some(proof::with(network, &key.public(), &link)),
+        let survey = |link: &Link| Seat {
+            proof: Some(proof::with(network, &key.public(), link)),
             near: field(near.as_bytes()),
             hops_left: limits::HOPS,
             ..Seat::default()
         };
-        let (mut taken, depth) = ask(&link, survey.clone()).await?;
+        let surveying = reach::any_contact(contacts, |underlays| async {
+            let link = transport.dial(underlays).await?;
+            let close = Unproven(Some(link.clone()));
+            let seating = ask(&link, survey(&link)).await?;
+            Ok((link, close, seating))
+        });
+        let (link, _close, (mut taken, depth)) = surveying.await?;
         let region = Prefix::of(&near, depth.min(MOST_BITS));
         let mut rounds = 0;
         loop {
             let prefix = shortest_empty(region, &taken, &near);
             let identity = Identity::mine(key.clone(), network.id, prefix);
             let overlay = field(identity.overlay(network.id).as_bytes());
-            let (rivals, _) = ask(&link, Seat { overlay, prefix_bits: prefix.bits() as u32, ..survey.clone() }).await?;
+            let (rivals, _) = ask(&link, Seat { overlay, prefix_bits: prefix.bits() as u32, ..survey(&link) }).await?;
             rounds += 1;
             // A crowded place costs balance, not correctness.
             if rivals.is_empty() || rounds == ROUNDS {

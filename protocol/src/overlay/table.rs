@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use skep_coding::{Overlay, PeerRecord};
-use skep_proto::wire::Standing;
+use skep_proto::wire::{self, Standing};
 use tokio::time::Instant;
 
 use super::guests::Guests;
@@ -17,7 +17,6 @@ use super::record;
 use super::view::{Reach, Resident, View, distance};
 use crate::call::Line;
 use crate::prefix::shared_bits;
-use crate::world::Underlay;
 use crate::{Network, Prefix, Settings};
 
 const BUCKET_BITS: usize = 2;
@@ -36,7 +35,7 @@ const DEPARTURES: usize = 1024;
 
 pub(crate) struct Dial {
     pub overlay: Overlay,
-    pub underlays: Vec<Underlay>,
+    pub record: wire::PeerRecord,
     /// Whether to ask it for its peers.
     pub asks: bool,
 }
@@ -239,6 +238,10 @@ impl Table {
         self.losses.insert(*overlay);
     }
 
+    pub fn close_links(&self, overlay: &Overlay) {
+        self.members.get(overlay).iter().flat_map(|member| &member.lines).for_each(|line| line.link.close());
+    }
+
     pub fn set_standing(&mut self, overlay: &Overlay, standing: Standing) {
         if let Some(member) = self.members.get_mut(overlay).filter(|m| m.standing.sequence <= standing.sequence) {
             member.standing = standing;
@@ -298,7 +301,7 @@ impl Table {
                 member.back_off(now);
             } else if room > 0 && !waits {
                 (room, member.dialling) = (room - 1, true);
-                dials.push(Dial { overlay, underlays: member.underlays(), asks: is_neighbour || member.failures > 0 });
+                dials.push(Dial { overlay, record: member.record.clone(), asks: is_neighbour || member.failures > 0 });
                 if member.is_hearsay() {
                     scouts += usize::from(is_neighbour);
                 } else {
@@ -335,7 +338,10 @@ impl Table {
     /// Forgets a member that this node dialled and that neither side needs any more, and returns its links.
     pub fn shed(&mut self, now: Instant) -> Option<Vec<Arc<Line>>> {
         let depth = self.wanted_depth();
-        let old_and_ours = |line: &Arc<Line>| line.dialled_here && now.duration_since(line.opened) > PROBATION;
+        let old_and_ours = |line: &Arc<Line>| {
+            let is_relay = line.link.gauge().is_some_and(|gauge| gauge.is_relay);
+            line.dialled_here && now.duration_since(line.opened) > PROBATION && !is_relay
+        };
         let ours = self.nearest_first(|member| member.line().is_some() && member.lines.iter().all(old_and_ours));
         let needless = ours.into_iter().rev().find(|overlay| {
             proximity(&self.own, overlay) < self.members[overlay].depth() && !self.has_room_for(overlay, depth)

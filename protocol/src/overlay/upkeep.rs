@@ -1,14 +1,17 @@
 //! The task that keeps the table as it wants to be: it dials, asks for peers, passes on news and sheds links.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use skep_proto::wire::{News, request};
+use skep_coding::Overlay;
+use skep_proto::wire::{self, News, request};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::table::{Dial, proximity};
 use super::view::distance;
-use super::{handshake, news, roster};
+use super::{handshake, news, reach, record, roster, vanished};
 use crate::JoinError;
+use crate::call::Line;
 use crate::context::Cx;
 use crate::world::Underlay;
 
@@ -26,11 +29,13 @@ pub(crate) fn start(cx: &Cx) {
     cx.spawn(dial_forever(cx.clone()));
     cx.spawn(report_forever(cx.clone()));
     cx.spawn(refresh_forever(cx.clone()));
+    cx.spawn(tell_addresses_forever(cx.clone()));
+    cx.spawn(vanished::watch(cx.clone()));
 }
 
 /// Enters the network through one of `contacts`.
 pub(crate) async fn join(cx: &Cx, contacts: &[Underlay]) -> Result<(), JoinError> {
-    let line = handshake::connect(cx, contacts.to_vec()).await?;
+    let line = reach::any_contact(contacts, |underlays| handshake::connect(cx, underlays)).await?;
     news::ask(cx, &line).await;
     cx.membership.ready.send_replace(false);
     cx.membership.changed.notify_one();
@@ -70,9 +75,43 @@ async fn dial_forever(cx: Cx) {
     }
 }
 
-async fn dial(cx: Cx, Dial { overlay, underlays, asks }: Dial) {
-    match handshake::connect(&cx, underlays).await {
-        Ok(line) if asks => news::ask(&cx, &line).await,
+/// Dials by the member's newest record: addresses that are silent must not hold up one that has just become known.
+async fn link(cx: &Cx, overlay: Overlay, mut known: wire::PeerRecord) -> Result<Option<Arc<Line>>, JoinError> {
+    let mut changes = cx.membership.outdated.subscribe();
+    loop {
+        let malformed = || JoinError::Refused("its record is damaged".into());
+        let record = record::decode(&known).ok_or_else(malformed)?;
+        let key = record::signer(cx, &record).ok_or_else(malformed)?;
+        let overtaken = async {
+            loop {
+                let _ = changes.changed().await;
+                let newer = cx.membership.read(|table| {
+                    let member = table.members.get(&overlay)?;
+                    (member.record != known).then(|| member.line().is_none().then(|| member.record.clone()))
+                });
+                if let Some(newer) = newer {
+                    return newer;
+                }
+            }
+        };
+        let link = tokio::select! {
+            biased;
+            link = reach::dial(cx, key, record.underlays) => link?,
+            newer = overtaken => match newer {
+                Some(newer) => {
+                    known = newer;
+                    continue;
+                }
+                None => return Ok(None),
+            },
+        };
+        return handshake::greet(cx, link).await.map(Some);
+    }
+}
+
+async fn dial(cx: Cx, Dial { overlay, record, asks }: Dial) {
+    match link(&cx, overlay, record).await {
+        Ok(Some(line)) if asks => news::ask(&cx, &line).await,
         Ok(_) => {}
         Err(error) => tracing::debug!(peer = %overlay, %error, "dial failed"),
     }
@@ -80,6 +119,21 @@ async fn dial(cx: Cx, Dial { overlay, underlays, asks }: Dial) {
         cx.membership.outdate_view();
     }
     cx.membership.changed.notify_one();
+}
+
+async fn tell_addresses_forever(cx: Cx) {
+    let transport = &cx.world.transport;
+    let mut known = transport.underlays();
+    loop {
+        transport.underlays_changed(&known).await;
+        // Reservations come in a burst.
+        sleep(GATHER / 2).await;
+        known = transport.underlays();
+        if !cx.settings.light {
+            let news = news::of_addresses(&cx);
+            cx.view().lines().for_each(|line| news::send(&cx, line.clone(), news.clone()));
+        }
+    }
 }
 
 async fn report_forever(cx: Cx) {

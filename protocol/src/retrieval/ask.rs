@@ -6,6 +6,7 @@ use std::time::Duration;
 use skep_coding::{Address, Chunk};
 use skep_proto::wire::{Delivery, Get, reply, request};
 use tokio::sync::mpsc;
+use tokio::time::sleep;
 
 use super::search::Answer;
 use super::serve::{CHUNKS_PER_REPLY, look_up};
@@ -13,8 +14,11 @@ use crate::call::Line;
 use crate::context::Cx;
 use crate::refusal::address_fields;
 
-/// After this much silence others are asked too. It is several round trips on any link worth using.
+/// After this much silence, and the line's patience, others are asked too.
 const HEDGE: Duration = Duration::from_secs(1);
+/// A peer lags if this node now receives this many times less than it did a moment ago, and at least this fast.
+const LAG_FACTOR: u64 = 8;
+const FAST_BYTES_PER_SEC: u64 = 600_000;
 
 /// Some of a request's outcomes.
 pub(super) struct Progress {
@@ -46,6 +50,20 @@ pub(crate) async fn fetch_from(cx: &Cx, line: &Arc<Line>, addresses: &[Address])
     futures::join!(ask.of_peer(line.clone(), 0), collect).1
 }
 
+/// Returns once the other peers have delivered and this node's downlink stands nearly idle, so that the bottleneck is at
+/// the other end of `line`. Only rates since the request count: the link may have been another before.
+async fn lag(line: &Line) {
+    let mut peak = 0;
+    let mut idle_looks = 0;
+    while idle_looks < 2 {
+        sleep(HEDGE / 2).await;
+        let Some(gauge) = line.link.gauge() else { return std::future::pending().await };
+        let rate = gauge.load.receiving;
+        peak = peak.max(rate);
+        idle_looks = if peak >= FAST_BYTES_PER_SEC && rate < peak / LAG_FACTOR { idle_looks + 1 } else { 0 };
+    }
+}
+
 impl Ask {
     pub async fn of_store(mut self) {
         let addresses: Vec<Address> = self.open.drain(..).flatten().collect();
@@ -65,6 +83,7 @@ impl Ask {
         let get = Get { addresses: address_fields(self.open.iter().flatten()), hops_left };
         let mut call = line.open(request::Body::Get(get), self.cx.settings.request_timeout);
         let mut hedged = false;
+        let mut lagging = std::pin::pin!(lag(&line));
         while self.open.iter().any(Option::is_some) {
             let mut next = std::pin::pin!(call.next());
             let reply = loop {
@@ -74,6 +93,11 @@ impl Ask {
                     () = line.silence(HEDGE), if !hedged => {
                         hedged = true;
                         line.suspect();
+                        self.report_open(Answer::Late).await;
+                    }
+                    () = &mut lagging, if !hedged => {
+                        hedged = true;
+                        line.note_lag();
                         self.report_open(Answer::Late).await;
                     }
                 }

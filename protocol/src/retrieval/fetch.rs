@@ -10,12 +10,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Miss;
 use super::ask::{Ask, Progress};
-use super::search::{Answer, Question, Search, Step};
+use super::search::{Answer, Means, Question, Search, Step};
 use crate::context::Cx;
 use crate::overlay::Resident;
 
 /// Reports waiting to be taken in. A full queue pauses the requests.
 const QUEUED_REPORTS: usize = 64;
+/// More than a root and its replicas.
+const BULK_SEARCHES: usize = 24;
 
 pub(crate) enum Event {
     Found(Chunk),
@@ -44,6 +46,7 @@ pub(crate) struct Fetch {
     cx: Cx,
     hops_left: u32,
     caching: Caching,
+    is_bulk: bool,
     // Only looked up, never iterated, so its order cannot reach a decision.
     searches: HashMap<Address, Search>,
     due: Vec<Address>,
@@ -65,6 +68,7 @@ impl Fetch {
             cx: cx.clone(),
             hops_left,
             caching,
+            is_bulk: false,
             searches: HashMap::new(),
             due: Vec::new(),
             requests: BTreeMap::new(),
@@ -182,10 +186,12 @@ impl Fetch {
             return;
         }
         let view = self.cx.view();
+        self.is_bulk |= self.searches.len() > BULK_SEARCHES;
+        let means = Means { hops_left: self.hops_left, is_bulk: self.is_bulk };
         let mut batches: BTreeMap<(Overlay, bool), (u64, Resident, Vec<Address>)> = BTreeMap::new();
         for address in std::mem::take(&mut self.due) {
             let Some(search) = self.searches.get_mut(&address) else { continue };
-            let (whom, relayed) = match search.step(&view, &address, self.hops_left > 0) {
+            let (whom, relayed) = match search.step(&view, &address, means) {
                 Step::Wait => continue,
                 Step::GiveUp(miss) => {
                     self.cancel(&address);

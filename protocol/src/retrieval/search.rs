@@ -1,15 +1,28 @@
 //! Whom to ask for one chunk, and what their answers add up to.
 //!
 //! A node that knows the holders asks the best one, then the others, and then, if any of them cannot vouch for its
-//! answer, the nodes that may be standing in. Any other node passes the request to a nearer peer.
+//! answer, the nodes that may be standing in. Any other node passes the request to a nearer peer, and takes no single
+//! peer's word that the chunk cannot be had.
 
 use skep_coding::{Address, Overlay};
+use skep_proto::limits::HOPS;
 
 use super::Miss;
 use crate::overlay::{Resident, View};
 
-/// Relays tried before giving up. Each has already tried its own.
-const RELAYS: usize = 3;
+/// The routes that a reader tries before it gives up.
+const READERS_ROUTES: usize = 8;
+/// The routes that a relay tries. Each has tried its own, so the cost of an absent chunk is a power of the second number.
+const RELAYS_ROUTES: usize = 3;
+const RELAYS_ABSENTS: usize = 2;
+
+/// What a search may spend.
+#[derive(Clone, Copy)]
+pub(super) struct Means {
+    pub hops_left: u32,
+    /// It is one of many, so bytes matter more than round trips.
+    pub is_bulk: bool,
+}
 
 /// What came of asking one node, short of the chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +66,7 @@ impl Search {
         self.questions.iter().any(|question| question.answer == answer)
     }
 
-    pub fn step(&self, view: &View, address: &Address, may_relay: bool) -> Step {
+    pub fn step(&self, view: &View, address: &Address, means: Means) -> Step {
         if self.has(Answer::Pending) {
             return Step::Wait;
         }
@@ -61,28 +74,44 @@ impl Search {
         if self.is_local && self.questions.is_empty() {
             return here();
         }
-        let relays = self.questions.iter().any(|question| question.relayed) || (may_relay && view.relays(address));
-        match if relays { self.relay(view, address) } else { self.probe(view, address) } {
+        let relays =
+            self.questions.iter().any(|question| question.relayed) || (means.hops_left > 0 && view.relays(address));
+        match if relays { self.relay(view, address, means) } else { self.probe(view, address, means) } {
             // A pin or a deferred upload is here wherever its share is.
             Step::GiveUp(_) if self.answer_of(&view.own).is_none() => here(),
             step => step,
         }
     }
 
-    fn relay(&self, view: &View, address: &Address) -> Step {
+    fn relay(&self, view: &View, address: &Address, means: Means) -> Step {
         let relayed = || self.questions.iter().filter(|question| question.relayed);
-        if relayed().any(|question| question.answer == Answer::Absent) {
-            return Step::GiveUp(Miss::Absent);
+        let count = |answer| relayed().filter(|question| question.answer == answer).count();
+        let tried = relayed().count();
+        let absent = count(Answer::Absent);
+        let unsure = count(Answer::Unsure);
+        let more = match means.hops_left {
+            // Two denials are seldom wrong, so the rest are asked at once.
+            HOPS if absent + unsure >= 2 => READERS_ROUTES.saturating_sub(tried),
+            HOPS => usize::from(tried < READERS_ROUTES),
+            _ => usize::from(tried < RELAYS_ROUTES && unsure == 0 && absent < RELAYS_ABSENTS),
+        };
+        let mut whom: Vec<Resident> = Vec::new();
+        while whom.len() < more {
+            let is_asked = |it: &Overlay| self.answer_of(it).is_some() || whom.iter().any(|node| node.overlay == *it);
+            let Some(relay) = view.nearer(address, is_asked) else { break };
+            whom.push(relay.clone());
         }
-        let settled = relayed().any(|question| question.answer == Answer::Unsure) || relayed().count() >= RELAYS;
-        match view.nearer(address, |overlay| self.answer_of(overlay).is_some()).filter(|_| !settled) {
-            Some(relay) => Step::Ask { whom: vec![relay.clone()], relayed: true, doubtful: relay.is_suspect() },
-            None if self.has(Answer::Late) => Step::Wait,
-            None => Step::GiveUp(Miss::Unreachable),
+        if !whom.is_empty() {
+            let doubtful = absent + unsure > 0 || whom.iter().all(Resident::is_suspect);
+            Step::Ask { whom, relayed: true, doubtful }
+        } else if self.has(Answer::Late) && absent < 2 {
+            Step::Wait
+        } else {
+            Step::GiveUp(if absent > unsure { Miss::Absent } else { Miss::Unreachable })
         }
     }
 
-    fn probe(&self, view: &View, address: &Address) -> Step {
+    fn probe(&self, view: &View, address: &Address, means: Means) -> Step {
         let around = view.around(address);
         let holders = &around[..view.copies.min(around.len())];
         let unasked = |among: &[&Resident]| -> Vec<Resident> {
@@ -91,8 +120,10 @@ impl Search {
         };
 
         let mut whom = unasked(holders);
-        if self.questions.is_empty()
-            && let Some(best) = whom.iter().min_by_key(|node| (node.is_suspect(), node.full, node.overlay != view.own))
+        let is_laggard = |node: &Resident| node.line().is_some_and(|line| line.is_laggard());
+        let rank = |node: &&Resident| (node.is_suspect(), is_laggard(node), node.full, node.overlay != view.own);
+        if (self.questions.is_empty() || means.is_bulk)
+            && let Some(best) = whom.iter().min_by_key(rank)
         {
             whom = vec![best.clone()];
         }

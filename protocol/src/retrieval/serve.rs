@@ -15,6 +15,8 @@ use crate::world::Responder;
 
 /// Enough to fill the hasher's lanes, and few enough that the asker works while the rest are read.
 pub(super) const CHUNKS_PER_REPLY: usize = 64;
+/// What the link sends ahead of bulk data.
+const FEW_CHUNKS: usize = 7;
 
 /// Looks in this node's own store.
 pub(super) async fn look_up(cx: &Cx, addresses: &[Address]) -> Vec<Result<Chunk, Answer>> {
@@ -38,10 +40,11 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, get: Get, responder: &dyn Respo
         relay(cx, &wanted, onward(get.hops_left), responder).await;
         return Ok(());
     }
-    let _turn = line.reads.acquire().await;
-    for (number, batch) in wanted.chunks(CHUNKS_PER_REPLY).enumerate() {
+    let _turn = if wanted.len() <= FEW_CHUNKS { &line.small_reads } else { &line.reads }.acquire().await;
+    let per_reply = line.reply_chunks(CHUNKS_PER_REPLY);
+    for (number, batch) in wanted.chunks(per_reply).enumerate() {
         let mut delivery = Delivery::default();
-        for (index, result) in ((number * CHUNKS_PER_REPLY) as u32..).zip(look_up(cx, batch).await) {
+        for (index, result) in ((number * per_reply) as u32..).zip(look_up(cx, batch).await) {
             match result {
                 Ok(chunk) => delivery.found.push(Found { index, data: chunk.bytes().clone() }),
                 Err(Answer::Absent) => delivery.absent.push(index),

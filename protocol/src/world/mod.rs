@@ -13,7 +13,9 @@ pub use files::{FileInfo, Files, check_file_name};
 pub use notebook::{Note, Notebook, Shelf};
 use skep_coding::{PublicKey, Signature};
 pub use store::{Batch, Store, StoreError, Summary, Usage};
-pub use transport::{Connection, DialError, Incoming, Link, LinkError, Replies, Responder, Transport, Underlay};
+pub use transport::{
+    Connection, DialError, Gauge, Incoming, Link, LinkError, Load, Relay, Replies, Responder, Transport, Underlay,
+};
 
 /// Everything outside the protocol. Time is tokio's clock, which the simulator pauses.
 #[derive(Clone)]

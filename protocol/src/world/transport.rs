@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
@@ -33,6 +34,78 @@ pub enum DialError {
     /// Something answered that does not speak this version of the protocol.
     #[error("the node there speaks another version of the protocol; run the same release of skep on both")]
     OtherVersion,
+    /// The address leads to this node's own key.
+    #[error("that is this node itself, or a copy of it; each node needs its own data directory")]
+    Itself,
+}
+
+/// What has been measured of a link.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Gauge {
+    /// When any byte last came.
+    pub heard: Instant,
+    /// The time that a ping takes, with its waits in queues.
+    pub round_trip: Option<Duration>,
+    /// The bytes a second that the peer has lately taken.
+    pub send_rate: Option<u64>,
+    /// Since when the peer has owed the answer to a ping, and sent nothing at all.
+    pub unanswered_since: Option<Instant>,
+    /// Whether it runs through a third node.
+    pub is_relayed: bool,
+    /// Whether its peer relays for this node, so that other links would end with it.
+    pub is_relay: bool,
+    /// Of all the node's links, with which this one shares its way out.
+    pub load: Load,
+}
+
+impl Gauge {
+    /// Of a direct link of which nothing else is known.
+    pub fn new(heard: Instant) -> Gauge {
+        Gauge {
+            heard,
+            round_trip: None,
+            send_rate: None,
+            unanswered_since: None,
+            is_relayed: false,
+            is_relay: false,
+            load: Load::default(),
+        }
+    }
+}
+
+/// The bytes a second that all of a node's links together have moved in the last second or so.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Load {
+    /// To its peers.
+    pub sending: u64,
+    /// From its peers.
+    pub receiving: u64,
+}
+
+impl Load {
+    /// From its two rates.
+    pub fn new(sending: u64, receiving: u64) -> Load {
+        Load { sending, receiving }
+    }
+}
+
+/// A node through which another is reached.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Relay {
+    /// Its key.
+    pub key: PublicKey,
+    /// Where it listens.
+    pub underlays: Vec<Underlay>,
+}
+
+impl Relay {
+    /// From its parts.
+    pub fn new(key: PublicKey, underlays: Vec<Underlay>) -> Relay {
+        Relay { key, underlays }
+    }
 }
 
 /// A request from a peer.
@@ -51,8 +124,33 @@ pub trait Transport: Send + Sync {
     /// Where others can reach this node.
     fn underlays(&self) -> Vec<Underlay>;
 
+    /// Returns once [`Transport::underlays`] differs from `known`.
+    async fn underlays_changed(&self, _known: &[Underlay]) {
+        std::future::pending().await
+    }
+
     /// Opens a new link to whichever of `underlays` answers. It is cancelled by dropping, and has a deadline.
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError>;
+
+    /// Like [`Transport::dial`], but passes over an address at which another key than `key` answers.
+    async fn dial_key(&self, key: PublicKey, underlays: Vec<Underlay>) -> Result<Link, DialError> {
+        let link = self.dial(underlays).await?;
+        if link.remote_key() != key {
+            link.close();
+            return Err(DialError::Unreachable("another node answers there".into()));
+        }
+        Ok(link)
+    }
+
+    /// The relays that `underlays` name and that this node has no trusted link with. A dial waits a while for such a link.
+    fn missing_relays(&self, _underlays: &[Underlay]) -> Vec<Relay> {
+        Vec::new()
+    }
+
+    /// How busy the links are.
+    fn load(&self) -> Load {
+        Load::default()
+    }
 
     /// Like [`Transport::dial`], but also tries link-local addresses, which the storage network never follows.
     async fn dial_device(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
@@ -82,10 +180,21 @@ pub trait Connection: Send + Sync {
         None
     }
 
-    /// When a part of a large message last came. On a slow link one message can take longer than a peer may be silent.
+    /// When a part of a large message last came, or was taken by the peer. On a slow link one message can take longer than a peer may be silent.
     fn last_progress(&self) -> Option<Instant> {
         None
     }
+
+    /// What has been measured of it, if the transport measures.
+    fn gauge(&self) -> Option<Gauge> {
+        None
+    }
+
+    /// Sends a ping, unless one is unanswered. [`Connection::gauge`] shows what comes of it.
+    fn probe(&self) {}
+
+    /// Says that the other end has proved to be a member or a paired device. It may then use this node as a relay.
+    fn trust(&self) {}
 
     /// Marks the other end as a member. Until then the link takes only small frames, and is closed after a short time.
     fn admit(&self);

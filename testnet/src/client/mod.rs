@@ -9,6 +9,7 @@ mod error;
 mod feed;
 mod ledger;
 mod lines;
+mod links;
 mod list;
 mod upload;
 

@@ -1,0 +1,171 @@
+//! What the swarm, a connection's handlers and the links on it know of that connection.
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
+
+use libp2p::swarm::ConnectionId;
+use libp2p::{Multiaddr, PeerId, Stream};
+use parking_lot::Mutex;
+use skep_coding::PublicKey;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::address::{self, Endpoint};
+use super::link::Shared;
+
+/// The tokens are flags that are raised once.
+pub(super) struct Connection {
+    pub id: ConnectionId,
+    pub peer: PeerId,
+    pub key: PublicKey,
+    /// The other end, or the circuit that leads to it.
+    pub address: Multiaddr,
+    /// This node dialled it for a link, and did not punch a hole. If it is direct, the peer can be dialled there.
+    pub is_dialled_here: bool,
+    /// Its links must end: the transport is stopping, or a stranger's place is needed.
+    pub evicted: CancellationToken,
+    /// A link on it has shown its peer to be a member or a paired device, and to speak version 2.
+    pub trusted: CancellationToken,
+    /// Identify, relay and DCUtR are answered on it.
+    pub serving: CancellationToken,
+    /// The peer has said the same.
+    pub welcomed: CancellationToken,
+    /// No link runs on it any more.
+    pub vacated: CancellationToken,
+    pub relay_use: RelayUse,
+    pub moves: mpsc::Sender<oneshot::Sender<Path>>,
+    pub tenants: AtomicUsize,
+    pub named: Mutex<Option<NamedLink>>,
+}
+
+/// How this node depends on the peer as its relay.
+#[derive(Default)]
+pub(super) struct RelayUse {
+    pub is_reserved: AtomicBool,
+    pub has_circuits: AtomicBool,
+}
+
+pub(super) struct NamedLink {
+    name: usize,
+    link: Weak<Shared>,
+}
+
+impl Connection {
+    pub fn is_relayed(&self) -> bool {
+        address::is_circuit(&self.address)
+    }
+
+    pub fn is_relay(&self) -> bool {
+        self.relay_use.is_reserved.load(Ordering::Relaxed) || self.relay_use.has_circuits.load(Ordering::Relaxed)
+    }
+
+    /// Whether circuits can be asked for on it.
+    pub fn can_relay(&self) -> bool {
+        !self.is_relayed()
+            && self.serving.is_cancelled()
+            && self.welcomed.is_cancelled()
+            && !self.vacated.is_cancelled()
+    }
+
+    /// `None` if it is relayed.
+    pub fn remote(&self) -> Option<Endpoint> {
+        Endpoint::parse_zoned(&address::without_peer(&self.address)).filter(Endpoint::is_dialable_on_link)
+    }
+
+    pub fn name_link(&self, name: usize, link: &Arc<Shared>) {
+        *self.named.lock() = Some(NamedLink { name, link: Arc::downgrade(link) });
+    }
+
+    /// The link on this relayed connection, if it has that name. It can be had only once.
+    pub fn take_link(&self, name: usize) -> Option<Arc<Shared>> {
+        let is_movable = self.is_relayed() && self.trusted.is_cancelled();
+        self.named.lock().take_if(|named| is_movable && named.name == name)?.link.upgrade()
+    }
+
+    /// A new stream, for a link that is to move here.
+    pub async fn open_move(&self) -> Option<Path> {
+        let (sender, path) = oneshot::channel();
+        self.moves.send(sender).await.ok()?;
+        path.await.ok()
+    }
+}
+
+/// Keeps a connection open.
+pub(super) struct Tenancy(Arc<Connection>);
+
+impl Tenancy {
+    pub fn new(connection: &Arc<Connection>) -> Tenancy {
+        connection.tenants.fetch_add(1, Ordering::AcqRel);
+        Tenancy(connection.clone())
+    }
+}
+
+impl Deref for Tenancy {
+    type Target = Arc<Connection>;
+
+    fn deref(&self) -> &Arc<Connection> {
+        &self.0
+    }
+}
+
+impl Drop for Tenancy {
+    fn drop(&mut self) {
+        if self.0.tenants.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.0.vacated.cancel();
+        }
+    }
+}
+
+/// A stream that a link can run on.
+pub(super) struct Path {
+    pub stream: Stream,
+    pub tenancy: Tenancy,
+}
+
+/// Every established connection, oldest first.
+#[derive(Default)]
+pub(super) struct Connections {
+    all: Mutex<BTreeMap<ConnectionId, Arc<Connection>>>,
+    changes: watch::Sender<()>,
+}
+
+impl Connections {
+    pub fn insert(&self, connection: Arc<Connection>) {
+        self.all.lock().insert(connection.id, connection);
+    }
+
+    pub fn remove(&self, id: ConnectionId) {
+        self.all.lock().remove(&id);
+    }
+
+    pub fn get(&self, id: ConnectionId) -> Option<Arc<Connection>> {
+        self.all.lock().get(&id).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Connection>> {
+        self.all.lock().values().cloned().collect()
+    }
+
+    pub fn with_peer(&self, peer: PeerId) -> Vec<Arc<Connection>> {
+        self.all.lock().values().filter(|connection| connection.peer == peer).cloned().collect()
+    }
+
+    pub fn trusts(&self, peer: PeerId) -> bool {
+        self.with_peer(peer).iter().any(|connection| connection.trusted.is_cancelled())
+    }
+
+    pub fn can_relay(&self, peer: PeerId) -> bool {
+        self.with_peer(peer).iter().any(|connection| connection.can_relay())
+    }
+
+    /// Wakes those who wait for a connection to come about or to become usable.
+    pub fn announce(&self) {
+        self.changes.send_replace(());
+    }
+
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+}

@@ -1,0 +1,148 @@
+//! A link, a request and an answer, as the protocol holds them.
+
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use async_trait::async_trait;
+use futures::Stream;
+use parking_lot::Mutex;
+use skep_coding::PublicKey;
+use skep_proto::wire::{Reply, Request};
+use skep_protocol::world::{Connection, Gauge, Link, LinkError, Replies, Responder};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::link::{Shared, Tally};
+use super::segment::Version;
+
+pub(super) fn link(shared: &Arc<Shared>) -> Link {
+    Arc::new(Handle(shared.clone()))
+}
+
+pub(super) fn responder(link: &Arc<Shared>, id: u64, cancelled: CancellationToken) -> Box<dyn Responder> {
+    Box::new(Answer { link: link.clone(), id, cancelled, tally: Mutex::default() })
+}
+
+struct Handle(Arc<Shared>);
+
+#[async_trait]
+impl Connection for Handle {
+    fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    fn remote_key(&self) -> PublicKey {
+        self.0.key
+    }
+
+    fn remote_socket(&self) -> Option<SocketAddr> {
+        self.0.connection.lock().remote().map(|remote| remote.socket)
+    }
+
+    fn last_progress(&self) -> Option<Instant> {
+        self.0.pulse.lock().last_progress(self.0.version)
+    }
+
+    fn gauge(&self) -> Option<Gauge> {
+        let mut gauge = self.0.pulse.lock().gauge(self.0.version);
+        let connection = self.0.connection.lock();
+        gauge.is_relayed = connection.is_relayed();
+        gauge.is_relay = connection.is_relay();
+        gauge.load = self.0.hub.load();
+        Some(gauge)
+    }
+
+    fn probe(&self) {
+        self.0.probe();
+    }
+
+    fn admit(&self) {
+        self.0.admit();
+    }
+
+    fn trust(&self) {
+        self.0.trusted.cancel();
+        if self.0.version == Version::Two {
+            self.0.connection.lock().trusted.cancel();
+        }
+        self.0.probe();
+    }
+
+    async fn request(&self, request: Request) -> Result<Replies, LinkError> {
+        Ok(Box::pin(self.0.ask(request).await?))
+    }
+
+    fn close(&self) {
+        self.0.close();
+    }
+
+    async fn closed(&self) {
+        self.0.closed.cancelled().await;
+    }
+}
+
+/// The replies to one of our requests.
+pub(super) struct Awaited {
+    link: Arc<Shared>,
+    id: u64,
+    replies: mpsc::Receiver<Option<Reply>>,
+    finished: bool,
+}
+
+impl Awaited {
+    pub fn new(link: &Arc<Shared>, id: u64, replies: mpsc::Receiver<Option<Reply>>) -> Awaited {
+        Awaited { link: link.clone(), id, replies, finished: false }
+    }
+}
+
+impl Stream for Awaited {
+    type Item = Result<Reply, LinkError>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        if self.finished {
+            return Poll::Ready(None);
+        }
+        let next = ready!(self.replies.poll_recv(cx)).ok_or(LinkError).transpose();
+        self.finished = !matches!(next, Some(Ok(_)));
+        Poll::Ready(next)
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        if !self.finished {
+            self.link.cancel(self.id);
+        }
+    }
+}
+
+/// Our side of one of the peer's requests.
+struct Answer {
+    link: Arc<Shared>,
+    id: u64,
+    cancelled: CancellationToken,
+    tally: Mutex<Tally>,
+}
+
+#[async_trait]
+impl Responder for Answer {
+    async fn send(&self, reply: Reply) -> Result<(), LinkError> {
+        if self.cancelled.is_cancelled() {
+            return if self.link.closed.is_cancelled() { Err(LinkError) } else { Ok(()) };
+        }
+        self.link.reply(self.id, reply, &self.tally).await
+    }
+
+    async fn cancelled(&self) {
+        self.cancelled.cancelled().await;
+    }
+}
+
+impl Drop for Answer {
+    fn drop(&mut self) {
+        self.link.end(self.id);
+    }
+}

@@ -1,0 +1,137 @@
+//! The behaviour that gives each connection its link handler, and tells diallers how they fared.
+
+use std::collections::{HashMap, VecDeque};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use libp2p::core::Endpoint;
+use libp2p::core::transport::PortUse;
+use libp2p::swarm::{
+    self, CloseConnection, ConnectionDenied, ConnectionId, DialFailure, FromSwarm, NetworkBehaviour, ToSwarm,
+};
+use libp2p::{Multiaddr, PeerId};
+use skep_protocol::world::DialError;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::connection::Connection;
+use super::dial::Outcome;
+use super::handler::{Handler, Origin, Vacant};
+use super::{Hub, address, stack};
+
+pub(super) struct Linker {
+    hub: Arc<Hub>,
+    waiters: HashMap<ConnectionId, oneshot::Sender<Outcome>>,
+    closings: VecDeque<ToSwarm<Infallible, Infallible>>,
+}
+
+impl Linker {
+    pub fn new(hub: Arc<Hub>) -> Linker {
+        Linker { hub, waiters: HashMap::new(), closings: VecDeque::new() }
+    }
+
+    /// Makes the connection that is about to be dialled a link.
+    pub fn expect(&mut self, id: ConnectionId, waiter: oneshot::Sender<Outcome>) {
+        self.waiters.insert(id, waiter);
+    }
+
+    fn establish(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        address: &Multiaddr,
+        origin: impl FnOnce(&CancellationToken) -> Origin,
+    ) -> Result<Handler, ConnectionDenied> {
+        let evicted = self.hub.stop.child_token();
+        let origin = origin(&evicted);
+        let Some(key) = stack::key_of(&peer) else {
+            if let Origin::Dialled(waiter) = origin {
+                let _ = waiter.send(Err(DialError::OtherVersion));
+            }
+            return Err(ConnectionDenied::new("its key is not secp256k1"));
+        };
+        let (moves, wanted_moves) = mpsc::channel(1);
+        let connection = Arc::new(Connection {
+            id,
+            peer,
+            key,
+            address: address.clone(),
+            is_dialled_here: matches!(origin, Origin::Dialled(_)),
+            evicted,
+            trusted: CancellationToken::new(),
+            serving: CancellationToken::new(),
+            welcomed: CancellationToken::new(),
+            vacated: CancellationToken::new(),
+            relay_use: Default::default(),
+            moves,
+            tenants: Default::default(),
+            named: Default::default(),
+        });
+        self.hub.connections.insert(connection.clone());
+        Ok(Handler::new(self.hub.clone(), connection, origin, wanted_moves))
+    }
+}
+
+impl NetworkBehaviour for Linker {
+    type ConnectionHandler = Handler;
+    type ToSwarm = Infallible;
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<Handler, ConnectionDenied> {
+        let strangers = self.hub.strangers.clone();
+        let address = if address::is_circuit(local) { local } else { remote };
+        self.establish(id, peer, address, |evicted| Origin::Accepted(strangers.enter(evicted.clone())))
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: PeerId,
+        address: &Multiaddr,
+        _: Endpoint,
+        _: PortUse,
+    ) -> Result<Handler, ConnectionDenied> {
+        match self.waiters.remove(&id) {
+            Some(waiter) if waiter.is_closed() => Err(ConnectionDenied::new("another address was quicker")),
+            waiter => self.establish(id, peer, address, |_| waiter.map_or(Origin::Spare, Origin::Dialled)),
+        }
+    }
+
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        match event {
+            FromSwarm::ConnectionClosed(closed) => self.hub.connections.remove(closed.connection_id),
+            FromSwarm::ListenFailure(failure) => self.hub.connections.remove(failure.connection_id),
+            FromSwarm::DialFailure(DialFailure { connection_id, error, .. }) => {
+                self.hub.connections.remove(connection_id);
+                if let Some(waiter) = self.waiters.remove(&connection_id) {
+                    let _ = waiter.send(Err(explain(error)));
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn on_connection_handler_event(&mut self, peer_id: PeerId, id: ConnectionId, _: Vacant) {
+        self.closings.push_back(ToSwarm::CloseConnection { peer_id, connection: CloseConnection::One(id) });
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Infallible, Infallible>> {
+        self.closings.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+fn explain(error: &swarm::DialError) -> DialError {
+    match error {
+        // The swarm drops an address on which it listens itself.
+        swarm::DialError::LocalPeerId { .. } | swarm::DialError::NoAddresses => DialError::Itself,
+        swarm::DialError::WrongPeerId { .. } => DialError::Unreachable("another node answers there".into()),
+        swarm::DialError::Transport(errors) if !errors.is_empty() => DialError::Unreachable(stack::cause(&errors[0].1)),
+        error => DialError::Unreachable(stack::cause(error)),
+    }
+}

@@ -1,0 +1,102 @@
+//! Chooses the peers that relay for this node.
+//!
+//! A node cannot tell whether a firewall keeps others from it, so every node reserves. It asks peers that it has dialled
+//! itself, which proves that they can be dialled.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use libp2p::core::transport::ListenerId;
+use libp2p::multiaddr::Protocol;
+use libp2p::{Multiaddr, PeerId};
+use tokio::time::Instant;
+
+use super::address;
+use super::connection::Connection;
+use super::own::Own;
+
+const DISTANT_RELAYS: usize = 3;
+/// One on the same subnet is of no use across a NAT, and must not take the place of one that is.
+const NEARBY_RELAYS: usize = 1;
+pub(super) const MOST_RELAYS: usize = DISTANT_RELAYS + NEARBY_RELAYS;
+const RETRY: Duration = Duration::from_secs(20);
+
+struct Reservation {
+    listener: ListenerId,
+    connection: Arc<Connection>,
+    is_distant: bool,
+    is_confirmed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Relays {
+    reservations: Vec<Reservation>,
+    failed: HashMap<PeerId, Instant>,
+}
+
+/// The address by which a circuit through the peer of `connection` is asked for.
+fn circuit(connection: &Connection) -> Multiaddr {
+    address::without_peer(&connection.address).with(Protocol::P2p(connection.peer)).with(Protocol::P2pCircuit)
+}
+
+impl Relays {
+    /// Fills the free places from `connections`, by way of `listen`.
+    pub fn reserve(
+        &mut self,
+        connections: &[Arc<Connection>],
+        own: &Own,
+        on_loopback: bool,
+        mut listen: impl FnMut(Multiaddr) -> Option<ListenerId>,
+    ) {
+        self.failed.retain(|_, when| when.elapsed() < RETRY);
+        for connection in connections.iter().filter(|connection| connection.is_dialled_here && connection.can_relay()) {
+            let Some(remote) = connection.remote().filter(|remote| remote.is_dialable()) else { continue };
+            let ip = remote.socket.ip();
+            let is_this_machine = ip.is_loopback() || own.has(ip);
+            let is_distant = !own.is_beside(ip) || super::interfaces::is_public(ip);
+            let taken = self.reservations.iter().filter(|other| other.is_distant == is_distant).count();
+            let is_wanted = taken < if is_distant { DISTANT_RELAYS } else { NEARBY_RELAYS }
+                && (on_loopback || !is_this_machine)
+                && !self.failed.contains_key(&connection.peer)
+                && !self.reservations.iter().any(|other| other.connection.peer == connection.peer);
+            if is_wanted && let Some(listener) = listen(circuit(connection)) {
+                connection.relay_use.is_reserved.store(true, Ordering::Relaxed);
+                let connection = connection.clone();
+                self.reservations.push(Reservation { listener, connection, is_distant, is_confirmed: false });
+            }
+        }
+    }
+
+    pub fn confirm(&mut self, listener: ListenerId) {
+        self.reservations.iter_mut().filter(|it| it.listener == listener).for_each(|it| it.is_confirmed = true);
+    }
+
+    /// Returns whether `listener` was a reservation.
+    pub fn end(&mut self, listener: ListenerId) -> bool {
+        let Some(place) = self.reservations.iter().position(|it| it.listener == listener) else { return false };
+        let ended = self.reservations.remove(place);
+        ended.connection.relay_use.is_reserved.store(false, Ordering::Relaxed);
+        if !ended.is_confirmed {
+            self.failed.insert(ended.connection.peer, Instant::now());
+        }
+        true
+    }
+
+    /// Where others reach `own` through the relays, the distant ones first.
+    pub fn circuits(&self, own: PeerId) -> Vec<Multiaddr> {
+        let mut confirmed: Vec<_> = self.reservations.iter().filter(|it| it.is_confirmed).collect();
+        confirmed.sort_by_key(|it| !it.is_distant);
+        confirmed.iter().map(|it| circuit(&it.connection).with(Protocol::P2p(own))).collect()
+    }
+}
+
+/// Marks the connections that carry circuits, so that their links are not shed.
+pub(super) fn mark_carriers(connections: &[Arc<Connection>]) {
+    let relays: Vec<PeerId> =
+        connections.iter().filter_map(|it| address::Circuit::parse(&it.address)).map(|it| it.relay).collect();
+    for connection in connections {
+        connection.relay_use.has_circuits.store(relays.contains(&connection.peer), Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,81 @@
+//! Gives up a member that has vanished without closing, soon enough that an upload hardly waits for it.
+//!
+//! A link that is closed wrongly costs little while others can stand in. So that is done only then, and only if those
+//! others are heard: otherwise it is this node that has lost its connection, and waiting is the best that it can do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use crate::context::Cx;
+use crate::patience;
+
+const TICK: Duration = Duration::from_millis(200);
+/// Long enough for TCP to send a lost packet three times over.
+const SILENCE: Duration = Duration::from_millis(1500);
+
+/// While one exists, an upload is waiting.
+pub(crate) struct Urgent {
+    _count: Arc<()>,
+}
+
+#[derive(Default)]
+pub(super) struct Urgency {
+    count: Arc<()>,
+    began: Notify,
+}
+
+impl Urgency {
+    pub fn begin(&self) -> Urgent {
+        let urgent = Urgent { _count: self.count.clone() };
+        self.began.notify_one();
+        urgent
+    }
+
+    fn is_on(&self) -> bool {
+        Arc::strong_count(&self.count) > 1
+    }
+}
+
+pub(super) async fn watch(cx: Cx) {
+    let urgency = &cx.membership.urgency;
+    loop {
+        if !urgency.is_on() {
+            urgency.began.notified().await;
+        }
+        sleep(TICK).await;
+        if urgency.is_on() {
+            look(&cx);
+        }
+    }
+}
+
+fn look(cx: &Cx) {
+    let view = cx.view();
+    let mut silent = Vec::new();
+    let mut heard = usize::from(!view.light && !view.here().full);
+    for node in &view.residents {
+        let Some(line) = node.line() else { continue };
+        let Some(gauge) = line.link.gauge() else { continue };
+        let patience = patience::for_link(&gauge);
+        // On a slow link, pings would take room and prove nothing.
+        if gauge.heard.elapsed() >= TICK + patience {
+            line.link.probe();
+        }
+        if gauge.unanswered_since.is_some_and(|since| since.elapsed() > SILENCE + patience) {
+            silent.push(line);
+        } else if gauge.heard.elapsed() < SILENCE / 2 + patience && !node.full && !node.leaving {
+            heard += 1;
+        }
+    }
+    // Its own store alone does not show that this node can still reach anyone.
+    let needed = view.required_copies().max(1 + usize::from(!view.light));
+    if heard >= needed {
+        for line in silent {
+            tracing::info!(member = %line.overlay, "a member has stopped answering; passing over it");
+            cx.membership.read(|table| table.close_links(&line.overlay));
+        }
+    }
+}
