@@ -48,7 +48,7 @@ async fn a_limit_holds_and_the_sender_sees_the_progress_and_the_rate() {
     const BYTES: usize = 400_000;
     let checks = slow_pairs().await.into_iter().map(async |pair| {
         let began = Instant::now();
-        pair.ask(vec![0; BYTES]).await;
+        drop(pair.ask(vec![0; BYTES]).await);
         // A lower bound, which no slowness of the machine can break.
         let least = Duration::from_secs_f64(0.95 * BYTES as f64 / LIMIT as f64);
         assert!(began.elapsed() > least, "{:?}", began.elapsed());
