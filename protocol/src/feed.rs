@@ -1,13 +1,16 @@
 //! Finds a feed's latest update, and never takes silence for its end.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::pin::pin;
 
+use futures::future::{Either, select};
 use skep_coding::{Address, Chunk, Feed};
+use tokio::sync::Notify;
 
 use crate::Miss;
 use crate::context::Cx;
 use crate::file::from_single_owner_replicas;
-use crate::retrieval::{Caching, Fetch};
+use crate::retrieval::{Caching, Event, Fetch};
 
 /// Indices asked for at once. A thousand updates take four rounds.
 const PROBES: u64 = 16;
@@ -35,9 +38,31 @@ pub struct FeedUnsure {
 
 /// Fetches a chunk, or else a replica of it in case it is a single-owner chunk.
 pub(crate) async fn fetch_chunk(cx: &Cx, address: Address, caching: Caching) -> Result<Chunk, Miss> {
-    match Fetch::all(cx, caching, &[address]).await.remove(0) {
-        Ok(chunk) => Ok(chunk),
-        Err(miss) => from_single_owner_replicas(cx, address).await.ok_or(miss),
+    let mut fetch = Fetch::new(cx, caching);
+    fetch.want(address, false);
+    let in_doubt = Notify::new();
+    let original = async {
+        loop {
+            for event in fetch.next().await.ok_or(Miss::Unreachable)? {
+                match event {
+                    Event::Found(chunk) => return Ok(chunk),
+                    Event::Missed(_, miss) => return Err(miss),
+                    Event::Slow(_) => in_doubt.notify_one(),
+                }
+            }
+        }
+    };
+    let replica = async {
+        in_doubt.notified().await;
+        from_single_owner_replicas(cx, address).await
+    };
+    match select(pin!(original), pin!(replica)).await {
+        Either::Left((Ok(chunk), _)) | Either::Right((Some(chunk), _)) => Ok(chunk),
+        Either::Left((Err(miss), replica)) => {
+            in_doubt.notify_one();
+            replica.await.ok_or(miss)
+        }
+        Either::Right((None, original)) => original.await,
     }
 }
 

@@ -82,7 +82,7 @@ impl Joiner {
             range,
             frames: VecDeque::new(),
             emitted: 0,
-            lookahead: Lookahead::new(Instant::now()),
+            lookahead: Lookahead::default(),
             refilling: false,
         };
         let frame = joiner.enter(root, 0).await;
@@ -139,9 +139,11 @@ impl Joiner {
                     }
                 }
                 Child::Waiting => {
+                    let began = Instant::now();
                     if !self.gatherer.advance().await {
                         return Err(ReadError::Stopped);
                     }
+                    self.lookahead.note_wait(began.elapsed());
                 }
             }
         }
@@ -150,7 +152,7 @@ impl Joiner {
     /// Opens the parents that have arrived, as far as the window allows.
     async fn descend(&mut self) -> Result<(), ReadError> {
         let reads_ahead = self.emitted >= LEAD_LEAVES && self.options.strategy != Strategy::None;
-        let window = self.lookahead.chunks(Instant::now());
+        let window = self.lookahead.chunks();
         while let Some(place) = self.frames.iter().position(Frame::is_at_parent) {
             let ahead: usize = self.frames.iter().take(place).map(|frame| frame.chunks).sum();
             self.refilling = ahead < window - if self.refilling { 0 } else { window * REFILL_EIGHTHS / 8 };
@@ -195,7 +197,7 @@ impl Joiner {
         let (parent, count, start) = (frame.parent.clone(), leaves.len(), frame.child_range(frame.rest.start).start);
         self.consume(0, count);
         self.emitted = self.emitted.saturating_add(count);
-        self.lookahead.note(count, Instant::now());
+        self.lookahead.note_leaves(count);
         let join = move || join_leaves(&parent, &leaves);
         let block = if self.encrypted { self.cx.offload(join).await } else { join() }?;
         let end = (self.range.end - start).min(block.len() as u64);

@@ -95,7 +95,7 @@ pub(super) async fn fetch_root_in_order(
 
 /// The single-owner chunk at `address`, from any replica of it.
 pub(crate) async fn from_single_owner_replicas(cx: &Cx, address: Address) -> Option<Chunk> {
-    let mut fetch = Fetch::new(cx, Caching::Bypass);
+    let mut fetch = Fetch::guessing(cx);
     replica::single_owner_addresses(&address, Level::Paranoid).into_iter().for_each(|at| fetch.want(at, false));
     loop {
         let found = |event| if let Event::Found(chunk) = event { replica::unwrap(&chunk, &address).ok() } else { None };

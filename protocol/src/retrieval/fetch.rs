@@ -62,6 +62,11 @@ impl Fetch {
         Fetch::relaying(cx, caching, limits::HOPS)
     }
 
+    /// For chunks that probably do not exist, and of which any one will do. It takes a relay's word, as relays do.
+    pub fn guessing(cx: &Cx) -> Fetch {
+        Fetch::relaying(cx, Caching::Bypass, limits::HOPS - 1)
+    }
+
     pub(super) fn relaying(cx: &Cx, caching: Caching, hops_left: u32) -> Fetch {
         let (sender, receiver) = mpsc::channel(QUEUED_REPORTS);
         Fetch {
@@ -188,50 +193,55 @@ impl Fetch {
         let view = self.cx.view();
         self.is_bulk |= self.searches.len() > BULK_SEARCHES;
         let means = Means { hops_left: self.hops_left, is_bulk: self.is_bulk };
-        let mut batches: BTreeMap<(Overlay, bool), (u64, Resident, Vec<Address>)> = BTreeMap::new();
+        let mut batches: BTreeMap<(Overlay, u32), (u64, Resident, Vec<Address>)> = BTreeMap::new();
         for address in std::mem::take(&mut self.due) {
             let Some(search) = self.searches.get_mut(&address) else { continue };
-            let (whom, relayed) = match search.step(&view, &address, means) {
+            let (whom, hops_left) = match search.step(&view, &address, means) {
                 Step::Wait => continue,
                 Step::GiveUp(miss) => {
                     self.cancel(&address);
                     self.events.push(Event::Missed(address, miss));
                     continue;
                 }
-                Step::Ask { whom, relayed, doubtful } => {
+                Step::Ask { whom, hops_left, doubtful } => {
                     if doubtful && !std::mem::replace(&mut search.reported_slow, true) {
                         self.events.push(Event::Slow(address));
                     }
-                    (whom, relayed)
+                    (whom, hops_left)
                 }
             };
             let mut filled = Vec::new();
             for node in whom {
-                let key = (node.overlay, relayed);
+                let key = (node.overlay, hops_left);
                 let (ask, _, addresses) = batches.entry(key).or_insert_with(|| {
                     self.next_request += 1;
                     (self.next_request, node, Vec::new())
                 });
-                search.questions.push(Question { whom: key.0, relayed, answer: Answer::Pending, ask: *ask });
+                search.questions.push(Question {
+                    whom: key.0,
+                    relayed: hops_left > 0,
+                    answer: Answer::Pending,
+                    ask: *ask,
+                });
                 addresses.push(address);
                 if addresses.len() == limits::BATCH_CHUNKS {
                     filled.extend(batches.remove(&key));
                 }
             }
-            filled.into_iter().for_each(|batch| self.send(batch, relayed));
+            filled.into_iter().for_each(|batch| self.send(batch, hops_left));
         }
         // In the order in which they were first wanted, so that the start of a file comes first.
         let mut batches: Vec<_> = batches.into_iter().collect();
         batches.sort_unstable_by_key(|(_, (ask, ..))| *ask);
-        batches.into_iter().for_each(|((_, relayed), batch)| self.send(batch, relayed));
+        batches.into_iter().for_each(|((_, hops_left), batch)| self.send(batch, hops_left));
     }
 
-    fn send(&mut self, (id, node, addresses): (u64, Resident, Vec<Address>), relayed: bool) {
+    fn send(&mut self, (id, node, addresses): (u64, Resident, Vec<Address>), hops_left: u32) {
         let waiting = addresses.len();
         let open = addresses.into_iter().map(Some).collect();
         let ask = Ask { cx: self.cx.clone(), id, open, progress: self.sender.clone() };
         let task = match node.line() {
-            Some(line) => self.cx.spawn_owned(ask.of_peer(line.clone(), if relayed { self.hops_left } else { 0 })),
+            Some(line) => self.cx.spawn_owned(ask.of_peer(line.clone(), hops_left)),
             None => self.cx.spawn_owned(ask.of_store()),
         };
         self.requests.insert(id, Request { waiting, remote: node.line().is_some(), _task: task });

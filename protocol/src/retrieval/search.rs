@@ -12,9 +12,11 @@ use crate::overlay::{Resident, View};
 
 /// The routes that a reader tries before it gives up.
 const READERS_ROUTES: usize = 8;
-/// The routes that a relay tries. Each has tried its own, so the cost of an absent chunk is a power of the second number.
+/// The routes that a relay tries if they fail. Each has tried its own.
 const RELAYS_ROUTES: usize = 3;
-const RELAYS_ABSENTS: usize = 2;
+/// A request with no more hops left than this doubts an earlier answer, and each relay passes it on by two routes at
+/// once. Otherwise a reader's routes would mostly meet again at the relay that gave that answer.
+const DOUBTING_HOPS: u32 = HOPS / 2;
 
 /// What a search may spend.
 #[derive(Clone, Copy)]
@@ -44,7 +46,12 @@ pub(super) struct Question {
 }
 
 pub(super) enum Step {
-    Ask { whom: Vec<Resident>, relayed: bool, doubtful: bool },
+    /// With no hops left, the request is for their own stores.
+    Ask {
+        whom: Vec<Resident>,
+        hops_left: u32,
+        doubtful: bool,
+    },
     Wait,
     GiveUp(Miss),
 }
@@ -70,7 +77,7 @@ impl Search {
         if self.has(Answer::Pending) {
             return Step::Wait;
         }
-        let here = || Step::Ask { whom: vec![view.here().clone()], relayed: false, doubtful: false };
+        let here = || Step::Ask { whom: vec![view.here().clone()], hops_left: 0, doubtful: false };
         if self.is_local && self.questions.is_empty() {
             return here();
         }
@@ -89,11 +96,14 @@ impl Search {
         let tried = relayed().count();
         let absent = count(Answer::Absent);
         let unsure = count(Answer::Unsure);
+        let denials = absent + unsure;
+        let is_reader = means.hops_left == HOPS;
         let more = match means.hops_left {
-            // Two denials are seldom wrong, so the rest are asked at once.
-            HOPS if absent + unsure >= 2 => READERS_ROUTES.saturating_sub(tried),
+            // If the first was wrong, all the rest would send the chunk.
+            HOPS if denials > usize::from(means.is_bulk) => READERS_ROUTES.saturating_sub(tried),
             HOPS => usize::from(tried < READERS_ROUTES),
-            _ => usize::from(tried < RELAYS_ROUTES && unsure == 0 && absent < RELAYS_ABSENTS),
+            ..=DOUBTING_HOPS if tried == 0 => 2,
+            _ => usize::from(tried < RELAYS_ROUTES && denials == 0),
         };
         let mut whom: Vec<Resident> = Vec::new();
         while whom.len() < more {
@@ -102,9 +112,10 @@ impl Search {
             whom.push(relay.clone());
         }
         if !whom.is_empty() {
-            let doubtful = absent + unsure > 0 || whom.iter().all(Resident::is_suspect);
-            Step::Ask { whom, relayed: true, doubtful }
-        } else if self.has(Answer::Late) && absent < 2 {
+            let doubtful = denials > 0 || whom.iter().all(Resident::is_suspect);
+            let hops_left = if is_reader && denials > 0 { DOUBTING_HOPS } else { means.hops_left };
+            Step::Ask { whom, hops_left, doubtful }
+        } else if self.has(Answer::Late) && absent <= usize::from(is_reader) {
             Step::Wait
         } else {
             Step::GiveUp(if absent > unsure { Miss::Absent } else { Miss::Unreachable })
@@ -129,14 +140,14 @@ impl Search {
         }
         if !whom.is_empty() {
             let doubtful = whom.iter().all(Resident::is_suspect);
-            return Step::Ask { whom, relayed: false, doubtful };
+            return Step::Ask { whom, hops_left: 0, doubtful };
         }
 
         let said = |node: &&Resident, answer| self.answer_of(&node.overlay) == Some(answer);
         if !holders.iter().all(|node| said(node, Answer::Absent)) {
             let whom = unasked(&around);
             if !whom.is_empty() {
-                return Step::Ask { whom, relayed: false, doubtful: true };
+                return Step::Ask { whom, hops_left: 0, doubtful: true };
             }
         }
         let vouched = holders.iter().any(|node| said(node, Answer::Absent));

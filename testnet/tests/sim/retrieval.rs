@@ -1,8 +1,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha20Rng;
+use skep_coding::Level;
 use skep_proto::wire::{Reply, reply};
-use skep_protocol::Miss;
+use skep_protocol::{Miss, ReadOptions};
 use skep_testnet::sim::Cluster;
 
 use crate::support::*;
@@ -100,4 +104,44 @@ async fn the_cache_serves_reads_and_is_no_copy() {
     assert_eq!(cluster.peer(nearest[1]).get_chunk(chunk.address(), true).await.as_ref(), Ok(&chunk));
     assert_eq!(cluster.peer(nearest[1]).holds(chunk.address()).await, Ok(false));
     assert_eq!(cluster.peer(nearest[2]).get_chunk(chunk.address(), true).await, Err(Miss::Unreachable));
+}
+
+#[tokio::test(start_paused = true)]
+async fn six_withholders_among_64_hide_only_what_nobody_else_has() {
+    let cluster = cluster(64, 3).await;
+    let chunks: Vec<_> = (0..16).map(chunk).collect();
+    for chunk in &chunks {
+        cluster.peer(0).put_chunk(chunk.clone()).await.unwrap();
+    }
+    let deny = |reply: &mut Reply| {
+        if let Some(reply::Body::Delivery(delivery)) = &mut reply.body {
+            delivery.absent.extend(delivery.found.drain(..).map(|found| found.index));
+        }
+    };
+    let mut rng = ChaCha20Rng::seed_from_u64(1);
+    for _ in 0..8 {
+        let mut nodes: Vec<usize> = (0..64).collect();
+        nodes.shuffle(&mut rng);
+        let (withholders, readers) = nodes.split_at(6);
+        cluster.wire().clear_faults();
+        withholders.iter().for_each(|node| cluster.wire().set_tamper(*node, Some(Arc::new(deny))));
+        for chunk in &chunks {
+            let is_held = cluster.nearest(&chunk.address())[..3].iter().any(|holder| readers.contains(holder));
+            for reader in readers {
+                let fetched = cluster.peer(*reader).get_chunk(chunk.address(), false).await;
+                assert_eq!(fetched.is_ok(), is_held, "reader {reader}, withholders {withholders:?}");
+            }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn bytes_on_dead_nodes_are_out_of_reach_and_not_called_lost() {
+    let mut cluster = cluster(4, 1).await;
+    let data = random_bytes(1, 200_000);
+    let reference = put(cluster.peer(0), &data, Level::None).await;
+    let nearest = cluster.nearest(&reference.address);
+    cluster.kill(nearest[3]).await;
+    let error = read(cluster.peer(nearest[0]), reference, ReadOptions::default(), &data).await.unwrap_err().to_string();
+    assert!(error.contains("out of reach") && !error.contains("lost"), "{error}");
 }
