@@ -85,7 +85,12 @@ pub fn survival(nodes: usize) -> String {
 
 /// `remedy` is the next step if the file is degraded.
 fn report(health: &Health, remedy: &str) -> Vec<String> {
-    let mut rows = vec![("verdict", gist(health.state, health.survives_nodes))];
+    let is_out_of_reach = health.state == State::Lost && health.unreachable_chunks > 0;
+    let verdict = match is_out_of_reach {
+        true => "out of reach: the nodes that answer lack too much of it".into(),
+        false => gist(health.state, health.survives_nodes),
+    };
+    let mut rows = vec![("verdict", verdict)];
     let is_folder = health.trees > 1;
     if is_folder {
         rows.push(("folder", format!("{} distinct files and manifest nodes, at level {}", health.trees, health.level)));
@@ -115,15 +120,14 @@ fn report(health: &Health, remedy: &str) -> Vec<String> {
         (found, expected) => ("root", format!("{root}, with {found} of {expected} replicas")),
     });
     if let Some(lost) = &health.lost {
-        rows.push(("first loss", format!("bytes {}-{}", lost.start, lost.end.saturating_sub(1))));
+        let label = if is_out_of_reach { "first gap" } else { "first loss" };
+        rows.push((label, format!("bytes {}-{}", lost.start, lost.end.saturating_sub(1))));
     }
     let next = match health.state {
         State::Healthy if health.survives_nodes > 0 => None,
         State::Healthy => Some("Add nodes with `skep invite`, or put it again with a higher --level."),
         State::Degraded => Some(remedy),
-        State::Lost if health.unreachable_chunks > 0 => {
-            Some("Start the nodes that `skep peers` shows as down, or put it again.")
-        }
+        State::Lost if is_out_of_reach => Some("Start the nodes that `skep peers` shows as down, or put it again."),
         State::Lost if health.size.is_none() => {
             Some("No node has the root: the reference is wrong, or the file was removed or must be put again.")
         }

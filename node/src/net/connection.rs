@@ -22,8 +22,10 @@ pub(super) struct Connection {
     pub key: PublicKey,
     /// The other end, or the circuit that leads to it.
     pub address: Multiaddr,
-    /// This node dialled it for a link, and did not punch a hole. If it is direct, the peer can be dialled there.
+    /// This node dialled it for a link.
     pub is_dialled_here: bool,
+    /// Where this node has reached the peer with neither a relay nor a punched hole, by this connection or another.
+    pub dialable_at: Mutex<Option<Endpoint>>,
     /// Its links must end: the transport is stopping, or a stranger's place is needed.
     pub evicted: CancellationToken,
     /// A link on it has shown its peer to be a member or a paired device, and to speak version 2.
@@ -132,7 +134,13 @@ pub(super) struct Connections {
 }
 
 impl Connections {
-    pub fn insert(&self, connection: Arc<Connection>) {
+    /// A link may move to a punched connection even though a plain dial worked, so all of a peer's connections know of one.
+    pub fn insert(&self, connection: Arc<Connection>, is_plain_dial: bool) {
+        let mut siblings = self.with_peer(connection.peer);
+        let dialled = connection.remote().filter(|remote| is_plain_dial && remote.is_dialable());
+        let known = siblings.iter().find_map(|sibling| *sibling.dialable_at.lock());
+        siblings.push(connection.clone());
+        siblings.iter().for_each(|sibling| *sibling.dialable_at.lock() = dialled.or(known));
         self.all.lock().insert(connection.id, connection);
     }
 

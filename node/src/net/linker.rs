@@ -1,6 +1,6 @@
 //! The behaviour that gives each connection its link handler, and tells diallers how they fared.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -23,17 +23,23 @@ use super::{Hub, address, stack};
 pub(super) struct Linker {
     hub: Arc<Hub>,
     waiters: HashMap<ConnectionId, oneshot::Sender<Outcome>>,
+    spares: HashSet<ConnectionId>,
     closings: VecDeque<ToSwarm<Infallible, Infallible>>,
 }
 
 impl Linker {
     pub fn new(hub: Arc<Hub>) -> Linker {
-        Linker { hub, waiters: HashMap::new(), closings: VecDeque::new() }
+        Linker { hub, waiters: HashMap::new(), spares: HashSet::new(), closings: VecDeque::new() }
     }
 
     /// Makes the connection that is about to be dialled a link.
     pub fn expect(&mut self, id: ConnectionId, waiter: oneshot::Sender<Outcome>) {
         self.waiters.insert(id, waiter);
+    }
+
+    /// Says that the connection that is about to be dialled is for relayed links to move to, and is no punched hole.
+    pub fn expect_spare(&mut self, id: ConnectionId) {
+        self.spares.insert(id);
     }
 
     fn establish(
@@ -58,6 +64,7 @@ impl Linker {
             key,
             address: address.clone(),
             is_dialled_here: matches!(origin, Origin::Dialled(_)),
+            dialable_at: Default::default(),
             evicted,
             trusted: CancellationToken::new(),
             serving: CancellationToken::new(),
@@ -68,7 +75,7 @@ impl Linker {
             tenants: Default::default(),
             named: Default::default(),
         });
-        self.hub.connections.insert(connection.clone());
+        self.hub.connections.insert(connection.clone(), self.spares.remove(&id) || connection.is_dialled_here);
         Ok(Handler::new(self.hub.clone(), connection, origin, wanted_moves))
     }
 }
@@ -109,6 +116,7 @@ impl NetworkBehaviour for Linker {
             FromSwarm::ListenFailure(failure) => self.hub.connections.remove(failure.connection_id),
             FromSwarm::DialFailure(DialFailure { connection_id, error, .. }) => {
                 self.hub.connections.remove(connection_id);
+                self.spares.remove(&connection_id);
                 if let Some(waiter) = self.waiters.remove(&connection_id) {
                     let _ = waiter.send(Err(explain(error)));
                 }

@@ -232,13 +232,11 @@ impl Libp2p {
     /// Where this node has itself dialled those that it is linked with, beyond its own subnets.
     pub(crate) fn distant_addresses(&self) -> Vec<DistantPeer> {
         let own = self.hub.own.borrow();
-        let mut connections = self.hub.connections.all();
-        connections.retain(|connection| connection.is_dialled_here);
         let distant = |connection: &Arc<connection::Connection>| {
-            let remote = connection.remote().filter(|it| it.is_dialable() && !own.is_beside(it.socket.ip()))?;
+            let remote = connection.dialable_at.lock().filter(|it| !own.is_beside(it.socket.ip()))?;
             Some(DistantPeer { key: connection.key, address: remote.multiaddr() })
         };
-        connections.iter().filter_map(distant).collect()
+        self.hub.connections.all().iter().filter_map(distant).collect()
     }
 
     /// `None` under a limit, which datagrams would evade: their sender takes no loss as a sign to slow down.

@@ -13,7 +13,7 @@ use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 use tokio::time::Instant;
 
-use super::address;
+use super::address::Circuit;
 use super::connection::Connection;
 use super::own::Own;
 
@@ -26,6 +26,7 @@ const RETRY: Duration = Duration::from_secs(20);
 struct Reservation {
     listener: ListenerId,
     connection: Arc<Connection>,
+    circuit: Multiaddr,
     is_distant: bool,
     is_confirmed: bool,
 }
@@ -34,11 +35,6 @@ struct Reservation {
 pub(super) struct Relays {
     reservations: Vec<Reservation>,
     failed: HashMap<PeerId, Instant>,
-}
-
-/// The address by which a circuit through the peer of `connection` is asked for.
-fn circuit(connection: &Connection) -> Multiaddr {
-    address::without_peer(&connection.address).with(Protocol::P2p(connection.peer)).with(Protocol::P2pCircuit)
 }
 
 impl Relays {
@@ -51,8 +47,8 @@ impl Relays {
         mut listen: impl FnMut(Multiaddr) -> Option<ListenerId>,
     ) {
         self.failed.retain(|_, when| when.elapsed() < RETRY);
-        for connection in connections.iter().filter(|connection| connection.is_dialled_here && connection.can_relay()) {
-            let Some(remote) = connection.remote().filter(|remote| remote.is_dialable()) else { continue };
+        for connection in connections.iter().filter(|connection| connection.can_relay()) {
+            let Some(remote) = *connection.dialable_at.lock() else { continue };
             let ip = remote.socket.ip();
             let is_this_machine = ip.is_loopback() || own.has(ip);
             let is_distant = !own.is_beside(ip) || super::interfaces::is_public(ip);
@@ -61,10 +57,12 @@ impl Relays {
                 && (on_loopback || !is_this_machine)
                 && !self.failed.contains_key(&connection.peer)
                 && !self.reservations.iter().any(|other| other.connection.peer == connection.peer);
-            if is_wanted && let Some(listener) = listen(circuit(connection)) {
+            let circuit =
+                Circuit { relay_address: remote.multiaddr(), relay: connection.peer, target: None }.multiaddr();
+            if is_wanted && let Some(listener) = listen(circuit.clone()) {
                 connection.relay_use.is_reserved.store(true, Ordering::Relaxed);
                 let connection = connection.clone();
-                self.reservations.push(Reservation { listener, connection, is_distant, is_confirmed: false });
+                self.reservations.push(Reservation { listener, connection, circuit, is_distant, is_confirmed: false });
             }
         }
     }
@@ -88,14 +86,14 @@ impl Relays {
     pub fn circuits(&self, own: PeerId) -> Vec<Multiaddr> {
         let mut confirmed: Vec<_> = self.reservations.iter().filter(|it| it.is_confirmed).collect();
         confirmed.sort_by_key(|it| !it.is_distant);
-        confirmed.iter().map(|it| circuit(&it.connection).with(Protocol::P2p(own))).collect()
+        confirmed.iter().map(|it| it.circuit.clone().with(Protocol::P2p(own))).collect()
     }
 }
 
 /// Marks the connections that carry circuits, so that their links are not shed.
 pub(super) fn mark_carriers(connections: &[Arc<Connection>]) {
     let relays: Vec<PeerId> =
-        connections.iter().filter_map(|it| address::Circuit::parse(&it.address)).map(|it| it.relay).collect();
+        connections.iter().filter_map(|it| Circuit::parse(&it.address)).map(|it| it.relay).collect();
     for connection in connections {
         connection.relay_use.has_circuits.store(relays.contains(&connection.peer), Ordering::Relaxed);
     }

@@ -174,8 +174,9 @@ impl Owner {
         for endpoint in direct.filter(|endpoint| !endpoint.socket.ip().is_loopback()).take(MOST_ADDRESSES / 2) {
             let options = DialOpts::peer_id(connection.peer).condition(PeerCondition::Always);
             let options = options.addresses(vec![endpoint.multiaddr()]);
-            let options = if endpoint.carrier == Carrier::Tcp { options.allocate_new_port() } else { options };
-            let _ = self.swarm.dial(options.build());
+            let options = if endpoint.carrier == Carrier::Tcp { options.allocate_new_port() } else { options }.build();
+            self.swarm.behaviour_mut().linker.expect_spare(options.connection_id());
+            let _ = self.swarm.dial(options);
         }
     }
 

@@ -71,7 +71,8 @@ impl Contact {
     }
 
     pub async fn greet(&self, cx: &Cx, ledger: LedgerId, greeting: Greeting) -> Option<Greeting> {
-        match timeout(GREETING_DEADLINE, self.ask(cx, ledger, ask::Body::Greeting(greeting))).await {
+        let patience = self.line(cx).map_or(Duration::ZERO, |line| line.patience());
+        match timeout(GREETING_DEADLINE + patience, self.ask(cx, ledger, ask::Body::Greeting(greeting))).await {
             Ok(Ok(answer::Body::Greeting(theirs))) => Some(theirs),
             _ => None,
         }

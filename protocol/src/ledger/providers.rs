@@ -127,8 +127,9 @@ impl Providers {
         if !view.relays(&ledger.0) {
             let direct = Search { hops_left: 0, ..search };
             let keepers = view.around(&ledger.0).into_iter().filter_map(|node| node.line());
-            let asks: Vec<_> =
-                keepers.map(|line| timeout(KEEPER_PATIENCE, ask_one(cx, line, ledger, direct.clone()))).collect();
+            let asks: Vec<_> = keepers
+                .map(|line| timeout(KEEPER_PATIENCE + line.patience(), ask_one(cx, line, ledger, direct.clone())))
+                .collect();
             let mut lists: Vec<_> = join_all(asks).await.into_iter().flatten().flatten().collect();
             lists.push(self.here(cx, ledger, &direct));
             return merge(cx, ledger, lists);
