@@ -20,6 +20,7 @@ mod machines;
 mod mount;
 mod netns;
 mod operation;
+mod proxy;
 mod releases;
 mod scenarios;
 mod stub;

@@ -95,8 +95,59 @@ fn a_long_check_is_waited_for_until_the_node_is_gone() {
     assert_mentions(&request, &["get /skep/check/"]);
     assert_mentions(&stub.answer(200, "{}"), &["get /health"]);
     assert!(check.0.try_wait().unwrap().is_none());
-    drop(stub.accept());
+    // On a poor link, one miss is not the end.
+    for _ in 0..3 {
+        drop(stub.accept());
+    }
     assert_eq!(check.wait().code(), Some(1));
+}
+
+#[test]
+fn a_node_of_the_first_release_is_read_with_a_trailer_and_behind_a_proxy_without() {
+    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let get = || sandbox.spawn(&format!("get {} --raw -o out --json {}", "1".repeat(64), stub.flag()));
+    let outcome = r#"{"chunks_requested":7,"chunks_rebuilt":0,"root_from_replica":false}"#;
+    let mut direct = get();
+    let rest = format!("5\r\n more\r\n0\r\nSkep-Outcome: {outcome}\r\n\r\n");
+    stub.accept().0.write_all(&[PART_OF_A_FILE, rest.as_bytes()].concat()).unwrap();
+    assert_eq!(direct.json_line()["chunks_requested"], 7);
+    assert_eq!(sandbox.read("out"), b"half more");
+
+    for (body, code) in [("cut", 1), ("whole", 0)] {
+        let mut proxied = get();
+        stub.answer(400, r#"{"code":400,"message":"invalid header params"}"#);
+        let (mut stream, request) = stub.accept();
+        assert!(!request.contains("skep-report"));
+        write!(stream, "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\n{body}").unwrap();
+        drop(stream);
+        assert_eq!(proxied.wait().code(), Some(code));
+    }
+    assert_eq!(sandbox.read("out"), b"whole");
+}
+
+#[test]
+fn a_framed_download_that_a_proxy_ends_in_good_order_but_early_fails() {
+    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let mut get = sandbox.spawn(&format!("get {} --raw -o out {}", "1".repeat(64), stub.flag()));
+    let reply = b"HTTP/1.0 200 OK\r\nSkep-Framed: true\r\nSkep-Length: 9\r\n\r\n\0\0\0\x04half";
+    stub.accept().0.write_all(reply).unwrap();
+    assert_eq!(get.wait().code(), Some(1));
+    assert!(sandbox.list(".").is_empty());
+}
+
+/// Linux would end the connection after the 30 s that the HTTP library asks for by default.
+#[test]
+fn an_upload_outlasts_a_node_that_takes_nothing_for_a_while() {
+    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    std::fs::File::create(sandbox.path("in")).unwrap().set_len(1 << 30).unwrap();
+    let mut put = sandbox.spawn(&format!("put in {}", stub.flag()));
+    // Nothing is read. After a minute comes a second connection, for the node's health.
+    let mut connections = Vec::new();
+    wait_until("the node is asked whether it lives", || {
+        assert!(put.0.try_wait().unwrap().is_none(), "the upload was given up");
+        connections.extend(stub.0.accept());
+        connections.len() == 2
+    });
 }
 
 #[test]

@@ -1,30 +1,28 @@
 //! Serving a stored file: its headers, its ranges, and a body that never hides a failure.
 
 use std::convert::Infallible;
-use std::fmt::Write;
 use std::ops::Range;
 
 use axum::body::{Body, Bytes};
 use axum::http::request::Parts;
 use axum::http::response::Builder;
-use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header};
+use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, future};
-use http_body::Frame;
-use http_body_util::StreamBody;
 use skep_coding::{Address, Reference, keccak256};
 use skep_protocol::{Download, File, ReadError, ReadOptions};
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::ending::{Ending, Part};
 use super::range::{self, Selection};
 use super::reply::ApiError;
-use super::{Context, Outcome, SKEP_LENGTH, SKEP_OUTCOME, SKEP_REPORT, media, params};
+use super::{Context, Outcome, SKEP_REPORT, media, params};
 
 /// A `GET` or `HEAD` for content, whose headers have been read and whose turn has come.
 pub(super) struct Reading {
     pub options: ReadOptions,
-    report: bool,
+    report: Option<Ending>,
     turn: Option<OwnedSemaphorePermit>,
 }
 
@@ -45,7 +43,8 @@ impl Content {
 
 impl Reading {
     pub(super) async fn begin(context: &Context, request: &Parts) -> Result<Reading, ApiError> {
-        let (options, report) = (params::read_options(&request.headers)?, wants_trailer(request)?);
+        let options = params::read_options(&request.headers)?;
+        let report = Ending::asked(request)?;
         let turn = if request.method == Method::HEAD { None } else { Some(context.downloads.take().await?) };
         Ok(Reading { options, report, turn })
     }
@@ -66,7 +65,7 @@ impl Reading {
                 let head = head.status(StatusCode::PARTIAL_CONTENT);
                 source.one(head.header(header::CONTENT_RANGE, content_range(&range, size)), range, report)
             }
-            Selection::Several(_) if report => {
+            Selection::Several(_) if report.is_some() => {
                 return Err(ApiError::invalid("header", SKEP_REPORT, "want one range only"));
             }
             Selection::Several(ranges) => source.several(head.status(StatusCode::PARTIAL_CONTENT), ranges),
@@ -82,36 +81,23 @@ impl Reading {
     }
 }
 
-/// A report goes in a trailer, so without trailers a failed download would look complete.
-pub(super) fn wants_trailer(request: &Parts) -> Result<bool, ApiError> {
-    let codings = request.headers.get(header::TE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    let accepted = codings.split(',').any(|coding| coding.trim().eq_ignore_ascii_case("trailers"));
-    match params::wants_report(&request.headers)? {
-        true if request.method == Method::GET && !(accepted && request.version == Version::HTTP_11) => {
-            Err(ApiError::invalid("header", SKEP_REPORT, "want HTTP/1.1 and `TE: trailers` with it"))
-        }
-        wanted => Ok(wanted),
-    }
-}
-
 /// A reply of `length` bytes that ends with its outcome if a `report` is wanted, and otherwise breaks off at a failure.
 pub(super) fn with_body<E: std::error::Error + Send + Sync + 'static>(
     head: Builder,
     length: u64,
     bytes: BoxStream<'static, Result<Bytes, E>>,
-    report: bool,
+    report: Option<Ending>,
 ) -> Result<Response, ApiError> {
-    let response = if report {
-        let frames = stream::unfold(Some(bytes), |bytes| async move {
+    let response = if let Some(ending) = report {
+        let parts = stream::unfold(Some(bytes), |bytes| async move {
             let mut bytes = bytes?;
             let error = match bytes.next().await.transpose() {
-                Ok(Some(piece)) => return Some((Frame::data(piece), Some(bytes))),
+                Ok(Some(piece)) => return Some((Part::Data(piece), Some(bytes))),
                 end => end.err().map(|error| error.to_string()),
             };
-            Some((Frame::trailers(trailers(&Outcome { error, ..Outcome::default() })), None))
+            Some((Part::End(Outcome { error, ..Outcome::default() }), None))
         });
-        let body = Body::new(StreamBody::new(frames.map(Ok::<_, Infallible>)));
-        head.header(SKEP_LENGTH, length).header(header::TRAILER, SKEP_OUTCOME).body(body)
+        ending.reply(head, length, parts)
     } else {
         head.header(header::CONTENT_LENGTH, length).body(Body::from_stream(bytes.then(let_head_out)))
     };
@@ -137,17 +123,14 @@ struct Source {
 }
 
 impl Source {
-    fn one(self, mut head: Builder, range: Range<u64>, report: bool) -> axum::http::Result<Response> {
+    fn one(self, mut head: Builder, range: Range<u64>, report: Option<Ending>) -> axum::http::Result<Response> {
         if let Some(content_type) = &self.content_type {
             head = head.header(header::CONTENT_TYPE, content_type);
         }
         let length = range.end - range.start;
         let range = stream::iter([range]);
-        if report {
-            let frames = range.flat_map(move |range| self.read(range).or_explain());
-            head.header(SKEP_LENGTH, length)
-                .header(header::TRAILER, SKEP_OUTCOME)
-                .body(Body::new(StreamBody::new(frames)))
+        if let Some(ending) = report {
+            ending.reply(head, length, range.flat_map(move |range| self.read(range).or_explain()))
         } else {
             let pieces = range.flat_map(move |range| self.read(range).or_abort());
             head.header(header::CONTENT_LENGTH, length).body(Body::from_stream(pieces))
@@ -209,18 +192,18 @@ impl Transfer {
     }
 
     /// A body that always ends with its [`Outcome`].
-    fn or_explain(self) -> BoxStream<'static, Result<Frame<Bytes>, Infallible>> {
-        let frames = stream::unfold(Some(self), |transfer| async move {
+    fn or_explain(self) -> BoxStream<'static, Part> {
+        let parts = stream::unfold(Some(self), |transfer| async move {
             let mut transfer = transfer?;
             let lost = match transfer.next().await {
-                Ok(Some(piece)) => return Some((Frame::data(piece), Some(transfer))),
+                Ok(Some(piece)) => return Some((Part::Data(piece), Some(transfer))),
                 Err(ReadError::Lost { range, .. }) => Some(range),
                 Ok(None) | Err(_) => None,
             };
             let outcome = Outcome { report: transfer.download.report(), error: transfer.error.clone(), lost };
-            Some((Frame::trailers(trailers(&outcome)), None))
+            Some((Part::End(outcome), None))
         });
-        frames.map(Ok).boxed()
+        parts.boxed()
     }
 }
 
@@ -244,30 +227,4 @@ async fn let_head_out<T, E>(piece: Result<T, E>) -> Result<T, E> {
         tokio::task::yield_now().await;
     }
     piece
-}
-
-fn trailers(outcome: &Outcome) -> HeaderMap {
-    let mut ascii = String::new();
-    for unit in serde_json::json!(outcome).to_string().encode_utf16() {
-        match u8::try_from(unit) {
-            Ok(byte @ b' '..=b'~') => ascii.push(byte.into()),
-            _ => write!(ascii, "\\u{unit:04x}").expect("a string takes any text"),
-        }
-    }
-    let mut trailers = HeaderMap::new();
-    trailers.insert(SKEP_OUTCOME, HeaderValue::try_from(ascii).expect("printable ASCII is a valid header value"));
-    trailers
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn any_message_fits_in_the_trailer() {
-        let outcome =
-            Outcome { error: Some("a\r\nb \u{7f} é 🐝".to_owned()), lost: Some(1..5), ..Outcome::default() };
-        let read: Outcome = serde_json::from_str(trailers(&outcome)[SKEP_OUTCOME].to_str().unwrap()).unwrap();
-        assert_eq!((read.error, read.lost), (outcome.error, outcome.lost));
-    }
 }

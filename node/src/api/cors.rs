@@ -10,8 +10,9 @@ use axum::response::Response;
 use super::Access;
 
 const METHODS: &str = "GET, HEAD, POST, PUT, PATCH, DELETE";
-const EXPOSED: &str = "Accept-Ranges, Content-Disposition, Content-Range, ETag, Skep-Length, Swarm-Feed-Index, \
-                       Swarm-Feed-Index-Next, Swarm-Feed-Resolved-Version, Swarm-Soc-Signature, Swarm-Tag";
+const EXPOSED: &str = "Accept-Ranges, Content-Disposition, Content-Range, ETag, Skep-Framed, Skep-Length, \
+                       Swarm-Feed-Index, Swarm-Feed-Index-Next, Swarm-Feed-Resolved-Version, Swarm-Soc-Signature, \
+                       Swarm-Tag";
 
 pub(super) async fn share(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
     let origin = request.headers().get(header::ORIGIN).filter(|origin| access.shares_with(origin)).cloned();

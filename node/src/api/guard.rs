@@ -16,8 +16,12 @@ use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
 use super::reply::ApiError;
-use super::{cors, params};
+use super::{SKEP_FRAMED, cors, params};
 use crate::Config;
+
+/// Added by a proxy, whose requests come over loopback wherever its clients are. Any value counts, so that a client's
+/// own cannot undo it.
+const SKEP_REQUIRE_TOKEN: &str = "skep-require-token";
 
 pub(crate) struct Access {
     token: String,
@@ -88,9 +92,7 @@ fn is_listed(list: &[String], value: &[u8]) -> bool {
 /// Puts every route behind the guards.
 pub(super) fn surround(mut routes: Router, access: Arc<Access>) -> Router {
     routes = routes.layer(from_fn(refuse_access_control));
-    if access.exposed {
-        routes = routes.layer(from_fn_with_state(access.clone(), require_token));
-    }
+    routes = routes.layer(from_fn_with_state(access.clone(), require_token_from_afar));
     routes.layer(from_fn_with_state(access.clone(), cors::share)).layer(from_fn_with_state(access, screen))
 }
 
@@ -102,11 +104,29 @@ async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next)
         Err(error) => error.into_response(),
     };
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if is_live(response.headers()) {
+        // Or nginx would hold back a pairing's digits, and spool a download to its own disk.
+        response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+    }
     if has_body && !response.status().is_success() {
         // The rest of the body may be unread, and then the connection cannot carry another request.
         response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
     response
+}
+
+/// Whether a client acts on each part of the reply as it comes.
+fn is_live(headers: &HeaderMap) -> bool {
+    headers.contains_key(SKEP_FRAMED)
+        || headers.get(header::CONTENT_TYPE).is_some_and(|it| it == "application/x-ndjson")
+}
+
+async fn require_token_from_afar(access: State<Arc<Access>>, request: Request, next: Next) -> Response {
+    if access.exposed || request.headers().contains_key(SKEP_REQUIRE_TOKEN) {
+        require_token(access, request, next).await
+    } else {
+        next.run(request).await
+    }
 }
 
 async fn refuse_access_control(request: Request, next: Next) -> Result<Response, ApiError> {

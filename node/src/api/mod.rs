@@ -15,6 +15,7 @@ mod control;
 mod cors;
 mod devices;
 mod drive;
+mod ending;
 mod feeds;
 mod guard;
 mod health;

@@ -8,6 +8,8 @@ pub const SKEP_NAME: &str = "skep-name";
 pub const SKEP_LENGTH: &str = "skep-length";
 /// The trailer that ends a reported download: an [`Outcome`](super::Outcome) as ASCII JSON.
 pub const SKEP_OUTCOME: &str = "skep-outcome";
+/// `true` asks for a reported download's outcome in its body, where no proxy drops it. The reply has it too, if so.
+pub const SKEP_FRAMED: &str = "skep-framed";
 /// `true` asks `/bzz` for the entries under a path prefix, as lines of [`Listed`](super::Listed).
 pub const SKEP_LIST: &str = "skep-list";
 /// `true` asks `/bzz` for the entry at exactly the path, with no index or error document and no redirect.

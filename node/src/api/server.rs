@@ -143,6 +143,19 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_reply_that_is_read_slowly_goes_on() {
+        let write = Duration::from_secs(1);
+        let (_server, mut client, dropped) = endless(Deadlines { write, ..DEADLINES }).await;
+        client.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();
+        // In one deadline this frees several of loopback's 64 KiB segments, but not a third of the send buffer.
+        for _ in 0..40 {
+            client.read_exact(&mut vec![0; 64 << 10]).await.unwrap();
+            tokio::time::sleep(write / 8).await;
+        }
+        assert!(!dropped.is_cancelled());
+    }
+
+    #[tokio::test]
     async fn stopping_breaks_off_a_reply_in_progress() {
         let (server, mut client, dropped) = endless(Deadlines { stop: SHORT, ..DEADLINES }).await;
         client.write_all(b"GET / HTTP/1.1\r\n\r\n").await.unwrap();

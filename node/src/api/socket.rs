@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, timeout};
@@ -61,7 +62,13 @@ impl AsyncWrite for Socket {
         }
         let deadline = self.write_deadline;
         ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(deadline))).as_mut().poll(cx));
-        Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the client stopped reading")))
+        self.blocked = None;
+        // The system calls a socket writable only when a third of its buffer is free, which can be over a megabyte.
+        // Any room at all shows that a slow client is still reading.
+        Poll::Ready(SockRef::from(&self.stream).send_vectored(slices).map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the client stopped reading"),
+            _ => error,
+        }))
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -7,10 +7,7 @@ use skep_coding::{Level, Reference};
 use skep_node::api;
 use skep_protocol::Strategy;
 
-use super::{Client, ClientError, STALL_DEADLINE};
-
-/// The slowest upload that is waited for: a tenth of Bee's rate on loopback.
-const SLOWEST_BYTES_PER_SECOND: u64 = 100_000;
+use super::{Client, ClientError};
 
 /// A file on its way, with no report at its end.
 pub(crate) struct BeeDownload<'a> {
@@ -39,9 +36,7 @@ impl Client {
             .header("Swarm-Postage-Batch-Id", hex::encode(batch))
             .header("Swarm-Deferred-Upload", "false")
             .header(api::SWARM_REDUNDANCY_LEVEL, level.number().to_string());
-        let deadline = STALL_DEADLINE + std::time::Duration::from_secs(size / SLOWEST_BYTES_PER_SECOND);
-        let response = self.successful(self.within(deadline, request.body(body).send()).await?).await?;
-        Ok(self.json::<Reply>(response).await?.reference)
+        Ok(self.long_request::<Reply>(request.body(body)).await?.reference)
     }
 
     /// Starts a download that leaves nothing in the node's cache.
@@ -54,7 +49,7 @@ impl Client {
             .request(Method::GET, &format!("/bytes/{reference}"))
             .header(api::SWARM_REDUNDANCY_STRATEGY, strategy.number().to_string())
             .header(api::SWARM_CACHE, "false");
-        let response = self.successful(self.within(STALL_DEADLINE, request.send()).await?).await?;
+        let response = self.ask(request).await?;
         Ok(BeeDownload { client: self, response })
     }
 }
@@ -62,6 +57,6 @@ impl Client {
 impl BeeDownload<'_> {
     /// The next bytes, or `None` at the end.
     pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
-        self.client.within(STALL_DEADLINE, self.response.chunk()).await
+        self.client.patiently(self.response.chunk()).await
     }
 }

@@ -8,11 +8,10 @@ use serde::de::DeserializeOwned;
 use skep_coding::{Address, Level, Reference};
 use skep_node::api::{Removed, UploadPage};
 use skep_protocol::{Health, LeaveProgress, Repaired, UploadEntry};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{Client, ClientError};
 
-const PULSE_INTERVAL: Duration = Duration::from_secs(5);
 /// A node that stops closes its listener before its last replies are out.
 const LAST_REPLY_DEADLINE: Duration = Duration::from_secs(2);
 
@@ -67,15 +66,5 @@ impl Client {
         };
         let response = sent.map_err(|error| ClientError::from_http(&self.api, &error))?;
         self.json(self.successful(response).await?).await
-    }
-
-    /// Returns once the node no longer answers. A frozen process or a pulled cable leaves a connection open for ever.
-    pub(super) async fn death(&self) -> ClientError {
-        loop {
-            sleep(PULSE_INTERVAL).await;
-            if let Err(error) = self.call(Method::GET, "/health").await {
-                return error;
-            }
-        }
     }
 }

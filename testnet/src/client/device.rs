@@ -6,7 +6,7 @@ use serde_json::json;
 use skep_node::api::{Comparison, KnownDevices, PairingOutcome};
 
 use super::lines::Lines;
-use super::{Client, ClientError, STALL_DEADLINE};
+use super::{Client, ClientError};
 
 /// A pairing that waits for an answer. Dropping it is a refusal.
 pub struct PendingPairing(Lines);
@@ -27,7 +27,7 @@ impl Client {
     /// Begins to pair with the device of that name or address, or with the first that asks.
     pub async fn pair(&self, device: Option<&str>) -> Result<(Comparison, PendingPairing), ClientError> {
         let request = self.request(Method::POST, "/skep/devices/pair").json(&json!({ "device": device }));
-        let mut lines = Lines::new(self, self.successful(self.within(STALL_DEADLINE, request.send()).await?).await?);
+        let mut lines = Lines::new(self, self.ask(request).await?);
         Ok((lines.next().await?, PendingPairing(lines)))
     }
 

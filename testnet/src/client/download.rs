@@ -6,12 +6,13 @@ use std::str::FromStr;
 use bytes::Bytes;
 use futures::FutureExt;
 use http_body_util::BodyExt;
-use reqwest::{Body, Method, RequestBuilder, Response, StatusCode};
+use reqwest::{Body, Method, RequestBuilder, Response, StatusCode, header};
 use skep_coding::{Owner, Reference};
 use skep_node::api::{self, Outcome};
 use skep_protocol::{ReadOptions, Report};
 
-use super::{Client, ClientError, STALL_DEADLINE, percent_encode};
+use super::frames::{Frames, Part};
+use super::{Client, ClientError, percent_encode};
 
 /// What names the bytes to download.
 #[derive(Clone, Debug)]
@@ -53,6 +54,12 @@ impl ByteRange {
     pub fn up_to(last: u64) -> ByteRange {
         ByteRange { first: 0, last: Some(last) }
     }
+
+    /// What is left of `range`, or of a whole file, after its first `bytes`, which must be fewer than all.
+    pub fn after(range: Option<ByteRange>, bytes: u64) -> Option<ByteRange> {
+        let ByteRange { first, last } = range.unwrap_or(ByteRange { first: 0, last: None });
+        if bytes == 0 { range } else { Some(ByteRange { first: first.saturating_add(bytes), last }) }
+    }
 }
 
 /// Text that does not spell a [`ByteRange`].
@@ -84,7 +91,17 @@ pub struct Download {
     body: Body,
     length: u64,
     received: u64,
+    /// `None` if the body is the file's bare bytes, as it is from a node of the first release.
+    frames: Option<Frames>,
+    is_complete: bool,
     report: Option<Report>,
+}
+
+/// The head of a download.
+pub(super) struct Reply {
+    pub response: Response,
+    /// The header that has its length.
+    length_header: &'static str,
 }
 
 impl Client {
@@ -115,26 +132,38 @@ impl Client {
         if let Some(range) = range {
             request = request.header("Range", format!("bytes={range}"));
         }
-        let response = self.ask_reported(request).await?;
-        let is_part = response.status() == StatusCode::PARTIAL_CONTENT;
-        let download = self.receive(response)?;
+        let reply = self.ask_reported(request).await?;
+        let is_part = reply.response.status() == StatusCode::PARTIAL_CONTENT;
+        let download = self.receive(reply)?;
         if range.is_some() && download.length > 0 && !is_part {
             return Err(self.foreign("it ignored the range"));
         }
         Ok(download)
     }
 
-    /// Asks for a body that ends with its outcome.
-    pub(super) async fn ask_reported(&self, request: RequestBuilder) -> Result<Response, ClientError> {
-        let request = request.header(api::SKEP_REPORT, "true").header("TE", "trailers");
-        self.successful(self.within(STALL_DEADLINE, request.send()).await?).await
+    /// Asks for a body that ends with its outcome: in a last frame, or from a node of the first release in a trailer.
+    pub(super) async fn ask_reported(&self, request: RequestBuilder) -> Result<Reply, ClientError> {
+        let plain = request.try_clone();
+        let request = request.header(api::SKEP_REPORT, "true").header(api::SKEP_FRAMED, "true");
+        match (self.ask(request.header(header::TE, "trailers")).await, plain) {
+            // Such a node refuses if a proxy has dropped `TE`. A failure then shows by the length alone.
+            (Err(ClientError::Refused { status: 400, .. }), Some(plain)) => {
+                Ok(Reply { response: self.ask(plain).await?, length_header: "content-length" })
+            }
+            (response, _) => Ok(Reply { response: response?, length_header: api::SKEP_LENGTH }),
+        }
     }
 
-    pub(super) fn receive(&self, response: Response) -> Result<Download, ClientError> {
-        let length = response.headers().get(api::SKEP_LENGTH).and_then(|value| value.to_str().ok()?.parse().ok());
+    pub(super) fn receive(&self, Reply { response, length_header }: Reply) -> Result<Download, ClientError> {
+        let headers = response.headers();
+        if headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+            return Err(self.foreign("a proxy has compressed the download, though it was asked not to"));
+        }
+        let length = headers.get(length_header).and_then(|value| value.to_str().ok()?.parse().ok());
         let length = length.ok_or_else(|| self.foreign("it gave no length"))?;
+        let frames = headers.contains_key(api::SKEP_FRAMED).then(Frames::default);
         let body = http::Response::from(response).into_body();
-        Ok(Download { client: self.clone(), body, length, received: 0, report: None })
+        Ok(Download { client: self.clone(), body, length, received: 0, frames, is_complete: false, report: None })
     }
 }
 
@@ -164,24 +193,25 @@ impl Download {
         self.length
     }
 
-    /// The next bytes, or `None` once all have come and the node has confirmed it.
+    /// The next bytes, or `None` once all have come.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
-        while self.report.is_none() {
-            let frame = self.client.within(STALL_DEADLINE, self.body.frame().map(Option::transpose)).await?;
-            let frame = frame.ok_or_else(|| self.client.foreign("the download ended with no outcome"))?;
-            match frame.into_data() {
-                Ok(data) => {
+        while !self.is_complete {
+            let part = self.next_part().await;
+            // After the outcome, a broken connection takes nothing away.
+            match if self.report.is_some() { part.unwrap_or(None) } else { part? } {
+                Some(Part::Data(data)) => {
                     self.received += data.len() as u64;
                     if self.received > self.length {
                         return Err(self.client.foreign("it sent more than it announced"));
                     }
                     return Ok(Some(data));
                 }
-                Err(frame) => {
-                    if let Some(outcome) = frame.trailers_ref().and_then(|trailers| trailers.get(api::SKEP_OUTCOME)) {
-                        self.report = Some(self.conclude(outcome.as_bytes())?);
-                    }
+                Some(Part::Outcome(outcome)) => self.report = Some(self.conclude(&outcome)?),
+                // Reading to the very end leaves the connection fit for another request.
+                None if self.report.is_some() || (self.frames.is_none() && self.received == self.length) => {
+                    self.is_complete = true;
                 }
+                None => return Err(self.client.cut_short("the download")),
             }
         }
         Ok(None)
@@ -190,6 +220,32 @@ impl Download {
     /// The work that the download took. Empty until [`Download::next`] has returned `None`.
     pub fn report(&self) -> Report {
         self.report.clone().unwrap_or_default()
+    }
+
+    /// Whether a report came. That of a node of the first release does not pass a proxy.
+    pub fn is_reported(&self) -> bool {
+        self.report.is_some()
+    }
+
+    async fn next_part(&mut self) -> Result<Option<Part>, ClientError> {
+        loop {
+            if let Some(frames) = &mut self.frames
+                && let Some(part) = frames.next().map_err(|fault| self.client.foreign(fault))?
+            {
+                return Ok(Some(part));
+            }
+            let frame = self.client.patiently(self.body.frame().map(Option::transpose)).await?;
+            let Some(frame) = frame else { return Ok(None) };
+            match (frame.into_data(), &mut self.frames) {
+                (Ok(bytes), Some(frames)) => frames.feed(bytes),
+                (Ok(bytes), None) => return Ok(Some(Part::Data(bytes))),
+                (Err(frame), _) => {
+                    if let Some(outcome) = frame.trailers_ref().and_then(|trailers| trailers.get(api::SKEP_OUTCOME)) {
+                        return Ok(Some(Part::Outcome(outcome.as_bytes().into())));
+                    }
+                }
+            }
+        }
     }
 
     fn conclude(&self, outcome: &[u8]) -> Result<Report, ClientError> {

@@ -12,7 +12,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use skep_node::api::{DriveChanges, DriveEntry, DriveLine, DriveMount, DriveReport, DriveVersion};
 
 use super::lines::Lines;
-use super::{ByteRange, Client, ClientError, Download, STALL_DEADLINE, percent_encode};
+use super::{ByteRange, Client, ClientError, Download, percent_encode};
 
 /// An item's permission bits, and its time in nanoseconds since 1970.
 pub type Stamp = (u16, i64);
@@ -142,8 +142,8 @@ impl Client {
     }
 
     async fn drive_listing<T: DeserializeOwned>(&self, route: &str) -> Result<Vec<T>, ClientError> {
-        let response = self.within(STALL_DEADLINE, self.request(Method::GET, route).send()).await?;
-        let (mut lines, mut items) = (Lines::new(self, self.successful(response).await?), Vec::new());
+        let mut lines = Lines::new(self, self.ask(self.request(Method::GET, route)).await?);
+        let mut items = Vec::new();
         while let DriveLine::Item(item) = lines.next().await? {
             items.push(item);
         }

@@ -6,7 +6,7 @@ use skep_node::api;
 use skep_protocol::{UploadOptions, Uploaded};
 
 use super::upload::with_options;
-use super::{Client, ClientError, STALL_DEADLINE};
+use super::{Client, ClientError};
 
 impl Client {
     /// The chunk at `address`, checked. `None` means that it does not exist; any doubt is an error.
@@ -38,18 +38,18 @@ impl Client {
         let (id, signature) = update.bytes()[..update.bytes().len() - wrapped.bytes().len()].split_at(32);
         let path = format!("/soc/{}/{}?sig={}", key.public().owner(), hex::encode(id), hex::encode(signature));
         let request = with_options(self.request(Method::POST, &path), options).body(wrapped.bytes().clone());
-        self.successful(self.within(STALL_DEADLINE, request.send()).await?).await.map(drop)
+        self.ask(request).await.map(drop)
     }
 
     /// Stores the manifest that stands for a feed's latest update.
     pub async fn put_feed_manifest(&self, feed: &Feed, options: &UploadOptions) -> Result<Reference, ClientError> {
         let request = with_options(self.request(Method::POST, &feed_path(feed)), options);
-        let response = self.within(STALL_DEADLINE, request.header(api::SKEP_REPORT, "true").send()).await?;
-        Ok(self.json::<Uploaded>(self.successful(response).await?).await?.reference)
+        let response = self.ask(request.header(api::SKEP_REPORT, "true")).await?;
+        Ok(self.json::<Uploaded>(response).await?.reference)
     }
 
     async fn found(&self, request: RequestBuilder) -> Result<Option<Response>, ClientError> {
-        match self.successful(self.within(STALL_DEADLINE, request.send()).await?).await {
+        match self.ask(request).await {
             Err(ClientError::Refused { status: 404, .. }) => Ok(None),
             response => response.map(Some),
         }

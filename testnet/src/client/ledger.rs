@@ -12,7 +12,7 @@ use skep_node::api::{self, Appended, BlockHead, Conviction, CreatedLedger, Ledge
 use skep_protocol::ledger::{BlockHash, BlockName, Blocks, Keep, LedgerId, LedgerStatus, Shape, Verified};
 
 use super::lines::Lines;
-use super::{Client, ClientError, Download, STALL_DEADLINE};
+use super::{Client, ClientError, Download};
 
 /// Where a block stands: its height, and the hash that it follows.
 pub type BlockPlace = (u64, BlockHash);
@@ -62,10 +62,10 @@ impl Client {
         let path = format!("/skep/ledgers/{id}/blocks?list={list}{}", place_query(from));
         let response = self.send_body(self.request(Method::POST, &path), frames.boxed()).await?;
         let status = response.status();
+        let mut appended: Appended = self.json(response).await?;
         if status == StatusCode::UNAUTHORIZED {
             return Err(ClientError::Token);
         }
-        let mut appended: Appended = self.json(response).await?;
         if status.is_success() == appended.failure.is_some() {
             return Err(self.foreign(format!("it answered {status}")));
         }
@@ -93,11 +93,11 @@ impl Client {
 
     /// Starts to read a block.
     pub async fn block(&self, id: LedgerId, name: BlockName) -> Result<(BlockHead, Download), ClientError> {
-        let response =
-            self.ask_reported(self.request(Method::GET, &format!("/skep/ledgers/{id}/blocks/{name}"))).await?;
+        let request = self.request(Method::GET, &format!("/skep/ledgers/{id}/blocks/{name}"));
+        let reply = self.ask_reported(request).await?;
         let head =
-            response.headers().get(api::SKEP_BLOCK).and_then(|head| serde_json::from_slice(head.as_bytes()).ok());
-        Ok((head.ok_or_else(|| self.foreign("it did not describe the block"))?, self.receive(response)?))
+            reply.response.headers().get(api::SKEP_BLOCK).and_then(|head| serde_json::from_slice(head.as_bytes()).ok());
+        Ok((head.ok_or_else(|| self.foreign("it did not describe the block"))?, self.receive(reply)?))
     }
 
     /// Reads and checks a whole chain, and every follower's fragments.
@@ -107,7 +107,7 @@ impl Client {
         mut progress: impl FnMut(Verified),
     ) -> Result<Verified, ClientError> {
         let request = self.request(Method::POST, &format!("/skep/ledgers/{id}/verify"));
-        let mut lines = Lines::new(self, self.successful(self.within(STALL_DEADLINE, request.send()).await?).await?);
+        let mut lines = Lines::new(self, self.ask(request).await?);
         loop {
             match lines.next().await? {
                 Verifying::Progress(verified) => progress(verified),

@@ -3,7 +3,7 @@
 use reqwest::Response;
 use serde::de::DeserializeOwned;
 
-use super::{Client, ClientError, STALL_DEADLINE};
+use super::{Client, ClientError};
 
 /// Room for a listing's longest path and type with every byte escaped, or for all of a ledger's liars.
 const MAX_LINE_BYTES: usize = 1 << 20;
@@ -29,8 +29,8 @@ impl Lines {
             if self.unread.len() > MAX_LINE_BYTES {
                 return Err(self.client.foreign("a line of its listing is too long"));
             }
-            let piece = self.client.within(STALL_DEADLINE, self.response.chunk()).await?;
-            self.unread.extend(piece.ok_or_else(|| self.client.foreign("its listing stops short"))?);
+            let piece = self.client.patiently(self.response.chunk()).await?;
+            self.unread.extend(piece.ok_or_else(|| self.client.cut_short("its answer"))?);
         }
     }
 }

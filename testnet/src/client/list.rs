@@ -8,7 +8,7 @@ use skep_protocol::ReadOptions;
 
 use super::download::{bzz_path, with_options};
 use super::lines::Lines;
-use super::{Client, ClientError, STALL_DEADLINE};
+use super::{Client, ClientError};
 
 /// A file in a manifest.
 #[derive(Clone, Debug)]
@@ -36,8 +36,7 @@ impl Client {
         options: &ReadOptions,
     ) -> Result<Listing, ClientError> {
         let request = self.request(Method::GET, &bzz_path(manifest, prefix)?).header(api::SKEP_LIST, "true");
-        let response = self.within(STALL_DEADLINE, with_options(request, options).send()).await?;
-        Ok(Listing(Lines::new(self, self.successful(response).await?)))
+        Ok(Listing(Lines::new(self, self.ask(with_options(request, options)).await?)))
     }
 }
 

@@ -7,17 +7,20 @@ mod download;
 mod drive;
 mod error;
 mod feed;
+mod frames;
 mod ledger;
 mod lines;
 mod links;
 mod list;
+mod patience;
 mod upload;
 
 use std::path::Path;
 use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
-use reqwest::{Method, RequestBuilder, Response, Url};
+use reqwest::header::{ACCEPT_ENCODING, HeaderMap};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 use skep_coding::Overlay;
 use skep_node::Contact;
@@ -32,11 +35,14 @@ pub use ledger::BlockPlace;
 pub use list::{Entry, Listing};
 pub use upload::Documents;
 
-const CONNECT_DEADLINE: Duration = Duration::from_secs(10);
+/// Room for a TLS handshake, and several lost packets, on a link that other transfers fill.
+const CONNECT_DEADLINE: Duration = Duration::from_secs(30);
 /// For routes that a node answers from what it already knows.
 const ANSWER_DEADLINE: Duration = Duration::from_secs(20);
-/// Long enough for a node to give up on several silent peers in turn, and so to report the real cause itself.
-const STALL_DEADLINE: Duration = Duration::from_secs(180);
+/// Less than the 30 s after which a node closes an idle connection, so that no request is sent on one just then.
+const IDLE_DEADLINE: Duration = Duration::from_secs(20);
+/// At reqwest's interval of 15 s, a connection outlives two minutes with no link.
+const KEEPALIVE_PROBES: u32 = 8;
 const MAX_JSON_BYTES: usize = 16 << 20;
 
 /// Talks to one node.
@@ -48,18 +54,16 @@ pub struct Client {
 }
 
 impl Client {
-    /// A client for the node at `api`, which is `http://HOST:PORT` or just `HOST:PORT`.
+    /// A client for the node at `api`, which is `HOST:PORT`, or an `http` or `https` URL that may have a path.
     pub fn new(api: &str, token: Option<String>) -> Result<Client, ClientError> {
         let url = if api.contains("://") { Url::parse(api) } else { Url::parse(&format!("http://{api}")) };
-        let url = url.ok().filter(|url| url.scheme() == "http" && url.query().is_none() && url.fragment().is_none());
+        let url = url.ok().filter(|url| url.query().is_none() && url.fragment().is_none());
+        let url = url.filter(|url| matches!(url.scheme(), "http" | "https"));
         let api = url.ok_or_else(|| ClientError::Url(api.into()))?.as_str().trim_end_matches('/').to_owned();
         if token.as_ref().is_some_and(|token| !token.bytes().all(|byte| byte.is_ascii_graphic())) {
             return Err(ClientError::Token);
         }
-        // A proxy or a redirect would show the token and the files to someone else.
-        let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-        let http =
-            builder.connect_timeout(CONNECT_DEADLINE).build().map_err(|error| ClientError::from_http(&api, &error))?;
+        let http = http_client(&api)?;
         Ok(Client { http, api, token })
     }
 
@@ -104,7 +108,7 @@ impl Client {
         &self,
         method: Method,
         path: &str,
-        headers: http::HeaderMap,
+        headers: HeaderMap,
         body: Option<reqwest::Body>,
     ) -> Result<Response, ClientError> {
         let request = self.request(method, path).headers(headers);
@@ -119,7 +123,7 @@ impl Client {
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        let request = self.http.request(method, format!("{}{path}", self.api));
+        let request = self.http.request(method, format!("{}{path}", self.api)).header(ACCEPT_ENCODING, "identity");
         match &self.token {
             Some(token) => request.bearer_auth(token),
             None => request,
@@ -128,6 +132,11 @@ impl Client {
 
     async fn call(&self, method: Method, path: &str) -> Result<Response, ClientError> {
         self.successful(self.within(ANSWER_DEADLINE, self.request(method, path).send()).await?).await
+    }
+
+    /// Sends a request that the node may need the network to answer.
+    async fn ask(&self, request: RequestBuilder) -> Result<Response, ClientError> {
+        self.successful(self.patiently(request.send()).await?).await
     }
 
     async fn within<T>(
@@ -144,21 +153,25 @@ impl Client {
         if status.is_success() {
             return Ok(response);
         }
-        match self.json::<ErrorBody>(response).await {
-            Ok(_) if status == reqwest::StatusCode::UNAUTHORIZED => Err(ClientError::Token),
-            Ok(body) => Err(ClientError::Refused { status: status.as_u16(), message: body.message }),
-            Err(_) => Err(self.foreign(format!("it answered {status}"))),
+        let body: ErrorBody = self.json(response).await?;
+        if status == StatusCode::UNAUTHORIZED {
+            return Err(ClientError::Token);
         }
+        Err(ClientError::Refused { status: status.as_u16(), message: body.message })
     }
 
+    /// A node's errors are JSON, so any other is a proxy's or a stranger's.
     async fn json<T: DeserializeOwned>(&self, response: Response) -> Result<T, ClientError> {
-        serde_json::from_slice(&self.body(response, MAX_JSON_BYTES).await?)
-            .map_err(|error| self.foreign(error.to_string()))
+        let failure = ClientError::from_head(&self.api, &response);
+        let body = self.body(response, MAX_JSON_BYTES).await;
+        let parsed =
+            body.and_then(|body| serde_json::from_slice(&body).map_err(|error| self.foreign(error.to_string())));
+        parsed.map_err(|error| failure.unwrap_or(error))
     }
 
     async fn body(&self, mut response: Response, max_bytes: usize) -> Result<Vec<u8>, ClientError> {
         let mut body = Vec::new();
-        while let Some(piece) = self.within(ANSWER_DEADLINE, response.chunk()).await? {
+        while let Some(piece) = self.patiently(response.chunk()).await? {
             if body.len() + piece.len() > max_bytes {
                 return Err(self.foreign("its answer is too long"));
             }
@@ -171,8 +184,29 @@ impl Client {
         ClientError::Stalled { api: self.api.clone(), waited }
     }
 
+    /// A reply that ended in good order but too soon, which is how a proxy may pass on a broken connection.
+    fn cut_short(&self, what: &str) -> ClientError {
+        ClientError::Broken { api: self.api.clone(), cause: format!("{what} stops short") }
+    }
+
     fn foreign(&self, cause: impl Into<String>) -> ClientError {
         ClientError::Foreign { api: self.api.clone(), cause: cause.into() }
+    }
+}
+
+fn http_client(api: &str) -> Result<reqwest::Client, ClientError> {
+    // A forward proxy or a redirect would show the token and the files to someone else.
+    let builder = reqwest::Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
+    let builder = builder.connect_timeout(CONNECT_DEADLINE).pool_idle_timeout(IDLE_DEADLINE);
+    let builder = builder.tcp_keepalive_retries(KEEPALIVE_PROBES);
+    // By default the system would end an upload of which a healthy node takes nothing for 30 s.
+    #[cfg(target_os = "linux")]
+    let builder = builder.tcp_user_timeout(None);
+    if api.starts_with("https:") {
+        builder.build().map_err(|error| ClientError::no_authorities(api, &error))
+    } else {
+        // The system's certificates take time to load, and a machine may have none.
+        builder.tls_certs_only([]).build().map_err(|error| ClientError::from_http(api, &error))
     }
 }
 
@@ -191,6 +225,7 @@ mod tests {
         for api in ["127.0.0.1:9", "http://127.0.0.1:9", "http://127.0.0.1:9/"] {
             assert_eq!(Client::new(api, None).unwrap().api(), "http://127.0.0.1:9");
         }
+        assert_eq!(Client::new("http://127.0.0.1:9/a/b/", None).unwrap().api(), "http://127.0.0.1:9/a/b");
         for api in ["", "ftp://127.0.0.1", "127.0.0.1:99999", "http://127.0.0.1/?a"] {
             assert!(matches!(Client::new(api, None), Err(ClientError::Url(_))), "{api}");
         }

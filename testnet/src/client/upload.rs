@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use reqwest::{Body, Method, RequestBuilder, Response};
 use skep_node::api;
 use skep_protocol::{UploadOptions, Uploaded};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::{Client, ClientError, STALL_DEADLINE, percent_encode};
+use super::{Client, ClientError, percent_encode};
 
 /// What a folder serves as a web site.
 #[derive(Clone, Debug, Default)]
@@ -100,23 +100,13 @@ impl Client {
         let sent = tokio::select! {
             error = died_checking => return Err(error),
             sent = request.body(Body::wrap_stream(body)).send() => sent,
-            () = stall(&watch) => return Err(self.stalled(STALL_DEADLINE)),
+            error = self.stall(|| watch.lock().taken_at) => return Err(error),
         };
         let input_error = watch.lock().input_error.take();
         if let Some(cause) = input_error {
             return Err(ClientError::Input(cause));
         }
         sent.map_err(|error| ClientError::from_http(&self.api, &error))
-    }
-}
-
-async fn stall(watch: &Mutex<Watch>) {
-    loop {
-        let deadline = watch.lock().taken_at.unwrap_or_else(Instant::now) + STALL_DEADLINE;
-        if deadline <= Instant::now() {
-            return;
-        }
-        sleep_until(deadline).await;
     }
 }
 
@@ -139,13 +129,5 @@ mod tests {
     #[test]
     fn a_name_cannot_break_out_of_its_header() {
         assert_eq!(percent_encode("é 5%\r\nX: y.txt".as_bytes()), "%C3%A9%205%25%0D%0AX%3A%20y.txt");
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_slow_input_is_not_a_stall_but_a_silent_node_is() {
-        let watch = Mutex::new(Watch { taken_at: None, input_error: None });
-        assert!(tokio::time::timeout(STALL_DEADLINE * 10, stall(&watch)).await.is_err());
-        watch.lock().taken_at = Some(Instant::now());
-        assert!(tokio::time::timeout(STALL_DEADLINE * 2, stall(&watch)).await.is_ok());
     }
 }

@@ -11,7 +11,8 @@ use futures::{StreamExt, stream};
 use skep_protocol::drive::{DriveError, ItemKind};
 
 use super::{Reply, mode, path_and};
-use crate::api::content::{bad_range, content_range, wants_trailer, with_body};
+use crate::api::content::{bad_range, content_range, with_body};
+use crate::api::ending::Ending;
 use crate::api::range::{self, Selection};
 use crate::api::{Context, body, media, reply};
 
@@ -28,7 +29,7 @@ pub(super) async fn write(State(context): State<Arc<Context>>, uri: Uri, content
 }
 
 pub(super) async fn read(State(context): State<Arc<Context>>, request: Parts) -> Reply {
-    let (path, report) = (path_and(&request.uri, &[])?.0, wants_trailer(&request)?);
+    let (path, report) = (path_and(&request.uri, &[])?.0, Ending::asked(&request)?);
     let (turn, item) = (context.downloads.take().await?, context.drive.resolve(&path)?);
     if item.kind == ItemKind::Link {
         return Err(DriveError::Invalid("it is a symbolic link, which is not followed").into());

@@ -11,7 +11,8 @@ use futures::StreamExt;
 use skep_protocol::ledger::Block;
 
 use super::types::BlockHead;
-use crate::api::content::{wants_trailer, with_body};
+use crate::api::content::with_body;
+use crate::api::ending::Ending;
 use crate::api::reply::ApiError;
 use crate::api::{Context, SKEP_BLOCK, media, params};
 
@@ -22,7 +23,7 @@ pub(super) async fn read(
 ) -> Result<Response, ApiError> {
     let Path((id, name)) = names.map_err(|_| ApiError::invalid("path", "block", "not UTF-8 text"))?;
     let (id, name) = (params::parse("path", "id", &id)?, params::parse("path", "block", &name)?);
-    let (report, turn) = (wants_trailer(&request)?, context.downloads.take().await?);
+    let (report, turn) = (Ending::asked(&request)?, context.downloads.take().await?);
     let Block { info, decoded, bytes, .. } = context.ledgers.get(id, name).await?;
     let bytes = bytes.inspect(move |piece| {
         let _held_with_the_body = &turn;
