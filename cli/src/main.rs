@@ -9,6 +9,7 @@ mod interrupt;
 mod key;
 mod logging;
 mod output;
+mod partial;
 mod target;
 mod units;
 mod update;

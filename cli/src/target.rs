@@ -29,6 +29,36 @@ struct Draft {
     replaces: bool,
 }
 
+/// Where a regular file is to appear.
+pub struct Place {
+    pub destination: PathBuf,
+    /// Of the file that is there now.
+    pub permissions: Option<Permissions>,
+}
+
+impl Place {
+    /// `None` for a device or a pipe, which renaming would replace with a regular file.
+    pub fn find(path: &Path) -> io::Result<Option<Place>> {
+        let existing = match path.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            metadata => Some(metadata?),
+        };
+        if existing.as_ref().is_some_and(|it| it.is_dir()) || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            return Err(io::Error::other("that names a directory, so name a file inside it"));
+        }
+        if existing.as_ref().is_some_and(|it| !it.is_file()) {
+            return Ok(None);
+        }
+        let permissions = existing.map(|it| Permissions::from_mode(it.permissions().mode() & 0o777));
+        Ok(Some(Place { destination: follow_links(std::path::absolute(path)?), permissions }))
+    }
+
+    /// For a draft, which nobody may read who cannot read the file that it replaces.
+    pub fn mode(&self) -> u32 {
+        self.permissions.as_ref().map_or(0o666, Permissions::mode)
+    }
+}
+
 /// The file that `-o` names. `None` is standard output, here and below.
 pub fn named_file(output: Option<&Path>) -> Option<&Path> {
     output.filter(|path| ![Path::new("-"), Path::new("/dev/stdout")].contains(path))
@@ -70,24 +100,14 @@ impl Target {
     }
 
     pub async fn create(path: &Path) -> io::Result<Target> {
-        let existing = match path.metadata() {
-            Err(error) if error.kind() == ErrorKind::NotFound => None,
-            metadata => Some(metadata?),
-        };
-        if existing.as_ref().is_some_and(|it| it.is_dir()) || path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-            return Err(io::Error::other("that names a directory, so name a file inside it"));
-        }
-        if existing.as_ref().is_some_and(|it| !it.is_file()) {
-            // Renaming would put a regular file in the place of the device or pipe.
+        let Some(place) = Place::find(path)? else {
             return Ok(Target::new(File::options().write(true).open(path).await?, None));
-        }
-        let destination = follow_links(std::path::absolute(path)?);
-        let dir = destination.parent().ok_or(ErrorKind::InvalidFilename)?;
-        let permissions = existing.as_ref().map(|it| Permissions::from_mode(it.permissions().mode() & 0o777));
+        };
+        let dir = place.destination.parent().ok_or(ErrorKind::InvalidFilename)?;
         let (file, temporary) = tempfile::Builder::new()
             .prefix(".skep-")
             .suffix(".part")
-            .permissions(permissions.clone().unwrap_or(Permissions::from_mode(0o666)))
+            .permissions(Permissions::from_mode(place.mode()))
             .tempfile_in(dir)
             // The full error names the temporary file, which means nothing to the user.
             .map_err(|error| match error.kind() {
@@ -95,11 +115,12 @@ impl Target {
                 kind => kind.into(),
             })?
             .into_parts();
-        if let Some(permissions) = permissions {
+        let replaces = place.permissions.is_some();
+        if let Some(permissions) = place.permissions {
             // Undoes the umask, where the file system has permissions at all.
             let _ = file.set_permissions(permissions);
         }
-        Ok(Target::new(file.into(), Some(Draft { temporary, destination, replaces: existing.is_some() })))
+        Ok(Target::new(file.into(), Some(Draft { temporary, destination: place.destination, replaces })))
     }
 
     pub fn check_room(&self, bytes: u64) -> io::Result<()> {

@@ -9,11 +9,12 @@ use bytes::Bytes;
 use serde_json::json;
 use skep_coding::Reference;
 use skep_coding::manifest::{MAX_NODE_BYTES, Node};
-use skep_protocol::{ReadOptions, Strategy};
+use skep_protocol::{ReadOptions, Report, Strategy};
 use skep_testnet::client::{ByteRange, Client, ClientError, Download, Source};
 
-use super::get_folder;
+use super::{get_folder, get_resume};
 use crate::contents::{Contents, Location};
+use crate::partial::Found;
 use crate::target::{self, Target};
 use crate::update::{self, Update};
 use crate::{Global, output, units};
@@ -35,6 +36,9 @@ pub struct Reading {
     /// Write a folder into a directory that is not empty, replacing files of the same names
     #[arg(long, requires = "output")]
     pub overwrite: bool,
+    /// Keep what has come if this run is cut short, and continue from what an earlier run with --resume kept
+    #[arg(long)]
+    pub resume: bool,
     /// Read the bytes at the reference, even if they are a manifest
     #[arg(long)]
     raw: bool,
@@ -46,7 +50,7 @@ pub struct Reading {
     no_fallback: bool,
     /// Read only these bytes, counted from 0 with both ends included; A- runs to the end
     #[arg(long, value_name = "A-B")]
-    range: Option<ByteRange>,
+    pub range: Option<ByteRange>,
     /// Keep the chunks out of the node's cache
     #[arg(long)]
     no_cache: bool,
@@ -71,24 +75,41 @@ struct Begun {
 }
 
 enum Opened {
-    File(Box<Begun>),
+    /// With its download, if that has begun where it is wanted.
+    File(Option<Box<Begun>>),
     Manifest(Node),
 }
 
+/// What a run with `--resume` began with.
+pub struct Resumed {
+    pub bytes: u64,
+    pub found: Found,
+}
+
 pub async fn run(args: Args, global: &Global) -> Result<()> {
-    let (Location { reference, path }, client) = (Location::parse(&args.location)?, global.client()?);
+    let Location { reference, path } = Location::parse(&args.location)?;
+    args.reading.check()?;
+    let client = global.client()?;
     let reader = Reader::new(&client, &args.reading, global.json);
     if let Some(path) = path {
         ensure!(!args.reading.raw, "--raw takes a reference with no path");
         return reader.folder(reference, &path).await;
     }
     match reader.open(reference.into()).await? {
-        Opened::File(file) => reader.save(*file).await,
+        Opened::File(begun) => reader.file(reference.into(), reference, begun).await,
         // Followed here, since the node follows a feed only to a folder.
         Opened::Manifest(root) => match update::feed_in(&root) {
             Some(feed) => reader.update(update::find(&client, &feed, None).await?).await,
             None => reader.folder(reference, b"").await,
         },
+    }
+}
+
+impl Reading {
+    fn check(&self) -> Result<()> {
+        let is_named = target::named_file(self.output.as_deref()).is_some();
+        ensure!(is_named || !self.resume, "--resume cannot continue standard output: name a file or directory with -o");
+        Ok(())
     }
 }
 
@@ -100,12 +121,13 @@ impl<'a> Reader<'a> {
     }
 
     pub async fn update(mut self, update: Update) -> Result<()> {
+        self.args.check()?;
         self.index = Some(update.index);
         if !self.json {
             output::note(&format!("Update {} of the feed.", update.index));
         }
-        match self.open(update.source).await? {
-            Opened::File(file) => self.save(*file).await,
+        match self.open(update.source.clone()).await? {
+            Opened::File(begun) => self.file(update.source, update.reference, begun).await,
             Opened::Manifest(_) => self.folder(update.reference, b"").await,
         }
     }
@@ -115,31 +137,49 @@ impl<'a> Reader<'a> {
         target::named_file(self.args.output.as_deref())
     }
 
+    pub async fn download(&self, source: Source, range: Option<ByteRange>) -> Result<Download> {
+        self.client.download(source, &self.options, range).await.map_err(|error| explain(error, self.args))
+    }
+
     async fn begin(&self, source: Source, range: Option<ByteRange>) -> Result<Begun> {
-        let download = self.client.download(source, &self.options, range).await.map_err(|it| explain(it, self.args))?;
-        Ok(Begun { download, head: Vec::new(), failure: None })
+        Ok(Begun { download: self.download(source, range).await?, head: Vec::new(), failure: None })
     }
 
     async fn open(&self, source: Source) -> Result<Opened> {
-        let range = self.args.range;
-        if !self.args.raw && (range.is_none() || self.begins_as_manifest(source.clone()).await) {
-            let mut file = self.begin(source.clone(), None).await?;
-            if let Some(root) = file.manifest().await {
-                return Ok(Opened::Manifest(root));
-            }
-            if range.is_none() {
-                return Ok(Opened::File(file.into()));
-            }
+        let may_be_manifest = match self.args {
+            Reading { raw: true, .. } => false,
+            // A failure counts as no, since a range is how a damaged file is read.
+            Reading { range: Some(_), .. } => self.begins_as_manifest(source.clone()).await.unwrap_or(false),
+            Reading { resume: true, .. } => self.begins_as_manifest(source.clone()).await?,
+            _ => true,
+        };
+        if !may_be_manifest {
+            return Ok(Opened::File(None));
         }
-        Ok(Opened::File(self.begin(source, range).await?.into()))
+        let mut file = self.begin(source, None).await?;
+        if let Some(root) = file.manifest().await {
+            return Ok(Opened::Manifest(root));
+        }
+        if self.args.resume {
+            file.check(self.args)?;
+        }
+        Ok(Opened::File((self.args.range.is_none() && !self.args.resume).then(|| file.into())))
     }
 
-    /// Asks for the first bytes alone. A failure counts as no, since a range is how a damaged file is read.
-    async fn begins_as_manifest(&self, source: Source) -> bool {
-        let signature = ByteRange::up_to(Node::SIGNATURE_BYTES as u64 - 1);
-        let Ok(mut file) = self.begin(source, Some(signature)).await else { return false };
+    /// Asks for the first bytes alone.
+    async fn begins_as_manifest(&self, source: Source) -> Result<bool> {
+        let mut file = self.begin(source, Some(ByteRange::up_to(Node::SIGNATURE_BYTES as u64 - 1))).await?;
         file.manifest().await;
-        Node::begins(&file.head)
+        file.check(self.args)?;
+        Ok(Node::begins(&file.head))
+    }
+
+    async fn file(&self, source: Source, content: Reference, begun: Option<Box<Begun>>) -> Result<()> {
+        match (self.output().filter(|_| self.args.resume), begun) {
+            (Some(path), _) => get_resume::run(self, source, content, path).await,
+            (None, Some(begun)) => self.save(*begun).await,
+            (None, None) => self.save(self.begin(source, self.args.range).await?).await,
+        }
     }
 
     async fn folder(&self, manifest: Reference, path: &[u8]) -> Result<()> {
@@ -149,7 +189,7 @@ impl<'a> Reader<'a> {
         if let [file] = &contents.files[..]
             && (contents.prefix.is_none() || is_alone)
         {
-            return self.save(self.begin(contents.source(file), self.args.range).await?).await;
+            return self.file(contents.source(file), file.reference, None).await;
         }
         ensure!(self.args.range.is_none(), "--range reads part of one file, and this is a folder: name REF/PATH");
         let Some(dir) = self.output() else {
@@ -160,7 +200,7 @@ impl<'a> Reader<'a> {
                 units::size(contents.size()),
             )
         };
-        get_folder::run(self, &contents, dir).await
+        get_folder::run(self, manifest, &contents, dir).await
     }
 
     async fn save(&self, Begun { mut download, head, mut failure }: Begun) -> Result<()> {
@@ -186,26 +226,39 @@ impl<'a> Reader<'a> {
         }
         target.finish().await.with_context(cannot_write)?;
         drop(bar);
+        self.summarise(size, Some(&download), None)
+    }
 
-        let (report, seconds) = (download.report(), self.start.elapsed().as_secs_f64());
+    /// `download` is `None` if the whole file was here already.
+    pub fn summarise(&self, size: u64, download: Option<&Download>, resumed: Option<Resumed>) -> Result<()> {
+        let report = download.map_or(Some(Report::default()), |it| it.is_reported().then(|| it.report()));
+        let seconds = self.start.elapsed().as_secs_f64();
         if !self.json {
-            output::note(&format!(
-                "Read {} at {}: {} requested, {} rebuilt from parity, root from {}.",
-                units::size(size),
-                units::speed(size, seconds),
-                units::count(report.chunks_requested, "chunk", "chunks"),
-                report.chunks_rebuilt,
-                if report.root_from_replica { "a replica" } else { "the original" },
-            ));
+            let moved = download.map_or(0, Download::length);
+            let work = report.filter(|_| download.is_some()).map(|report| {
+                format!(
+                    ": {} requested, {} rebuilt from parity, root from {}",
+                    units::count(report.chunks_requested, "chunk", "chunks"),
+                    report.chunks_rebuilt,
+                    if report.root_from_replica { "a replica" } else { "the original" },
+                )
+            });
+            let speed = units::speed(moved, seconds);
+            output::note(&format!("Read {} at {speed}{}.", units::size(moved), work.unwrap_or_default()));
             return Ok(());
         }
-        let mut summary = json!(report);
+        let unknown = || json!({ "chunks_requested": null, "chunks_rebuilt": null, "root_from_replica": null });
+        let mut summary = report.map_or_else(unknown, |report| json!(report));
+        if let Some(resumed) = resumed {
+            summary["resumed_bytes"] = resumed.bytes.into();
+            summary["partial"] = json!(resumed.found);
+        }
         summary["size"] = size.into();
         summary["seconds"] = seconds.into();
         if let Some(index) = self.index {
             summary["index"] = index.into();
         }
-        if path.is_some() {
+        if self.output().is_some() {
             return output::result(true, &summary, []);
         }
         output::note_json(&summary);
@@ -214,6 +267,10 @@ impl<'a> Reader<'a> {
 }
 
 impl Begun {
+    fn check(&mut self, args: &Reading) -> Result<()> {
+        self.failure.take().map_or(Ok(()), |error| Err(explain(error, args)))
+    }
+
     /// Reads as far as it takes to tell whether the file is a manifest's node.
     async fn manifest(&mut self) -> Option<Node> {
         if !(Node::SIGNATURE_BYTES as u64..=MAX_NODE_BYTES as u64).contains(&self.download.length()) {
@@ -229,7 +286,7 @@ impl Begun {
     }
 }
 
-fn explain(error: ClientError, args: &Reading) -> anyhow::Error {
+pub fn explain(error: ClientError, args: &Reading) -> anyhow::Error {
     if error.is_missing_root() {
         let range = args.range.map_or("0- (the whole file)".into(), |range| range.to_string());
         return anyhow::Error::new(error).context(format!("cannot read bytes {range}"));

@@ -9,6 +9,7 @@ pub mod drive;
 pub mod feed;
 pub mod get;
 mod get_folder;
+mod get_resume;
 pub mod hash;
 pub mod health;
 pub mod leave;

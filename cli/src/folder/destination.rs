@@ -1,6 +1,6 @@
 //! The directory that a folder is downloaded to.
 //!
-//! Files arrive as numbered drafts, and get their names only when all have come. A name is followed one part at a
+//! Files arrive as drafts, and get their names only when all have come. A name is followed one part at a
 //! time from an open directory and never through a link, so nothing can be written outside it.
 
 use std::fs::{self, File};
@@ -13,20 +13,39 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, mkdirat, openat, renameat
 use rustix::io::Errno;
 use tempfile::TempDir;
 
+use super::kept::{self, Kept};
 use super::shown;
+use crate::partial;
 
-/// Dropping it removes the drafts that are left.
-pub struct Destination {
+/// Dropping it removes the drafts that are left, unless they are kept for another run.
+pub struct Destination<Drafts = TempDir> {
     root: OwnedFd,
-    /// Whether the directory already had something in it.
+    /// Whether the directory already had something in it, which may be replaced.
     pub is_occupied: bool,
-    drafts: TempDir,
+    /// Whether it has files that an earlier run of this download placed.
+    is_continued: bool,
+    drafts: Drafts,
     // After `drafts`, so that the directory is empty by the time that this is dropped.
     _made: Option<Made>,
 }
 
+const NOT_EMPTY: &str = "it is not empty: name a new directory, or add to it with --overwrite";
+
 /// A directory that was made for the download, and goes again if nothing came.
 struct Made(PathBuf);
+
+impl Made {
+    /// `None` if the directory was there.
+    fn make(path: &Path) -> Result<Option<Made>> {
+        let made = match fs::create_dir(path) {
+            Ok(()) => Some(Made(path.into())),
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => None,
+            Err(error) => return Err(error.into()),
+        };
+        ensure!(path.is_dir(), "the reference is a folder's, and this is not a directory");
+        Ok(made)
+    }
+}
 
 impl Drop for Made {
     fn drop(&mut self) {
@@ -52,40 +71,92 @@ impl SafePath {
 
 impl Destination {
     pub fn open(path: &Path, overwrite: bool) -> Result<Destination> {
-        let made = match fs::create_dir(path) {
-            Ok(()) => Some(Made(path.into())),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => None,
-            Err(error) => return Err(error.into()),
-        };
-        ensure!(path.is_dir(), "the reference is a folder's, and this is not a directory");
+        let made = Made::make(path)?;
         let is_occupied = path.read_dir()?.next().is_some();
-        ensure!(overwrite || !is_occupied, "it is not empty: name a new directory, or add to it with --overwrite");
+        ensure!(overwrite || !path.join(kept::NAME).exists(), "it has part of a download: continue that with --resume");
+        ensure!(overwrite || !is_occupied, NOT_EMPTY);
         let drafts = tempfile::Builder::new().prefix(".skep-").suffix(".part").tempdir_in(path);
         // The full error names the temporary directory, which means nothing to the user.
         let drafts = drafts.map_err(|error| io::Error::from(error.kind()))?;
-        Ok(Destination { root: File::open(path)?.into(), is_occupied, drafts, _made: made })
+        Ok(Destination { root: File::open(path)?.into(), is_occupied, is_continued: false, drafts, _made: made })
     }
 
     pub fn draft(&self, number: usize) -> io::Result<File> {
         File::create_new(self.draft_path(number))
     }
 
+    pub fn draft_path(&self, number: usize) -> PathBuf {
+        self.drafts.path().join(number.to_string())
+    }
+
     /// Gives a complete draft its name.
-    pub fn place(&self, number: usize, SafePath(path): &SafePath) -> Result<()> {
+    pub fn place(&self, number: usize, path: &SafePath) -> Result<()> {
+        self.rename(&self.draft_path(number), path)
+    }
+}
+
+impl Destination<Kept> {
+    /// `download` tells this download from any other.
+    pub fn resume(path: &Path, overwrite: bool, download: &[u8]) -> Result<Destination<Kept>> {
+        let made = Made::make(path)?;
+        let drafts = Kept::open(path)?;
+        let has_files = path.read_dir()?.any(|entry| !entry.is_ok_and(|entry| entry.file_name() == kept::NAME));
+        let is_continued = has_files && drafts.is_claimed_for(download);
+        ensure!(overwrite || !has_files || is_continued, NOT_EMPTY);
+        if !has_files {
+            drafts.claim_for(download)?;
+        }
+        let root = File::open(path)?.into();
+        Ok(Destination { root, is_occupied: has_files && overwrite, is_continued, drafts, _made: made })
+    }
+
+    /// What the partial files for `path` are named after.
+    pub fn stem(&self, SafePath(path): &SafePath) -> PathBuf {
+        self.drafts.stem(path)
+    }
+
+    /// The regular file that has this name now, if any does.
+    pub fn placed(&self, SafePath(path): &SafePath) -> Option<File> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let open = |dir: OwnedFd, part| match kind(&dir, part).ok()?? {
+            FileType::Directory | FileType::RegularFile => openat(&dir, part, flags, Mode::empty()).ok(),
+            _ => None,
+        };
+        let file = File::from(path.split(|byte| *byte == b'/').try_fold(self.root.try_clone().ok()?, open)?);
+        file.metadata().ok()?.is_file().then_some(file)
+    }
+
+    /// Gives a complete partial file its name.
+    pub fn place(&self, path: &SafePath) -> Result<()> {
+        let top = path.0.split(|byte| *byte == b'/').next().unwrap_or_default();
+        ensure!(!top.eq_ignore_ascii_case(kept::NAME.as_bytes()), "--resume keeps its own files under that name");
+        self.rename(&partial::data_path(&self.stem(path)), path)
+    }
+
+    /// Removes what was kept, once no run will need it.
+    pub fn finish(self) -> io::Result<()> {
+        self.drafts.remove()
+    }
+}
+
+impl<Drafts> Destination<Drafts> {
+    fn rename(&self, draft: &Path, SafePath(path): &SafePath) -> Result<()> {
         let mut parts = path.split(|byte| *byte == b'/');
         let name = parts.next_back().context("its path is empty")?;
         let dir = self.descend(parts)?;
-        let draft = self.draft_path(number);
         match kind(&dir, name)? {
             None => {}
             // Or a power cut could leave neither the old file nor the new.
-            Some(FileType::RegularFile) if self.is_occupied => File::open(&draft)?.sync_data()?,
+            Some(FileType::RegularFile) if self.is_occupied => File::open(draft)?.sync_data()?,
+            Some(FileType::RegularFile) if self.is_continued => {
+                bail!("the file of that name has changed since the last run: replace it with --overwrite")
+            }
             Some(FileType::RegularFile) => bail!("this file system takes its name for that of another file"),
             Some(FileType::Symlink) => bail!("a symbolic link has its name"),
             Some(FileType::Directory) => bail!("a folder has its name"),
             Some(_) => bail!("a device, pipe or socket has its name"),
         }
-        Ok(renameat(CWD, &draft, &dir, name)?)
+        Ok(renameat(CWD, draft, &dir, name)?)
     }
 
     /// Opens a folder, which is made if need be.
@@ -106,10 +177,6 @@ impl Destination {
             dir = openat(&dir, part, flags, Mode::empty())?;
         }
         Ok(dir)
-    }
-
-    pub fn draft_path(&self, number: usize) -> PathBuf {
-        self.drafts.path().join(number.to_string())
     }
 }
 

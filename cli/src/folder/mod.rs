@@ -3,6 +3,7 @@
 pub mod archive;
 pub mod destination;
 pub mod hash;
+pub mod kept;
 mod scan;
 
 use std::fmt::Write;

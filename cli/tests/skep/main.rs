@@ -9,6 +9,7 @@ mod errors;
 mod feeds;
 mod files;
 mod folders;
+mod get_resume;
 mod healing;
 mod lan;
 mod ledger_imports;
