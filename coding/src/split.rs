@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::mem;
 use std::sync::{Mutex, PoisonError};
 
-use rand::SeedableRng;
+use hmac::{Hmac, KeyInit, Mac};
+use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 use rayon::prelude::*;
+use sha2::Sha256;
 
 use crate::group::{Draft, Group, Shards};
 use crate::pool::Pool;
@@ -56,6 +58,7 @@ pub struct Finished {
 pub struct Splitter {
     scheme: Scheme,
     encryption_seed: Option<[u8; 32]>,
+    is_keyed_by_content: bool,
     size: u64,
     /// Input that does not yet fill a group of leaves.
     pending: Vec<u8>,
@@ -76,6 +79,7 @@ impl Splitter {
         Splitter {
             scheme: Scheme { level, encrypted: encryption_seed.is_some() },
             encryption_seed,
+            is_keyed_by_content: false,
             size: 0,
             pending: Vec::new(),
             leaf_group_count: 0,
@@ -84,6 +88,15 @@ impl Splitter {
             upper_rng: encryption_seed.map(ChaCha20Rng::from_seed),
             recent_repeats: VecDeque::new(),
         }
+    }
+
+    /// Starts an encrypted file whose keys come from `secret` and from the bytes that they encrypt.
+    ///
+    /// The secret may thus be used again for a file that may have changed. A group of leaves with the same bytes in the
+    /// same place gives the same chunks, which shows that much to their holders. Any other chunk gets another key.
+    pub fn keyed_by_content(level: Level, secret: [u8; 32]) -> Splitter {
+        let seed = derive(&secret, &[b"level", &[level.number()]]);
+        Splitter { is_keyed_by_content: true, ..Splitter::new(level, Some(seed)) }
     }
 
     /// Takes the next bytes of the file, and returns the groups that they complete.
@@ -121,6 +134,7 @@ impl Splitter {
         for (shards, parent) in groups {
             self.leaf_group_count += 1;
             self.emit(shards, &mut pieces);
+            self.stir(b"more", parent.as_ref());
             self.raise(parent, &mut pieces);
         }
         Ok(pieces)
@@ -180,6 +194,7 @@ impl Splitter {
         let mut pieces = Pieces::default();
         let (shards, mut rising) = self.close_leaves(self.leaf_group_count, &self.pending);
         self.emit(shards, &mut pieces);
+        self.stir(b"last", rising.as_ref());
         for mut group in mem::take(&mut self.layers) {
             if let Some(draft) = rising {
                 group.push(draft.size, &draft.payload);
@@ -200,12 +215,24 @@ impl Splitter {
             group.push(leaf.len() as u64, leaf);
         }
         let mut rng = self.encryption_seed.map(|seed| {
+            let seed = if self.is_keyed_by_content { derive(&seed, &[b"leaf", input]) } else { seed };
             let mut rng = ChaCha20Rng::from_seed(seed);
             // Stream 0 is `upper_rng`.
             rng.set_stream(group_index + 1);
             rng
         });
         group.close(rng.as_mut())
+    }
+
+    /// Makes the keys of the upper layers depend on one more group of leaves, whose parent stands for all its bytes.
+    fn stir(&mut self, place: &[u8; 4], parent: Option<&Draft>) {
+        if let Some(rng) = self.upper_rng.as_mut().filter(|_| self.is_keyed_by_content) {
+            let mut state = [0; 32];
+            rng.fill_bytes(&mut state);
+            let size = parent.map_or(0, |parent| parent.size).to_le_bytes();
+            let payload = parent.map_or(&[][..], |parent| &parent.payload);
+            *rng = ChaCha20Rng::from_seed(derive(&state, &[place, &size, payload]));
+        }
     }
 
     /// Adds the parent of a group of leaves to the layer above, and closes each layer that fills as a result.
@@ -241,9 +268,46 @@ impl Splitter {
     }
 }
 
+fn derive(secret: &[u8; 32], parts: &[&[u8]]) -> [u8; 32] {
+    let mac = Hmac::<Sha256>::new_from_slice(secret).expect("HMAC takes a key of any length");
+    parts.iter().fold(mac, |mac, part| mac.chain_update(part)).finalize().into_bytes().into()
+}
+
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
+
+    /// Returns the root's address. The files are mostly zeros, so a key used twice shows as equal bytes in two chunks.
+    fn note_keys(level: Level, file: &[u8], seen: &mut BTreeMap<Vec<u8>, Address>) -> Address {
+        let mut splitter = Splitter::keyed_by_content(level, [7; 32]);
+        let pieces = splitter.write(file).unwrap();
+        let finished = splitter.finish().unwrap();
+        for chunk in pieces.chunks.into_iter().chain(finished.pieces.chunks).chain([finished.root]) {
+            for sample in [8, 72, 1024, 4088].map(|at| chunk.bytes()[at..at + 16].to_vec()) {
+                assert_eq!(*seen.entry(sample).or_insert(chunk.address()), chunk.address(), "one key for two chunks");
+            }
+        }
+        finished.reference.address
+    }
+
+    #[test]
+    fn a_key_that_follows_the_content_never_encrypts_two_things() {
+        let group = Level::Paranoid.max_data(true) * MAX_PAYLOAD_BYTES;
+        let file = vec![0; (Level::Paranoid.max_data(true) + 1) * group + 1];
+        let mut used = BTreeMap::new();
+        for length in [1, 2, 4097, group, group + 1, 2 * group, file.len() - 1, file.len()] {
+            let mut file = file[..length].to_vec();
+            let root = note_keys(Level::Paranoid, &file, &mut used);
+            assert_eq!(note_keys(Level::Paranoid, &file, &mut used), root);
+            note_keys(Level::Medium, &file, &mut used);
+            for at in [0, length / 2, length - 1] {
+                file[at] += 1;
+                assert_ne!(note_keys(Level::Paranoid, &file, &mut used), root);
+            }
+        }
+    }
 
     #[test]
     fn the_reference_alone_is_that_of_the_tree() {

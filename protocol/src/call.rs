@@ -56,6 +56,8 @@ pub(crate) struct Line {
     probing: AtomicBool,
     /// Whether the two have compared their releases over this link.
     pub has_releases: AtomicBool,
+    /// The peer has shown that its release knows no offers.
+    pub refuses_offers: AtomicBool,
 }
 
 struct Pulse {
@@ -97,6 +99,7 @@ impl Line {
             told: told.into(),
             probing: false.into(),
             has_releases: false.into(),
+            refuses_offers: false.into(),
         })
     }
 

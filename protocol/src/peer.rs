@@ -115,6 +115,7 @@ impl Peer {
         upkeep::start(&cx);
         sync::start(&cx);
         health::start(&cx);
+        cx.spawn(file::suspended::keep_alive(cx.clone()));
         Ok(Peer { cx })
     }
 
@@ -318,6 +319,11 @@ impl Peer {
     /// Up to `limit` of this node's uploads, in the order of their root addresses, starting after `after`.
     pub async fn uploads(&self, after: Option<Address>, limit: usize) -> Result<Vec<UploadEntry>, StoreError> {
         journal::list(&self.cx, after, limit).await
+    }
+
+    /// The resumable uploads that have not finished. [`Peer::remove`] discards one, given its id.
+    pub async fn suspended_uploads(&self) -> Result<Vec<crate::SuspendedUpload>, StoreError> {
+        file::suspended::list(&self.cx).await
     }
 
     /// Releases this node's uploads of the content at `root`, and returns how many there were. Their chunks are freed

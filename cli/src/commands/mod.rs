@@ -19,6 +19,7 @@ pub mod node;
 pub mod plan;
 mod plan_ledger;
 pub mod put;
+mod put_resume;
 mod scenario;
 pub mod start;
 pub mod testnet;

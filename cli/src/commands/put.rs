@@ -12,7 +12,7 @@ use skep_protocol::{UploadOptions, Uploaded};
 use skep_testnet::client::{Client, ClientError, Documents};
 use tokio_util::io::ReaderStream;
 
-use super::health;
+use super::{health, put_resume};
 use crate::folder::{Folder, Omission, Site, archive};
 use crate::input::Input;
 use crate::{Global, output, units};
@@ -26,6 +26,10 @@ pub struct Args {
     /// Encrypt it; the reference then includes the key
     #[arg(long)]
     encrypt: bool,
+    /// Keep what is stored for 7 days if this is cut short, and continue from what an earlier `put --resume` of this
+    /// path left
+    #[arg(long)]
+    resume: bool,
     #[command(flatten)]
     storage: Storage,
 }
@@ -57,10 +61,21 @@ pub struct Stored {
 }
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
+    if args.resume {
+        put_resume::refuse_stream(&args.path)?;
+    }
     let content = Content::open(&args.path, &args.storage, global.json).await?;
+    let client = global.client()?;
     let mut options = UploadOptions::default();
-    (options.level, options.encrypt) = (args.storage.level, args.encrypt);
-    let stored = content.store(&global.client()?, options, global.json).await?;
+    options.level = args.storage.level;
+    options.encrypt = args.encrypt;
+    if args.resume {
+        put_resume::refuse_old_node(&client).await?;
+        options.resume = Some(put_resume::identify(&args.path, &content, &options)?);
+    }
+    let advice = put_resume::Advice { is_due: args.resume && !global.json };
+    let stored = content.store(&client, options, global.json).await?;
+    advice.withdraw();
     output::result(global.json, &stored, [stored.uploaded.reference.to_string()])?;
     if !global.json {
         output::note(&stored.safety(args.storage.level));
@@ -128,14 +143,36 @@ impl Content {
                 units::count(chunks, "chunk", "chunks"),
                 units::count(copies as u64, "node", "nodes"),
             ));
+            stored.savings().for_each(|line| output::note(&line));
         }
         Ok(stored)
     }
 }
 
 impl Stored {
+    fn what(&self) -> &'static str {
+        if self.files.is_some() { "folder" } else { "file" }
+    }
+
+    /// What became of an earlier run, and what did not have to be sent.
+    fn savings(&self) -> impl Iterator<Item = String> {
+        let Uploaded { chunks, chunks_reused, resumed, changed, .. } = self.uploaded;
+        let what = self.what();
+        let change = changed.then(|| {
+            format!(
+                "The {what} or the options have changed since the interrupted run. This is the {what} as it is now."
+            )
+        });
+        let reuse = (resumed || chunks_reused > 0).then(|| {
+            let percent = chunks_reused.saturating_mul(100) / chunks.max(1);
+            let resumed = if resumed { "Resumed: " } else { "" };
+            format!("{resumed}{chunks_reused} of the chunks ({percent}%) were there already.")
+        });
+        change.into_iter().chain(reuse)
+    }
+
     pub fn safety(&self, level: Level) -> String {
-        let what = if self.files.is_some() { "folder" } else { "file" };
+        let what = self.what();
         match self.uploaded.survives_nodes {
             None => {
                 format!("warning: the {what} is stored, but what it survives could not be checked. Run `skep check`.")

@@ -6,23 +6,43 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
-use skep_protocol::UploadEntry;
+use skep_protocol::{SuspendedUpload, UploadEntry};
 use skep_testnet::client::ClientError;
 
 use super::health::gist;
 use crate::{Global, input, output, units};
 
 pub async fn list(global: &Global) -> Result<()> {
-    let mut uploads = global.client()?.uploads().await?;
+    let client = global.client()?;
+    let mut uploads = client.uploads().await?;
+    let suspended = client.suspended_uploads().await?.unwrap_or_default();
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    if !global.json {
+        suspended.iter().for_each(|upload| output::note(&unfinished(upload, now)));
+    }
     if uploads.is_empty() && !global.json {
         output::note("This node has no uploads. Store a file with `skep put`.");
         return Ok(());
     }
     uploads.sort_by_key(|upload| Reverse(upload.unix_secs));
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let heading = ["NAME", "SIZE", "LEVEL", "HEALTH", "CHECKED", "REFERENCE"].map(String::from).to_vec();
     let table = output::table([heading].into_iter().chain(uploads.iter().map(|upload| row(upload, now))));
-    output::result(global.json, &json!({ "uploads": uploads }), table)
+    let mut listing = json!({ "uploads": uploads });
+    if !suspended.is_empty() {
+        listing["suspended"] = json!(suspended);
+    }
+    output::result(global.json, &listing, table)
+}
+
+fn unfinished(upload: &SuspendedUpload, now: u64) -> String {
+    let hours_left = upload.expires_unix_secs.saturating_sub(now).div_ceil(3600);
+    format!(
+        "Unfinished: {}, with {} kept for {}. Continue with `skep put --resume`, or discard with `skep rm {}`.",
+        upload.name,
+        units::count(upload.chunks, "chunk", "chunks"),
+        units::duration(hours_left.saturating_mul(3600)),
+        upload.id,
+    )
 }
 
 fn row(upload: &UploadEntry, now: u64) -> Vec<String> {

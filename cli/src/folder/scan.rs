@@ -25,6 +25,8 @@ pub struct Member {
     /// From the top of the folder.
     pub path: Vec<u8>,
     pub size: u64,
+    /// The seconds and nanoseconds of its last change, which no program can set back.
+    pub changed: [i64; 2],
 }
 
 impl Member {
@@ -100,7 +102,12 @@ impl Folder {
             let path = [prefix, name].concat();
             let stat = statat(&dir, name, AtFlags::SYMLINK_NOFOLLOW).with_context(|| shown(name))?;
             match FileType::from_raw_mode(stat.st_mode) {
-                FileType::RegularFile => self.members.push(Member { path, size: stat.st_size.try_into()? }),
+                FileType::RegularFile => {
+                    // The fields' types differ between systems.
+                    #[allow(clippy::unnecessary_cast)]
+                    let changed = [stat.st_ctime as i64, stat.st_ctime_nsec as i64];
+                    self.members.push(Member { path, size: stat.st_size.try_into()?, changed });
+                }
                 FileType::Directory => unvisited.push([&path[..], b"/"].concat()),
                 FileType::Symlink => self.skipped.push(Omission::new(&path, "it is a symbolic link")),
                 FileType::Socket => self.skipped.push(Omission::new(&path, "it is a socket")),

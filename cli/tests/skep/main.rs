@@ -23,6 +23,7 @@ mod netns;
 mod operation;
 mod proxy;
 mod releases;
+mod resumed_puts;
 mod scenarios;
 mod stub;
 mod support;

@@ -25,6 +25,7 @@ pub(super) fn routes() -> Routes {
         .route("/repairs", get(repairs))
         .route("/uploads", get(uploads))
         .route("/uploads/{reference}", delete(remove))
+        .route("/suspended", get(suspended))
         .route("/leave", post(leave))
 }
 
@@ -72,6 +73,10 @@ async fn uploads(State(context): State<Arc<Context>>, uri: Uri) -> Result<Respon
     let next = (uploads.len() > limit).then(|| uploads[limit - 1].reference.address);
     uploads.truncate(limit);
     Ok(reply::json(StatusCode::OK, UploadPage { uploads, next }))
+}
+
+async fn suspended(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
+    Ok(reply::json(StatusCode::OK, context.peer.suspended_uploads().await?))
 }
 
 async fn remove(State(context): State<Arc<Context>>, reference: Segment) -> Result<Response, ApiError> {

@@ -53,6 +53,9 @@ impl Intake {
             let deferred = params::flag(headers, SWARM_DEFERRED_UPLOAD)?.unwrap_or(usual);
             (params::upload_options(headers)?, pin, deferred || pin)
         };
+        if kind == Kind::Tree {
+            options.resume = params::resume(headers)?;
+        }
         let counting = match tag {
             _ if !deferred => Counting::Nowhere,
             Some(uid) => Counting::OnTag(tags::find(context, uid)?.uid),

@@ -4,6 +4,10 @@
 pub const SKEP_REPORT: &str = "skep-report";
 /// The name of an upload, as percent-encoded UTF-8.
 pub const SKEP_NAME: &str = "skep-name";
+/// Makes an upload resumable under this id of 64 hex digits.
+pub const SKEP_RESUME: &str = "skep-resume";
+/// 64 hex digits that differ if the client can tell that a resumable upload's file has changed.
+pub const SKEP_RESUME_VERSION: &str = "skep-resume-version";
 /// The length of a reported download's body, if all goes well.
 pub const SKEP_LENGTH: &str = "skep-length";
 /// The trailer that ends a reported download: an [`Outcome`](super::Outcome) as ASCII JSON.

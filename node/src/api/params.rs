@@ -8,8 +8,8 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::{HeaderMap, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
-use skep_coding::Level;
-use skep_protocol::{ReadOptions, Strategy, UploadOptions};
+use skep_coding::{Address, Level};
+use skep_protocol::{ReadOptions, Resume, Strategy, UploadOptions};
 
 use super::names::*;
 use super::reply::ApiError;
@@ -78,6 +78,12 @@ pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiEr
             header(headers, SKEP_NAME, "percent-encoded UTF-8, 1024 bytes at most", name)?.unwrap_or_default();
     }
     Ok(options)
+}
+
+pub(super) fn resume(headers: &HeaderMap) -> Result<Option<Resume>, ApiError> {
+    let digits = |name| header(headers, name, "64 hex digits", |text| text.parse::<Address>().ok());
+    let version = digits(SKEP_RESUME_VERSION)?.unwrap_or([0; 32].into());
+    Ok(digits(SKEP_RESUME)?.map(|id| Resume::new(id, version)))
 }
 
 pub(super) fn read_options(headers: &HeaderMap) -> Result<ReadOptions, ApiError> {

@@ -100,7 +100,7 @@ impl From<UploadError> for ApiError {
             UploadError::Input(_) => StatusCode::BAD_REQUEST,
             UploadError::TooLarge | UploadError::Manifest(ManifestError::TooManyFiles) => StatusCode::PAYLOAD_TOO_LARGE,
             UploadError::Manifest(_) => StatusCode::BAD_REQUEST,
-            UploadError::Conflict => StatusCode::CONFLICT,
+            UploadError::Conflict | UploadError::Superseded => StatusCode::CONFLICT,
             UploadError::TooFewCopies { .. } => StatusCode::SERVICE_UNAVAILABLE,
             UploadError::Full { .. } | UploadError::Store(StoreError::Full) => StatusCode::INSUFFICIENT_STORAGE,
             UploadError::Interrupted(_) => StatusCode::BAD_GATEWAY,

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Level, Reference};
 use skep_proto::notes;
 
+use super::suspended;
 use crate::context::Cx;
 use crate::notebook::Pages;
 use crate::world::{Note, Shelf, StoreError};
@@ -75,7 +76,7 @@ fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
 #[derive(Default)]
 pub(crate) struct Reserved(Mutex<Vec<LeaseId>>);
 
-fn new_id(cx: &Cx) -> LeaseId {
+pub(super) fn new_id(cx: &Cx) -> LeaseId {
     LeaseId::of_kind(&cx.identity.key.public().owner(), cx.random(), false)
 }
 
@@ -98,13 +99,17 @@ pub(crate) async fn open_pin(cx: &Cx) -> Result<LeaseId, StoreError> {
     cx.world.notebook.write(vec![open_note(id, true)]).await.map(|()| id)
 }
 
+pub(super) fn committed_note(id: LeaseId, root: &Address, upload: &notes::Upload) -> Note {
+    Note { shelf: COMMITTED, key: committed_key(root, &id), value: Some(upload.encode_to_vec()) }
+}
+
 pub(super) async fn record_commit(
     cx: &Cx,
     id: LeaseId,
     root: &Address,
     upload: &notes::Upload,
 ) -> Result<(), StoreError> {
-    let committed = Note { shelf: COMMITTED, key: committed_key(root, &id), value: Some(upload.encode_to_vec()) };
+    let committed = committed_note(id, root, upload);
     let next = new_id(cx);
     cx.world.notebook.write(vec![committed, open_note(id, false), open_note(next, true)]).await?;
     cx.reserved.0.lock().push(next);
@@ -153,12 +158,14 @@ fn lease_in(key: &[u8]) -> Option<LeaseId> {
     Some(LeaseId(key.get(32..)?.try_into().ok()?))
 }
 
-/// Releases every upload of this content that this node has made, and any pin of it, and returns how many.
+/// Releases every upload of this content that this node has made, and any pin of it, and returns how many. The
+/// id of a suspended upload will do for a root.
 pub(crate) async fn remove(cx: &Cx, root: Address) -> Result<usize, RemoveError> {
     let mut removed = 0;
     loop {
         let entries = of_root(cx, COMMITTED, &root, PAGE_ENTRIES).await?;
         if entries.is_empty() {
+            removed += usize::from(suspended::discard(cx, root).await?);
             return if removed == 0 { Err(RemoveError::NotUploadedHere) } else { Ok(removed) };
         }
         removed += entries.len();

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use skep_coding::Level;
+use skep_coding::{Address, Level};
 
 /// How to store a file.
 #[derive(Clone, Debug, Default)]
@@ -21,6 +21,26 @@ pub struct UploadOptions {
     pub check: bool,
     /// Whether this node's own disk is enough when the holders cannot take the chunks now. They get them later.
     pub deferred: bool,
+    /// Keeps what has been stored if the upload is cut short, and continues from what an earlier run left.
+    pub resume: Option<Resume>,
+}
+
+/// What ties the runs of one upload together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Resume {
+    /// The same in every run, such as a hash of the file's path.
+    pub id: Address,
+    /// Differs if the caller can tell that the file has changed. It serves only to report that: the result is always of
+    /// the bytes that this run is given.
+    pub version: Address,
+}
+
+impl Resume {
+    /// A run of the upload `id`.
+    pub fn new(id: Address, version: Address) -> Resume {
+        Resume { id, version }
+    }
 }
 
 /// How to read a file.

@@ -8,10 +8,11 @@ use skep_proto::notes;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::journal;
+use super::resume::Run;
+use super::{UploadOptions, journal};
 use crate::context::Cx;
 use crate::overlay::{Urgent, news};
-use crate::push::{self, Delivered, KeepHere, Parcel};
+use crate::push::{self, Delivered, KeepHere, Parcel, Sending};
 use crate::refusal::field;
 use crate::settings::SHORTEST_LEASE_LIFE;
 use crate::{Lease, LeaseId, Stage, UploadError, health};
@@ -20,6 +21,8 @@ use crate::{Lease, LeaseId, Stage, UploadError, health};
 pub(super) const STEP_CHUNKS: usize = 1000;
 /// Enough to keep hashing, the network and the disks busy at once.
 const STEPS_IN_FLIGHT: usize = 3;
+/// An upload of fewer chunks than this, about a megabyte, would rather be sent whole than take another round trip.
+const FEWEST_OFFERED: usize = 256;
 const TREES_RESTORED_AT_ONCE: usize = 16;
 
 type Step = AbortOnDropHandle<Option<Result<Delivered, UploadError>>>;
@@ -44,7 +47,10 @@ impl Drop for Unfinished {
 pub(super) struct Session {
     cx: Cx,
     keep: KeepHere,
+    is_encrypted: bool,
     unfinished: Unfinished,
+    /// If the upload can be resumed. Its lease then outlives a failure.
+    pub run: Option<Run>,
     /// Signed once the upload proves too large for a single step.
     open: Option<Lease>,
     pub pending: Vec<Parcel>,
@@ -59,21 +65,25 @@ pub(super) struct Session {
     fewest_copies: usize,
     is_complete: bool,
     chunks: u64,
+    reused: u64,
     _urgent: Urgent,
 }
 
 pub(super) struct Committed {
     pub chunks: u64,
+    pub reused: u64,
     pub copies: usize,
     /// False if some chunks are only on this node so far.
     pub is_complete: bool,
 }
 
 impl Session {
-    pub fn new(cx: &Cx, deferred: bool) -> Session {
+    pub fn new(cx: &Cx, options: &UploadOptions) -> Session {
         Session {
             cx: cx.clone(),
-            keep: if deferred { KeepHere::IfNeeded } else { KeepHere::Never },
+            keep: if options.deferred { KeepHere::IfNeeded } else { KeepHere::Never },
+            is_encrypted: options.encrypt,
+            run: None,
             unfinished: Unfinished { cx: cx.clone(), id: None, root: None },
             open: None,
             pending: Vec::new(),
@@ -84,12 +94,13 @@ impl Session {
             fewest_copies: usize::MAX,
             is_complete: true,
             chunks: 0,
+            reused: 0,
             _urgent: cx.membership.urgent(),
         }
     }
 
     async fn sign(&mut self, stage: Stage) -> Result<Lease, UploadError> {
-        let id = match self.unfinished.id {
+        let id = match self.run.as_ref().map(Run::lease_id).or(self.unfinished.id) {
             Some(id) => id,
             None => *self.unfinished.id.insert(journal::open(&self.cx).await?),
         };
@@ -98,7 +109,18 @@ impl Session {
 
     fn take_pending(&mut self) -> Vec<Parcel> {
         self.chunks += self.pending.len() as u64;
+        if let Some(run) = &mut self.run {
+            self.pending.iter().for_each(|parcel| run.count(&parcel.chunk.address()));
+        }
         std::mem::take(&mut self.pending)
+    }
+
+    /// How the chunks taken so far are to be sent.
+    fn sending(&self) -> Sending {
+        let is_resumed = self.run.as_ref().is_some_and(Run::is_resumed);
+        // Nobody can have a chunk that was encrypted with fresh keys.
+        let may_be_there = is_resumed || (!self.is_encrypted && self.chunks >= FEWEST_OFFERED as u64);
+        if may_be_there { Sending::WhatIsLacking } else { Sending::Everything }
     }
 
     /// Sends the pending chunks off, once there is room for another step.
@@ -114,7 +136,15 @@ impl Session {
         let (cx, parcels, keep) = (self.cx.clone(), self.take_pending(), self.keep);
         let copies = cx.view().required_copies();
         self.fewest_copies = self.fewest_copies.min(copies);
-        let step = self.cx.spawn_owned(async move { push::deliver(&cx, &lease, parcels, copies, keep).await });
+        let sending = self.sending();
+        let checkpoint = self.run.as_ref().map(Run::checkpoint);
+        let step = self.cx.spawn_owned(async move {
+            let delivered = push::deliver(&cx, &lease, parcels, copies, keep, sending).await?;
+            if let Some(checkpoint) = checkpoint {
+                checkpoint.record(&cx, delivered.holders.clone()).await?;
+            }
+            Ok(delivered)
+        });
         self.steps.push_back((Instant::now(), step));
         Ok(())
     }
@@ -126,6 +156,7 @@ impl Session {
             let stopped = || UploadError::Interrupted("the node is shutting down".into());
             let delivered = step.await.ok().flatten().ok_or_else(stopped)??;
             self.is_complete &= delivered.is_complete;
+            self.reused += delivered.reused;
             for holder in delivered.holders {
                 self.stalled |= self.holders.insert(holder, began).is_some_and(is_long_ago);
             }
@@ -151,9 +182,10 @@ impl Session {
         self.unfinished.root = Some(root.address);
         // An upload of one step carries its commit, and so costs one round trip and one disk sync.
         let parcels = self.take_pending();
-        let recorded = async { Ok(journal::record_commit(cx, lease.id(), &root.address, &note).await?) };
+        let sending = self.sending();
         let committed = async {
-            let mut is_complete = push::deliver(cx, lease, parcels, copies, keep).await?.is_complete;
+            let delivered = push::deliver(cx, lease, parcels, copies, keep, sending).await?;
+            let mut is_complete = delivered.is_complete;
             let lost = push::commit(cx, lease, self.holders.keys().copied().collect()).await;
             let stalled = self.stalled || self.holders.values().copied().any(is_long_ago);
             if !lost.is_empty() || stalled || self.fewest_copies < copies {
@@ -163,11 +195,25 @@ impl Session {
                 let outcomes: Vec<bool> = restores.buffered(TREES_RESTORED_AT_ONCE).boxed().try_collect().await?;
                 is_complete &= !outcomes.contains(&false);
             }
-            Ok::<bool, UploadError>(is_complete)
+            Ok::<Delivered, UploadError>(Delivered { is_complete, ..delivered })
         };
-        let is_complete = futures::try_join!(committed, recorded)?.0 && self.is_complete;
+        let last = if let Some(run) = &self.run {
+            // In this order, so that it can be resumed until the very end.
+            let last = committed.await?;
+            run.finish(cx, journal::committed_note(lease.id(), &root.address, &note)).await?;
+            last
+        } else {
+            let recorded = async { Ok(journal::record_commit(cx, lease.id(), &root.address, &note).await?) };
+            futures::try_join!(committed, recorded)?.0
+        };
         self.unfinished.id = None;
-        Ok(Committed { chunks: self.chunks, copies: if is_complete { copies } else { 1 }, is_complete })
+        let is_complete = last.is_complete && self.is_complete;
+        Ok(Committed {
+            chunks: self.chunks,
+            reused: self.reused + last.reused,
+            copies: if is_complete { copies } else { 1 },
+            is_complete,
+        })
     }
 }
 

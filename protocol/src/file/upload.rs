@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Pieces, Reference, Splitter, manifest, replica};
 use skep_proto::notes;
 
+use super::resume::Run;
 use super::root::LARGEST_FILE;
 use super::session::{STEP_CHUNKS, Session};
 use super::{UploadOptions, journal};
@@ -35,9 +36,19 @@ pub struct Uploaded {
     pub pending: bool,
     /// It stays readable whichever this many nodes are lost. Known only if a check was asked for.
     pub survives_nodes: Option<usize>,
+    /// Those of `chunks` that some holder had already.
+    #[serde(default)]
+    pub chunks_reused: u64,
+    /// Whether it took up an earlier run that was cut short.
+    #[serde(default)]
+    pub resumed: bool,
+    /// Whether that run was of other content, or had other options.
+    #[serde(default)]
+    pub changed: bool,
 }
 
-/// Files that go out under one lease, batched together. Dropping it frees whatever it has stored.
+/// Files that go out under one lease, batched together. Dropping it frees whatever it has stored, unless it can
+/// be resumed.
 pub struct Upload {
     cx: Cx,
     options: UploadOptions,
@@ -47,7 +58,7 @@ pub struct Upload {
 
 impl Upload {
     pub(crate) fn new(cx: &Cx, options: UploadOptions) -> Upload {
-        Upload { cx: cx.clone(), session: Session::new(cx, options.deferred), options, size: 0 }
+        Upload { cx: cx.clone(), session: Session::new(cx, &options), options, size: 0 }
     }
 
     /// Takes in one file, and returns its reference. It is not safe before the upload is finished.
@@ -64,7 +75,7 @@ impl Upload {
     pub async fn finish_with_manifest(mut self, manifest: manifest::Builder) -> Result<Uploaded, UploadError> {
         let mut saving = manifest.save();
         loop {
-            let node = saving.next_node(if self.options.encrypt { self.cx.random() } else { [0; 32] })?;
+            let node = saving.next_node(if self.options.encrypt { self.next_secret().await? } else { [0; 32] })?;
             let (reference, _) = self.split(stream::iter([Ok(node.into())])).await?;
             if saving.stored(reference) {
                 return self.finish(reference, notes::Upload { manifest: true, ..notes::Upload::default() }).await;
@@ -94,6 +105,33 @@ impl Upload {
         self.finish(reference, notes::Upload { lone_chunk: true, ..notes::Upload::default() }).await
     }
 
+    /// The run of a resumable upload, which is on disk before anything is sent.
+    async fn run(&mut self) -> Result<Option<&mut Run>, UploadError> {
+        if let Some(resume) = self.options.resume.filter(|_| self.session.run.is_none()) {
+            self.session.run = Some(Run::begin(&self.cx, resume, self.name()).await?);
+        }
+        Ok(self.session.run.as_mut())
+    }
+
+    /// Random, except that each run of a resumable upload draws the same series.
+    async fn next_secret(&mut self) -> Result<[u8; 32], UploadError> {
+        Ok(self.run().await?.map(Run::next_secret).unwrap_or_else(|| self.cx.random()))
+    }
+
+    async fn splitter(&mut self) -> Result<Splitter, UploadError> {
+        let is_resumable = self.run().await?.is_some();
+        let level = self.options.level;
+        Ok(match self.options.encrypt {
+            false => Splitter::new(level, None),
+            true if is_resumable => Splitter::keyed_by_content(level, self.next_secret().await?),
+            true => Splitter::new(level, Some(self.cx.random())),
+        })
+    }
+
+    fn name(&self) -> String {
+        self.options.name.chars().take(LONGEST_NAME).collect()
+    }
+
     async fn split<S>(&mut self, mut body: S) -> Result<(Reference, u64), UploadError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin,
@@ -105,7 +143,7 @@ impl Upload {
         // Whole groups, which the splitter makes side by side.
         let leaves = level.max_data(encrypted);
         let step_bytes = STEP_CHUNKS / (leaves + level.parities(leaves, encrypted)) * leaves * MAX_PAYLOAD_BYTES;
-        let mut splitter = Splitter::new(level, encrypted.then(|| self.cx.random()));
+        let mut splitter = self.splitter().await?;
         let (mut buffer, mut is_small) = (Vec::new(), true);
         while let Some(data) = body.next().await {
             let mut data = data.map_err(|error| UploadError::Input(error.to_string()))?;
@@ -154,7 +192,7 @@ impl Upload {
             unix_secs: cx.unix_secs(),
             size: self.size,
             level: level.number().into(),
-            name: self.options.name.chars().take(LONGEST_NAME).collect(),
+            name: self.name(),
             ..kind
         };
         let committed = self.session.commit(reference, level, note).await?;
@@ -166,7 +204,17 @@ impl Upload {
             journal::record_check(cx, &reference.address, &health).await;
             survives_nodes = Some(health.survives_nodes);
         }
-        let (chunks, copies, pending) = (committed.chunks, committed.copies, !committed.is_complete);
-        Ok(Uploaded { reference, size: self.size, chunks, copies, pending, survives_nodes })
+        let run = self.session.run.as_ref();
+        Ok(Uploaded {
+            reference,
+            size: self.size,
+            chunks: committed.chunks,
+            copies: committed.copies,
+            pending: !committed.is_complete,
+            survives_nodes,
+            chunks_reused: committed.reused,
+            resumed: run.is_some_and(Run::is_resumed),
+            changed: run.is_some_and(Run::has_changed),
+        })
     }
 }

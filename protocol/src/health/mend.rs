@@ -9,7 +9,7 @@ use super::locate::{Query, Whereabouts};
 use super::walk::{Visit, lost, walk};
 use crate::context::Cx;
 use crate::file::{fetch_root, gather, parse_root};
-use crate::push::{KeepHere, Parcel, deliver};
+use crate::push::{KeepHere, Parcel, Sending, deliver};
 use crate::retrieval::Caching;
 use crate::{Lease, Mark, ReadError, UploadError};
 
@@ -151,7 +151,8 @@ impl<'a> Mender<'a> {
 
     pub async fn push(&self, parcels: Vec<Parcel>) -> Result<Mended, UploadError> {
         let (cx, chunks) = (self.cx, parcels.len() as u64);
-        let delivered = deliver(cx, self.lease, parcels, cx.view().required_copies(), self.keep_here).await?;
+        let delivered =
+            deliver(cx, self.lease, parcels, cx.view().required_copies(), self.keep_here, Sending::Everything).await?;
         if self.keep_here != KeepHere::Always {
             cx.sync.healing.lock().chunks_repaired += chunks;
         }

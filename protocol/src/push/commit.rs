@@ -1,14 +1,13 @@
 //! Takes a lease's commit to the nodes that hold its chunks.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
 use futures::future::join_all;
 use skep_coding::Overlay;
 use skep_proto::limits;
 use skep_proto::wire::{Commit, Receipt, Receipts, Refusal, reply, request};
 
-use super::receipt;
+use super::{receipt, route};
 use crate::call::Line;
 use crate::context::Cx;
 use crate::refusal::{bounded, field, malformed, onward, word};
@@ -34,18 +33,8 @@ pub(crate) async fn answer(cx: &Cx, commit: Commit) -> Result<Receipts, Refusal>
 }
 
 async fn spread(cx: &Cx, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: u32) -> Vec<Receipt> {
-    let view = cx.view();
-    let mut routes: BTreeMap<Overlay, (&Arc<Line>, Vec<Overlay>)> = BTreeMap::new();
-    for holder in holders.iter().filter(|holder| **holder != cx.overlay && hops_left > 0) {
-        let direct = view.lines().find(|line| line.overlay == *holder);
-        if let Some(line) = direct.or_else(|| view.nearer(&holder.position(), |_| false)?.line()) {
-            routes.entry(line.overlay).or_insert((line, Vec::new())).1.push(*holder);
-        }
-    }
-    let batches =
-        routes.values().flat_map(|(line, all)| all.chunks(limits::LISTED_PEERS).map(move |some| (*line, some)));
-    let batches: Vec<_> = batches.collect();
-    let remote = join_all(batches.into_iter().map(|(line, holders)| send(cx, lease, line, holders, hops_left)));
+    let batches = route::to_nodes(&cx.view(), holders, hops_left);
+    let remote = join_all(batches.iter().map(|batch| send(cx, lease, &batch.line, &batch.nodes, hops_left)));
     let local = async { if holders.contains(&cx.overlay) { confirm(cx, lease).await } else { None } };
     let (remote, local) = futures::join!(remote, local);
     remote.into_iter().flatten().chain(local).collect()

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use skep_coding::Overlay;
 use skep_proto::wire::refusal::Reason;
 
-use super::place::{keep, place_copies};
-use super::{Parcel, UploadError};
+use super::keep::keep;
+use super::place::{Placed, place_copies};
+use super::{Parcel, Sending, UploadError};
 use crate::Lease;
 use crate::context::Cx;
 use crate::world::StoreError;
@@ -22,6 +23,8 @@ pub(crate) enum KeepHere {
 
 pub(crate) struct Delivered {
     pub holders: BTreeSet<Overlay>,
+    /// The parcels that some holder had already.
+    pub reused: u64,
     /// False if some chunks have fewer copies than were asked for.
     pub is_complete: bool,
 }
@@ -32,12 +35,13 @@ pub(crate) async fn deliver(
     parcels: Vec<Parcel>,
     copies: usize,
     keep_here: KeepHere,
+    sending: Sending,
 ) -> Result<Delivered, UploadError> {
     let kept = if keep_here == KeepHere::Never { Vec::new() } else { parcels.clone() };
-    let mut delivered = match place_copies(cx, lease, parcels, copies).await {
-        Ok(holders) => Delivered { holders, is_complete: true },
+    let mut delivered = match place_copies(cx, lease, parcels, copies, sending).await {
+        Ok(Placed { holders, reused }) => Delivered { holders, reused, is_complete: true },
         Err(UploadError::TooFewCopies { .. } | UploadError::Full { .. }) if !kept.is_empty() => {
-            Delivered { holders: BTreeSet::new(), is_complete: false }
+            Delivered { holders: BTreeSet::new(), reused: 0, is_complete: false }
         }
         Err(error) => return Err(error),
     };

@@ -2,17 +2,45 @@
 
 mod commit;
 mod deliver;
+mod keep;
 mod offer;
 mod place;
 mod receipt;
+mod renew;
+mod route;
+mod shipment;
 
 pub(crate) use commit::{answer as answer_commit, commit};
 pub(crate) use deliver::{Delivered, KeepHere, deliver};
-pub(crate) use offer::answer as answer_offer;
-pub(crate) use place::{Parcel, answer as answer_push, place_copies};
+pub(crate) use place::{Parcel, Sending, answer as answer_push, place_copies};
+pub(crate) use renew::renew;
 use skep_coding::manifest::ManifestError;
+use skep_proto::offer::{Answer, Ask, ask};
+use skep_proto::wire::{Refusal, refusal::Reason, reply};
 
+use crate::call::Line;
+use crate::context::Cx;
+use crate::envelope::{self, Envelope};
+use crate::refusal::{malformed, refuse};
 use crate::world::StoreError;
+use crate::{Lease, Stage};
+
+pub(crate) async fn answer_offer(cx: &Cx, line: &Line, envelope: Envelope) -> Result<reply::Body, Refusal> {
+    let answer = match envelope.read::<Ask>()?.body {
+        Some(ask::Body::Offer(offer)) => offer::answer(cx, line, offer, envelope.hops_left).await?,
+        Some(ask::Body::Renew(renew)) => {
+            renew::answer(cx, renew, envelope.hops_left).await.map(|()| Answer::default())?
+        }
+        None => return Err(refuse(Reason::Unsupported, "this release does not know that request")),
+    };
+    Ok(envelope::reply(&answer))
+}
+
+/// A lease from a peer, under which chunks may still be kept.
+fn live_lease(cx: &Cx, bytes: &[u8]) -> Result<Lease, Refusal> {
+    let lease = Lease::verify(bytes, &*cx.world.compute).filter(|lease| lease.stage() != Stage::Released);
+    lease.ok_or_else(|| malformed("lease"))
+}
 
 /// Why an upload is not safe. Nothing of it has been acknowledged.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -51,6 +79,9 @@ pub enum UploadError {
     /// Chunks that had been stored were lost before the end.
     #[error("the upload was interrupted: {0}; send it again")]
     Interrupted(String),
+    /// A resumable upload has been taken up by a later run, or discarded.
+    #[error("this upload was resumed by another run, or discarded; if no other run is under way, send it again")]
+    Superseded,
     /// A single-owner chunk with other content is already at that address.
     #[error("that owner already has other content under this id, and it cannot be replaced; use a new id or index")]
     Conflict,

@@ -7,6 +7,9 @@ use crate::Lease;
 use crate::context::Context;
 use crate::refusal::{field, join_addresses};
 
+/// Enough for an encoded receipt with one address.
+pub(super) const LONE_BYTES: usize = 192;
+
 fn signed_message(cx: &Context, lease: &Lease, addresses: &[u8], nonce: &[u8]) -> Vec<u8> {
     let digest = keccak256(&[nonce, addresses]);
     [b"skep-receipt-".as_slice(), &cx.network.id.to_be_bytes(), &lease.id().0, &[lease.stage() as u8], &digest].concat()
@@ -16,6 +19,11 @@ pub(super) fn sign(cx: &Context, lease: &Lease, addresses: &[Address]) -> Receip
     let (addresses, nonce) = (join_addresses(addresses), field(&cx.identity.nonce));
     let signature = cx.identity.key.sign(&signed_message(cx, lease, &addresses, &nonce));
     Receipt { addresses, nonce, signature: field(signature.as_bytes()), holder: field(cx.overlay.as_bytes()) }
+}
+
+/// What this node tells itself, which needs no signature.
+pub(super) fn unsigned(addresses: &[Address]) -> Receipt {
+    Receipt { addresses: join_addresses(addresses), ..Receipt::default() }
 }
 
 /// The node that signed `receipt` for `lease`.

@@ -44,6 +44,8 @@ pub(crate) struct LeaseState {
     damage_at_start: Mutex<LruCache<LeaseId, Option<u64>>>,
     /// Reclaimed here, and not to be fetched again from a neighbour whose timer is slower.
     reclaimed: Mutex<LruCache<LeaseId, ()>>,
+    /// Held from reading the note of a suspended upload until it is written back.
+    pub suspended_turn: tokio::sync::Mutex<()>,
 }
 
 impl Default for LeaseState {
@@ -54,6 +56,7 @@ impl Default for LeaseState {
             quiet_since: Mutex::default(),
             damage_at_start: lazy_lru(OPEN_LEASES).into(),
             reclaimed: lazy_lru(OPEN_LEASES).into(),
+            suspended_turn: tokio::sync::Mutex::default(),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::share::Share;
 use crate::context::Cx;
 use crate::health::{Query, locate};
 use crate::pace::{back_off, until};
-use crate::push::{Parcel, place_copies};
+use crate::push::{Parcel, Sending, place_copies};
 use crate::world::StoreError;
 use crate::{Holding, Lease, UploadError};
 
@@ -133,7 +133,7 @@ pub(super) async fn hand_over(
     };
     let parcels: Vec<Parcel> = holdings.into_iter().zip(chunks).filter_map(parcel).collect();
     let count = parcels.len() as u64;
-    place_copies(cx, lease, parcels, copies).await?;
+    place_copies(cx, lease, parcels, copies, Sending::Everything).await?;
     cx.sync.healing.lock().chunks_handed_over += count;
     Ok(())
 }

@@ -9,7 +9,7 @@ use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use reqwest::{Body, Method, RequestBuilder, Response};
 use skep_node::api;
-use skep_protocol::{UploadOptions, Uploaded};
+use skep_protocol::{SuspendedUpload, UploadOptions, Uploaded};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -64,15 +64,30 @@ impl Client {
         self.send(request, options, tar).await
     }
 
+    /// The resumable uploads that have not finished, or `None` if the node's release cannot resume. Such a node ignores
+    /// [`UploadOptions::resume`].
+    pub async fn suspended_uploads(&self) -> Result<Option<Vec<SuspendedUpload>>, ClientError> {
+        match self.call(Method::GET, "/skep/suspended").await {
+            Err(ClientError::Refused { status: 404, .. }) => Ok(None),
+            response => self.json(response?).await,
+        }
+    }
+
     async fn send<S>(&self, request: RequestBuilder, options: &UploadOptions, data: S) -> Result<Uploaded, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
+        let request = match options.resume {
+            Some(resume) => request
+                .header(api::SKEP_RESUME, resume.id.to_string())
+                .header(api::SKEP_RESUME_VERSION, resume.version.to_string()),
+            None => request,
+        };
         let response = self.send_body(with_options(request, options).header(api::SKEP_REPORT, "true"), data).await?;
         self.json(self.successful(response).await?).await
     }
 
-    /// Sends a body of any length, so long as the node keeps taking it.
+    /// Sends a body of any length, so long as the node keeps taking it or shows signs of life.
     pub(super) async fn send_body<S>(&self, request: RequestBuilder, mut data: S) -> Result<Response, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,

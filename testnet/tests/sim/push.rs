@@ -79,6 +79,10 @@ async fn a_silent_holder_and_one_with_false_receipts_are_passed_over() {
         if let Some(reply::Body::Receipts(receipts)) = &mut reply.body {
             receipts.receipts.iter_mut().for_each(|receipt| receipt.nonce = vec![9; 32].into());
         }
+        // Or its stand-ins would find its copies, and drop their own while the silent holder is awaited.
+        if let Some(reply::Body::Locations(locations)) = &mut reply.body {
+            locations.holders.clear();
+        }
     };
     cluster.wire().set_tamper(3, Some(std::sync::Arc::new(forge)));
     let data = random_bytes(1, 400_000);

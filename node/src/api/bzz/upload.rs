@@ -1,4 +1,5 @@
-//! `POST /bzz`: one file or a collection, and its manifest. Whatever fails leaves nothing stored.
+//! `POST /bzz`: one file or a collection, and its manifest. Whatever fails leaves nothing stored, unless it can be
+//! resumed.
 
 use std::fmt::Display;
 use std::sync::Arc;
