@@ -24,7 +24,7 @@ use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
 use commands::{
-    completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put, start,
+    completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put, rekey, start,
     testnet, uploads,
 };
 use interrupt::Interrupt;
@@ -81,6 +81,8 @@ enum Command {
         #[arg(value_parser = input::pasted::<Overlay>)]
         overlay: Overlay,
     },
+    /// Change the network's secret, for a leaked ticket or a stolen machine, and print the new ticket
+    Rekey(rekey::Args),
     /// Store a file or folder, and print its reference
     Put(put::Args),
     /// Read a file or folder
@@ -180,6 +182,7 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Status => interrupt.or(node::status(global)).await,
         Command::Peers => interrupt.or(node::peers(global)).await,
         Command::Forget { overlay } => interrupt.or(node::forget(overlay, global)).await,
+        Command::Rekey(args) => interrupt.or(rekey::run(args, global)).await,
         Command::Put(args) => interrupt.or(put::run(args, global)).await,
         Command::Get(args) => interrupt.or(get::run(args, global)).await,
         Command::Check(args) => interrupt.or(health::check(args, global)).await,

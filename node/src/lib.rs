@@ -14,6 +14,7 @@ mod lan;
 mod membership;
 mod mount;
 pub mod net;
+mod network_file;
 mod node;
 mod ports;
 mod random;

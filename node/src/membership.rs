@@ -7,11 +7,12 @@ use serde::{Deserialize, Serialize};
 use skep_coding::SecretKey;
 use skep_proto::limits;
 use skep_protocol::world::{Transport, Underlay, Usage};
-use skep_protocol::{Identity, Network, Prefix};
+use skep_protocol::{Identity, Network, Prefix, Secret};
 
 use crate::directory::{DataDir, Record};
+use crate::network_file::{NetworkFile, SavedNetwork};
 use crate::node::blocking;
-use crate::{Config, StartError, random};
+use crate::{Config, StartError, Ticket, random};
 
 const DEFAULT_COPIES: usize = 3;
 
@@ -29,18 +30,6 @@ impl Record for SavedIdentity {
     const FILE: &str = "identity.json";
 }
 
-#[derive(Serialize, Deserialize)]
-struct SavedNetwork {
-    id: u64,
-    #[serde(with = "hex_bytes")]
-    secret: [u8; 32],
-    copies: usize,
-}
-
-impl Record for SavedNetwork {
-    const FILE: &str = "network.json";
-}
-
 /// How this start comes by its network.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Entry {
@@ -56,6 +45,8 @@ pub(crate) struct Membership {
     pub(crate) key: SecretKey,
     /// The ticket's addresses.
     pub(crate) contacts: Vec<Underlay>,
+    pub(crate) ticket_secret: Option<Secret>,
+    pub(crate) file: NetworkFile,
     nonce: Option<[u8; 32]>,
 }
 
@@ -63,25 +54,24 @@ impl Membership {
     /// Decides without writing anything.
     pub(crate) fn decide(dir: &DataDir, config: &Config) -> Result<Membership, StartError> {
         let damaged = |file, cause: &str| StartError::Damaged { path: dir.path().join(file), cause: cause.to_owned() };
-        let saved = dir.load()?.map(|SavedNetwork { id, secret, copies }| Network { id, secret, copies });
-        let (entry, network) = match (saved, config.join.as_ref().map(|ticket| &ticket.network)) {
-            (Some(saved), _) if !(1..=limits::COPIES).contains(&saved.copies) => {
+        let ticket = config.join.as_ref();
+        let (entry, saved) = match (dir.load::<SavedNetwork>()?, ticket) {
+            (Some(saved), _) if !(1..=limits::COPIES).contains(&saved.network().copies) => {
                 return Err(damaged(SavedNetwork::FILE, "its number of copies is out of range"));
             }
-            (Some(saved), Some(invited)) if (saved.id, saved.secret) != (invited.id, invited.secret) => {
+            (Some(saved), Some(ticket)) if !is_same_network(&saved, ticket) => {
                 return Err(StartError::OtherNetwork(dir.path().to_owned()));
             }
             (Some(saved), _) => (Entry::Resume, saved),
-            (None, Some(invited)) => (Entry::Join, invited.clone()),
+            (None, Some(ticket)) => (Entry::Join, SavedNetwork::new(&ticket.network, ticket.epoch)),
             (None, None) => {
                 // 53 bits, which every JSON reader keeps exact.
                 let id = u64::from_le_bytes(random::bytes()?) >> 11;
-                (
-                    Entry::Found,
-                    Network { id, secret: random::bytes()?, copies: config.copies.unwrap_or(DEFAULT_COPIES) },
-                )
+                let network = Network { id, secret: random::bytes()?, copies: config.copies.unwrap_or(DEFAULT_COPIES) };
+                (Entry::Found, SavedNetwork::new(&network, 0))
             }
         };
+        let network = saved.network();
         if let Some(asked) = config.copies.filter(|asked| *asked != network.copies) {
             return Err(StartError::Copies { asked, network: network.copies });
         }
@@ -95,8 +85,9 @@ impl Membership {
             }
             None => (random::key()?, None),
         };
-        let contacts = config.join.as_ref().map(|ticket| ticket.contacts.clone()).unwrap_or_default();
-        Ok(Membership { entry, network, key, contacts, nonce })
+        let contacts = ticket.map(|ticket| ticket.contacts.clone()).unwrap_or_default();
+        let ticket_secret = ticket.map(|ticket| Secret::new(ticket.epoch, ticket.network.secret));
+        Ok(Membership { entry, network, key, contacts, ticket_secret, file: NetworkFile::new(dir, saved), nonce })
     }
 
     /// Whether the directory has never been this member, so that any notes in it are about another network.
@@ -133,21 +124,31 @@ impl Membership {
     }
 
     /// Binds the directory to the network for good.
-    pub(crate) fn confirm(&self, dir: &DataDir) -> Result<(), StartError> {
-        let Network { id, secret, copies } = self.network;
-        if self.entry == Entry::Resume { Ok(()) } else { dir.save(&SavedNetwork { id, secret, copies }) }
+    pub(crate) fn confirm(&self) -> Result<(), StartError> {
+        if self.entry == Entry::Resume { Ok(()) } else { self.file.save() }
     }
 }
 
-mod hex_bytes {
+/// A network has only one first secret. Which of two others is the later is for the peer to say.
+fn is_same_network(saved: &SavedNetwork, ticket: &Ticket) -> bool {
+    let network = saved.network();
+    network.id == ticket.network.id && (network.secret == ticket.network.secret || saved.epoch.max(ticket.epoch) > 0)
+}
+
+pub(crate) mod hex_bytes {
+    use hex::{FromHex, FromHexError};
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};
 
-    pub(super) fn serialize<S: Serializer>(bytes: &[u8; 32], serializer: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(bytes: &impl AsRef<[u8]>, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&hex::encode(bytes))
     }
 
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
-        hex::FromHex::from_hex(String::deserialize(deserializer)?).map_err(D::Error::custom)
+    pub(crate) fn deserialize<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+    where
+        D: Deserializer<'de>,
+        T: FromHex<Error = FromHexError>,
+    {
+        T::from_hex(String::deserialize(deserializer)?).map_err(D::Error::custom)
     }
 }

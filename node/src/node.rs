@@ -183,12 +183,14 @@ impl Parts {
         let mut settings = Settings::default();
         settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
         settings.light = is_light;
+        settings.ticket_secret = membership.ticket_secret;
         settings.grace = config.grace.unwrap_or(settings.grace);
         settings.repair_rate = config.repair_rate.unwrap_or(settings.repair_rate);
         settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);
         let unix_secs = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let compute = Arc::new(Threads::new());
-        let world = World { transport, store, notebook: notebook.clone(), compute, seed: random::bytes()?, unix_secs };
+        let notes = membership.file.before(notebook.clone());
+        let world = World { transport, store, notebook: notes, compute, seed: random::bytes()?, unix_secs };
         let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
         self.peer = Some(peer.clone());
         let ledgers = Ledgers::start(&peer, files.clone()).await.map_err(failed)?;
@@ -220,7 +222,7 @@ impl Parts {
         if membership.entry == Entry::Join {
             peer.join(&membership.contacts).await?;
         }
-        membership.confirm(&self.dir)?;
+        membership.confirm()?;
         peer.ready().await;
 
         // A fresh ticket is the way back in for a member whose peers have all moved.

@@ -2,6 +2,9 @@
 //!
 //! After `skep` and the version digit comes base32 of: the length, its complement, the network's id, secret and copies,
 //! each address behind its length, and a CRC-32. The length is there to tell a cut ticket from a mistyped one.
+//!
+//! After a rekey, a last entry among the addresses holds the secret's epoch. It is no multiaddr, so a release that does
+//! not know it passes over it.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,7 +18,9 @@ use skep_protocol::world::Underlay;
 
 const PREFIX: &str = "skep";
 const VERSION: char = '1';
-const MAX_ADDRESSES: usize = 6;
+const MAX_ADDRESSES: usize = 12;
+/// No multiaddr starts with protocol 0.
+const EPOCH_MARK: &[u8] = b"\0e";
 const CHECKSUM_BYTES: usize = 4;
 /// What the length byte leaves for addresses.
 const ADDRESS_BYTES: usize = u8::MAX as usize - (2 + 8 + 32 + 1 + CHECKSUM_BYTES);
@@ -24,6 +29,8 @@ const ADDRESS_BYTES: usize = u8::MAX as usize - (2 + 8 + 32 + 1 + CHECKSUM_BYTES
 #[derive(Clone)]
 pub struct Ticket {
     pub(crate) network: Network,
+    /// That of the network's secret.
+    pub(crate) epoch: u64,
     pub(crate) contacts: Vec<Underlay>,
 }
 
@@ -48,40 +55,57 @@ pub enum TicketError {
 }
 
 impl Ticket {
-    /// An invitation to reach `network` through the most useful few of `underlays`.
-    pub(crate) fn new(network: Network, mut underlays: Vec<Underlay>) -> Ticket {
+    /// An invitation to reach `network` through the first few of `underlays` that are of use to a newcomer.
+    pub(crate) fn new(network: Network, epoch: u64, mut underlays: Vec<Underlay>) -> Ticket {
+        // A member's addresses are its own word, and must not pass for an epoch.
+        underlays.retain(|underlay| !names_a_peer(underlay) && !underlay.starts_with(EPOCH_MARK));
         // On another machine, a loopback address would lead to some other node.
         if !underlays.iter().all(is_loopback) {
             underlays.retain(|underlay| !is_loopback(underlay));
         }
-        // The shortest are TCP over IPv4, which gets through most often.
-        underlays.sort_by_key(Vec::len);
-        let mut bytes = 0;
-        let contacts = underlays.into_iter().take(MAX_ADDRESSES).take_while(|underlay| {
-            bytes += 1 + underlay.len();
-            bytes <= ADDRESS_BYTES
-        });
-        Ticket { network, contacts: contacts.collect() }
+        let mut room = ADDRESS_BYTES - epoch_entry(epoch).map_or(0, |entry| 1 + entry.len());
+        let mut contacts = Vec::new();
+        for underlay in underlays {
+            if underlay.len() < room && contacts.len() < MAX_ADDRESSES && !contacts.contains(&underlay) {
+                room -= 1 + underlay.len();
+                contacts.push(underlay);
+            }
+        }
+        Ticket { network, epoch, contacts }
     }
 
     /// The same invitation with `address` as its only way in, such as a relay or a forwarded port.
     pub fn through(self, address: &Multiaddr) -> Ticket {
-        Ticket::new(self.network, vec![address.to_vec()])
+        Ticket::new(self.network, self.epoch, vec![address.to_vec()])
     }
 
     fn from_fields(fields: &[u8]) -> Option<Ticket> {
         let (id, rest) = fields.split_first_chunk()?;
         let (secret, rest) = rest.split_first_chunk()?;
         let (&copies, mut rest) = rest.split_first()?;
+        let mut epoch = 0;
         let mut contacts = Vec::new();
         while let Some((&length, tail)) = rest.split_first() {
             let (contact, tail) = tail.split_at_checked(length.into())?;
-            contacts.push(contact.to_vec());
+            match contact.strip_prefix(EPOCH_MARK) {
+                Some(number) => epoch = u64::from_be_bytes(number.try_into().ok()?),
+                None => contacts.push(contact.to_vec()),
+            }
             rest = tail;
         }
         let network = Network { id: u64::from_be_bytes(*id), secret: *secret, copies: copies.into() };
-        (1..=limits::COPIES).contains(&network.copies).then_some(Ticket { network, contacts })
+        (1..=limits::COPIES).contains(&network.copies).then_some(Ticket { network, epoch, contacts })
     }
+}
+
+fn epoch_entry(epoch: u64) -> Option<Vec<u8>> {
+    (epoch > 0).then(|| [EPOCH_MARK, &epoch.to_be_bytes()].concat())
+}
+
+/// No relay serves a newcomer, and the first release passes over any address with a peer id.
+fn names_a_peer(underlay: &Underlay) -> bool {
+    Multiaddr::try_from(underlay.clone())
+        .is_ok_and(|address| address.iter().any(|part| matches!(part, Protocol::P2p(_) | Protocol::P2pCircuit)))
 }
 
 fn is_loopback(underlay: &Underlay) -> bool {
@@ -98,7 +122,7 @@ impl fmt::Display for Ticket {
         bytes.extend(self.network.id.to_be_bytes());
         bytes.extend(self.network.secret);
         bytes.push(self.network.copies as u8);
-        for contact in &self.contacts {
+        for contact in self.contacts.iter().chain(&epoch_entry(self.epoch)) {
             bytes.push(contact.len() as u8);
             bytes.extend(contact);
         }
@@ -160,7 +184,7 @@ mod tests {
     }
 
     fn ticket(underlays: Vec<Underlay>) -> Ticket {
-        Ticket::new(Network { id: 77, secret: [0xab; 32], copies: 3 }, underlays)
+        Ticket::new(Network { id: 77, secret: [0xab; 32], copies: 3 }, 0, underlays)
     }
 
     fn text() -> String {
@@ -199,7 +223,39 @@ mod tests {
     fn it_keeps_a_few_addresses_that_other_machines_can_use() {
         let lan = underlay("/ip4/192.0.2.1/tcp/1634");
         assert_eq!(ticket(vec![underlay("/ip4/127.0.0.1/tcp/1634"), lan.clone()]).contacts, [lan]);
-        let crowded = ticket(vec![vec![9; 60]; 50]);
+        let crowded = ticket((1..=50).map(|byte| vec![byte; 60]).collect());
         assert_eq!(crowded.to_string().parse::<Ticket>().unwrap().contacts.len(), 3);
+    }
+
+    #[test]
+    fn addresses_keep_their_order_and_one_that_does_not_fit_is_skipped() {
+        let name = |letter: &str| underlay(&format!("/dns/{}.example/tcp/1634", letter.repeat(100)));
+        let ports: Vec<Underlay> = (1..20).map(|port| underlay(&format!("/ip4/192.0.2.1/tcp/{port}"))).collect();
+        let given = vec![name("a"), name("b"), ports[1].clone(), ports[0].clone(), ports[1].clone()];
+        assert_eq!(ticket(given).contacts, [name("a"), ports[1].clone(), ports[0].clone()]);
+        assert_eq!(ticket(ports.clone()).contacts, ports[..12]);
+    }
+
+    #[test]
+    fn addresses_that_name_a_peer_or_an_epoch_are_left_out() {
+        let loopback = underlay("/ip4/127.0.0.1/tcp/1634");
+        let given = vec![
+            underlay("/ip4/192.0.2.1/tcp/1634/p2p/QmYyQSo1c1Ym7orWxLYvCrM2EmxFTANf8wXmmE7DWjhx5N"),
+            underlay("/ip4/192.0.2.1/tcp/1634/p2p-circuit"),
+            epoch_entry(9).unwrap(),
+            loopback.clone(),
+        ];
+        assert_eq!(ticket(given).contacts, [loopback]);
+    }
+
+    #[test]
+    fn the_epoch_is_no_address_and_always_fits() {
+        assert!(Multiaddr::try_from(epoch_entry(1).unwrap()).is_err());
+        for length in 1..=ADDRESS_BYTES {
+            let full = Ticket::new(ticket(Vec::new()).network, 7, (1..40).map(|byte| vec![byte; length]).collect());
+            let read: Ticket = full.to_string().parse().unwrap();
+            assert_eq!(read.contacts, full.contacts);
+            assert_eq!(read.through(&"/ip4/192.0.2.1/tcp/1".parse().unwrap()).epoch, 7);
+        }
     }
 }

@@ -19,6 +19,7 @@ use crate::health::WatchState;
 use crate::ledger::Library;
 use crate::overlay::{Membership, View};
 use crate::pace::Pace;
+use crate::rekey::RekeyState;
 use crate::retrieval::Cache;
 use crate::sync::{LeaseState, SyncState};
 use crate::world::{StoreError, World};
@@ -32,6 +33,7 @@ pub(crate) type Cx = Arc<Context>;
 pub(crate) struct Context {
     pub identity: Identity,
     pub overlay: Overlay,
+    /// Its secret is the one of the start. `rekey` has the present one.
     pub network: Network,
     pub settings: Settings,
     pub world: World,
@@ -40,6 +42,7 @@ pub(crate) struct Context {
     pub sync: SyncState,
     pub leases: LeaseState,
     pub watch: WatchState,
+    pub rekey: RekeyState,
     pub pace: Pace,
     pub reserved: Reserved,
     /// Held from the check of a single-owner chunk against the store until its write.
@@ -63,6 +66,7 @@ impl Context {
             sync: SyncState::default(),
             leases: LeaseState::default(),
             watch: WatchState::default(),
+            rekey: RekeyState::new(&network),
             pace: Pace::new(settings.repair_rate),
             reserved: Reserved::default(),
             signed_writes: tokio::sync::Mutex::default(),

@@ -45,6 +45,7 @@ pub use overlay::seat::Identity;
 pub use peer::{ForgetError, Peer, PeerInfo, Status};
 pub use prefix::{ParsePrefixError, Prefix};
 pub use push::UploadError;
+pub use rekey::{RekeyError, Rekeyed, SECRET_SHELF, Secret, SecretState};
 pub use retrieval::Miss;
 pub use settings::{Network, Settings};
 pub use sync::{Healing, LeaveError, LeaveProgress};

@@ -109,6 +109,7 @@ impl Peer {
     ) -> Result<Peer, StoreError> {
         network.copies = network.copies.clamp(1, skep_proto::limits::COPIES);
         let cx = Context::new(identity, network, settings, world);
+        crate::rekey::load(&cx).await?;
         roster::load(&cx).await?;
         journal::abandon_unfinished(&cx).await?;
         cx.spawn(serve::run(cx.clone()));

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::Secret;
+
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// What all members of a network share.
@@ -9,7 +11,7 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 pub struct Network {
     /// Goes into every overlay address, so that no record is valid in two networks.
     pub id: u64,
-    /// Proved in the handshake, and never sent.
+    /// Proved in the handshake, and not sent. A peer that has saved a later one uses that.
     pub secret: [u8; 32],
     /// How many nodes keep each chunk.
     pub copies: usize,
@@ -40,6 +42,9 @@ pub struct Settings {
     pub unasked_repair: bool,
     /// Whether it stores nothing for others. It then has members relay all its requests, and needs no inbound link.
     pub light: bool,
+    /// The secret of a ticket given at this start. Unless it is superseded, it is used in place of the saved one, and
+    /// replaces that once a member has proved it too.
+    pub ticket_secret: Option<Secret>,
 }
 
 /// No holder reclaims an open lease sooner than this after its last push.
@@ -91,6 +96,7 @@ impl Default for Settings {
             scrub_rate: 1_000_000,
             unasked_repair: true,
             light: false,
+            ticket_secret: None,
         }
     }
 }

@@ -20,6 +20,7 @@ pub mod plan;
 mod plan_ledger;
 pub mod put;
 mod put_resume;
+pub mod rekey;
 mod scenario;
 pub mod start;
 pub mod testnet;

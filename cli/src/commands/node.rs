@@ -70,6 +70,7 @@ pub async fn status(global: &Global) -> Result<()> {
         ("cached", units::count(peer.cached_chunks as u64, "chunk", "chunks")),
         ("api", status.api.clone()),
     ];
+    rows.extend(status.secret_state.advice().map(|advice| ("warning", advice.into())));
     rows.extend(status.listen.iter().map(|address| ("listen", address.clone())));
     rows.push(("kernels", format!("keccak {}, field {}", status.keccak_kernel, status.field_kernel)));
     rows.push(("version", status.version.clone()));

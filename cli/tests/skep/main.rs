@@ -22,6 +22,7 @@ mod mount;
 mod netns;
 mod operation;
 mod proxy;
+mod rekey;
 mod releases;
 mod resumed_puts;
 mod scenarios;

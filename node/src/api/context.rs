@@ -132,7 +132,9 @@ impl Context {
     }
 
     pub(crate) fn ticket(&self) -> Ticket {
-        Ticket::new(self.network.clone(), Invitation::new(&self.transport, &self.peer).addresses)
+        let secret = self.peer.secret();
+        let addresses = Invitation::new(&self.transport, &self.peer).addresses;
+        Ticket::new(Network { secret: secret.bytes, ..self.network }, secret.epoch, addresses)
     }
 }
 

@@ -36,6 +36,7 @@ async fn status(State(context): State<Arc<Context>>) -> Response {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         api: context.url.clone(),
         listen: spell(context.transport.underlays()),
+        secret_state: context.peer.secret_state(),
         peer: context.peer.status(),
     };
     reply::json(StatusCode::OK, status)

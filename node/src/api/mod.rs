@@ -33,6 +33,7 @@ mod pins;
 mod postage;
 mod range;
 mod records;
+mod rekey;
 mod reply;
 mod server;
 mod soc;
@@ -54,6 +55,7 @@ pub(crate) use guard::Access;
 pub use ledgers::types::*;
 pub use media::of_path as media_type;
 pub use names::*;
+pub use rekey::{RekeyReply, RekeyRequest};
 use reply::ApiError;
 #[doc(hidden)]
 pub use server::Server;
@@ -80,7 +82,7 @@ fn routes(access: &Arc<Access>) -> Routes {
         .nest("/v1", versioned)
         .nest(
             "/skep",
-            merged(&[control::routes, care::routes, ledgers::routes, devices::routes, drive::routes])
+            merged(&[control::routes, care::routes, rekey::routes, ledgers::routes, devices::routes, drive::routes])
                 .route_layer(token),
         )
         .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Overlay};
-use skep_protocol::{Report, Status, UploadEntry};
+use skep_protocol::{Report, SecretState, Status, UploadEntry};
 
 /// The body of every error, and of a success with nothing to say.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +29,9 @@ pub struct NodeStatus {
     pub keccak_kernel: String,
     /// The back end that makes and uses parity.
     pub field_kernel: String,
+    /// What the other members make of its secret.
+    #[serde(default)]
+    pub secret_state: SecretState,
     /// Its place in the network, and its store.
     #[serde(flatten)]
     pub peer: Status,

@@ -71,9 +71,7 @@ impl DataDir {
 
     /// Returns once `record` is on disk, readable by this user only.
     pub(crate) fn save<R: Record>(&self, record: &R) -> Result<(), StartError> {
-        let mut json = serde_json::to_vec_pretty(record).map_err(|error| StartError::file(&self.path)(error.into()))?;
-        json.push(b'\n');
-        self.replace(R::FILE, &json)
+        save_in(&self.path, record)
     }
 
     /// Removes a file, if it is there.
@@ -96,6 +94,13 @@ impl Drop for DataDir {
         let _ = self.remove(Contact::FILE);
         let _ = self.lock.unlock();
     }
+}
+
+/// [`DataDir::save`], for a part of the node that holds `dir`.
+pub(crate) fn save_in<R: Record>(dir: &Path, record: &R) -> Result<(), StartError> {
+    let mut json = serde_json::to_vec_pretty(record).map_err(|error| StartError::file(dir)(error.into()))?;
+    json.push(b'\n');
+    files::replace(dir, R::FILE, &json).map_err(StartError::file(&dir.join(R::FILE)))
 }
 
 /// Whether the directory has this release's marker (true) or is unused (false).

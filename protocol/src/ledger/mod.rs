@@ -20,6 +20,7 @@ mod mend;
 mod names;
 mod providers;
 mod read;
+mod reliance;
 mod resize;
 mod safety;
 mod serve;

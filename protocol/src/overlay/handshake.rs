@@ -31,8 +31,11 @@ pub enum JoinError {
     #[error("the node at the ticket's address is in another network; get a fresh ticket with `skep invite`")]
     OtherNetwork,
     /// The two nodes have different secrets.
-    #[error("the ticket's secret is not this network's; get a fresh ticket with `skep invite`")]
+    #[error("the ticket's secret is not this network's, or no longer; get a fresh ticket with `skep invite`")]
     WrongSecret,
+    /// The secret was the network's, and has been changed.
+    #[error("the ticket is out of date: `skep rekey` has changed the secret; get the new ticket with `skep invite`")]
+    Superseded,
     /// Anything else.
     #[error("the handshake failed: {0}")]
     Refused(String),
@@ -52,6 +55,7 @@ impl From<Refusal> for JoinError {
     fn from(refusal: Refusal) -> JoinError {
         match refusal.reason() {
             Reason::OtherNetwork => JoinError::OtherNetwork,
+            Reason::NotAMember if refusal.detail == proof::SUPERSEDED => JoinError::Superseded,
             Reason::NotAMember => JoinError::WrongSecret,
             _ => JoinError::Refused(printable(&refusal.detail)),
         }
@@ -101,7 +105,8 @@ pub(super) async fn greet(cx: &Cx, link: Link) -> Result<Arc<Line>, JoinError> {
     let standing = news::standing(cx);
     let ours = hello(cx, &link, standing);
     let told = ours.record.clone();
-    let reply::Body::Hello(theirs) = exchange(&link, request::Body::Hello(ours)).await? else {
+    let reply = exchange(&link, request::Body::Hello(ours)).await;
+    let reply::Body::Hello(theirs) = reply.inspect_err(|error| crate::rekey::note_refusal(cx, error))? else {
         return Err(JoinError::OtherVersion);
     };
     let line = accept(cx, link, &theirs, true, standing)?;

@@ -6,35 +6,56 @@ use skep_coding::PublicKey;
 use skep_proto::wire::{Proof, Refusal, refusal::Reason};
 
 use crate::Network;
-use crate::context::Context;
+use crate::context::{Context, Cx};
 use crate::refusal::{field, malformed, refuse};
+use crate::rekey::{self, Verdict};
 use crate::world::Link;
+
+/// The detail of a refusal. Only a node that proves a former secret hears it.
+pub(super) const SUPERSEDED: &str = "superseded secret";
+const MAC_BYTES: usize = 32;
+/// Halfway through a rekey a node proves both the old secret and the new.
+const MOST_MACS: usize = 2;
 
 // The link has authenticated both keys, so a proof that names them in order is of no use to anyone else, and cannot be
 // reflected.
-fn mac(network: &Network, from: &PublicKey, to: &PublicKey) -> Hmac<Sha256> {
-    let mut mac = Hmac::<Sha256>::new_from_slice(&network.secret).expect("HMAC takes a key of any length");
+fn mac(network_id: u64, secret: &[u8; 32], from: &PublicKey, to: &PublicKey) -> Hmac<Sha256> {
+    let mut mac = Hmac::<Sha256>::new_from_slice(secret).expect("HMAC takes a key of any length");
     mac.update(b"skep-member-");
-    mac.update(&network.id.to_be_bytes());
+    mac.update(&network_id.to_be_bytes());
     mac.update(&from.compressed());
     mac.update(&to.compressed());
     mac
 }
 
+fn prove(network_id: u64, secrets: &[[u8; 32]], own: &PublicKey, link: &Link) -> Proof {
+    let macs =
+        secrets.iter().flat_map(|secret| mac(network_id, secret, own, &link.remote_key()).finalize().into_bytes());
+    Proof { network_id, mac: field(&macs.collect::<Vec<u8>>()) }
+}
+
 /// For a node that has not started yet.
 pub(super) fn with(network: &Network, own: &PublicKey, link: &Link) -> Proof {
-    Proof { network_id: network.id, mac: field(&mac(network, own, &link.remote_key()).finalize().into_bytes()) }
+    prove(network.id, &[network.secret], own, link)
 }
 
 pub(super) fn own(cx: &Context, link: &Link) -> Proof {
-    with(&cx.network, &cx.identity.key.public(), link)
+    prove(cx.network.id, &cx.rekey.keyring.to_prove(link), &cx.identity.key.public(), link)
 }
 
-pub(super) fn check(cx: &Context, link: &Link, proof: Option<&Proof>) -> Result<(), Refusal> {
+pub(super) fn check(cx: &Cx, link: &Link, proof: Option<&Proof>) -> Result<(), Refusal> {
     let proof = proof.ok_or_else(|| malformed("proof"))?;
     if proof.network_id != cx.network.id {
         return Err(refuse(Reason::OtherNetwork, "this node is in another network"));
     }
-    let expected = mac(&cx.network, &link.remote_key(), &cx.identity.key.public());
-    expected.verify_slice(&proof.mac).map_err(|_| refuse(Reason::NotAMember, "wrong secret"))
+    let own = cx.identity.key.public();
+    let is_proved = |secret: &[u8; 32]| {
+        let expected = mac(cx.network.id, secret, &link.remote_key(), &own);
+        proof.mac.chunks(MAC_BYTES).take(MOST_MACS).any(|given| expected.clone().verify_slice(given).is_ok())
+    };
+    match rekey::judge(cx, link, is_proved) {
+        Verdict::Member => Ok(()),
+        Verdict::Superseded => Err(refuse(Reason::NotAMember, SUPERSEDED)),
+        Verdict::Stranger => Err(refuse(Reason::NotAMember, "wrong secret")),
+    }
 }

@@ -122,7 +122,7 @@ fn split(prefix: Prefix) -> Vec<Prefix> {
     (0..STEP_BITS).fold(vec![prefix], |parts, _| parts.iter().filter_map(Prefix::halves).flatten().collect())
 }
 
-fn ranges(set: Set, prefixes: &[Prefix], after: Option<Holding>) -> Ranges {
+pub(crate) fn ranges(set: Set, prefixes: &[Prefix], after: Option<Holding>) -> Ranges {
     let encode = |prefix: &Prefix| ranges::Prefix {
         first: field(&prefix.first().as_bytes()[..prefix.bits().div_ceil(8)]),
         bits: prefix.bits() as u32,

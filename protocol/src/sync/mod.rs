@@ -14,7 +14,7 @@ mod surplus;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-pub(crate) use compare::{answer_list, answer_summarize};
+pub(crate) use compare::{answer_list, answer_summarize, ranges};
 pub(crate) use leases::{LeaseState, answer as answer_leases, has_kept_all, note_push, release};
 pub(crate) use leave::leave;
 pub use leave::{LeaveError, LeaveProgress};

@@ -13,6 +13,7 @@ mod lines;
 mod links;
 mod list;
 mod patience;
+mod rekey;
 mod upload;
 
 use std::path::Path;

@@ -8,7 +8,7 @@ use skep_coding::{Address, Overlay, SecretKey, keccak256};
 use skep_protocol::device::Devices;
 use skep_protocol::ledger::Ledgers;
 use skep_protocol::world::World;
-use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Settings};
+use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Secret, Settings};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
@@ -182,6 +182,11 @@ impl Cluster {
         peer.ready().await;
         self.machines[index].peer = Some(peer);
         self.living.insert(self.overlay(index).position());
+    }
+
+    /// Gives a ticket with this secret to the nodes that are started or added from now on.
+    pub fn set_ticket(&mut self, secret: Option<Secret>) {
+        self.settings.ticket_secret = secret;
     }
 
     /// Makes a running node a device called `name`, until it is next stopped.

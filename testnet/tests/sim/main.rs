@@ -18,6 +18,7 @@ mod lying_trees;
 mod offers;
 mod overlay;
 mod push;
+mod rekey;
 mod repair;
 mod resume;
 mod retrieval;

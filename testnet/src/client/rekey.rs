@@ -1,0 +1,16 @@
+//! Changing the network's secret.
+
+use reqwest::Method;
+use serde_json::json;
+use skep_coding::Overlay;
+use skep_node::api::RekeyReply;
+
+use super::{Client, ClientError};
+
+impl Client {
+    /// Gives the members a new secret, and shuts out those in `without`. With `force`, even if data may be lost.
+    pub async fn rekey(&self, without: &[Overlay], force: bool) -> Result<RekeyReply, ClientError> {
+        let body = json!({ "without": without, "force": force }).to_string();
+        self.long_request(self.request(Method::POST, "/skep/rekey").body(body)).await
+    }
+}
