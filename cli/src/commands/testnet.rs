@@ -1,16 +1,23 @@
 //! `skep testnet`.
 
+mod listing;
+mod sites;
+mod variations;
+
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use serde::Serialize;
 use skep_protocol::ledger::LedgerId;
-use skep_testnet::process::{Member, Options, Testnet};
+use skep_testnet::lab::{Fault, SiteGroup, keeper};
+use skep_testnet::process::{Newcomer, Options, Placement, Testnet};
 
 use super::{bench, demo, ledger, scenario};
 use crate::interrupt::Interrupt;
 use crate::{output, units};
+use listing::print;
+use variations::Variations;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -22,7 +29,7 @@ pub enum Command {
     Run(scenario::Args),
     /// Start a testnet, or a stopped one with its data
     Up(Up),
-    /// List the nodes
+    /// List the nodes, and the sites with what their links have carried
     Status(Place),
     /// Start one more node
     Add {
@@ -31,6 +38,11 @@ pub enum Command {
         /// The most disk that it uses for chunks [default: as the others]
         #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
         capacity: Option<u64>,
+        /// In a lab, the number of its site, or the settings of a new one [default: a new one, like the last]
+        #[arg(long, value_name = "N|SETTINGS", value_parser = sites::parse_placement)]
+        site: Option<Placement>,
+        #[command(flatten)]
+        variations: Variations,
     },
     /// Kill nodes with SIGKILL
     Kill(Chosen),
@@ -41,6 +53,8 @@ pub enum Command {
         /// The most disk that each uses for chunks from now on [default: as before]
         #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
         capacity: Option<u64>,
+        #[command(flatten)]
+        variations: Variations,
     },
     /// Make running nodes serve wrong fragments of a ledger, by altering their files
     Lie {
@@ -50,8 +64,38 @@ pub enum Command {
         #[arg(long, value_name = "ID", value_parser = ledger::names::parse::<LedgerId>)]
         ledger: LedgerId,
     },
+    /// Change the link of a site
+    Link {
+        /// The site, numbered from 0
+        site: usize,
+        /// What to change, like delay=75ms,up=1Mbit,down=none,loss=0
+        settings: String,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Drop every packet to and from these nodes of a lab, and close no connection
+    Vanish(Chosen),
+    /// Bring vanished nodes back
+    Reappear(Chosen),
+    /// Leave these nodes of a lab able to reach only one another
+    Partition(Chosen),
+    /// End every partition, and bring every vanished node back
+    Heal(Place),
+    /// Run a command in the network namespace of a lab's node
+    Exec {
+        /// The node, numbered from 0
+        index: usize,
+        #[command(flatten)]
+        place: Place,
+        /// The command and its arguments
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
+    },
     /// Stop every node, and keep the data
     Down(Place),
+    /// Hold a lab for the commands that use it
+    #[command(hide = true)]
+    KeepLab(Place),
 }
 
 #[derive(clap::Args)]
@@ -80,7 +124,7 @@ pub struct Up {
     /// How many nodes keep each chunk [default: 3]
     #[arg(long, value_name = "N", value_parser = units::parse_copies)]
     copies: Option<usize>,
-    /// How long a node may be away before it counts as lost [default: 15s]
+    /// How long a node may be away before it counts as lost [default: 15s, or with --site a node's own default]
     #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
     grace: Option<Duration>,
     /// Each node's cache; 0 turns it off
@@ -92,6 +136,15 @@ pub struct Up {
     /// Connect the nodes by QUIC in place of TCP
     #[arg(long)]
     quic: bool,
+    /// Put the nodes in a lab, which needs Linux and root; repeatable, once for each kind of site
+    ///
+    /// Settings are written like nat=cone,delay=75ms,up=10Mbit,down=50Mbit,loss=1%,nodes=1,count=2, and each is optional.
+    /// The NAT is none, cone or symmetric. Delay and loss apply each way on the site's own link, so a round trip between
+    /// two sites takes twice the sum of their delays. There are `count` such sites, with `nodes` nodes in each.
+    #[arg(long, value_name = "SETTINGS")]
+    site: Vec<SiteGroup>,
+    #[command(flatten)]
+    variations: Variations,
     /// Return once the nodes are ready, and leave them running
     #[arg(long)]
     detach: bool,
@@ -103,22 +156,39 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Demo(args) => return demo::run(args, &program, json, interrupt).await,
         Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
         Command::Run(args) => return scenario::run(args, &program, json, interrupt).await,
+        Command::KeepLab(place) => return keep_lab(place, interrupt).await,
         Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
+        Command::Link { place, .. } | Command::Exec { place, .. } => place,
         Command::Kill(chosen) | Command::Restart { chosen, .. } | Command::Lie { chosen, .. } => &chosen.place,
-        Command::Status(place) | Command::Down(place) => place,
+        Command::Vanish(chosen) | Command::Reappear(chosen) | Command::Partition(chosen) => &chosen.place,
+        Command::Status(place) | Command::Heal(place) | Command::Down(place) => place,
     };
     let testnet = Testnet::new(&place.dir, &program)?;
     match command {
         Command::Up(up) if !up.detach => return attend(testnet.tethered()?, &up.options(), json, interrupt).await,
         Command::Up(up) => interrupt.or(testnet.up(&up.options())).await?,
-        Command::Add { capacity, .. } => interrupt.or(testnet.add(capacity)).await.map(drop)?,
+        Command::Add { capacity, site, variations, .. } => {
+            let mut newcomer = Newcomer::default();
+            newcomer.capacity_bytes = capacity;
+            newcomer.placement = site;
+            newcomer.variations = variations.list();
+            interrupt.or(testnet.add_as(&newcomer)).await?;
+        }
         Command::Kill(chosen) => interrupt.or(testnet.kill(&chosen.indices)).await?,
-        Command::Restart { chosen, capacity } => interrupt.or(testnet.restart_with(&chosen.indices, capacity)).await?,
+        Command::Restart { chosen, capacity, variations } => {
+            interrupt.or(testnet.restart_as(&chosen.indices, capacity, &variations.list())).await?;
+        }
         Command::Lie { chosen, ledger } => interrupt.or(testnet.lie(&chosen.indices, ledger)).await?,
+        Command::Link { site, settings, .. } => interrupt.or(testnet.change_link(site, &settings)).await?,
+        Command::Vanish(chosen) => interrupt.or(testnet.inject(Fault::Vanish, &chosen.indices)).await?,
+        Command::Reappear(chosen) => interrupt.or(testnet.inject(Fault::Reappear, &chosen.indices)).await?,
+        Command::Partition(chosen) => interrupt.or(testnet.inject(Fault::Partition, &chosen.indices)).await?,
+        Command::Heal(_) => interrupt.or(testnet.heal()).await?,
+        Command::Exec { index, command, .. } => return interrupt.or(sites::exec(&testnet, index, &command)).await,
         Command::Down(_) => interrupt.or(testnet.down()).await?,
-        Command::Status(_) | Command::Demo(_) | Command::Bench(_) | Command::Run(_) => {}
+        Command::Status(_) | Command::Demo(_) | Command::Bench(_) | Command::Run(_) | Command::KeepLab(_) => {}
     }
-    print(&testnet, json)
+    interrupt.or(print(&testnet, json)).await
 }
 
 impl Up {
@@ -130,6 +200,8 @@ impl Up {
         options.cache_bytes = self.cache;
         options.capacity_bytes = self.capacity;
         options.quic = self.quic;
+        options.sites = self.site.clone();
+        options.variations = self.variations.list();
         options
     }
 }
@@ -137,7 +209,7 @@ impl Up {
 /// Runs a testnet in the foreground.
 async fn attend(testnet: Testnet, options: &Options, json: bool, interrupt: &mut Interrupt) -> Result<()> {
     interrupt.or(testnet.up(options)).await?;
-    let printed = print(&testnet, json);
+    let printed = print(&testnet, json).await;
     if printed.is_ok() {
         if !json {
             output::note("Use a node with `skep --data-dir DIR put FILE`. Ctrl-C stops them all.");
@@ -150,18 +222,7 @@ async fn attend(testnet: Testnet, options: &Options, json: bool, interrupt: &mut
     interrupt.or(testnet.down()).await.and(printed)
 }
 
-fn print(testnet: &Testnet, json: bool) -> Result<()> {
-    #[derive(Serialize)]
-    struct Listing {
-        nodes: Vec<Member>,
-    }
-
-    let listing = Listing { nodes: testnet.status()? };
-    let heading = ["NODE", "STATE", "PID", "API", "OVERLAY", "DATA DIR"].map(String::from).to_vec();
-    let rows = listing.nodes.iter().map(|node| {
-        let (state, pid) = if node.running { ("running", node.pid.to_string()) } else { ("stopped", "-".into()) };
-        let (overlay, data_dir) = (format!("{:.8}", node.overlay), node.data_dir.display().to_string());
-        vec![node.index.to_string(), state.into(), pid, node.api.clone(), overlay, data_dir]
-    });
-    output::result(json, &listing, output::table([heading].into_iter().chain(rows)))
+async fn keep_lab(place: &Place, interrupt: &mut Interrupt) -> Result<()> {
+    let dir = place.dir.clone();
+    match interrupt.or(tokio::task::spawn_blocking(move || keeper::run(&dir))).await?? {}
 }

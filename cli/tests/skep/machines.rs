@@ -2,8 +2,8 @@
 
 use std::process::Output;
 
-use crate::netns::{Hosts, INTERFACE};
-use crate::support::{assert_mentions, text, wait_until};
+use crate::netns::{Hosts, INTERFACE, has_lab};
+use crate::support::{Sandbox, assert_mentions, on, text, wait_until};
 
 fn numbered(count: usize) -> Option<Hosts> {
     let hosts = Hosts::new(count)?;
@@ -58,33 +58,26 @@ fn the_larger_side_of_a_partition_goes_on_and_the_other_catches_up() {
 
 #[test]
 fn nodes_behind_nat_put_and_get_and_a_light_one_stores_nothing() {
-    let Some(hosts) = numbered(5) else { return };
-    // Host 2 is the router of 3 and 4, whose network the others have no route to.
-    let inside = |host: usize| format!("ip address add 198.51.100.{host}/24 dev {INTERFACE}");
-    let rules = "add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; \
-                 add rule ip nat out ip saddr 198.51.100.0/24 masquerade";
-    let no_redirects = "for file in /proc/sys/net/ipv4/conf/*/send_redirects; do echo 0 > $file; done";
-    hosts.shell(2, &format!("{}; echo 1 > /proc/sys/net/ipv4/ip_forward; {no_redirects}; nft '{rules}'", inside(2)));
-    for host in [3, 4] {
-        hosts.shell(
-            host,
-            &format!("ip -4 address flush dev {INTERFACE}; {}; ip route add default via 198.51.100.2", inside(host)),
-        );
+    if !has_lab() {
+        return;
     }
-    let _founder = hosts.start(0, "--copies 3");
-    let hidden = hosts.start(3, &join_option(&hosts, 0));
-    let _light = hosts.start(4, &format!("--light {}", join_option(&hosts, 0)));
-    // It cannot dial the hidden one, which must hear of it and dial. The light node's ticket names the members.
-    let _late = hosts.start(1, &join_option(&hosts, 4));
-    wait_until("all members have met", || {
-        [0, 1, 3].iter().all(|host| hosts.json(*host, "status")["connected_peers"] == 2)
-    });
-    wait_until("the light one has met them", || hosts.json(4, "status")["connected_peers"] == 3);
-    for (seed, (writer, reader)) in (1..).zip([(3, 1), (4, 0), (1, 3), (0, 4)]) {
-        assert_reads(&hosts, reader, &put(&hosts, writer, seed));
+    let sandbox = Sandbox::new();
+    let status = |node| sandbox.json(&format!("status {}", on(node)));
+    // Node 1 stores and node 2 is light, in one home.
+    let net = sandbox.testnet("--site nat=none --site nat=cone,nodes=2 --flags 2=--light");
+    // It cannot dial the hidden one, which must hear of it. The light node's ticket names the members.
+    let invite = sandbox.json(&format!("invite {}", on(2)));
+    net.run(&format!("add --site nat=none --flags=--join={}", invite["ticket"].as_str().unwrap()));
+    wait_until("all members have met", || [0, 1, 3].into_iter().all(|node| status(node)["connected_peers"] == 2));
+    wait_until("the light one has met them", || status(2)["connected_peers"] == 3);
+    for (seed, (writer, reader)) in (1..).zip([(1, 3), (2, 0), (3, 1), (0, 2)]) {
+        let data = sandbox.file("file", 300_000, seed);
+        let reference = sandbox.line(&format!("put file {}", on(writer)));
+        assert!(sandbox.run(&format!("get {reference} --no-cache {}", on(reader))).stdout == data);
     }
-    let stored = |host| hosts.json(host, "status")["store"]["chunks"].as_u64().unwrap();
-    assert_eq!((stored(3), stored(4), &hosts.json(0, "status")["known_members"]), (stored(0), 0, &3.into()));
-    drop(hidden);
-    assert_mentions(&text(&run(&hosts, 3, "start --light --data-dir new").stderr), &["cannot found a network"]);
+    let stored = |node| status(node)["store"]["chunks"].as_u64().unwrap();
+    assert_eq!((stored(1), stored(2), &status(0)["known_members"]), (stored(0), 0, &3.into()));
+    net.kill(&[1]);
+    let alone = format!("testnet exec 1 --dir net -- {} start --light --data-dir new", env!("CARGO_BIN_EXE_skep"));
+    assert_mentions(&sandbox.error(&alone), &["cannot found a network"]);
 }

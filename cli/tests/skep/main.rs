@@ -11,10 +11,14 @@ mod files;
 mod folders;
 mod get_resume;
 mod healing;
+#[cfg(target_os = "linux")]
+mod lab;
 mod lan;
 mod ledger_imports;
 mod ledgers;
 mod limits;
+#[cfg(target_os = "linux")]
+mod links;
 mod losses;
 mod machines;
 #[cfg(target_os = "linux")]

@@ -1,87 +1,54 @@
-//! Hosts on a private switch, each in a network namespace, with no DHCP and no addresses but their own link-local ones.
-//!
-//! A namespace has no name: it lives as long as a process that waits on a pipe from the test. So nothing is left, even
-//! if the test is killed. Only the network is private, and files and mounts stay visible.
+//! Hosts on a private switch of the lab's, with no DHCP and no addresses but their own link-local ones.
 
-use std::io::Read;
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
+pub use skep_testnet::lab::INTERFACE;
+use skep_testnet::lab::{self, Cable, Namespace, Switch};
 
-use crate::support::{Process, Sandbox, succeeded, text, wait_until};
+use crate::support::{Process, Sandbox, skip, succeeded, text, wait_until};
 
-/// Each host's one interface.
-pub const INTERFACE: &str = "lan0";
-
-struct Namespace(Process);
-
-impl Namespace {
-    fn new() -> Result<Namespace, String> {
-        let mut holder = Command::new("unshare");
-        holder.args(["--net", "sh", "-c", "echo; exec cat"]);
-        holder.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
-        let mut holder = Process(holder.spawn().map_err(|error| format!("unshare does not run: {error}"))?);
-        // Until it speaks, the holder may still be in the machine's own namespace.
-        let spoke = holder.0.stdout.as_mut().unwrap().read_exact(&mut [0]);
-        spoke.map(|()| Namespace(holder)).map_err(|_| "making a network namespace needs root".into())
-    }
-
-    fn enter(&self) -> Command {
-        let mut command = Command::new("nsenter");
-        command.arg(format!("--net=/proc/{}/ns/net", self.0.0.id()));
-        command
-    }
-
-    fn shell(&self, script: &str) -> String {
-        let output = self.enter().args(["sh", "-ec", script]).output().unwrap();
-        assert!(output.status.success(), "{script}: {}", text(&output.stderr));
-        text(&output.stdout)
-    }
+/// False, after saying so, where there can be no lab.
+pub fn has_lab() -> bool {
+    lab::check().inspect_err(|lack| skip(&lack.to_string())).is_ok()
 }
 
-/// The switch and its hosts. Host `i` runs `skep` in the sandbox, with the data directory `host-i`.
+struct Host {
+    namespace: Namespace,
+    cable: Cable,
+}
+
+/// Host `i` runs `skep` in the sandbox, with the data directory `host-i`.
 pub struct Hosts {
-    switch: Namespace,
-    hosts: Vec<Namespace>,
+    hosts: Vec<Host>,
     pub sandbox: Sandbox,
 }
 
 impl Hosts {
-    /// `None`, after saying so, where namespaces cannot be made.
+    /// `None`, after saying so, where there can be no lab.
     pub fn new(count: usize) -> Option<Hosts> {
-        let runs = |tool: &str| Command::new(tool).arg("-V").output().map_err(|_| format!("`{tool}` is not installed"));
-        let switch = match runs("ip").and(runs("nsenter")).and(runs("nft")).and_then(|_| Namespace::new()) {
-            Ok(switch) => switch,
-            Err(reason) => {
-                crate::support::skip(&reason);
-                return None;
-            }
+        let switch = has_lab().then(|| Switch::new().unwrap())?;
+        let plug_in = |port| {
+            let namespace = Namespace::with_loopback().unwrap();
+            Host { cable: Cable::plug(&namespace, INTERFACE, &switch, port).unwrap(), namespace }
         };
-        switch.shell("ip link add switch type bridge mcast_snooping 0; ip link set switch up");
-        let plug_in = |index| {
-            let host = Namespace::new().unwrap();
-            switch.shell(&format!(
-                "ip link add port{index} type veth peer name {INTERFACE} netns {}; ip link set port{index} master switch up",
-                host.0.0.id()
-            ));
-            host.shell(&format!("ip link set lo up; ip link set {INTERFACE} up"));
-            host
-        };
-        Some(Hosts { hosts: (0..count).map(plug_in).collect(), switch, sandbox: Sandbox::new() })
+        Some(Hosts { hosts: (0..count).map(plug_in).collect(), sandbox: Sandbox::new() })
     }
 
     /// What a shell script prints in a host. It must succeed.
     pub fn shell(&self, host: usize, script: &str) -> String {
-        self.hosts[host].shell(script)
+        let output = self.hosts[host].namespace.inside(|| Command::new("sh").args(["-ec", script]).output()).unwrap();
+        assert!(output.status.success(), "{script}: {}", text(&output.stderr));
+        text(&output.stdout)
     }
 
     /// Pulls a host's cable.
     pub fn cut(&self, host: usize) {
-        self.switch.shell(&format!("ip link set port{host} down"));
+        self.hosts[host].cable.set_plugged(false).unwrap();
     }
 
     pub fn restore(&self, host: usize) {
-        self.switch.shell(&format!("ip link set port{host} up"));
+        self.hosts[host].cable.set_plugged(true).unwrap();
     }
 
     /// A host's `fe80::` address, once it may be used.
@@ -97,8 +64,8 @@ impl Hosts {
 
     /// `skep` in a host, with arguments that are split at spaces.
     pub fn command(&self, host: usize, arguments: &str) -> Command {
-        let mut command = self.hosts[host].enter();
-        command.arg(env!("CARGO_BIN_EXE_skep"));
+        let mut command = Command::new("nsenter");
+        command.arg(format!("--net={}", self.hosts[host].namespace.path().display())).arg(env!("CARGO_BIN_EXE_skep"));
         self.sandbox.prepare(&mut command, arguments);
         command.env("SKEP_DATA_DIR", self.sandbox.path(&format!("host-{host}")));
         command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::netns::has_lab;
 use crate::support::{Sandbox, assert_mentions, processes_in};
 
 const CRASH: &str = "[network]\nnodes = 8\ncopies = 1\n[workload]\nfiles = 40\nsize = \"8kB\"\n\
@@ -31,6 +32,38 @@ fn real_processes_take_every_fault_that_suits_them() {
     let outcome = with_scenario(&format!("[network]\nnodes = 4\n{events}")).json("testnet run s.toml");
     let metrics = &outcome["points"][0]["metrics"];
     assert_eq!((&metrics["availability"]["value"], &metrics["table_size"]["value"]), (&1.0.into(), &3.0.into()));
+}
+
+#[test]
+fn real_processes_are_slowed_and_congested_until_healed() {
+    if !has_lab() {
+        return;
+    }
+    let read_ms = |network: &str, events: &str| {
+        let text = format!("{network}\n[workload]\nsize = \"200kB\"\nreader = 0\n[[event]]\n{events}");
+        let sandbox = with_scenario(&text);
+        let outcome = sandbox.json("testnet run s.toml");
+        assert_eq!(processes_in(&sandbox.path("")), 0);
+        outcome["points"][0]["metrics"]["latency_p50_ms"]["value"].as_f64().unwrap()
+    };
+    // The reader needs about half of the chunks from the other node.
+    let pair = "[network]\nnodes = 2\ncopies = 1";
+    let slow = "fault = \"slow\"\nnodes = [1]\ndelay = \"1s\"";
+    assert!(read_ms(pair, slow) >= 2000.0);
+    assert!(read_ms(pair, &format!("{slow}\n[[event]]\nfault = \"heal\"")) < 2000.0);
+    let one_home = "[network]\ncopies = 1\n[[site]]\nnat = \"cone\"\nnodes = 2";
+    assert!(read_ms(one_home, "fault = \"congest\"\nnodes = [1]\nbandwidth = \"40kB\"") >= 1500.0);
+}
+
+#[test]
+fn a_real_partition_hides_files() {
+    if !has_lab() {
+        return;
+    }
+    let text = "[network]\nnodes = 2\ncopies = 1\n[workload]\nlevel = \"none\"\ncheck = false\n\
+                [[event]]\nfault = \"partition\"\nnodes = [1]";
+    let outcome = with_scenario(text).json("testnet run s.toml");
+    assert_eq!(outcome["points"][0]["metrics"]["availability"]["value"], 0.0);
 }
 
 #[test]

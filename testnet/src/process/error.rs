@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::client::ClientError;
+use crate::lab::LabError;
 
 /// Why a testnet could not do what was asked. The text names the cause and the next step.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +37,18 @@ pub enum TestnetError {
     Io { path: PathBuf, cause: io::Error },
     #[error(transparent)]
     Client(#[from] ClientError),
+    #[error("this testnet is on loopback: make one with `skep testnet up --site`, in a new --dir")]
+    NoSites,
+    #[error("this testnet was not made with those sites: leave --site out, or use a new --dir")]
+    OtherSites,
+    #[error("the sites hold {0} nodes: leave --nodes out, or give the sites `nodes=` and `count=`")]
+    SitesHold(usize),
+    #[error("--program or --flags names node {index}, which this command does not start")]
+    NotStarted { index: usize },
+    #[error("the lab did not start: {cause} (its log is {log:?})")]
+    LabStart { cause: String, log: PathBuf },
+    #[error(transparent)]
+    Lab(#[from] LabError),
 }
 
 impl TestnetError {

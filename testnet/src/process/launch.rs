@@ -1,7 +1,7 @@
 //! Starting node processes, so that either all of them run or none does.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -12,18 +12,22 @@ use skep_protocol::Prefix;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::state::{Record, Settings};
+use super::state::{Custom, Record, Settings, State};
 use super::{Testnet, TestnetError};
 use crate::client::Client;
+use crate::lab::keeper::View;
+use crate::lab::{self, Namespace};
 
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const LOG_TAIL_BYTES: u64 = 4096;
+const QUIC_IN_LAB: &str = "/ip4/0.0.0.0/udp/1634/quic-v1";
 const INHERITED: [&str; 3] = ["SKEP_LOG", "SKEP_LOG_FORMAT", "SKEP_KERNEL"];
 
 /// One node to start.
 pub(super) struct Seat {
     pub index: usize,
     pub capacity_bytes: Option<u64>,
+    pub custom: Custom,
     /// How it last ran, unless it is new.
     pub last: Option<Record>,
 }
@@ -33,17 +37,38 @@ pub(super) struct Launch<'a> {
     testnet: &'a Testnet,
     settings: Settings,
     children: Mutex<Vec<Child>>,
+    lab: Option<View>,
     /// Removed after the processes, on failure.
     scrap: Vec<PathBuf>,
 }
 
 impl<'a> Launch<'a> {
     pub fn new(testnet: &'a Testnet, settings: Settings, scrap: Vec<PathBuf>) -> Launch<'a> {
-        Launch { testnet, settings, children: Mutex::default(), scrap }
+        Launch { testnet, settings, children: Mutex::default(), lab: None, scrap }
+    }
+
+    /// Gives every node of a testnet with sites its machine, first starting the lab's keeper if none runs.
+    pub async fn prepare_lab(&mut self, state: &State) -> Result<(), TestnetError> {
+        let Some(layout) = &state.layout else { return Ok(()) };
+        let keeper = self.testnet.keeper();
+        if keeper.look().await?.is_none() {
+            lab::check()?;
+            let log = self.testnet.dir.join("lab.log");
+            let started = async { self.spawn(self.keeper_command()?, None, &log).await };
+            started.await.map_err(|cause| TestnetError::LabStart { cause: cause.to_string(), log })?;
+        }
+        let port = |last: &Record| skep_node::parse_api(&last.api).map_or(0, |address| address.port());
+        self.lab = Some(keeper.arrange(layout, state.nodes.iter().map(port).collect()).await?);
+        Ok(())
     }
 
     /// Returns when the node is ready. With no ticket it founds a network, or resumes the one it knows.
     pub async fn start(&self, seat: &Seat, ticket: Option<&str>) -> Result<Record, TestnetError> {
+        if let Some(lab) = &self.lab {
+            let api = format!("127.0.0.1:{}", lab.api_ports[seat.index]);
+            let listen = Vec::from_iter(self.settings.quic.then(|| QUIC_IN_LAB.into()));
+            return self.attempt(seat, ticket, &api, &listen).await;
+        }
         // The old ports keep URLs and peers' address books good, but something else may have taken one since.
         if let Some(last) = seat.last.as_ref().filter(|last| !last.listen.is_empty())
             && let Ok(record) = self.attempt(seat, ticket, last.api.trim_start_matches("http://"), &last.listen).await
@@ -58,6 +83,8 @@ impl<'a> Launch<'a> {
     pub fn release(mut self) {
         self.scrap.clear();
         for mut child in self.children.get_mut().drain(..) {
+            // Only a keeper that is not tethered has this pipe. Without the byte it would end when the pipe closes.
+            let _ = child.stdin.take().map(|mut stdin| stdin.write_all(b"\n"));
             // Collects the process when it ends. Without the thread it would only linger as a zombie.
             let _ = std::thread::Builder::new().stack_size(64 << 10).spawn(move || child.wait());
         }
@@ -72,39 +99,67 @@ impl<'a> Launch<'a> {
     ) -> Result<Record, TestnetError> {
         let log = self.testnet.log_file(seat.index);
         let failed = |cause: String| TestnetError::Start { index: seat.index, cause, log: log.clone() };
-        let log_file = File::options().create(true).append(true).open(&log).map_err(TestnetError::at(&log))?;
-        let log_start = log_file.metadata().map_or(0, |metadata| metadata.len());
+        let namespace = self.lab.as_ref().map(|lab| lab.namespace(seat.index)).transpose()?;
+        let started = async { self.spawn(self.command(seat, ticket, api, listen)?, namespace, &log).await };
+        let pid = started.await.map_err(|error| failed(error.to_string()))?;
+        self.describe(seat, pid).await.map_err(|error| failed(error.to_string()))
+    }
 
-        let mut command = self.command(seat, ticket, api, listen).map_err(|error| failed(error.to_string()))?;
-        let mut child = command.stderr(log_file).spawn().map_err(|error| failed(error.to_string()))?;
-        let (pid, stdout) = (child.id(), child.stdout.take().expect("stdout is piped"));
+    /// Returns the pid when the process is ready.
+    async fn spawn(&self, mut command: Command, namespace: Option<Namespace>, log: &Path) -> io::Result<u32> {
+        let log_file = File::options().create(true).append(true).open(log)?;
+        let log_start = log_file.metadata().map_or(0, |metadata| metadata.len());
+        // In a group of its own, it does not get the terminal's Ctrl-C or hangup.
+        command.stdout(Stdio::piped()).stderr(log_file).process_group(0);
+        let spawned = match namespace {
+            Some(namespace) => namespace.inside(|| command.spawn()),
+            None => command.spawn(),
+        };
+        let mut child =
+            spawned.map_err(|error| io::Error::other(format!("cannot run {:?}: {error}", command.get_program())))?;
+        let pid = child.id();
+        let stdout = child.stdout.take().expect("stdout is piped");
         self.children.lock().push(child);
 
-        // A node prints nothing until it is ready, and the pipe closes if it dies.
+        // It prints nothing until it is ready, and the pipe closes if it dies.
         let first_byte = async { tokio::process::ChildStdout::from_std(stdout)?.read_u8().await };
         let cause = match timeout(START_DEADLINE, first_byte).await {
-            Ok(Ok(_)) => return self.describe(seat, pid).await.map_err(|error| failed(error.to_string())),
-            Ok(Err(_)) => last_words(&log, log_start).unwrap_or_else(|| "it ended without a word".into()),
+            Ok(Ok(_)) => return Ok(pid),
+            Ok(Err(_)) => last_words(log, log_start).unwrap_or_else(|| "it ended without a word".into()),
             Err(_) => format!("it was not ready within {} s", START_DEADLINE.as_secs()),
         };
         end(self.children.lock().extract_if(.., |child| child.id() == pid).collect());
-        Err(failed(cause))
+        Err(io::Error::other(cause))
+    }
+
+    fn keeper_command(&self) -> io::Result<Command> {
+        let mut command = Command::new(&self.testnet.program);
+        command.args(["testnet", "keep-lab", "--dir"]).arg(&self.testnet.dir);
+        match &self.testnet.tether {
+            Some((reader, _)) => command.stdin(reader.try_clone()?),
+            None => command.stdin(Stdio::piped()),
+        };
+        Ok(command)
     }
 
     fn command(&self, seat: &Seat, ticket: Option<&str>, api: &str, listen: &[String]) -> io::Result<Command> {
-        let mut command = Command::new(&self.testnet.program);
+        let mut command = Command::new(seat.custom.program.as_ref().unwrap_or(&self.testnet.program));
         command.arg("start").arg("--data-dir").arg(self.testnet.data_dir(seat.index)).args(["--api", api]);
-        command.args(listen.iter().flat_map(|address| ["--listen", address]));
-        command.args(["--prefix", &Prefix::spread(seat.index as u32).to_string()]);
-        command.args(["--grace", &format!("{}ms", self.settings.grace.as_millis())]);
-        let numbers = [
-            ("--copies", self.settings.copies.filter(|_| ticket.is_none()).map(|copies| copies as u64)),
-            ("--cache", self.settings.cache_bytes),
-            ("--capacity", seat.capacity_bytes.or(self.settings.capacity_bytes)),
+        let number = |number: Option<u64>| number.map(|number| number.to_string());
+        let settings = [
+            // In a lab a node finds its own place, as a user's does.
+            ("--prefix", self.lab.is_none().then(|| Prefix::spread(seat.index as u32).to_string())),
+            ("--grace", Some(format!("{}ms", self.settings.grace.as_millis()))),
+            ("--copies", self.settings.copies.filter(|_| ticket.is_none()).map(|copies| copies.to_string())),
+            ("--cache", number(self.settings.cache_bytes)),
+            ("--capacity", number(seat.capacity_bytes.or(self.settings.capacity_bytes))),
         ];
-        for (flag, number) in numbers {
-            command.args(number.iter().flat_map(|number| [flag.to_owned(), number.to_string()]));
+        let listen = listen.iter().map(|address| ("--listen", Some(address.clone())));
+        for (flag, value) in listen.chain(settings) {
+            let is_overridden = seat.custom.flags.iter().any(|word| word.split('=').next() == Some(flag));
+            command.args(value.iter().filter(|_| !is_overridden).flat_map(|value| [flag, value]));
         }
+        command.args(&seat.custom.flags);
         // The user's own node may have its settings in the environment.
         let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         for name in names.filter(|name| name.starts_with("SKEP_") && !INHERITED.contains(&name.as_str())) {
@@ -112,12 +167,11 @@ impl<'a> Launch<'a> {
         }
         // Every user of the machine can read a process's arguments, but not its environment.
         command.envs(ticket.map(|ticket| ("SKEP_TICKET", ticket)));
-        match &self.testnet.tether {
-            Some((reader, _)) => command.arg("--exit-with-stdin").stdin(reader.try_clone()?),
-            None => command.stdin(Stdio::null()),
+        match (&self.lab, &self.testnet.tether) {
+            (Some(lab), _) => command.arg("--exit-with-stdin").stdin(lab.tether()?),
+            (None, Some((reader, _))) => command.arg("--exit-with-stdin").stdin(reader.try_clone()?),
+            (None, None) => command.stdin(Stdio::null()),
         };
-        // In a group of its own, a node does not get the terminal's Ctrl-C or hangup.
-        command.stdout(Stdio::piped()).process_group(0);
         Ok(command)
     }
 
@@ -131,6 +185,7 @@ impl<'a> Launch<'a> {
             overlay: status.peer.overlay,
             pid,
             capacity_bytes: seat.capacity_bytes,
+            custom: seat.custom.clone(),
         })
     }
 }

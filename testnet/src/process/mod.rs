@@ -1,15 +1,19 @@
-//! A network of real node processes on loopback.
+//! A network of real node processes, on loopback or in the sites of a [lab](crate::lab).
 //!
-//! A testnet is a directory: a state file, and a data directory and a log for each node. No process supervises it.
+//! A testnet is a directory: a state file, and a data directory and a log for each node. No process supervises the nodes.
 //! Whether a node runs is asked of its data directory each time, and commands that change the testnet take turns.
 
 mod error;
 mod launch;
 mod lie;
+mod sites;
 mod state;
 mod stop;
+mod variation;
 
+use std::collections::BTreeMap;
 use std::io::{PipeReader, PipeWriter};
+use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -21,10 +25,13 @@ use skep_node::{Contact, Ticket};
 use tokio::time::{sleep, timeout};
 
 use crate::client::Client;
+use crate::lab::{self, Layout, SiteGroup};
 pub use error::TestnetError;
 use launch::{Launch, Seat};
+pub use sites::{Placement, SiteStatus};
 use state::{Lock, State};
 pub use stop::wait_for_exit;
+pub use variation::Variation;
 
 /// The most nodes that `Prefix::spread` spaces evenly.
 const MAX_NODES: usize = 1024;
@@ -52,6 +59,22 @@ pub struct Options {
     pub capacity_bytes: Option<u64>,
     /// Whether new nodes listen on QUIC in place of TCP.
     pub quic: bool,
+    /// Puts the nodes in a lab, in these sites. Only their links can change once the testnet exists.
+    pub sites: Vec<SiteGroup>,
+    /// Other programs and flags for some nodes.
+    pub variations: Vec<Variation>,
+}
+
+/// How to add a node.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Newcomer {
+    /// Its room for chunks, if not as the others'.
+    pub capacity_bytes: Option<u64>,
+    /// Its place in a lab. By default it gets a site of its own, like the last one.
+    pub placement: Option<Placement>,
+    /// Another program, and more flags.
+    pub variations: Vec<Variation>,
 }
 
 /// One node of a testnet. One that is not running is shown as it last ran.
@@ -70,6 +93,12 @@ pub struct Member {
     pub data_dir: PathBuf,
     /// Whether it runs now.
     pub running: bool,
+    /// Its site, in a lab.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<usize>,
+    /// The address of its machine, in a lab.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<Ipv4Addr>,
 }
 
 /// A handle on the testnet in a directory. Dropping a method's future kills the nodes that it was starting.
@@ -98,6 +127,7 @@ impl Testnet {
         if options.nodes.is_some_and(|count| !(1..=MAX_NODES).contains(&count)) {
             return Err(TestnetError::Size);
         }
+        let asked = options.layout()?;
         std::fs::create_dir_all(&self.dir).map_err(TestnetError::at(&self.dir))?;
         let lock = Lock::take(&self.dir).await?;
         let mut state = match State::load(&self.dir) {
@@ -110,15 +140,20 @@ impl Testnet {
             }
         }
         let known = state.nodes.len();
-        let count = options.nodes.unwrap_or(if known == 0 { DEFAULT_NODES } else { known });
-        if count < known {
+        let in_sites = asked.as_ref().map(|layout| layout.places().len());
+        let count = options.nodes.or(in_sites).unwrap_or(if known == 0 { DEFAULT_NODES } else { known });
+        if count < known && asked.is_none() {
             return Err(TestnetError::Fixed { option: "--nodes", value: known });
         }
         if known == 0 {
-            state = State::new(DEFAULT_GRACE);
+            state = State::new(if asked.is_some() { skep_protocol::Settings::default().grace } else { DEFAULT_GRACE });
             // Saved now, so that `down` works even if this process is killed midway.
             state.save(&lock)?;
             state.settings.copies = options.copies;
+        }
+        match asked {
+            Some(layout) => state.adopt(layout)?,
+            None => (known..count).try_for_each(|_| state.place(None))?,
         }
         let settings = &mut state.settings;
         if let Some(value) = settings.copies.filter(|&copies| options.copies.is_some_and(|asked| asked != copies)) {
@@ -128,7 +163,10 @@ impl Testnet {
         settings.cache_bytes = options.cache_bytes.or(settings.cache_bytes);
         settings.capacity_bytes = options.capacity_bytes.or(settings.capacity_bytes);
         settings.quic |= options.quic;
-        let seats = (0..count).map(|index| seat(&state, index)).collect();
+        let mut seats: Vec<_> = (0..count).map(|index| seat(&state, index)).collect();
+        variation::apply(&options.variations, &mut seats)?;
+        // One that has outlived its nodes has the old faults, and is not tethered to this process.
+        self.stop_keeper().await?;
         self.start(&lock, state, seats, None).await
     }
 
@@ -137,13 +175,22 @@ impl Testnet {
         self.add_through(None, capacity_bytes).await
     }
 
+    /// As [`Testnet::add`], with every choice.
+    pub async fn add_as(&self, newcomer: &Newcomer) -> Result<usize, TestnetError> {
+        self.admit(newcomer, None).await
+    }
+
     /// As [`Testnet::add`], but the node joins by `ticket`, if there is one.
     pub(crate) async fn add_through(
         &self,
         ticket: Option<&Ticket>,
         capacity_bytes: Option<u64>,
     ) -> Result<usize, TestnetError> {
-        let (lock, state) = self.lock().await?;
+        self.admit(&Newcomer { capacity_bytes, ..Newcomer::default() }, ticket).await
+    }
+
+    async fn admit(&self, newcomer: &Newcomer, ticket: Option<&Ticket>) -> Result<usize, TestnetError> {
+        let (lock, mut state) = self.lock().await?;
         let index = state.nodes.len();
         if index >= MAX_NODES {
             return Err(TestnetError::Size);
@@ -151,7 +198,10 @@ impl Testnet {
         if self.running(&state).is_empty() {
             return Err(TestnetError::NotUp(self.dir.clone()));
         }
-        self.start(&lock, state, vec![Seat { index, capacity_bytes, last: None }], ticket).await?;
+        state.place(newcomer.placement)?;
+        let mut seats = vec![Seat { capacity_bytes: newcomer.capacity_bytes, ..seat(&state, index) }];
+        variation::apply(&newcomer.variations, &mut seats)?;
+        self.start(&lock, state, seats, ticket).await?;
         Ok(index)
     }
 
@@ -169,14 +219,25 @@ impl Testnet {
 
     /// As [`Testnet::restart`], but the nodes have this capacity from now on, if one is given.
     pub async fn restart_with(&self, indices: &[usize], capacity_bytes: Option<u64>) -> Result<(), TestnetError> {
+        self.restart_as(indices, capacity_bytes, &[]).await
+    }
+
+    /// As [`Testnet::restart_with`], and with other programs or flags from now on.
+    pub async fn restart_as(
+        &self,
+        indices: &[usize],
+        capacity_bytes: Option<u64>,
+        variations: &[Variation],
+    ) -> Result<(), TestnetError> {
         let (lock, mut state) = self.lock().await?;
         let indices = distinct(&state, indices)?;
         for &index in &indices {
             let last = &mut state.nodes[index];
             last.capacity_bytes = capacity_bytes.or(last.capacity_bytes);
         }
+        let mut seats: Vec<_> = indices.iter().map(|&index| seat(&state, index)).collect();
+        variation::apply(variations, &mut seats)?;
         terminate(indices.iter().map(|&index| self.data_dir(index)).collect()).await?;
-        let seats = indices.into_iter().map(|index| seat(&state, index)).collect();
         self.start(&lock, state, seats, None).await
     }
 
@@ -184,6 +245,7 @@ impl Testnet {
     pub async fn down(&self) -> Result<(), TestnetError> {
         let (lock, mut state) = self.lock().await?;
         terminate(self.data_dirs()?).await?;
+        self.stop_keeper().await?;
         state.down = true;
         state.save(&lock)
     }
@@ -197,12 +259,15 @@ impl Testnet {
 
     /// Every node, by index.
     pub fn status(&self) -> Result<Vec<Member>, TestnetError> {
-        let members = State::load(&self.dir)?.nodes.into_iter().enumerate().map(|(index, last)| {
+        let State { nodes, layout, .. } = State::load(&self.dir)?;
+        let members = nodes.into_iter().enumerate().map(|(index, last)| {
             let data_dir = self.data_dir(index);
             let contact = Contact::read(&data_dir).ok();
             let running = contact.is_some();
             let (api, pid) = contact.map_or((last.api, last.pid), |contact| (contact.api, contact.pid));
-            Member { index, api, overlay: last.overlay, pid, data_dir, running }
+            let site = layout.as_ref().and_then(|layout| layout.places().get(index).copied());
+            let address = layout.as_ref().and_then(|layout| layout.node_address(index));
+            Member { index, api, overlay: last.overlay, pid, data_dir, running, site, address }
         });
         Ok(members.collect())
     }
@@ -219,23 +284,26 @@ impl Testnet {
         Ok((lock, State::load(&self.dir)?))
     }
 
-    /// `seats` is in order of index. They join by `ticket`, or else by one from a running node.
+    /// The nodes join by `ticket`, or else by one from a running node.
     async fn start(
         &self,
         lock: &Lock<'_>,
         mut state: State,
-        seats: Vec<Seat>,
+        mut seats: Vec<Seat>,
         ticket: Option<&Ticket>,
     ) -> Result<(), TestnetError> {
         // What a failed first start leaves would bind the next one to a network with dead members.
         let is_new = state.nodes.is_empty();
         let scrap = seats.iter().map(|seat| self.data_dir(seat.index)).filter(|dir| is_new && !dir.exists());
-        let launch = Launch::new(self, state.settings.clone(), scrap.collect());
+        let mut launch = Launch::new(self, state.settings.clone(), scrap.collect());
+        launch.prepare_lab(&state).await?;
 
-        let mut records = Vec::new();
-        let mut hosts = self.running(&state);
+        // The founder must be one that the others can dial.
+        seats.sort_by_key(|seat| state.is_behind_nat(seat.index));
+        let mut records = BTreeMap::new();
+        let mut hosts = self.hosts(&state);
         if let (true, Some(first)) = (hosts.is_empty(), seats.first()) {
-            records.push(launch.start(first, None).await?);
+            records.insert(first.index, launch.start(first, None).await?);
             hosts.push(self.client(first.index)?);
             state.settings.copies = Some(hosts[0].status().await?.peer.copies);
         }
@@ -249,12 +317,11 @@ impl Testnet {
                 .iter()
                 .map(|seat| async { Ok::<_, TestnetError>((seat.index, launch.start(seat, Some(&ticket)).await?)) })
                 .collect();
-            let mut joined: Vec<_> = stream::iter(starts).buffer_unordered(PARALLEL_STARTS).try_collect().await?;
-            joined.sort_by_key(|(index, _)| *index);
-            records.extend(joined.into_iter().map(|(_, record)| record));
+            let joined: Vec<_> = stream::iter(starts).buffer_unordered(PARALLEL_STARTS).try_collect().await?;
+            records.extend(joined);
         }
-        for (seat, record) in seats.iter().zip(records) {
-            match state.nodes.get_mut(seat.index) {
+        for (index, record) in records {
+            match state.nodes.get_mut(index) {
                 Some(last) => *last = record,
                 None => state.nodes.push(record),
             }
@@ -269,6 +336,13 @@ impl Testnet {
 
     fn running(&self, state: &State) -> Vec<Client> {
         (0..state.nodes.len()).filter_map(|index| self.client(index).ok()).collect()
+    }
+
+    /// The running nodes to take a ticket from: those that can be dialled, if any can.
+    fn hosts(&self, state: &State) -> Vec<Client> {
+        let public = (0..state.nodes.len()).filter(|index| !state.is_behind_nat(*index));
+        let public: Vec<_> = public.filter_map(|index| self.client(index).ok()).collect();
+        if public.is_empty() { self.running(state) } else { public }
     }
 
     /// Read from the disk, to include nodes whose starter was killed before it could list them.
@@ -287,9 +361,25 @@ impl Testnet {
     }
 }
 
+impl Options {
+    /// The lab that is asked for, if one is and this machine can have it.
+    fn layout(&self) -> Result<Option<Layout>, TestnetError> {
+        if self.sites.is_empty() {
+            return Ok(None);
+        }
+        let layout = Layout::new(&self.sites)?;
+        if self.nodes.is_some_and(|count| count != layout.places().len()) {
+            return Err(TestnetError::SitesHold(layout.places().len()));
+        }
+        lab::check()?;
+        Ok(Some(layout))
+    }
+}
+
 fn seat(state: &State, index: usize) -> Seat {
     let last = state.nodes.get(index).cloned();
-    Seat { index, capacity_bytes: last.as_ref().and_then(|last| last.capacity_bytes), last }
+    let custom = last.as_ref().map(|last| last.custom.clone()).unwrap_or_default();
+    Seat { index, capacity_bytes: last.as_ref().and_then(|last| last.capacity_bytes), custom, last }
 }
 
 fn distinct(state: &State, indices: &[usize]) -> Result<Vec<usize>, TestnetError> {

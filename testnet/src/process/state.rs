@@ -2,16 +2,20 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use skep_coding::Overlay;
 use tokio::time::{Instant, sleep};
 
 use super::TestnetError;
+use crate::lab::Layout;
 
 const VERSION: u32 = 1;
+/// For a testnet with sites, whose nodes a program that knows only the first version would start outside their lab.
+const LAB_VERSION: u32 = 2;
 const STATE_FILE: &str = "testnet.json";
 const LOCK_FILE: &str = "testnet.lock";
 /// Longer than another command takes to start a large testnet.
@@ -19,12 +23,21 @@ const LOCK_DEADLINE: Duration = Duration::from_secs(120);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct State {
-    version: u32,
     /// Whether `down` was the last word, which tells a stopped testnet from one whose nodes were all killed.
     pub down: bool,
     pub settings: Settings,
     /// By index.
     pub nodes: Vec<Record>,
+    /// Where the nodes are, unless on loopback.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub layout: Option<Layout>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    rest: T,
 }
 
 /// What every node starts with. `None` leaves the choice to the node.
@@ -46,28 +59,36 @@ pub(super) struct Record {
     pub pid: u32,
     /// Overrides the testnet's.
     pub capacity_bytes: Option<u64>,
+    #[serde(flatten)]
+    pub custom: Custom,
+}
+
+/// How one node's command differs from the others'.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Custom {
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub program: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub flags: Vec<String>,
 }
 
 impl State {
     pub fn new(grace: Duration) -> State {
         let settings = Settings { copies: None, grace, cache_bytes: None, capacity_bytes: None, quic: false };
-        State { version: VERSION, down: false, settings, nodes: Vec::new() }
+        State { down: false, settings, nodes: Vec::new(), layout: None }
     }
 
     /// Needs no lock, because the file is only ever replaced whole.
     pub fn load(dir: &Path) -> Result<State, TestnetError> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u32,
-        }
-
         let file = dir.join(STATE_FILE);
         let text = match fs::read(&file) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(TestnetError::Missing(dir.into())),
             text => text.map_err(TestnetError::at(&file))?,
         };
         let state = match serde_json::from_slice(&text) {
-            Ok(Versioned { version }) if version != VERSION => Err(format!("it has version {version}")),
+            Ok(Versioned { version, rest: IgnoredAny }) if ![VERSION, LAB_VERSION].contains(&version) => {
+                Err(format!("it has version {version}"))
+            }
             _ => serde_json::from_slice(&text).map_err(|error| error.to_string()),
         };
         state.map_err(|cause| TestnetError::State { file, cause })
@@ -75,8 +96,9 @@ impl State {
 
     pub fn save(&self, lock: &Lock) -> Result<(), TestnetError> {
         let (file, draft) = (lock.dir.join(STATE_FILE), lock.dir.join(format!("{STATE_FILE}.new")));
+        let version = if self.layout.is_some() { LAB_VERSION } else { VERSION };
         let write = || {
-            fs::write(&draft, serde_json::to_vec_pretty(self)?)?;
+            fs::write(&draft, serde_json::to_vec_pretty(&Versioned { version, rest: self })?)?;
             fs::rename(&draft, &file)
         };
         write().map_err(TestnetError::at(&file))

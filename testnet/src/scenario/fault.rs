@@ -16,6 +16,8 @@ pub(super) enum Fault {
     Wipe,
     Churn,
     Partition,
+    Vanish,
+    Reappear,
     Heal,
     LoseChunks,
     LoseRoots,
@@ -41,7 +43,7 @@ impl Fault {
     fn keys(self) -> Keys {
         let (picks_nodes, required, optional): (_, &[_], &[_]) = match self {
             Fault::Crash | Fault::Leave | Fault::Restart | Fault::Wipe | Fault::Partition => (true, &[], &[]),
-            Fault::Withhold | Fault::Lie => (true, &[], &[]),
+            Fault::Vanish | Fault::Reappear | Fault::Withhold | Fault::Lie => (true, &[], &[]),
             Fault::Join => (false, &["count"], &[]),
             Fault::Churn => (false, &["session", "until"], &["shape", "downtime"]),
             Fault::Heal | Fault::LoseRoots => (false, &[], &[]),
@@ -53,10 +55,17 @@ impl Fault {
         Keys { picks_nodes, required, optional }
     }
 
-    /// Whether it needs no more than starting and stopping processes, and their files. A real node has no way in for
-    /// any other.
+    /// Whether it needs no more than starting and stopping processes, their files and their network. A real node has no
+    /// way in for any other.
     pub fn suits_processes(self) -> bool {
-        matches!(self, Fault::Crash | Fault::Leave | Fault::Join | Fault::Restart | Fault::Wipe | Fault::Churn)
+        let is_about_processes =
+            matches!(self, Fault::Crash | Fault::Leave | Fault::Join | Fault::Restart | Fault::Wipe | Fault::Churn);
+        is_about_processes || self.needs_lab()
+    }
+
+    /// Whether real processes must be in a lab for it.
+    pub fn needs_lab(self) -> bool {
+        matches!(self, Fault::Partition | Fault::Vanish | Fault::Reappear | Fault::Congest | Fault::Slow | Fault::Heal)
     }
 }
 

@@ -11,6 +11,7 @@ mod parse;
 mod real;
 mod run;
 mod simulated;
+mod sites;
 mod spec;
 mod stage;
 mod sweep;
@@ -40,6 +41,9 @@ pub enum ScenarioError {
     /// Real processes cannot do this.
     #[error("{0} cannot be applied to real processes; run the scenario with --sim")]
     Unsupported(String),
+    /// The simulator cannot do this.
+    #[error("{0} cannot be simulated; run the scenario without --sim")]
+    NotSimulated(String),
     /// A read ended well with other bytes than were stored.
     #[error("a file was read back with the wrong bytes; this is a bug in skep")]
     WrongBytes,

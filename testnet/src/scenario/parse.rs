@@ -71,6 +71,7 @@ pub(super) fn parse(text: &str) -> Result<Sweep, ScenarioError> {
     let mut points = Vec::new();
     for (values, table) in tables {
         let spec: Spec = table.try_into().map_err(mistake)?;
+        spec.check_nodes().map_err(|wrong| at(text.find(wrong.near).map(|start| start..start), &wrong.message))?;
         for (event, place) in spec.event.iter().zip(&places.event) {
             let is_late = spec.duration.is_some_and(|end| event.at.0 > end.0);
             let checked =
@@ -103,6 +104,9 @@ pub(super) fn flatten<'a>(
 
 /// An event is named by its fault, as in `event.crash.count`.
 fn set(root: &mut Value, key: &str, value: Value) -> Result<(), String> {
+    if let Some(key) = key.strip_prefix("site.") {
+        return set_in_sites(root, key, value);
+    }
     let mut place = root;
     for part in key.split('.') {
         place = match place {
@@ -118,6 +122,16 @@ fn set(root: &mut Value, key: &str, value: Value) -> Result<(), String> {
     }
     *place = value;
     Ok(())
+}
+
+/// `delay` is that of every `[[site]]` table, and `1.delay` that of the second.
+fn set_in_sites(root: &mut Value, key: &str, value: Value) -> Result<(), String> {
+    let sites = root.get_mut("site").and_then(Value::as_array_mut).ok_or("there is no `[[site]]` table")?;
+    let Some((number, key)) = key.split_once('.') else {
+        return sites.iter_mut().try_for_each(|site| set(site, key, value.clone()));
+    };
+    let missing = format!("the {} `[[site]]` tables are numbered from 0", sites.len());
+    set(number.parse().ok().and_then(|number: usize| sites.get_mut(number)).ok_or(missing)?, key, value)
 }
 
 /// Adds the nearest valid name to a message of serde's form: "unknown field `a`, expected one of `b`, `c`".

@@ -1,4 +1,4 @@
-//! Real processes on loopback.
+//! Real processes on loopback, or in a lab if the scenario has sites or faults of the network.
 
 use std::path::Path;
 
@@ -10,14 +10,17 @@ use skep_protocol::{Health, ReadOptions, Settings, Status, UploadOptions};
 use tempfile::TempDir;
 
 use super::ScenarioError;
+use super::fault::Fault;
 use super::measure::Reading;
-use super::spec::{Event, Network, Placement, ReplicaOrder, Spec};
+use super::spec::{Event, Placement, ReplicaOrder, Spec};
 use super::stage::{Arrivals, Done, Stage};
 use crate::client::{Client, ClientError};
+use crate::lab::{self, SiteGroup};
 use crate::process::{Options, Testnet, wait_for_exit};
 
 pub(super) struct Real {
     testnet: Testnet,
+    is_in_lab: bool,
     _dir: TempDir,
 }
 
@@ -32,22 +35,42 @@ pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
     ];
     let settings = settings.into_iter().filter_map(|(is_set, name)| is_set.then_some(name.to_owned()));
     let first = faults.map(|event| format!("the fault `{}`", event.fault)).chain(settings).next();
-    first.map_or(Ok(()), |what| Err(ScenarioError::Unsupported(what)))
+    if let Some(what) = first {
+        return Err(ScenarioError::Unsupported(what));
+    }
+    let Some(what) = reason_for_lab(spec) else { return Ok(()) };
+    let possible = lab::Layout::new(&sites(spec)).and_then(|_| lab::check());
+    possible.map_err(|error| ScenarioError::failed(format!("{what} puts real processes in a lab, and {error}")))
+}
+
+fn reason_for_lab(spec: &Spec) -> Option<String> {
+    let fault = spec.event.iter().find(|event| event.fault.needs_lab());
+    (!spec.site.is_empty()).then(|| "`[[site]]`".into()).or(fault.map(|event| format!("the fault `{}`", event.fault)))
+}
+
+/// Where faults need a lab and no site is written, each node has a public site with a perfect link.
+fn sites(spec: &Spec) -> Vec<SiteGroup> {
+    if spec.site.is_empty() && reason_for_lab(spec).is_some() {
+        return vec![SiteGroup { count: spec.node_count(), ..SiteGroup::default() }];
+    }
+    spec.sites()
 }
 
 impl Real {
-    pub async fn start(network: &Network, program: &Path) -> Done<Real> {
+    pub async fn start(spec: &Spec, program: &Path) -> Done<Real> {
+        let network = &spec.network;
         let dir = tempfile::Builder::new().prefix("skep-scenario-").tempdir().map_err(ScenarioError::failed)?;
         let testnet = Testnet::new(dir.path(), program)?.tethered()?;
         let options = Options {
-            nodes: Some(network.nodes.0),
+            nodes: Some(spec.node_count()),
+            sites: sites(spec),
             copies: network.copies.map(|copies| copies.0),
             grace: Some(network.grace.map_or(Settings::default().grace, |grace| grace.0)),
             cache_bytes: Some(0),
             ..Options::default()
         };
         testnet.up(&options).await?;
-        Ok(Real { testnet, _dir: dir })
+        Ok(Real { testnet, is_in_lab: !options.sites.is_empty(), _dir: dir })
     }
 
     pub async fn stop(self) -> Done {
@@ -89,8 +112,17 @@ impl Stage for Real {
         Ok(self.testnet.restart(&[node]).await?)
     }
 
-    fn inject(&mut self, event: &Event, _: &[usize], _: &[Reference], _: &mut ChaCha8Rng) -> Done {
-        Err(ScenarioError::Unsupported(format!("the fault `{}`", event.fault)))
+    async fn inject(&mut self, event: &Event, nodes: &[usize], _: &[Reference], _: &mut ChaCha8Rng) -> Done {
+        let fault = match event.fault {
+            Fault::Partition => lab::Fault::Partition,
+            Fault::Vanish => lab::Fault::Vanish,
+            Fault::Reappear => lab::Fault::Reappear,
+            Fault::Slow => lab::Fault::Slow(event.delay.unwrap_or_default().0),
+            Fault::Congest => lab::Fault::Congest { bits_per_sec: 8 * event.bandwidth.map_or(1, |bytes| bytes.0) },
+            Fault::Heal => return Ok(self.testnet.heal().await?),
+            fault => return Err(ScenarioError::Unsupported(format!("the fault `{fault}`"))),
+        };
+        Ok(self.testnet.inject(fault, nodes).await?)
     }
 
     async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference> {
@@ -105,8 +137,10 @@ impl Stage for Real {
         options: ReadOptions,
         expected: &[u8],
     ) -> Done<Option<Reading>> {
-        let is_loss = |error: &ClientError| {
-            matches!(error, ClientError::Incomplete { lost: Some(_), .. }) || error.is_missing_root()
+        let is_loss = |error: &ClientError| match error {
+            // In a lab, chunks can be out of reach without being lost.
+            ClientError::Incomplete { lost, .. } => lost.is_some() || self.is_in_lab,
+            error => error.is_missing_root(),
         };
         let failure = |error: ClientError| if is_loss(&error) { Ok(None) } else { Err(ScenarioError::failed(error)) };
         let (client, mut arrivals) = (self.client(node)?, Arrivals::start(expected));

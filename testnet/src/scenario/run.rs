@@ -1,6 +1,6 @@
 //! One run of one point: the uploads, and then the faults and samples in the order of their times.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -38,11 +38,23 @@ struct Run<'a, S> {
     added: u64,
     /// Chunks moved by nodes that have stopped since, and taken their counters with them.
     moved_before: u64,
+    /// Nobody reads at a machine that has vanished.
+    vanished: BTreeSet<usize>,
 }
 
 pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<Vec<Sample>> {
     let rng = ChaCha8Rng::seed_from_u64(seed);
-    let mut run = Run { stage, spec, seed, rng, files: Vec::new(), agenda: BTreeMap::new(), added: 0, moved_before: 0 };
+    let mut run = Run {
+        stage,
+        spec,
+        seed,
+        rng,
+        files: Vec::new(),
+        agenda: BTreeMap::new(),
+        added: 0,
+        moved_before: 0,
+        vanished: BTreeSet::new(),
+    };
     run.upload().await?;
     let last_event =
         spec.event.iter().flat_map(|event| [Some(event.at), event.until]).flatten().map(|time| time.0).max();
@@ -95,13 +107,14 @@ impl<'a, S: Stage> Run<'a, S> {
         let mut options = UploadOptions::default();
         (options.level, options.encrypt) = (self.spec.workload.level, self.spec.workload.encrypt);
         for file in 0..self.spec.workload.files.0 {
-            let uploader = self.rng.random_range(0..self.spec.network.nodes.0);
+            let uploader =
+                self.spec.workload.uploader.unwrap_or_else(|| self.rng.random_range(0..self.spec.node_count()));
             self.files.push(self.stage.upload(uploader, self.content(file), options.clone()).await?);
         }
         Ok(())
     }
 
-    /// The nodes that an event names. Only a restart can name one that is not running.
+    /// The nodes that an event names. Only `restart` and `reappear` can name one that is not running.
     fn pick(&mut self, event: &Event) -> Done<Vec<usize>> {
         let nodes = self.stage.nodes()?;
         if let Some(missing) = event.nodes.iter().flatten().find(|node| **node >= nodes.len()) {
@@ -115,7 +128,13 @@ impl<'a, S: Stage> Run<'a, S> {
         let prefix = event.prefix.map(|bits| bits.0).or(around_root).unwrap_or(Prefix::ALL);
         let is_named = |node: &usize| event.nodes.as_ref().is_none_or(|named| named.contains(node));
         let is_fit = |node: &usize| {
-            (nodes[*node].1 || event.fault == Fault::Restart) && prefix.contains(&nodes[*node].0.position())
+            let is_in_state = match event.fault {
+                Fault::Restart => true,
+                Fault::Reappear => self.vanished.contains(node),
+                Fault::Vanish => nodes[*node].1 && !self.vanished.contains(node),
+                _ => nodes[*node].1,
+            };
+            is_in_state && prefix.contains(&nodes[*node].0.position())
         };
         let mut picked: Vec<usize> = (0..nodes.len()).filter(is_named).filter(is_fit).collect();
         if let Some(count) = event.count.or(event.share.map(|share| (share.0 * picked.len() as f64).round() as usize)) {
@@ -146,7 +165,15 @@ impl<'a, S: Stage> Run<'a, S> {
                     }
                 }
             }
-            _ => self.stage.inject(event, &nodes, &self.files, &mut self.rng)?,
+            fault => {
+                self.stage.inject(event, &nodes, &self.files, &mut self.rng).await?;
+                match fault {
+                    Fault::Vanish => self.vanished.extend(nodes),
+                    Fault::Reappear => self.vanished.retain(|node| !nodes.contains(node)),
+                    Fault::Heal => self.vanished.clear(),
+                    _ => {}
+                }
+            }
         }
         Ok(())
     }
@@ -193,14 +220,16 @@ impl<'a, S: Stage> Run<'a, S> {
         let mut options = ReadOptions::default();
         (options.strategy, options.fallback, options.replicas) = (work.strategy, work.fallback, work.replicas);
         (options.fixed_replica_order, options.cache) = (work.replica_order == ReplicaOrder::Fixed, false);
+        let may_read = |node: &usize| !self.vanished.contains(node) && work.reader.is_none_or(|reader| reader == *node);
+        let readers: Vec<usize> = running.iter().copied().filter(may_read).collect();
         for (file, reference) in self.files.iter().enumerate() {
             let content = self.content(file);
             sample.reads += work.reads.0 as u64;
             for _ in 0..work.reads.0 {
-                let Some(reader) = running.choose(&mut self.rng) else { break };
+                let Some(reader) = readers.choose(&mut self.rng) else { break };
                 sample.readings.extend(self.stage.read(*reader, *reference, options.clone(), &content).await?);
             }
-            if let Some(checker) = running.choose(&mut self.rng).filter(|_| work.check) {
+            if let Some(checker) = readers.choose(&mut self.rng).filter(|_| work.check) {
                 sample.checks.push(self.stage.check(*checker, *reference).await?);
             }
         }

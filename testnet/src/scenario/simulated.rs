@@ -15,8 +15,9 @@ use skep_protocol::{Health, Prefix, ReadOptions, Settings, Status, UploadOptions
 use super::ScenarioError;
 use super::fault::Fault;
 use super::measure::Reading;
-use super::spec::{Event, Network, Placement};
+use super::spec::{Event, Placement, Spec};
 use super::stage::{Arrivals, Done, Stage};
+use crate::lab::{Layout, Link, Nat, SiteGroup};
 use crate::sim::{Cluster, Tamper};
 
 /// For tables and the first round of sync to settle before anything is stored.
@@ -25,22 +26,64 @@ const SETTLING: Duration = Duration::from_secs(5);
 pub(super) struct Simulated {
     cluster: Cluster,
     prefix: Option<Prefix>,
+    /// Of each node's site, if there are sites.
+    links: Vec<Link>,
+}
+
+/// Names the first thing in `spec` that only a lab can do. Simulated nodes exchange messages, and have no packets to
+/// lose or addresses to translate.
+pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
+    let beyond = |group: SiteGroup| {
+        let settings = [
+            (group.site.nat != Nat::None, "`site.nat`"),
+            (group.site.link.loss > 0.0, "`site.loss`"),
+            (group.site.link.down_bits_per_sec.is_some(), "`site.down`"),
+            (group.nodes > 1, "`site.nodes`"),
+        ];
+        settings.into_iter().find_map(|(is_set, name)| is_set.then_some(name))
+    };
+    spec.sites().into_iter().find_map(beyond).map_or(Ok(()), |name| Err(ScenarioError::NotSimulated(name.into())))
 }
 
 impl Simulated {
-    pub async fn start(network: &Network, seed: u64) -> Done<Simulated> {
+    pub async fn start(spec: &Spec, seed: u64) -> Done<Simulated> {
+        let network = &spec.network;
         let mut settings = Settings::default();
         settings.cache_bytes = 0;
         settings.grace = network.grace.map_or(settings.grace, |grace| grace.0);
         settings.unasked_repair = network.repair.unwrap_or(true);
-        let mut cluster = Cluster::new(seed, network.copies.map_or(3, |copies| copies.0), settings);
+        let cluster = Cluster::new(seed, network.copies.map_or(3, |copies| copies.0), settings);
         if let Some(latency) = network.latency {
             cluster.wire().set_latency(latency.0);
         }
         let prefix = (network.placement == Placement::Random).then_some(Prefix::ALL);
-        cluster.grow(network.nodes.0, prefix).await.map_err(ScenarioError::failed)?;
+        let layout = Layout::new(&spec.sites()).map_err(ScenarioError::failed)?;
+        let links = layout.places().iter().map(|site| layout.sites()[*site].link).collect();
+        let mut stage = Simulated { cluster, prefix, links };
+        stage.restore_links();
+        stage.cluster.grow(spec.node_count(), prefix).await.map_err(ScenarioError::failed)?;
         tokio::time::sleep(SETTLING).await;
-        Ok(Simulated { cluster, prefix })
+        Ok(stage)
+    }
+
+    fn restore_links(&self) {
+        (0..self.links.len()).for_each(|node| self.restore_link(node));
+    }
+
+    fn restore_link(&self, node: usize) {
+        self.slow(node, Duration::ZERO);
+        self.congest(node, None);
+    }
+
+    /// On top of its site's delay.
+    fn slow(&self, node: usize, delay: Duration) {
+        self.cluster.wire().set_delay(node, delay + self.links.get(node).map_or(Duration::ZERO, |link| link.delay));
+    }
+
+    /// Its site's uplink still holds, if that is slower.
+    fn congest(&self, node: usize, bytes_per_sec: Option<u64>) {
+        let uplink = self.links.get(node).and_then(|link| link.up_bits_per_sec).map(|bits| bits / 8);
+        self.cluster.wire().set_bandwidth(node, uplink.into_iter().chain(bytes_per_sec).min());
     }
 
     fn lose_everywhere(&self, address: &Address) {
@@ -67,6 +110,10 @@ impl Stage for Simulated {
     }
 
     async fn join(&mut self) -> Done {
+        if let Some(last) = self.links.last().copied() {
+            self.links.push(last);
+            self.restore_link(self.links.len() - 1);
+        }
         // One that cannot reach its contact gives up, as a real one does.
         if self.cluster.grow(1, self.prefix).await.is_err() {
             self.cluster.kill(self.cluster.node_count() - 1).await;
@@ -94,14 +141,19 @@ impl Stage for Simulated {
         Ok(())
     }
 
-    fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done {
+    async fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done {
         let (cluster, wire) = (&self.cluster, self.cluster.wire());
         let (rate, delay) = (event.rate.map_or(0.0, |rate| rate.0), event.delay.unwrap_or_default().0);
         let stores = || (0..cluster.node_count()).map(|node| cluster.store(node));
         let each = |change: &dyn Fn(usize)| nodes.iter().copied().for_each(change);
         match event.fault {
             Fault::Partition => wire.partition(nodes),
-            Fault::Heal => wire.clear_faults(),
+            Fault::Vanish => each(&|node| wire.set_silent(node, true)),
+            Fault::Reappear => each(&|node| wire.set_silent(node, false)),
+            Fault::Heal => {
+                wire.clear_faults();
+                self.restore_links();
+            }
             Fault::LoseChunks => {
                 let mut doomed: BTreeSet<Address> = stores().flat_map(|store| store.addresses()).collect();
                 doomed.retain(|_| rng.random_bool(rate));
@@ -120,8 +172,8 @@ impl Stage for Simulated {
                 }
             }
             Fault::RoutingGaps => wire.set_gaps(rate, rng.random()),
-            Fault::Congest => each(&|node| wire.set_bandwidth(node, event.bandwidth.map(|bytes| bytes.0))),
-            Fault::Slow => each(&|node| wire.set_delay(node, delay)),
+            Fault::Congest => each(&|node| self.congest(node, event.bandwidth.map(|bytes| bytes.0))),
+            Fault::Slow => each(&|node| self.slow(node, delay)),
             Fault::HeavyTail => wire.set_tail(delay, event.shape.unwrap_or(1.0), rng.random()),
             Fault::Withhold => {
                 let deny = tamper(|got| got.absent.extend(got.found.drain(..).map(|found| found.index)));

@@ -10,6 +10,7 @@ use skep_protocol::{Prefix, Strategy};
 
 use super::fault::Fault;
 use super::measure::MetricName;
+use super::sites::SiteTable;
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,7 +25,10 @@ pub(super) struct Spec {
     pub runs: Option<Count<10_000>>,
     /// When the last sample is taken. By default, at the last event.
     pub duration: Option<Time>,
+    #[serde(default)]
     pub network: Network,
+    #[serde(default)]
+    pub site: Vec<SiteTable>,
     #[serde(default)]
     pub workload: Workload,
     #[serde(default)]
@@ -35,10 +39,11 @@ pub(super) struct Spec {
     pub sweep: toml::Table,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Network {
-    pub nodes: Count<100_000>,
+    /// By default, those in the sites.
+    pub nodes: Option<Count<100_000>>,
     pub copies: Option<Count<16>>,
     pub grace: Option<Time>,
     #[serde(default)]
@@ -78,6 +83,10 @@ pub(super) struct Workload {
     pub play_at: Option<Size>,
     /// How long a player waits after its request, and after each stall.
     pub buffer: Time,
+    /// The node that stores every file, in place of random ones.
+    pub uploader: Option<usize>,
+    /// The node that reads and checks every file, in place of random ones.
+    pub reader: Option<usize>,
 }
 
 impl Default for Workload {
@@ -96,6 +105,8 @@ impl Default for Workload {
             check: true,
             play_at: None,
             buffer: Time(Duration::from_secs(1)),
+            uploader: None,
+            reader: None,
         }
     }
 }

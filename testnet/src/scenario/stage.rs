@@ -29,7 +29,7 @@ pub(super) trait Stage {
     async fn restart(&mut self, node: usize, wiped: bool) -> Done;
 
     /// Any fault that is not one of the above.
-    fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done;
+    async fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done;
 
     async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference>;
 

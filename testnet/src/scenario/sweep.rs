@@ -5,7 +5,7 @@ use std::path::Path;
 use super::measure::{Player, Pooled, Sample};
 use super::parse::Point;
 use super::real::{self, Real};
-use super::simulated::Simulated;
+use super::simulated::{self, Simulated};
 use super::spec::Spec;
 use super::workers::{in_parallel, in_virtual_time, seed_of_run};
 use super::{Outcome, PointOutcome, ScenarioError, expect, run};
@@ -31,9 +31,10 @@ impl Sweep {
     }
 
     pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Result<Outcome, ScenarioError> {
+        self.points.iter().try_for_each(|point| simulated::refuse_unsupported(&point.spec))?;
         let simulate = |job: &Job| {
             in_virtual_time(async {
-                let mut stage = Simulated::start(&job.spec.network, job.seed).await?;
+                let mut stage = Simulated::start(job.spec, job.seed).await?;
                 run::run(&mut stage, job.spec, job.seed).await
             })
         };
@@ -49,7 +50,7 @@ impl Sweep {
         self.points.iter().try_for_each(|point| real::refuse_unsupported(&point.spec))?;
         let mut results = Vec::new();
         for job in self.jobs(seed) {
-            let mut stage = Real::start(&job.spec.network, program).await?;
+            let mut stage = Real::start(job.spec, program).await?;
             let samples = run::run(&mut stage, job.spec, job.seed).await;
             stage.stop().await?;
             results.push(samples?);

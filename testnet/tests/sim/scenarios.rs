@@ -1,6 +1,6 @@
 //! Scenario files: their mistakes, their faults, and their replay.
 
-use skep_testnet::scenario::{MetricName, Outcome, Scenario, ScenarioError};
+use skep_testnet::scenario::{MetricName, Outcome, PointOutcome, Scenario, ScenarioError};
 
 const SMALL: &str = "[network]\nnodes = 8\ncopies = 2\ngrace = \"10s\"\n[workload]\nfiles = 4\nsize = \"20kB\"\n";
 
@@ -33,6 +33,11 @@ fn a_mistake_names_its_line_and_the_nearest_valid_name() {
         ("[[event]]\nfault = \"heal\"\nrate = 0.1", 8, "takes no `rate`"),
         ("[sweep]\n\nworkload.stratgy = [\"data\"]", 10, "did you mean `strategy`?"),
         ("[[event]]\nfault = \"rot\"\n[sweep]\nevent.rott.rate = [0.1]", 11, "did you mean `rot`?"),
+        ("[[site]]\nnat = \"coen\"", 9, "did you mean `cone`?"),
+        ("[[site]]\nup = 10", 9, "like 10Mbit"),
+        ("[[site]]\ncount = 7", 1, "the sites hold 7 nodes"),
+        ("reader = 8", 5, "one of the 8 nodes"),
+        ("[[site]]\ncount = 8\n[sweep]\nsite.1.up = [\"1Mbit\"]", 11, "numbered from 0"),
         ("[[expect]]\nmetric = \"availabilty\"", 9, "did you mean `availability`?"),
         ("[[expect]]\nmetric = \"hops\"", 8, "needs `at_least`"),
         ("[[expect]]\nmetric = \"availability\"\nmatches_theory = true", 8, "theory only for"),
@@ -62,6 +67,7 @@ fn each_fault_leaves_its_trace() {
         ("churn\"\nsession = \"3m\"\nshape = 0.7\nuntil = \"4m\"", MetricName::RepairMb),
         ("churn\"\nsession = \"3m\"\ndowntime = \"40s\"\nuntil = \"4m\"", MetricName::RepairMb),
         ("partition\"\nshare = 0.5", MetricName::TableSize),
+        ("vanish\"\ncount = 1", MetricName::RepairMb),
         ("lose-chunks\"\nrate = 0.1", MetricName::RepairMb),
         ("lose-roots\"", MetricName::RepairMb),
         ("rot\"\nrate = 0.1", MetricName::RepairMb),
@@ -79,6 +85,27 @@ fn each_fault_leaves_its_trace() {
     let back = "[[event]]\nfault = \"crash\"\ncount = 4\n[[event]]\nat = \"2s\"\nfault = \"restart\"\ncount = 4";
     let outcome = simulate(&format!("duration = \"1m\"\n{SMALL}{back}"), 1);
     assert_eq!([MetricName::Healthy, MetricName::RepairMb].map(|name| metric(&outcome, name)), [1.0, 0.0]);
+}
+
+#[test]
+fn a_vanished_node_reappears() {
+    let events = "[[event]]\nfault = \"vanish\"\ncount = 3\n[[event]]\nat = \"1m\"\nfault = \"reappear\"\ncount = 3";
+    let links = |text: &str| metric(&simulate(&format!("duration = \"5m\"\n{SMALL}{text}"), 1), MetricName::TableSize);
+    assert_eq!(links(events), links(""));
+}
+
+#[test]
+fn sites_give_their_delay_and_uplink_even_after_a_heal_and_the_rest_is_refused() {
+    let pair =
+        "[network]\ncopies = 1\n[workload]\nsize = \"200kB\"\n[[event]]\nfault = \"heal\"\n[[site]]\ncount = 2\n";
+    let read_ms = |point: &PointOutcome| point.metrics[&MetricName::LatencyP50Ms].value;
+    let delayed = simulate(&format!("{pair}[sweep]\nsite.delay = [0, \"100ms\"]"), 1);
+    assert!(read_ms(&delayed.points[0]) < 100.0 && read_ms(&delayed.points[1]) >= 400.0);
+    assert!(read_ms(&simulate(&format!("{pair}up = \"400kbit\""), 1).points[0]) >= 1000.0);
+    for (key, value) in [("nat", "\"cone\""), ("loss", "\"1%\""), ("down", "\"1Mbit\""), ("nodes", "2")] {
+        let refusal = Scenario::parse(&format!("{pair}{key} = {value}")).unwrap().simulate(None, || ()).err();
+        assert_eq!(refusal, Some(ScenarioError::NotSimulated(format!("`site.{key}`"))));
+    }
 }
 
 #[test]

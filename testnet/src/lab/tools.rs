@@ -1,0 +1,70 @@
+//! What the lab needs of the machine.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use super::{LabError, Namespace};
+
+/// Where the tools usually are, which `PATH` often leaves out.
+const SYSTEM_DIRS: [&str; 4] = ["/usr/sbin", "/sbin", "/usr/bin", "/bin"];
+const TUN: &str = "/dev/net/tun";
+
+/// A program that takes a script on its standard input.
+#[derive(Clone, Copy)]
+pub(super) struct Tool {
+    pub name: &'static str,
+    pub arguments: [&'static str; 2],
+    package: &'static str,
+}
+
+pub(super) const IP: Tool = Tool { name: "ip", arguments: ["-batch", "-"], package: "iproute2" };
+pub(super) const TC: Tool = Tool { name: "tc", arguments: ["-batch", "-"], package: "iproute2" };
+pub(super) const NFT: Tool = Tool { name: "nft", arguments: ["-f", "-"], package: "nftables" };
+
+impl Tool {
+    pub fn path(self) -> Result<PathBuf, LabError> {
+        self.find(&search_path()).map_err(|lack| LabError::Lacks(vec![lack]))
+    }
+
+    fn find(self, dirs: &[PathBuf]) -> Result<PathBuf, String> {
+        let found = dirs.iter().map(|dir| dir.join(self.name)).find(|path| path.is_file());
+        found.ok_or_else(|| format!("`{}` (install {})", self.name, self.package))
+    }
+}
+
+/// Names everything that this machine lacks for a lab.
+pub fn check() -> Result<(), LabError> {
+    if !cfg!(target_os = "linux") {
+        return Err(LabError::Lacks(vec!["Linux, for its network namespaces".into()]));
+    }
+    let mut lacks = missing_tools(&search_path());
+    if let Err(LabError::Io { cause, .. }) = Namespace::new() {
+        lacks.push(format!("root, to make network namespaces ({cause}): use sudo, or a privileged container"));
+    }
+    if let Err(cause) = File::options().read(true).write(true).open(TUN) {
+        lacks.push(format!("{TUN} ({cause})"));
+    }
+    if lacks.is_empty() { Ok(()) } else { Err(LabError::Lacks(lacks)) }
+}
+
+fn missing_tools(dirs: &[PathBuf]) -> Vec<String> {
+    [IP, TC, NFT].into_iter().filter_map(|tool| tool.find(dirs).err()).collect()
+}
+
+fn search_path() -> Vec<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path).filter(|dir| dir.is_absolute()).chain(SYSTEM_DIRS.map(PathBuf::from)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_missing_tool_is_named_with_its_package() {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join("ip"), "").unwrap();
+        let error = LabError::Lacks(missing_tools(&[dir.path().into()]));
+        assert_eq!(error.to_string(), "a lab needs `tc` (install iproute2), and `nft` (install nftables)");
+    }
+}
