@@ -57,6 +57,8 @@ impl Cable {
             delay_line: None,
         };
         namespace.run(IP, &format!("link set {interface} up"))?;
+        namespace.wait_until_up(&[interface])?;
+        switch.namespace.wait_until_up(&[&cable.port.interface, BRIDGE])?;
         Ok(cable)
     }
 

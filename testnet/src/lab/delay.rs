@@ -54,6 +54,7 @@ impl DelayLine {
              link set {port} master {port}bridge"
         );
         namespace.run(IP, &script)?;
+        namespace.wait_until_up(&[BRIDGE])?;
         Ok(line)
     }
 

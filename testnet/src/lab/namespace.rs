@@ -7,9 +7,13 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use super::LabError;
 use super::tools::{IP, NFT, Tool};
+
+const CARRIER_DEADLINE: Duration = Duration::from_secs(30);
+const CARRIER_POLL: Duration = Duration::from_millis(10);
 
 /// A private network stack. It lasts while a handle, a socket or a process is in it. Files and mounts stay shared.
 #[derive(Clone)]
@@ -45,8 +49,25 @@ impl Namespace {
     }
 
     pub(super) fn run(&self, tool: Tool, script: &str) -> Result<(), LabError> {
+        self.output(tool, script).map(drop)
+    }
+
+    /// The kernel takes up to a second to act on a new carrier, and until then drops what is sent.
+    pub(super) fn wait_until_up(&self, interfaces: &[&str]) -> Result<(), LabError> {
+        let script: String = interfaces.iter().map(|interface| format!("link show dev {interface}\n")).collect();
+        let deadline = Instant::now() + CARRIER_DEADLINE;
+        while self.output(IP, &script)?.matches(" state UP ").count() < interfaces.len() {
+            if Instant::now() > deadline {
+                return Err(LabError::Io { action: "bring an interface up", cause: io::ErrorKind::TimedOut.into() });
+            }
+            thread::sleep(CARRIER_POLL);
+        }
+        Ok(())
+    }
+
+    fn output(&self, tool: Tool, script: &str) -> Result<String, LabError> {
         let mut command = Command::new(tool.path()?);
-        command.args(tool.arguments).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped());
+        command.args(tool.arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         let output = self.inside(|| {
             let mut child = command.spawn()?;
             // A tool that stops reading has failed, and says why.
@@ -54,7 +75,7 @@ impl Namespace {
             child.wait_with_output()
         });
         let cause = match output {
-            Ok(output) if output.status.success() => return Ok(()),
+            Ok(output) if output.status.success() => return Ok(String::from_utf8_lossy(&output.stdout).into()),
             Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
             Err(error) => error.to_string(),
         };

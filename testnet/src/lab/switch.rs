@@ -17,9 +17,12 @@ impl Switch {
     /// One with nothing plugged in.
     pub fn new() -> Result<Switch, LabError> {
         let namespace = Namespace::new()?;
-        match namespace.set("ipv6/conf/default/disable_ipv6", "1") {
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            written => written.map_err(LabError::to("write under /proc/sys/net"))?,
+        // A packet that was tracked as it crossed a bridge would not be translated when it is routed later.
+        for (setting, value) in [("ipv6/conf/default/disable_ipv6", "1"), ("bridge/bridge-nf-call-iptables", "0")] {
+            match namespace.set(setting, value) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                written => written.map_err(LabError::to("write under /proc/sys/net"))?,
+            }
         }
         // Without an address of its own, a bridge changes its address as ports come and go.
         namespace.run(IP, &format!("link add {BRIDGE} address 02:00:00:00:ff:ff up type bridge mcast_snooping 0"))?;
