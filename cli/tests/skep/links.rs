@@ -164,6 +164,8 @@ fn count_arrivals(receiver: &UdpSocket) -> usize {
 fn packets_are_lost_singly_at_the_rate_given_each_way() {
     let Some(world) = World::new("loss=20%,delay=1ms nat=none") else { return };
     for (from, to) in [(0, 1), (1, 0)] {
+        // The kernel keeps only a few hundred packets while it looks for the next hop.
+        wait_until("the way is known", || world.reaches(from, to));
         let sender = world.udp(from);
         // Enough of them that no socket's buffer overflows.
         let receivers: Vec<_> = (0..40).map(|_| world.udp(to)).collect();

@@ -7,7 +7,7 @@ use std::io;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message describes its variant")]
 pub enum LabError {
-    #[error("a lab needs {}", .0.join(", and "))]
+    #[error("a lab needs {}", .0.join("; and "))]
     Lacks(Vec<String>),
     #[error("{0}")]
     Invalid(String),

@@ -39,10 +39,10 @@ pub fn check() -> Result<(), LabError> {
     }
     let mut lacks = missing_tools(&search_path());
     if let Err(LabError::Io { cause, .. }) = Namespace::new() {
-        lacks.push(format!("root, to make network namespaces ({cause}): use sudo, or a privileged container"));
+        lacks.push(format!("root (use sudo, or a privileged container), since making a namespace gave: {cause}"));
     }
     if let Err(cause) = File::options().read(true).write(true).open(TUN) {
-        lacks.push(format!("{TUN} ({cause})"));
+        lacks.push(format!("{TUN}, which gave: {cause}"));
     }
     if lacks.is_empty() { Ok(()) } else { Err(LabError::Lacks(lacks)) }
 }
@@ -65,6 +65,6 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join("ip"), "").unwrap();
         let error = LabError::Lacks(missing_tools(&[dir.path().into()]));
-        assert_eq!(error.to_string(), "a lab needs `tc` (install iproute2), and `nft` (install nftables)");
+        assert_eq!(error.to_string(), "a lab needs `tc` (install iproute2); and `nft` (install nftables)");
     }
 }
