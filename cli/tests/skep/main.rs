@@ -4,6 +4,7 @@ mod bench;
 mod care;
 mod demo;
 mod devices;
+mod distance;
 mod drive;
 mod errors;
 mod feeds;
