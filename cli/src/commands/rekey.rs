@@ -29,7 +29,8 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
 
 fn notes(outcome: &Rekeyed) -> Vec<String> {
     let members = count(outcome.members.len() as u64, "member has", "members have");
-    let mut notes = vec![format!("{members} the new secret, and older tickets admit nobody. Keep this one secret.")];
+    let older = if outcome.missed.is_empty() { "admit nobody" } else { "still open the members that missed it" };
+    let mut notes = vec![format!("{members} the new secret, and older tickets {older}. Keep this one secret.")];
     notes.extend(outcome.excluded.iter().map(|overlay| format!("{overlay} is shut out and forgotten.")));
     notes.extend(outcome.missed.iter().map(|overlay| format!("warning: {overlay} did not get the new secret.")));
     if outcome.light_nodes > 0 {

@@ -13,16 +13,27 @@ pub fn start_device(sandbox: &Sandbox, name: &str) -> Process {
 
 /// Pairs the nodes in two data directories.
 pub fn pair(sandbox: &Sandbox, asker: &str, asked: &str) {
-    let mut sides = compare(sandbox, asker, asked);
+    pair_at(sandbox, asker, asked, &first_address(sandbox, asked));
+}
+
+pub fn pair_at(sandbox: &Sandbox, asker: &str, asked: &str, address: &str) {
+    let mut sides = compare_at(sandbox, asker, asked, address);
     sides.iter_mut().for_each(|side| say(side, "y"));
     for side in &mut sides {
         assert_eq!((side.json_line()["paired"].as_bool(), side.wait().code()), (Some(true), Some(0)));
     }
 }
 
-/// Both commands, once they show the same digits.
+fn first_address(sandbox: &Sandbox, dir: &str) -> String {
+    list(sandbox, dir)["addresses"][0].as_str().unwrap().to_owned()
+}
+
 fn compare(sandbox: &Sandbox, asker: &str, asked: &str) -> [Process; 2] {
-    let address = list(sandbox, asked)["addresses"][0].as_str().unwrap().to_owned();
+    compare_at(sandbox, asker, asked, &first_address(sandbox, asked))
+}
+
+/// Both commands, once they show the same digits.
+fn compare_at(sandbox: &Sandbox, asker: &str, asked: &str, address: &str) -> [Process; 2] {
     let commands = [format!("{address} --data-dir {asker}"), format!("--data-dir {asked}")];
     let mut sides = commands.map(|arguments| sandbox.spawn(&format!("device pair --json {arguments}")));
     let [here, there] = sides.each_mut().map(|side| side.json_line()["digits"].as_str().unwrap().to_owned());

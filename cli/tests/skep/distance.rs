@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::devices::pair;
+use crate::devices::pair_at;
 use crate::netns::{Hosts, INTERFACE, has_lab};
 use crate::support::{Sandbox, assert_mentions, on, text, wait_until};
 
@@ -96,14 +96,24 @@ fn an_upload_gives_up_a_vanished_holder_only_if_another_can_stand_in() {
 }
 
 #[test]
-fn devices_in_two_homes_find_each_other_through_a_third() {
+fn devices_in_two_homes_pair_and_find_each_other_through_a_member() {
     if !has_lab() {
         return;
     }
     let sandbox = Sandbox::new();
     let net = sandbox.testnet("--site nat=none --site nat=symmetric,delay=5ms,count=2 --flags 2=--device-name=laptop");
-    pair(&sandbox, "net/node-1", "net/node-0");
-    pair(&sandbox, "net/node-2", "net/node-0");
+    let relayed = || {
+        let addresses = sandbox.json(&format!("device list {}", on(2)))["addresses"].clone();
+        addresses
+            .as_array()
+            .unwrap()
+            .iter()
+            .flat_map(Value::as_str)
+            .find(|it| it.contains("circuit"))
+            .map(str::to_owned)
+    };
+    wait_until("the laptop has a relay", || relayed().is_some());
+    pair_at(&sandbox, "net/node-1", "net/node-2", &relayed().unwrap());
     let are_linked = || {
         let paired = sandbox.json(&format!("device list {}", on(1)))["paired"].clone();
         paired.as_array().unwrap().iter().any(|device| device["name"] == "laptop" && device["online"] == json!(true))
@@ -135,4 +145,29 @@ fn homes_link_through_a_later_public_node_once_the_first_is_gone() {
     wait_until("an upload reaches all three", || {
         sandbox.command(&format!("put file {}", on(1))).output().unwrap().status.success()
     });
+}
+
+#[test]
+fn every_node_of_a_cone_home_punches_its_own_holes() {
+    if !has_lab() {
+        return;
+    }
+    let sandbox = Sandbox::new();
+    let _net = sandbox.testnet("--site nat=none --site nat=cone,delay=10ms,nodes=2,count=2");
+    let direct = |node| sandbox.json(&format!("peers {}", on(node))).to_string().matches("\"direct\"").count();
+    wait_until("every link is direct", || (0..5).all(|node| direct(node) == 4));
+}
+
+#[test]
+fn a_link_turns_to_quic_where_large_packets_are_dropped_in_silence() {
+    let Some(hosts) = Hosts::new(2) else { return };
+    for host in 0..2 {
+        hosts.shell(host, &format!("ip address add 192.0.2.{}/24 dev {INTERFACE}", host + 1));
+        let chain = "add table ip path; add chain ip path in { type filter hook prerouting priority 0; }";
+        hosts.shell(host, &format!("nft '{chain}; add rule ip path in iifname != lo ip length > 1400 drop'"));
+    }
+    let _founder = hosts.start(0, "");
+    let _other = hosts.start(1, &format!("--join {}", ticket(&hosts, 0)));
+    hosts.sandbox.file("file", 300_000, 1);
+    wait_until("an upload works", || hosts.command(1, "put file").output().unwrap().status.success());
 }

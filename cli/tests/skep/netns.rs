@@ -83,7 +83,7 @@ impl Hosts {
 
     /// Starts a host's node, and returns once it is ready.
     pub fn start(&self, host: usize, arguments: &str) -> Process {
-        let mut node = self.spawn(host, &format!("start --json --exit-with-stdin {arguments}"));
+        let mut node = self.spawn(host, format!("start --json --exit-with-stdin {arguments}").trim_end());
         node.json_line();
         node
     }

@@ -1,5 +1,6 @@
 use serde_json::{Value, json};
 
+use crate::netns::has_lab;
 use crate::support::{LOOPBACK, Process, Sandbox, assert_mentions, on, text, wait_until};
 
 fn start(sandbox: &Sandbox, dir: &str, ticket: &str) -> Process {
@@ -87,4 +88,29 @@ fn it_refuses_to_lose_data_and_a_testnet_carries_on_afterwards() {
         sandbox.json(&format!("rekey --force --without {} {} {}", members[1].overlay, members[2].overlay, on(3)));
     assert_eq!(forced["members"].as_array().unwrap().len(), 2);
     assert_eq!(forced["epoch"], 2);
+}
+
+#[test]
+fn it_refuses_to_shut_out_the_only_relay_and_a_testnet_grows_on_the_side_that_stays() {
+    if !has_lab() {
+        return;
+    }
+    let sandbox = Sandbox::new();
+    let net = sandbox.testnet("--site nat=none --site nat=symmetric,count=2");
+    let are_linked = |nodes: &[usize]| {
+        nodes.iter().all(|node| status(&sandbox, &format!("net/node-{node}"))["connected_peers"] == nodes.len() - 1)
+    };
+    wait_until("all are linked", || are_linked(&[0, 1, 2]));
+    let members = net.run("status");
+    let rekey = format!("rekey --without {} {}", members[0].overlay, on(1));
+    assert_mentions(&sandbox.error(&rekey), &["only through", &members[2].overlay.to_string(), "--force"]);
+
+    net.run("add --site nat=none");
+    wait_until("the homes have a second relay", || {
+        let listen = |node| status(&sandbox, &format!("net/node-{node}"))["listen"].to_string();
+        are_linked(&[0, 1, 2, 3]) && (1..3).all(|node| listen(node).matches("p2p-circuit").count() == 2)
+    });
+    assert_eq!(sandbox.json(&rekey)["missed"], json!([]));
+    net.run("add --site nat=none");
+    wait_until("those that stay are linked", || are_linked(&[1, 2, 3, 4]));
 }

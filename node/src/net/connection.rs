@@ -22,6 +22,8 @@ pub(super) struct Connection {
     pub key: PublicKey,
     /// The other end, or the circuit that leads to it.
     pub address: Multiaddr,
+    /// Whom it runs through.
+    pub relay: Option<PublicKey>,
     /// This node dialled it for a link.
     pub is_dialled_here: bool,
     /// Where this node has reached the peer with neither a relay nor a punched hole, by this connection or another.
@@ -47,6 +49,8 @@ pub(super) struct Connection {
 pub(super) struct RelayUse {
     pub is_reserved: AtomicBool,
     pub has_circuits: AtomicBool,
+    /// The lower of the limits that the peer has said it has, in bytes a second.
+    pub limit: Mutex<Option<u64>>,
 }
 
 pub(super) struct NamedLink {
@@ -56,7 +60,11 @@ pub(super) struct NamedLink {
 
 impl Connection {
     pub fn is_relayed(&self) -> bool {
-        address::is_circuit(&self.address)
+        self.relay.is_some()
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.remote().is_some_and(|remote| remote.socket.ip().is_loopback())
     }
 
     pub fn is_relay(&self) -> bool {

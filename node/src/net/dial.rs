@@ -28,6 +28,9 @@ const SECOND_CHANCE: Duration = Duration::from_millis(500);
 /// The longest head start of all the direct addresses over the relays. A link that is relayed needlessly soon moves.
 const RELAY_DELAY: Duration = Duration::from_millis(750);
 
+/// How long QUIC goes first to a peer whose TCP link has choked.
+const TCP_DISFAVOUR: Duration = Duration::from_secs(600);
+
 /// Which addresses a dial may use.
 #[derive(Clone, Copy)]
 pub(super) enum Reach {
@@ -85,7 +88,7 @@ impl Route {
 }
 
 /// In the order in which they are tried.
-fn routes(underlays: &[Underlay], reach: Reach) -> VecDeque<Route> {
+fn routes(underlays: &[Underlay], reach: Reach, first: Carrier) -> VecDeque<Route> {
     let mut routes = Vec::new();
     for route in underlays.iter().filter_map(|underlay| Route::parse(underlay, reach)) {
         if routes.len() < MOST_ADDRESSES && !routes.contains(&route) {
@@ -93,8 +96,8 @@ fn routes(underlays: &[Underlay], reach: Reach) -> VecDeque<Route> {
         }
     }
     routes.sort_by_key(|route| match route {
-        Route::Direct(Endpoint { carrier, .. }) | Route::Named(Named { carrier, .. }) => (false, *carrier),
-        Route::Relayed(_) => (true, Carrier::Tcp),
+        Route::Direct(Endpoint { carrier, .. }) | Route::Named(Named { carrier, .. }) => (false, *carrier != first),
+        Route::Relayed(_) => (true, false),
     });
     routes.into()
 }
@@ -105,7 +108,9 @@ pub(super) async fn connect(
     wanted: Option<PeerId>,
     reach: Reach,
 ) -> Result<Link, DialError> {
-    let race = Race::new(hub, wanted, routes(underlays, reach)).run();
+    let choked = wanted.and_then(|peer| hub.choked.lock().peek(&peer).copied());
+    let first = if choked.is_some_and(|when| when.elapsed() < TCP_DISFAVOUR) { Carrier::Quic } else { Carrier::Tcp };
+    let race = Race::new(hub, wanted, routes(underlays, reach, first)).run();
     let mut dialled = hub.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
     dialled.0.take().map(|link| handle::link(&link)).ok_or_else(stopped)
 }
@@ -262,7 +267,7 @@ mod tests {
             "/ip6zone/3/ip6/fe80::1/udp/1/quic-v1",
         ];
         let underlays = known.map(|text| text.parse::<Multiaddr>().unwrap().to_vec());
-        let tried = |reach| -> Vec<_> { routes(&underlays, reach).iter().map(Route::label).collect() };
+        let tried = |reach| -> Vec<_> { routes(&underlays, reach, Carrier::Tcp).iter().map(Route::label).collect() };
         assert_eq!(tried(Reach::Routed), known[2..3]);
         assert_eq!(tried(Reach::OnLink), known[..3]);
     }

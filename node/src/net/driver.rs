@@ -10,18 +10,23 @@ use std::time::Duration;
 
 use futures::AsyncReadExt;
 use futures::future::pending;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::connection::Path;
+use super::address::Carrier;
+use super::connection::{Connection, Path};
 use super::link::{Shared, Violation};
 use super::moving;
 use super::outbox::Burst;
 use super::reader::Reader;
 use super::segment::Segment;
+use super::wakeful::Wakeful;
 use super::writer::{Stop, Writer};
 
 /// How long a closed link has to deliver its last frames, such as a refusal.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
+
+const CHOKING: Duration = Duration::from_secs(1);
+const PACKET_BYTES: usize = 1200;
 
 /// Why a link ended.
 #[derive(Debug)]
@@ -60,6 +65,17 @@ pub(super) fn run(link: Arc<Shared>, mut path: Path) -> impl Future<Output = ()>
     }
 }
 
+/// A TCP link that ends with bytes long unconfirmed may have met a router that drops large packets. QUIC finds a size that
+/// passes, so it is dialled first for a while.
+fn note_choking(link: &Shared, on: &Connection) {
+    let window = &link.pulse.lock().window;
+    let is_choked =
+        window.in_flight() > PACKET_BYTES && window.oldest_ping().is_some_and(|sent| sent.elapsed() > CHOKING);
+    if is_choked && on.remote().is_some_and(|remote| remote.carrier == Carrier::Tcp) {
+        link.hub.choked.lock().put(on.peer, Instant::now());
+    }
+}
+
 /// Returns the path that the link has moved to, or `None` once it has ended.
 async fn run_on(link: &Arc<Shared>, path: Path, reader: &mut Reader<'_>) -> Option<Path> {
     let Path { stream, tenancy } = path;
@@ -72,7 +88,7 @@ async fn run_on(link: &Arc<Shared>, path: Path, reader: &mut Reader<'_>) -> Opti
     }
     let is_closed = {
         let writer = Writer { link, on: &tenancy };
-        let mut writing = pin!(async {
+        let writing = pin!(async {
             match writer.run(&mut output, greeting).await {
                 Ok(Stop::Moved) => Ok(()),
                 Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(Ending::Silent),
@@ -83,12 +99,15 @@ async fn run_on(link: &Arc<Shared>, path: Path, reader: &mut Reader<'_>) -> Opti
                 }
             }
         });
+        let mut writing = Wakeful::new(writing);
         let mut is_written = false;
         let is_closed = {
-            let mut reading = pin!(reader.run(&mut input, &tenancy));
+            let reading = pin!(reader.run(&mut input, &tenancy));
+            let mut reading = Wakeful::new(reading);
             let mut is_read = false;
-            let mut closed = pin!(link.closed.cancelled());
-            let mut chores = pin!(async {
+            let closed = pin!(link.closed.cancelled());
+            let mut closed = Wakeful::new(closed);
+            let chores = pin!(async {
                 if timeout(timing.stranger, link.admitted.cancelled()).await.is_err() {
                     return Ending::NotAdmitted;
                 }
@@ -97,6 +116,7 @@ async fn run_on(link: &Arc<Shared>, path: Path, reader: &mut Reader<'_>) -> Opti
                 }
                 pending().await
             });
+            let mut chores = Wakeful::new(chores);
             while !(is_read && is_written) {
                 let half = tokio::select! {
                     biased;
@@ -111,6 +131,7 @@ async fn run_on(link: &Arc<Shared>, path: Path, reader: &mut Reader<'_>) -> Opti
                 };
                 if let Err(ending) = half {
                     link.close();
+                    note_choking(link, &tenancy);
                     tracing::debug!(link = link.id, ?ending, "a link has ended");
                     if matches!(ending, Ending::ClosedHere) {
                         break;

@@ -24,6 +24,7 @@ use libp2p::{Multiaddr, PeerId};
 
 use super::Hub;
 use super::connection::Connection;
+use super::wakeful::Wakeful;
 
 pub(super) struct Gate<B: NetworkBehaviour> {
     pub inner: B,
@@ -63,7 +64,7 @@ impl<B: NetworkBehaviour> Gate<B> {
     fn handler(&self, id: ConnectionId) -> Result<Handler<THandler<B>>, ConnectionDenied> {
         let connection = self.hub.connections.get(id).ok_or_else(|| ConnectionDenied::new("it has no link handler"))?;
         let trusted = connection.trusted.clone().cancelled_owned().boxed();
-        Ok(Handler { connection, inner: None, stage: Stage::Untrusted(trusted) })
+        Ok(Handler { connection, inner: None, stage: Stage::Untrusted(Wakeful::new(trusted)) })
     }
 
     fn opened_with(&self, peer: PeerId) -> usize {
@@ -150,8 +151,10 @@ impl<B: NetworkBehaviour> NetworkBehaviour for Gate<B> {
         }
         loop {
             match std::task::ready!(self.inner.poll(cx)) {
-                // Which addresses are given out is decided elsewhere.
-                ToSwarm::ExternalAddrConfirmed(_) | ToSwarm::ExternalAddrExpired(_) => {}
+                // Which addresses are given out, and punched through, is decided elsewhere.
+                ToSwarm::ExternalAddrConfirmed(_)
+                | ToSwarm::ExternalAddrExpired(_)
+                | ToSwarm::NewExternalAddrCandidate(_) => {}
                 order => return Poll::Ready(order.map_in(Order::Pass)),
             }
         }
@@ -159,7 +162,7 @@ impl<B: NetworkBehaviour> NetworkBehaviour for Gate<B> {
 }
 
 enum Stage {
-    Untrusted(BoxFuture<'static, ()>),
+    Untrusted(Wakeful<BoxFuture<'static, ()>>),
     Installing,
     Unwelcomed(BoxFuture<'static, ()>),
     Open,
@@ -167,7 +170,7 @@ enum Stage {
 
 pub(super) struct Handler<H> {
     connection: Arc<Connection>,
-    inner: Option<Box<H>>,
+    inner: Option<Wakeful<Box<H>>>,
     stage: Stage,
 }
 
@@ -181,7 +184,7 @@ impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
 
     fn listen_protocol(&self) -> SubstreamProtocol<Self::InboundProtocol, Self::InboundOpenInfo> {
         match &self.inner {
-            Some(inner) => inner.listen_protocol().map_upgrade(|it| Either::Left(SendWrapper(it))).map_info(Some),
+            Some(inner) => inner.get().listen_protocol().map_upgrade(|it| Either::Left(SendWrapper(it))).map_info(Some),
             None => SubstreamProtocol::new(Either::Right(SendWrapper(DeniedUpgrade)), None),
         }
     }
@@ -191,7 +194,9 @@ impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
         cx: &mut Context<'_>,
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Self::OutboundOpenInfo, Self::ToBehaviour>> {
         let report = match (&mut self.stage, &mut self.inner) {
-            (Stage::Open, Some(inner)) => return inner.poll(cx).map(|event| event.map_custom(Report::Pass)),
+            (Stage::Open, Some(inner)) => {
+                return inner.poll_with(cx, |inner, cx| inner.poll(cx)).map(|event| event.map_custom(Report::Pass));
+            }
             (Stage::Untrusted(trusted), _) => {
                 std::task::ready!(trusted.poll_unpin(cx));
                 self.stage = Stage::Installing;
@@ -210,11 +215,11 @@ impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
     fn on_behaviour_event(&mut self, order: Order<H>) {
         match order {
             Order::Install(inner) => {
-                self.inner = Some(inner);
+                self.inner = Some(Wakeful::new(inner));
                 self.stage = Stage::Unwelcomed(self.connection.welcomed.clone().cancelled_owned().boxed());
                 self.connection.serving.cancel();
             }
-            Order::Pass(event) => _ = self.inner.as_mut().map(|inner| inner.on_behaviour_event(event)),
+            Order::Pass(event) => _ = self.inner.as_mut().map(|inner| inner.disturb().on_behaviour_event(event)),
         }
     }
 
@@ -228,7 +233,7 @@ impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
         >,
     ) {
         let Some(inner) = &mut self.inner else { return };
-        inner.on_connection_event(match event {
+        inner.disturb().on_connection_event(match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol: futures::future::Either::Left(protocol),
                 info: Some(info),

@@ -49,7 +49,7 @@ impl Connection for Handle {
     fn gauge(&self) -> Option<Gauge> {
         let mut gauge = self.0.pulse.lock().gauge(self.0.version);
         let connection = self.0.connection.lock();
-        gauge.is_relayed = connection.is_relayed();
+        gauge.relay = connection.relay;
         gauge.is_relay = connection.is_relay();
         gauge.load = self.0.hub.load();
         Some(gauge)
@@ -65,8 +65,10 @@ impl Connection for Handle {
 
     fn trust(&self) {
         self.0.trusted.cancel();
-        if self.0.version == Version::Two {
-            self.0.connection.lock().trusted.cancel();
+        let connection = self.0.connection.lock().clone();
+        // Over loopback there is nothing to learn or to relay, and each further protocol costs every packet some time.
+        if self.0.version == Version::Two && (!connection.is_loopback() || self.0.hub.relays_on_loopback) {
+            connection.trusted.cancel();
         }
         self.0.probe();
     }

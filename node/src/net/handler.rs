@@ -1,7 +1,6 @@
 //! Opens or accepts the link's stream on one connection, and runs a direct link.
 
 use std::convert::Infallible;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -14,13 +13,13 @@ use libp2p::swarm::{ConnectionHandler, ConnectionHandlerEvent, StreamUpgradeErro
 use skep_protocol::world::DialError;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
-use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::connection::{Connection, Path, Tenancy};
 use super::dial::{Dialled, Outcome};
 use super::link::Shared;
 use super::segment::Version;
 use super::strangers::Place;
+use super::wakeful::Wakeful;
 use super::{Hub, driver, moving, stack};
 
 const LINKS: &[&str] = &[Version::Two.protocol(), Version::One.protocol()];
@@ -95,9 +94,9 @@ pub(super) struct Handler {
     /// Until the link's stream is asked for, or has come.
     origin: Option<Origin>,
     grace: Option<Grace>,
-    moves: mpsc::Receiver<oneshot::Sender<Path>>,
-    link: Option<BoxFuture<'static, ()>>,
-    vacated: Option<Pin<Box<WaitForCancellationFutureOwned>>>,
+    moves: Wakeful<mpsc::Receiver<oneshot::Sender<Path>>>,
+    link: Option<Wakeful<BoxFuture<'static, ()>>>,
+    vacated: Option<Wakeful<BoxFuture<'static, ()>>>,
 }
 
 impl Handler {
@@ -109,8 +108,8 @@ impl Handler {
     ) -> Handler {
         let end = timeout(hub.timing.handshake, connection.evicted.clone().cancelled_owned()).map(drop).boxed();
         let grace = Some(Grace { end, _tenancy: Tenancy::new(&connection) });
-        let vacated = Some(Box::pin(connection.vacated.clone().cancelled_owned()));
-        Handler { hub, connection, origin: Some(origin), grace, moves, link: None, vacated }
+        let vacated = Some(Wakeful::new(connection.vacated.clone().cancelled_owned().boxed()));
+        Handler { hub, connection, origin: Some(origin), grace, moves: Wakeful::new(moves), link: None, vacated }
     }
 
     fn path(&self, stream: Stream) -> Path {
@@ -126,7 +125,7 @@ impl Handler {
         if self.connection.is_relayed() {
             self.hub.tasks.spawn(life);
         } else {
-            self.link = Some(life.boxed());
+            self.link = Some(Wakeful::new(life.boxed()));
         }
         link
     }
@@ -185,7 +184,7 @@ impl ConnectionHandler for Handler {
         if let Some(Origin::Dialled(waiter)) = self.origin.take_if(|origin| matches!(origin, Origin::Dialled(_))) {
             return open(LINKS, Purpose::Link(waiter));
         }
-        if let Poll::Ready(Some(waiter)) = self.moves.poll_recv(cx) {
+        if let Poll::Ready(Some(waiter)) = self.moves.poll_with(cx, |moves, cx| moves.poll_recv(cx)) {
             return open(MOVES, Purpose::Move(waiter));
         }
         if self.vacated.as_mut().is_some_and(|vacated| vacated.poll_unpin(cx).is_ready()) {
@@ -197,8 +196,9 @@ impl ConnectionHandler for Handler {
 
     /// The link reads what came before the connection's end.
     fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<Option<Vacant>> {
-        self.poll_link(cx);
-        self.link = None;
+        if let Some(mut link) = self.link.take() {
+            let _ = link.disturb().poll_unpin(cx);
+        }
         Poll::Ready(None)
     }
 

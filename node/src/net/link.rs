@@ -28,6 +28,7 @@ use super::outbox::{Burst, Exchange, Outbox, Queued};
 use super::pulse::Pulse;
 use super::segment::{HEADER_BYTES, Version};
 use super::strangers::Place;
+use super::window::Window;
 
 /// The most unanswered requests in one direction of a link that is not admitted.
 pub(super) const STRANGER_REQUESTS: usize = 16;
@@ -138,6 +139,7 @@ fn request_bytes_in_flight(version: Version) -> usize {
 
 impl Shared {
     pub fn new(hub: Arc<Hub>, version: Version, connection: Arc<Connection>, place: Option<Place>) -> Arc<Shared> {
+        let window = Window::new(connection.is_loopback() && !hub.is_limited());
         Arc::new(Shared {
             id: hub.next_link_id(),
             hub,
@@ -147,7 +149,7 @@ impl Shared {
             admitted: CancellationToken::new(),
             trusted: CancellationToken::new(),
             sendable: Notify::new(),
-            pulse: Mutex::new(Pulse::new()),
+            pulse: Mutex::new(Pulse::new(window)),
             connection: connection.into(),
             next_path: Mutex::default(),
             outbox_room: Room::new(OUTBOX_BYTES + SMALL_ROOM_BYTES),

@@ -63,6 +63,7 @@ impl Linker {
             peer,
             key,
             address: address.clone(),
+            relay: address::Circuit::parse(address).and_then(|circuit| stack::key_of(&circuit.relay)),
             is_dialled_here: matches!(origin, Origin::Dialled(_)),
             dialable_at: Default::default(),
             evicted,

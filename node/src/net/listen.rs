@@ -10,8 +10,8 @@ use rustix::net::{self, AddressFamily, SocketType, sockopt};
 use tokio::time::{sleep, timeout};
 
 use super::address::{Carrier, Endpoint};
-use super::stack;
 use super::swarm::Behaviour;
+use super::{Hub, stack};
 
 /// Why a node cannot listen.
 #[derive(Debug, thiserror::Error)]
@@ -56,6 +56,18 @@ pub(super) fn bind_all(swarm: &mut Swarm<Behaviour>, addresses: &[Multiaddr]) ->
     match lacks_ipv6 {
         Some(error) if bound.is_empty() => Err(error),
         _ => Ok(bound),
+    }
+}
+
+/// Opens the [outbound port](super::outbound) of a node that takes QUIC on all its IPv4 interfaces. It can do without.
+pub(super) fn bind_outbound(swarm: &mut Swarm<Behaviour>, hub: &Hub) {
+    let any = Endpoint { carrier: Carrier::Quic, socket: SocketAddr::from(([0; 4], 0)) };
+    if hub.own.borrow().bound.iter().any(|it| it.carrier == any.carrier && it.socket.ip() == any.socket.ip()) {
+        let outbound = probe(any).ok();
+        hub.own.send_modify(|own| own.outbound = outbound);
+        if outbound.is_some_and(|outbound| swarm.listen_on(outbound.multiaddr()).is_err()) {
+            hub.own.send_modify(|own| own.outbound = None);
+        }
     }
 }
 

@@ -20,6 +20,7 @@ mod listen;
 mod moving;
 mod muxer;
 mod names;
+mod outbound;
 mod outbox;
 mod own;
 mod pulse;
@@ -36,11 +37,13 @@ mod tests;
 mod traffic;
 mod typed;
 mod udp;
+mod wakeful;
 mod window;
 mod writer;
 mod zone;
 
 use std::net::IpAddr;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -51,9 +54,12 @@ pub use frame::checked_length;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 pub use listen::ListenError;
+use lru::LruCache;
+use parking_lot::Mutex;
 use skep_coding::{PublicKey, SecretKey};
 use skep_protocol::world::{Datagrams, DialError, Incoming, Link, Load, Relay, Transport, Underlay};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 pub(crate) use typed::is_announceable;
@@ -70,6 +76,7 @@ use self::udp::Udp;
 
 /// Dials that wait for the swarm's task to take them.
 const QUEUED_DIALS: usize = 64;
+const CHOKED_PEERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// The most requests, and bytes of them, that wait for `accept`. Past either, links stop reading.
 const INBOX_REQUESTS: usize = 4096;
 const INBOX_BYTES: usize = 64 << 20;
@@ -111,7 +118,7 @@ pub(crate) struct Options {
     pub upload_limit: Option<u64>,
     pub download_limit: Option<u64>,
     timing: Timing,
-    /// Only tests have a use for a relay on the same machine.
+    /// Only tests have a use for identify or a relay between nodes on the same machine.
     relays_on_loopback: bool,
 }
 
@@ -136,6 +143,8 @@ struct Hub {
     dials: mpsc::Sender<swarm::Dial>,
     connections: Connections,
     links: OpenLinks,
+    /// The peers whose last TCP link choked, as it does behind a router that drops large packets in silence.
+    choked: Mutex<LruCache<PeerId, Instant>>,
     strangers: Strangers,
     sent: Traffic,
     received: Traffic,
@@ -150,6 +159,10 @@ struct Hub {
 }
 
 impl Hub {
+    fn is_limited(&self) -> bool {
+        self.sent.limit.or(self.received.limit).is_some()
+    }
+
     fn load(&self) -> Load {
         Load::new(self.sent.rate(), self.received.rate())
     }
@@ -186,6 +199,7 @@ impl Libp2p {
             dials,
             connections: Connections::default(),
             links: OpenLinks::default(),
+            choked: LruCache::sparse(CHOKED_PEERS).into(),
             strangers: Strangers::default(),
             sent: Traffic::new(options.upload_limit),
             received: Traffic::new(options.download_limit),
@@ -201,6 +215,7 @@ impl Libp2p {
         let mut own = Own { announced: options.announce.clone(), bound: bound.clone(), ..Own::default() };
         own.refresh();
         hub.own.send_replace(own);
+        listen::bind_outbound(&mut swarm, &hub);
         hub.tasks.spawn(swarm::run(hub.clone(), swarm, wanted_dials));
         Ok(Libp2p { hub, bound, inbox: requests.into() })
     }
@@ -241,8 +256,7 @@ impl Libp2p {
 
     /// `None` under a limit, which datagrams would evade: their sender takes no loss as a sign to slow down.
     pub(crate) fn datagrams(&self) -> Option<Arc<dyn Datagrams>> {
-        let is_limited = self.hub.sent.limit.or(self.hub.received.limit).is_some();
-        (!is_limited).then(|| Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket))) as _)
+        (!self.hub.is_limited()).then(|| Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket))) as _)
     }
 
     /// Closes every link, telling its other end, and frees the ports. Takes a few seconds at most.

@@ -12,6 +12,8 @@ use super::interfaces::{self, Interface, Rank};
 pub(super) struct Own {
     pub announced: Vec<Multiaddr>,
     pub bound: Vec<Endpoint>,
+    /// Where its QUIC dials over IPv4 come from, if not from `bound`.
+    pub outbound: Option<Endpoint>,
     pub interfaces: Vec<Interface>,
     /// Through the relays that have reserved a place for it.
     pub circuits: Vec<Multiaddr>,
@@ -84,7 +86,10 @@ impl Own {
 
     /// Where a hole might be punched if peers see this node at `ip`. Most NATs keep a port's number if they can.
     pub fn guesses(&self, ip: IpAddr) -> Vec<Multiaddr> {
-        let of_family = self.bound.iter().filter(|bound| bound.socket.is_ipv4() == ip.is_ipv4());
+        let outbound = self.outbound.iter().filter(|_| ip.is_ipv4());
+        let is_replaced = |bound: &Endpoint| bound.carrier == Carrier::Quic && outbound.clone().next().is_some();
+        let bound = self.bound.iter().filter(|bound| bound.socket.is_ipv4() == ip.is_ipv4() && !is_replaced(bound));
+        let of_family = bound.chain(outbound.clone());
         of_family
             .map(|bound| Endpoint { socket: SocketAddr::new(ip, bound.socket.port()), ..*bound }.multiaddr())
             .collect()

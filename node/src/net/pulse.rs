@@ -24,8 +24,8 @@ pub(super) struct Pulse {
 }
 
 impl Pulse {
-    pub fn new() -> Pulse {
-        Pulse { window: Window::new(), heard: Instant::now(), progress: None, pongs_owed: 0, wants_ping: false }
+    pub fn new(window: Window) -> Pulse {
+        Pulse { window, heard: Instant::now(), progress: None, pongs_owed: 0, wants_ping: false }
     }
 
     /// Returns false if no ping was unanswered.

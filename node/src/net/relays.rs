@@ -3,6 +3,7 @@
 //! A node cannot tell whether a firewall keeps others from it, so every node reserves. It asks peers that it has dialled
 //! itself, which proves that they can be dialled.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -82,10 +83,10 @@ impl Relays {
         true
     }
 
-    /// Where others reach `own` through the relays, the distant ones first.
+    /// Where others reach `own` through the relays, the distant ones first, and of those the least limited.
     pub fn circuits(&self, own: PeerId) -> Vec<Multiaddr> {
         let mut confirmed: Vec<_> = self.reservations.iter().filter(|it| it.is_confirmed).collect();
-        confirmed.sort_by_key(|it| !it.is_distant);
+        confirmed.sort_by_key(|it| (!it.is_distant, Reverse(it.connection.relay_use.limit.lock().unwrap_or(u64::MAX))));
         confirmed.iter().map(|it| it.circuit.clone().with(Protocol::P2p(own))).collect()
     }
 }

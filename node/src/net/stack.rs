@@ -12,6 +12,7 @@ use skep_coding::{PublicKey, SecretKey};
 
 use super::Hub;
 use super::muxer::Muxer;
+use super::outbound::Outbound;
 use super::socket::Socket;
 use super::strangers::Capped;
 use super::zone::ZonedTcp;
@@ -65,7 +66,11 @@ pub(super) fn build(
     config.max_concurrent_stream_limit = QUIC_STREAMS;
     config.max_stream_data = window as u32;
     config.max_connection_data = 2 * window as u32;
-    let quic = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let outbound = Outbound { quic: quic::tokio::Transport::new(config.clone()), hub: hub.clone() };
+    let quic = outbound.or_transport(quic::tokio::Transport::new(config)).map(|either, _| {
+        let (peer, muxer) = either.into_inner();
+        (peer, StreamMuxerBox::new(muxer))
+    });
 
     let direct = tcp.or_transport(quic).map(|either, _| either.into_inner());
     let owner = hub.clone();

@@ -31,6 +31,9 @@ const CIRCUITS_PER_PEER: usize = stack::QUIC_STREAMS as usize / 2;
 /// Reservations and circuits end with their connections, which the links keep honest.
 const FOR_EVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
+/// How a node with a limit names itself, so that other relays are preferred.
+const LIMITED_AGENT: &str = "skep limit=";
+
 #[derive(NetworkBehaviour)]
 pub(super) struct Services {
     identify: identify::Behaviour,
@@ -55,7 +58,9 @@ pub(super) struct Dial {
 pub(super) fn build(keypair: &Keypair, hub: &Arc<Hub>) -> Result<Swarm<Behaviour>, String> {
     let (circuits, relay_client) = relay::client::new(hub.peer);
     let identify = identify::Config::new("skep".into(), keypair.public());
-    let identify = identify.with_agent_version("skep".into()).with_hide_listen_addrs(true).with_cache_size(0);
+    let limit = hub.sent.limit.into_iter().chain(hub.received.limit).min();
+    let agent = limit.map_or("skep".into(), |limit| format!("{LIMITED_AGENT}{limit}"));
+    let identify = identify.with_agent_version(agent).with_hide_listen_addrs(true).with_cache_size(0);
     let limits = relay::Config {
         max_reservations: MOST_RESERVATIONS,
         max_reservations_per_peer: 8,
@@ -166,6 +171,8 @@ impl Owner {
         // A peer that has moved or restarted leaves a dead link, on which its reservation would still be used.
         challenge::challenge(&self.hub, |link| link.key == connection.key && link.connection.lock().id < id);
         if !connection.is_relayed() {
+            let limit = info.agent_version.strip_prefix(LIMITED_AGENT).and_then(|limit| limit.parse().ok());
+            *connection.relay_use.limit.lock() = limit;
             self.observed(&info.observed_addr);
             return self.reserve();
         }
@@ -180,7 +187,7 @@ impl Owner {
         }
     }
 
-    /// Tells DCUtR more than identify does, which keeps only the observed IP, and only for the same transport.
+    /// Tells DCUtR where to punch. Identify would keep only the observed IP, and only for the same transport.
     fn observed(&mut self, address: &Multiaddr) {
         let Some(seen) = Endpoint::parse(address).filter(|seen| !seen.socket.ip().is_loopback()) else { return };
         let own = self.hub.own.borrow();

@@ -6,7 +6,7 @@ use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
 use skep_protocol::world::Underlay;
 
-use super::address::{Carrier, Endpoint, Named, tcp_multiaddr, without_peer};
+use super::address::{Carrier, Circuit, Endpoint, Named, tcp_multiaddr, without_peer};
 use super::zone;
 
 /// Reads `nas.example:1634`, `192.0.2.1:1634`, `[2001:db8::1]:1634`, `[fe80::1%eth0]:1634` or a multiaddr. The error says what to write.
@@ -18,6 +18,9 @@ pub fn parse_address(text: &str) -> Result<Vec<Underlay>, String> {
         )
     };
     let address = if text.starts_with('/') { text.parse().ok() } else { from_socket(text) }.ok_or_else(malformed)?;
+    if Circuit::parse(&address).is_some_and(|circuit| circuit.target.is_some()) {
+        return Ok(vec![address.to_vec()]);
+    }
     let address = without_peer(&address);
     if Named::parse(&address).is_some() {
         return Ok(vec![address.to_vec()]);

@@ -12,6 +12,8 @@ use tokio::time::Instant;
 const QUEUE: Duration = Duration::from_millis(400);
 const LEAST_BYTES: usize = 16 << 10;
 const FIRST_BYTES: usize = 32 << 10;
+/// Loopback has no slow wire to overrun while the window finds its size.
+const FIRST_LOOPBACK_BYTES: usize = 2 << 20;
 pub(super) const MOST_BYTES: usize = 8 << 20;
 const LARGEST_STEP_BYTES: usize = 512 << 10;
 /// After this long without bulk data, the link may have become another.
@@ -29,6 +31,7 @@ struct Ping {
 
 pub(super) struct Window {
     bytes: usize,
+    first_bytes: usize,
     sent: u64,
     pinged: u64,
     confirmed: u64,
@@ -42,9 +45,11 @@ pub(super) struct Window {
 }
 
 impl Window {
-    pub fn new() -> Window {
+    pub fn new(is_loopback: bool) -> Window {
+        let first_bytes = if is_loopback { FIRST_LOOPBACK_BYTES } else { FIRST_BYTES };
         Window {
-            bytes: FIRST_BYTES,
+            bytes: first_bytes,
+            first_bytes,
             sent: 0,
             pinged: 0,
             confirmed: 0,
@@ -58,7 +63,7 @@ impl Window {
 
     /// Forgets what was measured, because the link has taken another route.
     pub fn restart(&mut self) {
-        self.bytes = FIRST_BYTES;
+        self.bytes = self.first_bytes;
         self.least_round_trip = None;
         self.round_trip = None;
         self.rate = None;
@@ -81,7 +86,7 @@ impl Window {
     /// Whether bulk data, which is waiting, may go now.
     pub fn admits_bulk(&mut self, now: Instant) -> bool {
         if self.last_bulk.replace(now).is_some_and(|last| now - last > IDLE) {
-            self.bytes = self.bytes.min(FIRST_BYTES);
+            self.bytes = self.bytes.min(self.first_bytes);
         }
         self.in_flight() < self.bytes
     }
@@ -144,7 +149,7 @@ mod tests {
     fn saturate(bytes_per_sec: f64, round_trip: Duration) -> Outcome {
         let start = Instant::now();
         let end = start + Duration::from_secs(60);
-        let mut window = Window::new();
+        let mut window = Window::new(false);
         let mut now = start;
         let mut queue_empty_at = start;
         let mut pongs = VecDeque::new();
@@ -186,7 +191,7 @@ mod tests {
 
     #[test]
     fn an_unasked_pong_is_refused_and_pings_are_bounded() {
-        let mut window = Window::new();
+        let mut window = Window::new(false);
         assert_eq!(window.pong(Instant::now()), None);
         assert_eq!((0..1000).filter(|_| window.ping(Instant::now())).count(), MOST_PINGS);
     }

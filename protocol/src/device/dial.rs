@@ -68,7 +68,7 @@ impl Core {
                 reached = self.reach(&key) => reached.ok(),
             };
             if let Some((link, underlay)) = reached {
-                let is_relayed = link.gauge().is_some_and(|gauge| gauge.is_relayed);
+                let is_relayed = link.gauge().is_some_and(|gauge| gauge.relay.is_some());
                 self.greet(link).await;
                 // A relay is the last resort, and must not be tried first the next time.
                 if !is_relayed {

@@ -18,6 +18,7 @@ use super::requests::{REQUEST_LIFE, Request};
 use super::state::State;
 use super::talk::Talk;
 use super::{Core, DeviceError, MOST_DEVICES, clean_name};
+use crate::overlay::reach::with_relays;
 use crate::refusal::field;
 use crate::world::{Link, Underlay};
 
@@ -98,7 +99,8 @@ impl Core {
                 }
             }
             Target::Address(underlays) => {
-                let link = self.cx.world.transport.dial_device(underlays.clone()).await;
+                let link =
+                    with_relays(&self.cx, &underlays, self.cx.world.transport.dial_device(underlays.clone())).await;
                 let link = link.map_err(|error| DeviceError::Unreachable(error.to_string()))?;
                 (self.ask(link, &ours).await?, underlays)
             }

@@ -34,6 +34,8 @@ impl Facts {
     pub const DEPARTED: Facts = Facts(1 << 9);
     /// It is excluded, and a ledger cannot do without it.
     pub const LEDGER_NEEDS: Facts = Facts(1 << 10);
+    /// Some member is linked with it only through an excluded relay.
+    pub const BEHIND_EXCLUDED: Facts = Facts(1 << 11);
 
     /// Whether any of `facts` is among these.
     pub fn has(self, facts: Facts) -> bool {

@@ -138,10 +138,15 @@ fn check_members(cx: &Context, change: &Change, survey: &Census) -> Result<(), R
     if let Some(unknown) = change.excluded.iter().find(|overlay| !is_known(overlay)) {
         return Err(RekeyError::Unknown(*unknown));
     }
-    let stays_old = |overlay: &Overlay| !change.excluded.contains(overlay) && !survey.of(overlay).has(Facts::ANSWERED);
-    let old: Vec<Overlay> = survey.with(Facts::OLD_RELEASE).filter(stays_old).collect();
+    let is_unreached =
+        |overlay: &Overlay| !change.excluded.contains(overlay) && !survey.of(overlay).has(Facts::ANSWERED);
+    let old: Vec<Overlay> = survey.with(Facts::OLD_RELEASE).filter(is_unreached).collect();
     if !old.is_empty() {
         return Err(RekeyError::OldRelease(old));
+    }
+    let stranded: Vec<Overlay> = survey.with(Facts::BEHIND_EXCLUDED).filter(is_unreached).collect();
+    if !stranded.is_empty() && !change.force {
+        return Err(RekeyError::Stranded(stranded));
     }
     match survey.with(Facts::RIVAL).next() {
         Some(rival) if !change.force => Err(RekeyError::Busy(rival)),

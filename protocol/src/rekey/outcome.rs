@@ -51,6 +51,13 @@ pub enum RekeyError {
         list(.0)
     )]
     OldRelease(Vec<Overlay>),
+    /// These members are linked only through a relay that is to be excluded.
+    #[error(
+        "some members can be reached only through a node that is to be shut out, and would stay with it: {}; first \
+         add a member that can be dialled, or add --force and start each of them with the new ticket",
+        list(.0)
+    )]
+    Stranded(Vec<Overlay>),
     /// Another change is under way at this member.
     #[error("another `skep rekey` is under way at {0}, so this one changed nothing; run it again when that has ended")]
     Busy(Overlay),

@@ -10,7 +10,7 @@ use super::keyring::Rival;
 use crate::call::Line;
 use crate::context::{Context, Cx};
 use crate::file::journal;
-use crate::overlay::roster;
+use crate::overlay::{View, roster};
 use crate::refusal::refuse;
 use crate::sync;
 
@@ -23,9 +23,17 @@ impl From<Rival> for Refusal {
     }
 }
 
-/// The links to the members that are to have the new secret.
+/// The links to the members that are to have the new secret, but for those that end with an excluded relay.
 pub(super) fn staying(cx: &Context, change: &Change) -> Vec<Arc<Line>> {
-    cx.view().lines().filter(|line| !change.excluded.contains(&line.overlay)).cloned().collect()
+    let view = cx.view();
+    let stays =
+        |line: &&Arc<Line>| !change.excluded.contains(&line.overlay) && !is_behind_excluded(&view, change, line);
+    view.lines().filter(stays).cloned().collect()
+}
+
+fn is_behind_excluded(view: &View, change: &Change, line: &Line) -> bool {
+    let Some(relay) = line.link.gauge().and_then(|gauge| gauge.relay) else { return false };
+    view.lines().any(|other| change.excluded.contains(&other.overlay) && other.link.remote_key() == relay)
 }
 
 pub(super) async fn survey(cx: &Cx, change: &Change) -> Census {
@@ -38,6 +46,9 @@ pub(super) async fn survey(cx: &Cx, change: &Change) -> Census {
     let is_rival = cx.rekey.leading.lock().is_some_and(|id| id != change.id) || cx.rekey.rounds.is_switching();
 
     let mut census = neighbours(cx, change);
+    for line in view.lines().filter(|line| is_behind_excluded(&view, change, line)) {
+        census.note(line.overlay, Facts::BEHIND_EXCLUDED);
+    }
     census.epoch = cx.rekey.keyring.highest_epoch();
     census.note(
         cx.overlay,

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use super::search::Answer;
-use super::serve::{CHUNKS_PER_REPLY, look_up};
+use super::serve::{CHUNKS_PER_REPLY, FEW_CHUNKS, look_up};
 use crate::call::Line;
 use crate::context::Cx;
 use crate::refusal::address_fields;
@@ -83,6 +83,7 @@ impl Ask {
         let get = Get { addresses: address_fields(self.open.iter().flatten()), hops_left };
         let mut call = line.open(request::Body::Get(get), self.cx.settings.request_timeout);
         let mut hedged = false;
+        let is_bulk = self.open.len() > FEW_CHUNKS;
         let mut lagging = std::pin::pin!(lag(&line));
         while self.open.iter().any(Option::is_some) {
             let mut next = std::pin::pin!(call.next());
@@ -95,7 +96,7 @@ impl Ask {
                         line.suspect();
                         self.report_open(Answer::Late).await;
                     }
-                    () = &mut lagging, if !hedged => {
+                    () = &mut lagging, if !hedged && is_bulk => {
                         hedged = true;
                         line.note_lag();
                         self.report_open(Answer::Late).await;

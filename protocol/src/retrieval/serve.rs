@@ -16,7 +16,7 @@ use crate::world::Responder;
 /// Enough to fill the hasher's lanes, and few enough that the asker works while the rest are read.
 pub(super) const CHUNKS_PER_REPLY: usize = 64;
 /// What the link sends ahead of bulk data.
-const FEW_CHUNKS: usize = 7;
+pub(super) const FEW_CHUNKS: usize = 7;
 
 /// Looks in this node's own store.
 pub(super) async fn look_up(cx: &Cx, addresses: &[Address]) -> Vec<Result<Chunk, Answer>> {

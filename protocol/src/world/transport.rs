@@ -51,8 +51,8 @@ pub struct Gauge {
     pub send_rate: Option<u64>,
     /// Since when the peer has owed the answer to a ping, and sent nothing at all.
     pub unanswered_since: Option<Instant>,
-    /// Whether it runs through a third node.
-    pub is_relayed: bool,
+    /// The third node that it runs through, if any.
+    pub relay: Option<PublicKey>,
     /// Whether its peer relays for this node, so that other links would end with it.
     pub is_relay: bool,
     /// Of all the node's links, with which this one shares its way out.
@@ -67,7 +67,7 @@ impl Gauge {
             round_trip: None,
             send_rate: None,
             unanswered_since: None,
-            is_relayed: false,
+            relay: None,
             is_relay: false,
             load: Load::default(),
         }

@@ -158,7 +158,12 @@ impl Client {
         if status == StatusCode::UNAUTHORIZED {
             return Err(ClientError::Token);
         }
-        Err(ClientError::Refused { status: status.as_u16(), message: body.message })
+        let mut message = body.message;
+        if status == StatusCode::NOT_FOUND && message == "Not Found" {
+            message +=
+                " (if that is unexpected, the node may run an older release, or a proxy may pass on a wrong path)";
+        }
+        Err(ClientError::Refused { status: status.as_u16(), message })
     }
 
     /// A node's errors are JSON, so any other is a proxy's or a stranger's.

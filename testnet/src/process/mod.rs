@@ -308,10 +308,9 @@ impl Testnet {
             state.settings.copies = Some(hosts[0].status().await?.peer.copies);
         }
         if let joiners @ [_, ..] = &seats[records.len()..] {
-            let invites: Vec<_> = hosts.iter().map(|host| Box::pin(host.invite())).take(PARALLEL_STARTS).collect();
             let ticket = match ticket {
                 Some(ticket) => ticket.to_string(),
-                None => futures::future::select_ok(invites).await?.0.ticket,
+                None => best_ticket(&hosts).await?,
             };
             let starts: Vec<_> = joiners
                 .iter()
@@ -394,6 +393,19 @@ fn distinct(state: &State, indices: &[usize]) -> Result<Vec<usize>, TestnetError
 
 async fn terminate(data_dirs: Vec<PathBuf>) -> Result<(), TestnetError> {
     join_all(data_dirs.iter().map(|dir| stop::terminate(dir))).await.into_iter().collect()
+}
+
+/// From the first to answer of the best linked `hosts`. A node that a rekey has shut out still gives its old ticket.
+async fn best_ticket(hosts: &[Client]) -> Result<String, TestnetError> {
+    let hosts = &hosts[..hosts.len().min(PARALLEL_STARTS)];
+    let links = join_all(hosts.iter().map(|host| async move {
+        let status = timeout(SETTLE_INTERVAL * 10, host.status()).await.ok()?.ok()?;
+        Some(status.peer.connected_peers)
+    }))
+    .await;
+    let best = hosts.iter().zip(&links).filter(|(_, count)| Some(*count) == links.iter().max());
+    let invites: Vec<_> = best.map(|(host, _)| Box::pin(host.invite())).collect();
+    Ok(futures::future::select_ok(invites).await?.0.ticket)
 }
 
 /// Waits until nodes that joined at the same moment have heard of each other. In a large network each knows only a

@@ -33,7 +33,7 @@ impl Bare {
     }
 
     async fn speaking(version: Version, listen: &str, timing: Timing) -> Bare {
-        let server = start(2, &[listen], timing).await;
+        let server = start_with(2, &[listen], &Options { timing, relays_on_loopback: true, ..Options::default() });
         let mut dialler = Dialler::connect(&server).await;
         let mut stream = dialler.open(version.protocol()).await.unwrap();
         stream.write_all(&framed(0, Body::Request(request("hello")))).await.unwrap();

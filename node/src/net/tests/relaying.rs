@@ -49,7 +49,11 @@ async fn a_circuit_carries_far_more_than_libp2ps_defaults_and_ends_with_the_link
         let nodes = Triangle::new(address).await;
         let [near, far] = nodes.call().await;
         assert_eq!((near.remote_key(), far.remote_key()), (key(2).public(), key(3).public()));
-        assert!(near.gauge().unwrap().is_relayed && far.gauge().unwrap().is_relayed && far.remote_socket().is_none());
+        assert!(
+            near.gauge().unwrap().relay == Some(key(1).public())
+                && far.gauge().unwrap().relay == Some(key(1).public())
+                && far.remote_socket().is_none()
+        );
         assert!(nodes.callees_link.gauge().unwrap().is_relay);
         echo(&nodes.callee);
         for round in 0..4 {
@@ -73,7 +77,7 @@ async fn a_stranger_is_told_nothing_and_not_relayed_for() {
             assert!(soon(Dialler::connect(&server).await.open(protocol)).await.is_err(), "{protocol}");
         }
         let timing = Timing { handshake: Duration::from_secs(2), ..Timing::STANDARD };
-        let stranger = start(4, &[], timing).await;
+        let stranger = start_with(4, &[], &Options { timing, relays_on_loopback: true, ..Options::default() });
         stranger.dial(nodes.relay.underlays()).await.unwrap().trust();
         assert!(soon(stranger.dial(circuits(&nodes.callee))).await.is_err());
     }
@@ -84,11 +88,11 @@ async fn a_busy_link_moves_to_a_direct_connection_and_loses_nothing() {
     for address in [TCP, QUIC] {
         let mut nodes = Triangle::new(address).await;
         // Loopback addresses are not tried unasked, so the test decides when there is a direct connection.
-        nodes.caller = start(3, &[address], Timing::STANDARD).await;
+        nodes.caller = start_with(3, &[address], &Options { relays_on_loopback: true, ..Options::default() });
         let [near, far] = nodes.call().await;
         echo(&nodes.caller);
         echo(&nodes.callee);
-        let is_relayed = |link: &Link| link.gauge().unwrap().is_relayed;
+        let is_relayed = |link: &Link| link.gauge().unwrap().relay.is_some();
         let traffic = async |link: &Link| {
             for round in (0..=u8::MAX).cycle() {
                 let was_relayed = is_relayed(link);
