@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::Hub;
 use super::link::Shared;
@@ -29,14 +29,13 @@ pub(super) fn challenge(hub: &Hub, doubted: impl Fn(&Shared) -> bool) {
     if links.is_empty() {
         return;
     }
-    let asked = Instant::now();
     links.iter().for_each(|link| link.probe());
     hub.tasks.spawn(hub.stop.clone().run_until_cancelled_owned(async move {
         sleep(PROOF_WAIT).await;
         for link in links {
             let gauge = link.pulse.lock().gauge(link.version);
             let patience = PROOF_WAIT / 2 + gauge.round_trip.unwrap_or_default() * 4;
-            if gauge.heard < asked && gauge.unanswered_since.is_some_and(|since| since.elapsed() > patience) {
+            if gauge.unanswered_since.is_some_and(|since| since.elapsed() > patience) {
                 link.close();
             }
         }

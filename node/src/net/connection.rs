@@ -60,7 +60,7 @@ pub(super) struct NamedLink {
 
 impl Connection {
     pub fn is_relayed(&self) -> bool {
-        self.relay.is_some()
+        address::is_circuit(&self.address)
     }
 
     pub fn is_loopback(&self) -> bool {

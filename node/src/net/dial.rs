@@ -36,6 +36,8 @@ const TCP_DISFAVOUR: Duration = Duration::from_secs(600);
 pub(super) enum Reach {
     /// Only those that mean the same on every machine.
     Routed,
+    /// The same, for a link that is soon closed. It must leave the listening port to the lasting one that follows.
+    Briefly,
     /// Link-local ones too.
     OnLink,
 }
@@ -72,7 +74,7 @@ impl Route {
         }
         let address = address::without_peer(&address);
         let direct = match reach {
-            Reach::Routed => Endpoint::parse(&address).filter(Endpoint::is_dialable),
+            Reach::Routed | Reach::Briefly => Endpoint::parse(&address).filter(Endpoint::is_dialable),
             Reach::OnLink => Endpoint::parse_zoned(&address).filter(Endpoint::is_dialable_on_link),
         };
         direct.map(Route::Direct).or_else(|| Named::parse(&address).map(Route::Named))
@@ -110,9 +112,15 @@ pub(super) async fn connect(
 ) -> Result<Link, DialError> {
     let choked = wanted.and_then(|peer| hub.choked.lock().peek(&peer).copied());
     let first = if choked.is_some_and(|when| when.elapsed() < TCP_DISFAVOUR) { Carrier::Quic } else { Carrier::Tcp };
-    let race = Race::new(hub, wanted, routes(underlays, reach, first)).run();
+    let race = Race::new(hub, Goal { wanted, reach }, routes(underlays, reach, first)).run();
     let mut dialled = hub.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
     dialled.0.take().map(|link| handle::link(&link)).ok_or_else(stopped)
+}
+
+#[derive(Clone, Copy)]
+struct Goal {
+    wanted: Option<PeerId>,
+    reach: Reach,
 }
 
 struct Finished {
@@ -123,15 +131,15 @@ struct Finished {
 
 struct Race<'a> {
     hub: &'a Hub,
-    wanted: Option<PeerId>,
+    goal: Goal,
     waiting: VecDeque<Route>,
     attempts: FuturesUnordered<BoxFuture<'a, Finished>>,
     tcp_failed_after: BTreeMap<IpAddr, Duration>,
 }
 
 impl<'a> Race<'a> {
-    fn new(hub: &'a Hub, wanted: Option<PeerId>, waiting: VecDeque<Route>) -> Race<'a> {
-        Race { hub, wanted, waiting, attempts: FuturesUnordered::new(), tcp_failed_after: BTreeMap::new() }
+    fn new(hub: &'a Hub, goal: Goal, waiting: VecDeque<Route>) -> Race<'a> {
+        Race { hub, goal, waiting, attempts: FuturesUnordered::new(), tcp_failed_after: BTreeMap::new() }
     }
 
     async fn run(mut self) -> Outcome {
@@ -165,7 +173,7 @@ impl<'a> Race<'a> {
     /// Returns whether it is likely to answer.
     fn start(&mut self, route: Route) -> bool {
         let hub = self.hub;
-        let wanted = self.wanted;
+        let goal = self.goal;
         let doubt = match route {
             Route::Direct(Endpoint { carrier: Carrier::Quic, socket }) => self.tcp_failed_after.get(&socket.ip()),
             _ => None,
@@ -177,7 +185,7 @@ impl<'a> Race<'a> {
         };
         let began = Instant::now();
         let attempt = async move {
-            let outcome = timeout(patience, attempt(hub, &route, wanted)).await;
+            let outcome = timeout(patience, attempt(hub, &route, goal)).await;
             let outcome = outcome.unwrap_or_else(|_| Err(DialError::Unreachable("no answer".into())));
             Finished { route, outcome, took: began.elapsed() }
         };
@@ -202,25 +210,28 @@ fn summarize(failures: Vec<Failure>) -> DialError {
     DialError::Unreachable(causes.join("; "))
 }
 
-fn attempt<'a>(hub: &'a Hub, route: &'a Route, wanted: Option<PeerId>) -> BoxFuture<'a, Outcome> {
+fn attempt<'a>(hub: &'a Hub, route: &'a Route, goal: Goal) -> BoxFuture<'a, Outcome> {
     match route {
-        Route::Direct(endpoint) => dial(hub, endpoint.multiaddr(), wanted, shares_port(hub, endpoint)).boxed(),
+        Route::Direct(endpoint) => {
+            dial(hub, endpoint.multiaddr(), goal.wanted, shares_port(hub, endpoint, goal.reach)).boxed()
+        }
         Route::Named(named) => async move {
             let mut endpoints = names::resolve(named).await.map_err(DialError::Unreachable)?;
             endpoints.retain(Endpoint::is_dialable);
-            Race::new(hub, wanted, endpoints.into_iter().take(MOST_ADDRESSES / 2).map(Route::Direct).collect())
+            Race::new(hub, goal, endpoints.into_iter().take(MOST_ADDRESSES / 2).map(Route::Direct).collect())
                 .run()
                 .await
         }
         .boxed(),
-        Route::Relayed(circuit) => through(hub, circuit, wanted).boxed(),
+        Route::Relayed(circuit) => through(hub, circuit, goal.wanted).boxed(),
     }
 }
 
 /// From behind a NAT, a dial from the listening port makes the mapping that a hole is later punched through. Elsewhere
 /// it would only let two nodes that dial each other at once spoil both dials.
-fn shares_port(hub: &Hub, endpoint: &Endpoint) -> bool {
-    endpoint.carrier == Carrier::Quic || interfaces::is_public(endpoint.socket.ip()) && !hub.own.borrow().is_public()
+fn shares_port(hub: &Hub, endpoint: &Endpoint, reach: Reach) -> bool {
+    let crosses_nat = interfaces::is_public(endpoint.socket.ip()) && !hub.own.borrow().is_public();
+    endpoint.carrier == Carrier::Quic || crosses_nat && !matches!(reach, Reach::Briefly)
 }
 
 /// A relay serves only those whom it has a link with. Making that link is for the protocol.

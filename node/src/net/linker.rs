@@ -15,6 +15,7 @@ use skep_protocol::world::DialError;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use super::address::Circuit;
 use super::connection::Connection;
 use super::dial::Outcome;
 use super::handler::{Handler, Origin, Vacant};
@@ -42,6 +43,18 @@ impl Linker {
         self.spares.insert(id);
     }
 
+    /// An inbound circuit names its relay only by the address of the connection that it came on.
+    fn with_relay(&self, circuit: &Multiaddr) -> Multiaddr {
+        let mut at = circuit.clone();
+        at.pop();
+        match self.hub.connections.all().iter().rev().find(|connection| connection.address == at) {
+            Some(relay) => {
+                Circuit { relay_address: address::without_peer(&at), relay: relay.peer, target: None }.multiaddr()
+            }
+            None => circuit.clone(),
+        }
+    }
+
     fn establish(
         &mut self,
         id: ConnectionId,
@@ -63,7 +76,7 @@ impl Linker {
             peer,
             key,
             address: address.clone(),
-            relay: address::Circuit::parse(address).and_then(|circuit| stack::key_of(&circuit.relay)),
+            relay: Circuit::parse(address).and_then(|circuit| stack::key_of(&circuit.relay)),
             is_dialled_here: matches!(origin, Origin::Dialled(_)),
             dialable_at: Default::default(),
             evicted,
@@ -93,8 +106,8 @@ impl NetworkBehaviour for Linker {
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
         let strangers = self.hub.strangers.clone();
-        let address = if address::is_circuit(local) { local } else { remote };
-        self.establish(id, peer, address, |evicted| Origin::Accepted(strangers.enter(evicted.clone())))
+        let address = if address::is_circuit(local) { self.with_relay(local) } else { remote.clone() };
+        self.establish(id, peer, &address, |evicted| Origin::Accepted(strangers.enter(evicted.clone())))
     }
 
     fn handle_established_outbound_connection(

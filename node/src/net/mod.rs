@@ -302,6 +302,10 @@ impl Transport for Libp2p {
         dial::connect(&self.hub, &underlays, None, Reach::Routed).await
     }
 
+    async fn dial_briefly(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
+        dial::connect(&self.hub, &underlays, None, Reach::Briefly).await
+    }
+
     async fn dial_key(&self, key: PublicKey, underlays: Vec<Underlay>) -> Result<Link, DialError> {
         let peer = stack::peer_of(&key).ok_or_else(|| DialError::Unreachable("its key is not valid".into()))?;
         dial::connect(&self.hub, &underlays, Some(peer), Reach::Routed).await

@@ -174,6 +174,12 @@ impl Gatherer {
         }
     }
 
+    /// Has every chunk that was out of reach asked for again.
+    pub fn retry_unreachable(&mut self) {
+        let ids: Vec<GroupId> = self.members.keys().copied().collect();
+        self.change(&ids, Group::forget_unreachable);
+    }
+
     fn give_up_waiting(&mut self) {
         let overdue: Vec<Address> = self.members.values().flat_map(|member| member.group.outstanding()).collect();
         for address in overdue {

@@ -118,6 +118,11 @@ impl Group {
         self.set(address, |slot| matches!(slot, Slot::Asked | Slot::Slow).then_some(Slot::Failed(miss)));
     }
 
+    pub fn forget_unreachable(&mut self) {
+        let failed = self.slots.iter_mut().filter(|slot| matches!(slot, Slot::Failed(Miss::Unreachable)));
+        failed.for_each(|slot| *slot = Slot::Idle);
+    }
+
     /// The addresses that were asked for and have not been answered.
     pub fn outstanding(&self) -> Vec<Address> {
         let slots = self.parent.addresses().iter().zip(&self.slots);

@@ -13,6 +13,7 @@ use super::lookahead::Lookahead;
 use super::{ReadError, ReadOptions, Report, Strategy};
 use crate::Miss;
 use crate::context::Cx;
+use crate::overlay::Relink;
 use crate::retrieval::Caching;
 
 /// The window is refilled once this many eighths of it are free, so that each peer gets a large request and not many small ones.
@@ -58,6 +59,7 @@ pub(super) struct Joiner {
     /// Leaves given out so far.
     emitted: usize,
     lookahead: Lookahead,
+    relink: Relink,
     refilling: bool,
 }
 
@@ -83,6 +85,7 @@ impl Joiner {
             frames: VecDeque::new(),
             emitted: 0,
             lookahead: Lookahead::default(),
+            relink: Relink::new(Instant::now()),
             refilling: false,
         };
         let frame = joiner.enter(root, 0).await;
@@ -134,9 +137,15 @@ impl Joiner {
                     return self.emit().await.map(Some);
                 }
                 Child::Lost(miss) => {
-                    if !(self.options.recovers() && self.gatherer.rescue(id).await) {
+                    if self.options.recovers() && self.gatherer.rescue(id).await {
+                        continue;
+                    }
+                    // A caller that sets its own deadline is not kept waiting.
+                    let may_wait = miss == Miss::Unreachable && self.options.chunk_timeout.is_none();
+                    if !(may_wait && self.relink.wait(&self.cx).await) {
                         return Err(self.lost(frame, miss));
                     }
+                    self.gatherer.retry_unreachable();
                 }
                 Child::Waiting => {
                     let began = Instant::now();
@@ -198,6 +207,7 @@ impl Joiner {
         self.consume(0, count);
         self.emitted = self.emitted.saturating_add(count);
         self.lookahead.note_leaves(count);
+        self.relink.note_progress();
         let join = move || join_leaves(&parent, &leaves);
         let block = if self.encrypted { self.cx.offload(join).await } else { join() }?;
         let end = (self.range.end - start).min(block.len() as u64);

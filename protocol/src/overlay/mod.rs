@@ -10,6 +10,7 @@ pub(crate) mod news;
 mod proof;
 pub(crate) mod reach;
 mod record;
+mod relink;
 pub(crate) mod roster;
 pub(crate) mod seat;
 mod table;
@@ -22,6 +23,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+pub(crate) use relink::Relink;
 use skep_coding::{Overlay, PeerRecord};
 pub(crate) use table::Table;
 use tokio::sync::{Notify, watch};
@@ -133,6 +135,11 @@ impl Membership {
 
     pub fn urgent(&self) -> Urgent {
         self.urgency.begin()
+    }
+
+    /// Since when uploads have been waiting without a break.
+    pub fn urgent_since(&self) -> Option<Instant> {
+        self.urgency.since()
     }
 
     pub fn is_ready(&self) -> bool {

@@ -63,7 +63,7 @@ impl Identity {
             ..Seat::default()
         };
         let surveying = reach::any_contact(contacts, |underlays| async {
-            let link = transport.dial(underlays).await?;
+            let link = transport.dial_briefly(underlays).await?;
             let close = Unproven(Some(link.clone()));
             let seating = ask(&link, survey(&link)).await?;
             Ok((link, close, seating))

@@ -113,6 +113,8 @@ async fn dial(cx: Cx, Dial { overlay, record, asks }: Dial) {
     match link(&cx, overlay, record).await {
         Ok(Some(line)) if asks => news::ask(&cx, &line).await,
         Ok(_) => {}
+        // The error's own words are about tickets.
+        Err(JoinError::Unreachable(cause)) => tracing::debug!(peer = %overlay, cause, "dial failed"),
         Err(error) => tracing::debug!(peer = %overlay, %error, "dial failed"),
     }
     if cx.membership.update_quietly(|table, now| table.dialled(&overlay, now)) {

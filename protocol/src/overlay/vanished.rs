@@ -6,8 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::context::Cx;
 use crate::patience;
@@ -25,13 +26,21 @@ pub(crate) struct Urgent {
 pub(super) struct Urgency {
     count: Arc<()>,
     began: Notify,
+    since: Mutex<Option<Instant>>,
 }
 
 impl Urgency {
     pub fn begin(&self) -> Urgent {
+        if !self.is_on() {
+            *self.since.lock() = Some(Instant::now());
+        }
         let urgent = Urgent { _count: self.count.clone() };
         self.began.notify_one();
         urgent
+    }
+
+    pub fn since(&self) -> Option<Instant> {
+        self.since.lock().filter(|_| self.is_on())
     }
 
     fn is_on(&self) -> bool {

@@ -14,7 +14,7 @@ use super::shipment::{Kind, Outcome, Shipment, Terms};
 use super::{UploadError, live_lease, receipt};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
-use crate::overlay::View;
+use crate::overlay::{Relink, View};
 use crate::refusal::{bounded, malformed, onward, printable, refuse, word};
 use crate::{Lease, Mark};
 
@@ -96,8 +96,17 @@ pub(crate) async fn place_copies(
     sending: Sending,
 ) -> Result<Placed, UploadError> {
     let mut placement = Placement::new(cx, lease, parcels, needed, None);
-    placement.run(sending).await;
-    let stored = placement.tasks.values().map(|task| task.holders.len()).min().unwrap_or(needed);
+    let mut relink = cx.membership.urgent_since().map(Relink::new);
+    let stored = loop {
+        placement.run(sending).await;
+        let stored = placement.tasks.values().map(|task| task.holders.len()).min().unwrap_or(needed);
+        let is_over = stored >= needed || placement.trouble.as_ref().is_some_and(is_final);
+        let Some(relink) = relink.as_mut().filter(|_| !is_over) else { break stored };
+        if !relink.wait(cx).await {
+            break stored;
+        }
+        placement.failed.clear();
+    };
     if placement.trouble.as_ref().is_some_and(|trouble| trouble.reason() == Reason::Conflict) {
         return Err(UploadError::Conflict);
     } else if stored >= needed {

@@ -35,7 +35,7 @@ pub enum DialError {
     #[error("the node there speaks another version of the protocol; run the same release of skep on both")]
     OtherVersion,
     /// The address leads to this node's own key.
-    #[error("that is this node itself, or a copy of it; each node needs its own data directory")]
+    #[error("that address leads to this node itself, or to a copy of its data directory")]
     Itself,
 }
 
@@ -131,6 +131,11 @@ pub trait Transport: Send + Sync {
 
     /// Opens a new link to whichever of `underlays` answers. It is cancelled by dropping, and has a deadline.
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError>;
+
+    /// Like [`Transport::dial`], for a link that is closed after a few requests.
+    async fn dial_briefly(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
+        self.dial(underlays).await
+    }
 
     /// Like [`Transport::dial`], but passes over an address at which another key than `key` answers.
     async fn dial_key(&self, key: PublicKey, underlays: Vec<Underlay>) -> Result<Link, DialError> {

@@ -145,3 +145,26 @@ async fn bytes_on_dead_nodes_are_out_of_reach_and_not_called_lost() {
     let error = read(cluster.peer(nearest[0]), reference, ReadOptions::default(), &data).await.unwrap_err().to_string();
     assert!(error.contains("out of reach") && !error.contains("lost"), "{error}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_and_a_download_outlast_links_that_drop_and_come_back() {
+    for copies in [1, 3] {
+        let cluster = cluster(3, copies).await;
+        (0..3).for_each(|node| cluster.wire().set_bandwidth(node, Some(1_000_000)));
+        let drop_links = async |node: usize| {
+            pass(Duration::from_millis(500)).await;
+            assert!(
+                (0..3)
+                    .filter(|other| *other != node)
+                    .all(|other| cluster.peer(node).disconnect(cluster.overlay(other)))
+            );
+        };
+        let data = random_bytes(1, 6_000_000);
+        let (reference, ()) = tokio::join!(put(cluster.peer(0), &data, Level::None), drop_links(0));
+        if copies == 1 {
+            let (report, ()) =
+                tokio::join!(read(cluster.peer(1), reference, ReadOptions::default(), &data), drop_links(1));
+            assert_eq!(report.unwrap().chunks_rebuilt, 0);
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Lets a transfer outlast a dropped link. A new address, a rebooted router or another Wi-Fi ends links that are soon back.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::{Instant, timeout_at};
+
+use super::news;
+use crate::context::Cx;
+
+/// Time for a few dials, through a relay too.
+const PATIENCE: Duration = Duration::from_secs(8);
+/// A link that drops again and again must not hold a transfer for ever.
+const MOST_RETRIES: u32 = 3;
+
+/// Says whether work that has failed for want of some member is worth another try.
+pub(crate) struct Relink {
+    /// A member that was down before this is not waited for.
+    began: Instant,
+    tried: Instant,
+    retries: u32,
+}
+
+impl Relink {
+    pub fn new(began: Instant) -> Relink {
+        Relink { began, tried: began, retries: 0 }
+    }
+
+    pub fn note_progress(&mut self) {
+        self.retries = 0;
+    }
+
+    /// Waits for the members that were lost during the work, and returns whether there is a new link since the last try.
+    pub async fn wait(&mut self, cx: &Cx) -> bool {
+        if self.retries == MOST_RETRIES {
+            return false;
+        }
+        // A real link can be dead without having ended, and is dialled again only once it has.
+        let view = cx.view();
+        let doubtful = view.lines().filter(|line| line.is_suspect() && line.link.gauge().is_some());
+        let mut is_closing = join_all(doubtful.map(|line| news::answers(line))).await.contains(&false);
+
+        let deadline = Instant::now() + PATIENCE;
+        let mut changes = cx.membership.outdated.subscribe();
+        loop {
+            let last_loss = cx.membership.read(|table| {
+                table.members.values().filter_map(|member| member.down_since).filter(|since| *since > self.began).max()
+            });
+            let until =
+                if std::mem::take(&mut is_closing) { Some(deadline) } else { last_loss.map(|at| at + PATIENCE) };
+            let Some(until) = until else { break };
+            if timeout_at(until.min(deadline), changes.changed()).await.is_err() {
+                break;
+            }
+        }
+        self.retries += 1;
+        let tried = std::mem::replace(&mut self.tried, Instant::now());
+        cx.view().lines().any(|line| line.opened > tried)
+    }
+}
