@@ -1,9 +1,11 @@
 //! What commands are given: the file or stream that `put` and `hash` read, and pasted names.
 
 use std::fs::File;
+use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::str::FromStr;
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, bail};
 use skep_coding::Reference;
@@ -21,7 +23,7 @@ impl Input {
     /// Opens `path`, where `-` is standard input.
     pub async fn open(path: &Path) -> Result<Input> {
         let (file, name) = if path.as_os_str() == "-" {
-            (std::io::stdin().as_fd().try_clone_to_owned().context("cannot read standard input")?.into(), None)
+            (io::stdin().as_fd().try_clone_to_owned().context("cannot read standard input")?.into(), None)
         } else {
             // Opening a FIFO blocks, which must not keep Ctrl-C from being heard.
             let file = tokio::fs::File::open(path).await.with_context(|| format!("cannot open {path:?}"))?;
@@ -38,6 +40,29 @@ impl Input {
     /// Whether opening the same path again gives the same bytes.
     pub fn is_repeatable(&self) -> bool {
         self.size.is_some() && !self.name.is_empty()
+    }
+}
+
+/// A regular file's size and time of writing, by which a change under its reader is noticed.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Stamp {
+    size: u64,
+    modified: Option<SystemTime>,
+}
+
+impl Stamp {
+    /// `None` for a pipe or a device.
+    pub fn of(file: &File) -> io::Result<Option<Stamp>> {
+        let metadata = file.metadata()?;
+        Ok(metadata.is_file().then(|| Stamp { size: metadata.len(), modified: metadata.modified().ok() }))
+    }
+
+    /// What was read from a changed file may be neither its old nor its new content.
+    pub fn confirm(before: Option<Stamp>, file: &File) -> io::Result<()> {
+        if Stamp::of(file)? == before {
+            return Ok(());
+        }
+        Err(io::Error::other("it changed while it was being read; try again when it is at rest, or use a copy"))
     }
 }
 

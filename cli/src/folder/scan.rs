@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, openat, statat};
 
 use super::{Omission, shown};
+use crate::input::Stamp;
 use crate::output;
 
 /// The files under a directory, as they were when it was scanned.
@@ -63,12 +64,14 @@ impl Folder {
         let read = || {
             // Something else may have taken the name since, and opening a FIFO would block.
             let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-            let mut content = File::from(openat(&self.root, &*member.path, flags, Mode::empty())?).take(member.size);
+            let file = File::from(openat(&self.root, &*member.path, flags, Mode::empty())?);
+            let stamp = Stamp::of(&file)?;
+            let mut content = file.take(member.size);
             let result = work(&mut content)?;
-            if content.limit() > 0 || content.into_inner().read(&mut [0])? > 0 {
+            if content.limit() > 0 || content.get_mut().read(&mut [0])? > 0 {
                 return Err(io::Error::other("its size changed while the folder was being read"));
             }
-            Ok(result)
+            Stamp::confirm(stamp, content.get_ref()).map(|()| result)
         };
         read().map_err(|error: io::Error| io::Error::other(format!("{}: {error}", shown(&member.path))))
     }

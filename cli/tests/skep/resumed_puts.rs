@@ -110,3 +110,25 @@ fn what_cannot_be_resumed_is_refused() {
         assert_mentions(&put.join().unwrap(), &["older release", "cannot resume"]);
     });
 }
+
+#[test]
+fn a_file_that_is_written_to_meanwhile_fails_the_upload_by_name() {
+    let sandbox = Sandbox::new();
+    let (node, api) = sandbox.start(LOOPBACK);
+    std::fs::create_dir(sandbox.path("folder")).unwrap();
+    for path in ["folder/data", "folder"] {
+        // More than the sockets hold, so the stopped node keeps the upload from its end.
+        sandbox.file("folder/data", 40_000_000, 1);
+        node.signal(Signal::STOP);
+        let put = sandbox.command(&format!("put {path} --api {api}")).spawn().unwrap();
+        wait_until("it has begun to read", || {
+            let counts = std::fs::read_to_string(format!("/proc/{}/io", put.id())).unwrap();
+            counts.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() > 500_000
+        });
+        std::fs::File::options().write(true).open(sandbox.path("folder/data")).unwrap().write_all(b"edit").unwrap();
+        node.signal(Signal::CONT);
+        let output = put.wait_with_output().unwrap();
+        assert_eq!((output.status.code(), &output.stdout[..]), (Some(1), &b""[..]));
+        assert_mentions(&text(&output.stderr), &["data", "changed while it was being read"]);
+    }
+}

@@ -53,7 +53,7 @@ async fn peers(State(context): State<Arc<Context>>) -> Response {
 
 async fn invite(State(context): State<Arc<Context>>) -> Response {
     let is_dialable = Invitation::new(&context.transport, &context.peer).is_dialable;
-    let warning = (!is_dialable).then(|| UNDIALABLE.to_owned());
+    let warning = context.peer.secret_state().advice().or((!is_dialable).then_some(UNDIALABLE)).map(str::to_owned);
     reply::json(StatusCode::OK, AdvisedInvite { ticket: context.ticket().to_string(), warning })
 }
 

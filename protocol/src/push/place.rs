@@ -16,7 +16,7 @@ use crate::call::{CallError, Line};
 use crate::context::Cx;
 use crate::overlay::{Relink, View};
 use crate::refusal::{bounded, malformed, onward, printable, refuse, word};
-use crate::{Lease, Mark};
+use crate::{Lease, Mark, SecretState};
 
 /// No node is tried twice, so this is only a guard against a table that never stops changing.
 const MOST_FAILURES: usize = 1024;
@@ -120,7 +120,10 @@ pub(crate) async fn place_copies(
         Some(trouble) if trouble.reason() == Reason::Released => UploadError::Interrupted("it was removed".into()),
         Some(trouble) => UploadError::TooFewCopies { needed, stored, cause: printable(&trouble.detail) },
         None => {
-            let cause = format!("{reachable} of {} known members can be reached", view.members);
+            let mut cause = format!("{reachable} of {} known members can be reached", view.members);
+            if cx.rekey.keyring.state() == SecretState::Superseded {
+                cause += ", because the network's secret has changed; see `skep status` before anything else";
+            }
             UploadError::TooFewCopies { needed, stored, cause }
         }
     })

@@ -207,7 +207,7 @@ impl Keyring {
         keys.prepared.as_ref().map_or(keys.current.epoch, |change| change.secret.epoch)
     }
 
-    pub(super) fn state(&self) -> SecretState {
+    pub fn state(&self) -> SecretState {
         match *self.keys.lock() {
             Keys { is_superseded: true, .. } => SecretState::Superseded,
             Keys { is_on_trial: true, .. } => SecretState::Unconfirmed,

@@ -118,7 +118,10 @@ impl ClientError {
     }
 
     pub(super) fn no_authorities(api: &str, error: &reqwest::Error) -> ClientError {
-        let advice = "install the system's CA certificates, or set SSL_CERT_FILE to a PEM file with your authority's";
+        let advice = match std::env::var_os("SSL_CERT_FILE") {
+            Some(_) => "the file that SSL_CERT_FILE names is missing, unreadable or has no PEM certificate",
+            None => "install the system's CA certificates, or set SSL_CERT_FILE to a PEM file with your authority's",
+        };
         ClientError::Tls { api: api.to_owned(), cause: innermost(error), advice }
     }
 
