@@ -5,7 +5,7 @@ use std::time::Duration;
 use skep_protocol::world::Gauge;
 use tokio::time::Instant;
 
-use super::segment::Version;
+use super::segment::{Segment, Version};
 use super::window::Window;
 
 /// Version 1 confirms only whole frames. In between, all that comes is a keepalive, a little less often than the
@@ -13,19 +13,45 @@ use super::window::Window;
 const KEEPALIVE_SLACK: Duration = Duration::from_secs(5);
 /// A pong for fewer bytes than this says that the peer is there, but not that a request is getting anywhere.
 const PROGRESS_BYTES: usize = 2 << 10;
+const REPORT_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct Pulse {
     pub window: Window,
     pub heard: Instant,
     /// When bulk data last moved, either way.
     pub progress: Option<Instant>,
-    pub pongs_owed: usize,
+    /// `Some(0)` is only word of progress.
+    pub pongs_owed: Option<usize>,
+    reported: Instant,
     pub wants_ping: bool,
 }
 
 impl Pulse {
     pub fn new(window: Window) -> Pulse {
-        Pulse { window, heard: Instant::now(), progress: None, pongs_owed: 0, wants_ping: false }
+        Pulse {
+            window,
+            heard: Instant::now(),
+            progress: None,
+            pongs_owed: None,
+            reported: Instant::now(),
+            wants_ping: false,
+        }
+    }
+
+    pub fn owe_pongs(&mut self, count: usize) {
+        self.pongs_owed = Some((self.pongs_owed.unwrap_or(0) + count).min(Segment::LARGEST_NUMBER));
+        self.reported = self.heard;
+    }
+
+    /// Notes bulk data that has just come. Returns whether the peer is now owed word of it: if the link has slowed, its
+    /// next ping may be far behind.
+    pub fn note_bulk(&mut self, version: Version) -> bool {
+        self.progress = Some(self.heard);
+        let is_due = version == Version::Two && self.heard - self.reported > REPORT_PAUSE;
+        if is_due {
+            self.owe_pongs(0);
+        }
+        is_due
     }
 
     /// Returns false if no ping was unanswered.

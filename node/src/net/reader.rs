@@ -51,10 +51,10 @@ impl<'a> Reader<'a> {
                 Segment::Begin(_) => return Err(Ending::Broke("a frame begun inside another")),
                 Segment::Part(length) => self.read_part(input, length).await?,
                 Segment::Ping => {
-                    let mut pulse = self.link.pulse.lock();
-                    pulse.pongs_owed = (pulse.pongs_owed + 1).min(Segment::LARGEST_NUMBER);
+                    self.link.pulse.lock().owe_pongs(1);
                     self.link.sendable.notify_one();
                 }
+                Segment::Pong(0) => self.link.pulse.lock().progress = Some(Instant::now()),
                 Segment::Pong(count) => {
                     let mut pulse = self.link.pulse.lock();
                     if !(0..count).all(|_| pulse.pong()) {
@@ -139,8 +139,8 @@ impl<'a> Reader<'a> {
             }
             let mut pulse = self.link.pulse.lock();
             pulse.heard = Instant::now();
-            if is_bulk {
-                pulse.progress = Some(pulse.heard);
+            if is_bulk && pulse.note_bulk(self.link.version) {
+                self.link.sendable.notify_one();
             }
         }
         Ok(())

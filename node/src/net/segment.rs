@@ -32,7 +32,7 @@ pub(super) enum Segment {
     /// This many bytes of that frame follow.
     Part(usize),
     Ping,
-    /// Answers this many pings.
+    /// Answers this many pings. With none, it says that bulk data is still coming in.
     Pong(usize),
     /// The sender trusts the receiver, and now takes identify, relay and DCUtR streams on this connection.
     Welcome,

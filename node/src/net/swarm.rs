@@ -1,5 +1,6 @@
 //! The swarm, and the task that owns it. No frame passes through here: it only makes and ends connections.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -94,12 +95,14 @@ struct Owner {
     hub: Arc<Hub>,
     swarm: Swarm<Behaviour>,
     relays: Relays,
+    /// Where a peer beyond a NAT last saw this node.
+    seen_at: Option<IpAddr>,
 }
 
 /// Runs the swarm until the transport stops.
 pub(super) async fn run(hub: Arc<Hub>, swarm: Swarm<Behaviour>, mut dials: mpsc::Receiver<Dial>) {
     let _halt = hub.halt.clone().drop_guard();
-    let mut owner = Owner { hub: hub.clone(), swarm, relays: Relays::default() };
+    let mut owner = Owner { hub: hub.clone(), swarm, relays: Relays::default(), seen_at: None };
     let mut reviews = interval(REVIEW);
     reviews.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
@@ -192,8 +195,15 @@ impl Owner {
         let Some(seen) = Endpoint::parse(address).filter(|seen| !seen.socket.ip().is_loopback()) else { return };
         let own = self.hub.own.borrow();
         let mut candidates = own.guesses(seen.socket.ip());
-        candidates.extend((!own.has(seen.socket.ip())).then(|| address.clone()));
+        let is_translated = !own.has(seen.socket.ip());
         drop(own);
+        if is_translated {
+            candidates.push(address.clone());
+            // A router with a new address has ended every link through it, and QUIC would not notice.
+            if self.seen_at.replace(seen.socket.ip()).is_some_and(|before| before != seen.socket.ip()) {
+                challenge::challenge(&self.hub, |_| true);
+            }
+        }
         for addr in &candidates {
             let dcutr = &mut self.swarm.behaviour_mut().gate.inner.dcutr;
             dcutr.on_swarm_event(FromSwarm::NewExternalAddrCandidate(NewExternalAddrCandidate { addr }));

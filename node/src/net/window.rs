@@ -13,7 +13,7 @@ const QUEUE: Duration = Duration::from_millis(400);
 const LEAST_BYTES: usize = 16 << 10;
 const FIRST_BYTES: usize = 32 << 10;
 /// Loopback has no slow wire to overrun while the window finds its size.
-const FIRST_LOOPBACK_BYTES: usize = 2 << 20;
+const FIRST_LOOPBACK_BYTES: usize = 1 << 20;
 pub(super) const MOST_BYTES: usize = 8 << 20;
 const LARGEST_STEP_BYTES: usize = 512 << 10;
 /// After this long without bulk data, the link may have become another.

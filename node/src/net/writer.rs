@@ -87,8 +87,8 @@ impl Writer<'_> {
             if is_windowed && waiting_since.is_some_and(|since| now - since > self.patience()) {
                 return Err(io::Error::from(io::ErrorKind::TimedOut));
             }
-            if pulse.pongs_owed > 0 {
-                burst.add_segment(Segment::Pong(std::mem::take(&mut pulse.pongs_owed)));
+            if let Some(count) = pulse.pongs_owed.take() {
+                burst.add_segment(Segment::Pong(count));
             }
             let before = burst.bytes;
             outbox.take_urgent(burst);

@@ -11,12 +11,14 @@ use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Node, Reference, TreeError};
+use tokio::time::Instant;
 
 use super::joiner::Joiner;
 use super::root::{fetch_root_in_order, parse_root};
 use super::{Manifest, ReadOptions};
 use crate::Miss;
 use crate::context::Cx;
+use crate::overlay::Relink;
 
 /// What a download has cost.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,9 +97,14 @@ pub struct File {
 }
 
 pub(crate) async fn open(cx: &Cx, reference: Reference, options: ReadOptions) -> Result<File, ReadError> {
-    let root =
-        fetch_root_in_order(cx, reference.address, options.replicas, options.caching(), options.fixed_replica_order)
-            .await;
+    let mut relink = Relink::new(Instant::now());
+    let root = loop {
+        let is_fixed = options.fixed_replica_order;
+        let root = fetch_root_in_order(cx, reference.address, options.replicas, options.caching(), is_fixed).await;
+        if !(root.chunk.as_ref().is_err_and(|miss| options.waits_out(*miss)) && relink.wait(cx).await) {
+            break root;
+        }
+    };
     let chunk = root.chunk.map_err(ReadError::of_root)?;
     let mut file = File::under(cx, &chunk, reference.key.as_ref(), options)?;
     (file.opening.chunks_requested, file.opening.root_from_replica) = (root.chunks_requested, root.from_replica);

@@ -174,8 +174,10 @@ impl Gatherer {
         }
     }
 
-    /// Has every chunk that was out of reach asked for again.
+    /// Has every chunk that was out of reach asked for again. So are those under way, whose failures may be yet to come.
     pub fn retry_unreachable(&mut self) {
+        self.fetch = Fetch::new(&self.cx, self.caching);
+        self.waiting.clear();
         let ids: Vec<GroupId> = self.members.keys().copied().collect();
         self.change(&ids, Group::forget_unreachable);
     }

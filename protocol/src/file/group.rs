@@ -119,8 +119,8 @@ impl Group {
     }
 
     pub fn forget_unreachable(&mut self) {
-        let failed = self.slots.iter_mut().filter(|slot| matches!(slot, Slot::Failed(Miss::Unreachable)));
-        failed.for_each(|slot| *slot = Slot::Idle);
+        let is_open = |slot: &&mut Slot| matches!(slot, Slot::Asked | Slot::Slow | Slot::Failed(Miss::Unreachable));
+        self.slots.iter_mut().filter(is_open).for_each(|slot| *slot = Slot::Idle);
     }
 
     /// The addresses that were asked for and have not been answered.

@@ -68,6 +68,11 @@ impl ReadOptions {
         if self.cache { Caching::Keep } else { Caching::ReadOnly }
     }
 
+    /// Whether to wait for a dropped link. A caller that sets its own deadline is not kept waiting.
+    pub(super) fn waits_out(&self, miss: Miss) -> bool {
+        miss == Miss::Unreachable && self.chunk_timeout.is_none()
+    }
+
     fn recovers(&self) -> bool {
         self.fallback || matches!(self.strategy, Strategy::Prox | Strategy::Race)
     }
@@ -140,9 +145,7 @@ impl Joiner {
                     if self.options.recovers() && self.gatherer.rescue(id).await {
                         continue;
                     }
-                    // A caller that sets its own deadline is not kept waiting.
-                    let may_wait = miss == Miss::Unreachable && self.options.chunk_timeout.is_none();
-                    if !(may_wait && self.relink.wait(&self.cx).await) {
+                    if !(self.options.waits_out(miss) && self.relink.wait(&self.cx).await) {
                         return Err(self.lost(frame, miss));
                     }
                     self.gatherer.retry_unreachable();

@@ -151,17 +151,22 @@ async fn an_upload_and_a_download_outlast_links_that_drop_and_come_back() {
     for copies in [1, 3] {
         let cluster = cluster(3, copies).await;
         (0..3).for_each(|node| cluster.wire().set_bandwidth(node, Some(1_000_000)));
+        let drop_now = |node: usize| {
+            let mut others = (0..3).filter(|other| *other != node);
+            assert!(others.all(|other| cluster.peer(node).disconnect(cluster.overlay(other))));
+        };
         let drop_links = async |node: usize| {
             pass(Duration::from_millis(500)).await;
-            assert!(
-                (0..3)
-                    .filter(|other| *other != node)
-                    .all(|other| cluster.peer(node).disconnect(cluster.overlay(other)))
-            );
+            drop_now(node);
         };
         let data = random_bytes(1, 6_000_000);
         let (reference, ()) = tokio::join!(put(cluster.peer(0), &data, Level::None), drop_links(0));
         if copies == 1 {
+            // Once while its root is sought, and once in the middle.
+            let (report, ()) = tokio::join!(read(cluster.peer(2), reference, ReadOptions::default(), &data), async {
+                drop_now(2);
+            });
+            assert_eq!(report.unwrap().chunks_rebuilt, 0);
             let (report, ()) =
                 tokio::join!(read(cluster.peer(1), reference, ReadOptions::default(), &data), drop_links(1));
             assert_eq!(report.unwrap().chunks_rebuilt, 0);

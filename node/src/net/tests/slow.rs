@@ -53,6 +53,7 @@ async fn a_limit_holds_and_the_sender_sees_the_progress_and_the_rate() {
         let least = Duration::from_secs_f64(0.95 * BYTES as f64 / LIMIT as f64);
         assert!(began.elapsed() > least, "{:?}", began.elapsed());
         assert!(pair.near.last_progress().unwrap() > began + least / 2);
+        soon(until(|| pair.near.gauge().unwrap().send_rate.is_some())).await;
         assert!(pair.near.gauge().unwrap().send_rate.unwrap() < 2 * LIMIT);
     });
     futures::future::join_all(checks).await;
