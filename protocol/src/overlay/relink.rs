@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
@@ -38,17 +39,17 @@ impl Relink {
         // A real link can be dead without having ended, and is dialled again only once it has.
         let view = cx.view();
         let doubtful = view.lines().filter(|line| line.is_suspect() && line.link.gauge().is_some());
-        let mut is_closing = join_all(doubtful.map(|line| news::answers(line))).await.contains(&false);
+        join_all(doubtful.map(|line| news::answers(line))).await;
 
         let deadline = Instant::now() + PATIENCE;
         let mut changes = cx.membership.outdated.subscribe();
         loop {
+            // A request fails a moment before the table hears that its link has ended.
+            let is_closing = cx.view().lines().any(|line| line.link.closed().now_or_never().is_some());
             let last_loss = cx.membership.read(|table| {
                 table.members.values().filter_map(|member| member.down_since).filter(|since| *since > self.began).max()
             });
-            let until =
-                if std::mem::take(&mut is_closing) { Some(deadline) } else { last_loss.map(|at| at + PATIENCE) };
-            let Some(until) = until else { break };
+            let Some(until) = is_closing.then_some(deadline).or(last_loss.map(|at| at + PATIENCE)) else { break };
             if timeout_at(until.min(deadline), changes.changed()).await.is_err() {
                 break;
             }

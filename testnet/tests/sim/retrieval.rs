@@ -150,25 +150,20 @@ async fn bytes_on_dead_nodes_are_out_of_reach_and_not_called_lost() {
 async fn an_upload_and_a_download_outlast_links_that_drop_and_come_back() {
     for copies in [1, 3] {
         let cluster = cluster(3, copies).await;
-        (0..3).for_each(|node| cluster.wire().set_bandwidth(node, Some(1_000_000)));
-        let drop_now = |node: usize| {
+        // The simulated queue keeps what a closed link had sent, and a new hello waits behind all of it.
+        (0..3).for_each(|node| cluster.wire().set_bandwidth(node, Some(4_000_000)));
+        let drop_links = async |node: usize, after_millis: u64| {
+            pass(Duration::from_millis(after_millis)).await;
             let mut others = (0..3).filter(|other| *other != node);
             assert!(others.all(|other| cluster.peer(node).disconnect(cluster.overlay(other))));
         };
-        let drop_links = async |node: usize| {
-            pass(Duration::from_millis(500)).await;
-            drop_now(node);
-        };
         let data = random_bytes(1, 6_000_000);
-        let (reference, ()) = tokio::join!(put(cluster.peer(0), &data, Level::None), drop_links(0));
-        if copies == 1 {
-            // Once while its root is sought, and once in the middle.
-            let (report, ()) = tokio::join!(read(cluster.peer(2), reference, ReadOptions::default(), &data), async {
-                drop_now(2);
-            });
-            assert_eq!(report.unwrap().chunks_rebuilt, 0);
-            let (report, ()) =
-                tokio::join!(read(cluster.peer(1), reference, ReadOptions::default(), &data), drop_links(1));
+        let (reference, ()) = tokio::join!(put(cluster.peer(0), &data, Level::None), drop_links(0, 200));
+        pass(Duration::from_secs(60)).await;
+        // Once while the root is sought, and once in the middle.
+        for (reader, after_millis) in cluster.nearest(&reference.address).into_iter().skip(copies).zip([1, 200]) {
+            let reading = read(cluster.peer(reader), reference, ReadOptions::default(), &data);
+            let (report, ()) = tokio::join!(reading, drop_links(reader, after_millis));
             assert_eq!(report.unwrap().chunks_rebuilt, 0);
         }
     }
