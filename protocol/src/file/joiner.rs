@@ -155,7 +155,7 @@ impl Joiner {
                     if !self.gatherer.advance().await {
                         return Err(ReadError::Stopped);
                     }
-                    self.lookahead.note_wait(began.elapsed());
+                    self.lookahead.note_wait(began.elapsed(), self.cx.world.transport.load());
                 }
             }
         }

@@ -5,12 +5,16 @@
 
 use std::time::Duration;
 
+use crate::world::Load;
+
 /// 8 MiB, or 160 MB/s over a round trip of 50 ms.
 const MOST_CHUNKS: usize = 2048;
 /// Three full groups, so that the next is under way before the window is refilled.
 const LEAST_CHUNKS: usize = 384;
 /// The window holds what comes in this much waiting. A slow reader is not a slow link, so its pauses do not count.
 const SPAN: Duration = Duration::from_secs(4);
+/// More than pings and gossip.
+const TRICKLE_BYTES_PER_SEC: u64 = 4000;
 
 #[derive(Default)]
 struct Period {
@@ -25,8 +29,11 @@ pub(super) struct Lookahead {
 }
 
 impl Lookahead {
-    pub fn note_wait(&mut self, time: Duration) {
-        self.current.waited += time;
+    /// A wait while nothing comes is a stalled or distant peer, for which a smaller window would be worse.
+    pub fn note_wait(&mut self, time: Duration, load: Load) {
+        if load.receiving >= TRICKLE_BYTES_PER_SEC {
+            self.current.waited += time;
+        }
     }
 
     pub fn note_leaves(&mut self, leaves: usize) {
@@ -52,7 +59,8 @@ mod tests {
         let mut lookahead = Lookahead::default();
         for (leaves_per_sec, chunks) in [(10_000, MOST_CHUNKS), (10, LEAST_CHUNKS), (300, 1200), (9000, MOST_CHUNKS)] {
             for _ in 0..100 {
-                lookahead.note_wait(Duration::from_millis(100));
+                lookahead.note_wait(Duration::from_millis(100), Load::new(0, 4096 * leaves_per_sec as u64));
+                lookahead.note_wait(Duration::from_secs(1), Load::default());
                 lookahead.note_leaves(leaves_per_sec / 10);
             }
             assert!(lookahead.chunks().abs_diff(chunks) <= chunks / 20, "{leaves_per_sec}: {}", lookahead.chunks());
