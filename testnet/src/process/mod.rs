@@ -1,4 +1,4 @@
-//! A network of real node processes, on loopback or in the sites of a [lab](crate::lab).
+//! A network of real node processes, on loopback or in the sites of a [lab].
 //!
 //! A testnet is a directory: a state file, and a data directory and a log for each node. No process supervises the nodes.
 //! Whether a node runs is asked of its data directory each time, and commands that change the testnet take turns.
