@@ -23,7 +23,11 @@ pub(crate) fn for_load(load: Load) -> Duration {
 }
 
 pub(crate) fn for_link(gauge: &Gauge) -> Duration {
-    for_load(gauge.load) + gauge.round_trip.unwrap_or_default().min(LONGEST_ROUND_TRIP) * ROUND_TRIPS
+    for_load(gauge.load) + for_distance(gauge)
+}
+
+pub(crate) fn for_distance(gauge: &Gauge) -> Duration {
+    gauge.round_trip.unwrap_or_default().min(LONGEST_ROUND_TRIP) * ROUND_TRIPS
 }
 
 #[cfg(test)]

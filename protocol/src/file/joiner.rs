@@ -163,7 +163,8 @@ impl Joiner {
 
     /// Opens the parents that have arrived, as far as the window allows.
     async fn descend(&mut self) -> Result<(), ReadError> {
-        let reads_ahead = self.emitted >= LEAD_LEAVES && self.options.strategy != Strategy::None;
+        let has_led = self.emitted >= LEAD_LEAVES || self.lookahead.is_slow();
+        let reads_ahead = has_led && self.options.strategy != Strategy::None;
         let window = self.lookahead.chunks();
         while let Some(place) = self.frames.iter().position(Frame::is_at_parent) {
             let ahead: usize = self.frames.iter().take(place).map(|frame| frame.chunks).sum();

@@ -43,6 +43,11 @@ impl Lookahead {
         }
     }
 
+    /// Whether the link has shown itself slow. It must then never stand idle, even for the sake of the first bytes.
+    pub fn is_slow(&self) -> bool {
+        self.previous.waited + self.current.waited > SPAN / 8
+    }
+
     /// The chunks that may be under way or waiting to be read.
     pub fn chunks(&self) -> usize {
         let spans = (self.previous.waited + self.current.waited).div_duration_f64(SPAN).max(f64::EPSILON);

@@ -68,14 +68,15 @@ fn look(cx: &Cx) {
     for node in &view.residents {
         let Some(line) = node.line() else { continue };
         let Some(gauge) = line.link.gauge() else { continue };
-        let patience = patience::for_link(&gauge);
+        let patience = patience::for_load(gauge.load);
+        let silence = SILENCE.max(patience::for_distance(&gauge));
         // On a slow link, pings would take room and prove nothing.
         if gauge.heard.elapsed() >= TICK + patience {
             line.link.probe();
         }
-        if gauge.unanswered_since.is_some_and(|since| since.elapsed() > SILENCE + patience) {
+        if gauge.unanswered_since.is_some_and(|since| since.elapsed() > silence + patience) {
             silent.push(line);
-        } else if gauge.heard.elapsed() < SILENCE / 2 + patience && !node.full && !node.leaving {
+        } else if gauge.heard.elapsed() < silence / 2 + patience && !node.full && !node.leaving {
             heard += 1;
         }
     }

@@ -25,6 +25,7 @@ pub(crate) async fn commit(cx: &Cx, lease: &Lease, mut holders: BTreeSet<Overlay
 }
 
 pub(crate) async fn answer(cx: &Cx, commit: Commit) -> Result<Receipts, Refusal> {
+    let _urgent = (commit.hops_left > 0).then(|| cx.membership.urgent());
     let lease = Lease::verify(&commit.lease, &*cx.world.compute).filter(|lease| lease.stage() == Stage::Committed);
     let lease = lease.ok_or_else(|| malformed("lease"))?;
     let holders = bounded(&commit.holders, limits::LISTED_PEERS, "holders")?.iter();

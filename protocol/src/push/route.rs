@@ -69,7 +69,11 @@ pub(super) struct Addressees {
 /// Leaves out this node, and any that no link leads to.
 pub(super) fn to_nodes(view: &View, nodes: &BTreeSet<Overlay>, hops_left: u32) -> Vec<Addressees> {
     let mut routes: BTreeMap<Overlay, Addressees> = BTreeMap::new();
-    for node in nodes.iter().filter(|node| **node != view.own && hops_left > 0) {
+    // A neighbour that has just been given up would only keep a relay waiting in its turn.
+    let is_gone = |node: &Overlay| {
+        view.covers(&node.position()) && view.residents.iter().any(|it| it.overlay == *node && it.is_away())
+    };
+    for node in nodes.iter().filter(|node| **node != view.own && hops_left > 0 && !is_gone(node)) {
         let direct = view.lines().find(|line| line.overlay == *node);
         if let Some(line) = direct.or_else(|| view.nearer(&node.position(), |_| false)?.line()) {
             let none = || Addressees { line: line.clone(), nodes: Vec::new() };

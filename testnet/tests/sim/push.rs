@@ -101,3 +101,21 @@ async fn input_that_breaks_off_fails_the_upload() {
     let result = cluster.peer(0).upload(at_level(Level::Medium), body).await;
     assert_eq!(result, Err(UploadError::Input("cable pulled".into())));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_commit_is_not_relayed_to_a_holder_that_was_given_up() {
+    let cluster = cluster(5, 3).await;
+    for silent in 1..5 {
+        let data = random_bytes(silent as u64, 12_000_000);
+        let vanish = async {
+            // By then it has signed for a part.
+            pass(Duration::from_millis(25)).await;
+            cluster.wire().set_silent(silent, true);
+            assert!(cluster.peer(0).disconnect(cluster.overlay(silent)));
+        };
+        let ((_, took), ()) = tokio::join!(timed(put(cluster.peer(0), &data, Level::None)), vanish);
+        assert!(took < Duration::from_secs(3), "node {silent}: {took:?}");
+        cluster.wire().clear_faults();
+        pass(Duration::from_secs(120)).await;
+    }
+}
