@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -112,7 +113,9 @@ impl Job<'_> {
         &self,
         fetch: impl AsyncFn(&Wanted) -> Result<Fetched>,
     ) -> Result<Vec<Result<Fetched, ClientError>>> {
-        let downloads = stream::iter(&self.wanted).map(async |wanted| {
+        let has_failed = AtomicBool::new(false);
+        let unstarted = self.wanted.iter().take_while(|_| !has_failed.load(Ordering::Relaxed));
+        let downloads = stream::iter(unstarted).map(async |wanted| {
             let outcome = match fetch(wanted).await.map_err(anyhow::Error::downcast) {
                 Ok(done) => Ok(done),
                 Err(Ok(error @ (ClientError::Refused { .. } | ClientError::Incomplete { .. }))) => Err(error),
@@ -122,7 +125,14 @@ impl Job<'_> {
             };
             Ok((wanted.number, outcome))
         });
-        let outcomes: Result<Vec<_>> = downloads.buffer_unordered(FILES_AT_ONCE).try_collect().await;
+        let downloads =
+            downloads.buffer_unordered(FILES_AT_ONCE).inspect_err(|_| has_failed.store(true, Ordering::Relaxed));
+        let outcomes: Result<Vec<_>> = if self.reader.args.resume {
+            // What has already come for the other files is worth keeping.
+            downloads.collect::<Vec<_>>().await.into_iter().collect()
+        } else {
+            downloads.try_collect().await
+        };
         self.bar.finish_and_clear();
         let mut outcomes = outcomes?;
         outcomes.sort_unstable_by_key(|(number, _)| *number);
