@@ -1,7 +1,8 @@
-//! Heavy work, on rayon's threads.
+//! Heavy work on rayon's threads, and the system's clock and randomness.
 
 use std::num::NonZeroUsize;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, SystemTime};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -35,6 +36,14 @@ impl Compute for Threads {
         let signer = signature.recover(message);
         self.signers.lock().put(question, signer);
         signer
+    }
+
+    fn unix_time(&self) -> Option<Duration> {
+        Some(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default())
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) -> bool {
+        getrandom::fill(bytes).is_ok()
     }
 }
 

@@ -132,13 +132,17 @@ impl Context {
         Ok(self.lease(id).await?.filter(|lease| lease.stage() == Stage::Committed))
     }
 
+    /// For dates that people read. It may be wrong and may jump, so no order or deadline can rest on it.
     pub fn unix_secs(&self) -> u64 {
-        self.world.unix_secs + self.started.elapsed().as_secs()
+        let counted = || self.world.unix_secs + self.started.elapsed().as_secs();
+        self.world.compute.unix_time().map_or_else(counted, |time| time.as_secs())
     }
 
     pub fn random<const N: usize>(&self) -> [u8; N] {
         let mut bytes = [0; N];
-        self.rng.lock().fill_bytes(&mut bytes);
+        if !self.world.compute.fill_random(&mut bytes) {
+            self.rng.lock().fill_bytes(&mut bytes);
+        }
         bytes
     }
 

@@ -330,7 +330,7 @@ impl Peer {
     /// Releases this node's uploads of the content at `root`, and returns how many there were. Their chunks are freed
     /// on every node, now or when it returns, unless another upload keeps them.
     pub async fn remove(&self, root: Address) -> Result<usize, RemoveError> {
-        journal::remove(&self.cx, root).await
+        file::removal::remove(&self.cx, root).await
     }
 
     /// Hands every chunk over and ends the membership; the peer should then be shut down. If this fails or is dropped,

@@ -6,18 +6,17 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Level, Reference};
 use skep_proto::notes;
 
-use super::suspended;
 use crate::context::Cx;
 use crate::notebook::Pages;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{Health, LeaseId, Stage, State, health, sync};
+use crate::{Health, LeaseId, Stage, State, sync};
 
 /// By lease id. Whatever is here at a start was cut short.
 const OPEN: Shelf = Shelf("open-uploads");
 /// By root address and lease id.
-const COMMITTED: Shelf = Shelf("uploads");
-const CHECKS: Shelf = Shelf("checks");
-const PAGE_ENTRIES: usize = 256;
+pub(super) const COMMITTED: Shelf = Shelf("uploads");
+pub(super) const CHECKS: Shelf = Shelf("checks");
+pub(super) const PAGE_ENTRIES: usize = 256;
 
 /// One of this node's uploads. Those of the same content are one entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,18 +50,6 @@ pub struct LastCheck {
     pub survives_nodes: usize,
     /// When it was made.
     pub unix_secs: u64,
-}
-
-/// Why an upload was not removed.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum RemoveError {
-    /// This node has no such upload.
-    #[error("this node has no such upload, and only the uploader can remove one; `skep ls` lists this node's")]
-    NotUploadedHere,
-    /// The release could not be recorded.
-    #[error("cannot record the removal: {0}")]
-    Store(#[from] StoreError),
 }
 
 fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
@@ -148,34 +135,19 @@ pub(crate) async fn abandon_unfinished(cx: &Cx) -> Result<(), StoreError> {
 }
 
 /// The entries on `shelf` for one root, a page at a time.
-async fn of_root(cx: &Cx, shelf: Shelf, root: &Address, limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
+pub(super) async fn of_root(
+    cx: &Cx,
+    shelf: Shelf,
+    root: &Address,
+    limit: usize,
+) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
     let mut entries = cx.world.notebook.scan(shelf, root.as_bytes().to_vec(), limit).await?;
     entries.retain(|(key, _)| key.starts_with(root.as_bytes()));
     Ok(entries)
 }
 
-fn lease_in(key: &[u8]) -> Option<LeaseId> {
+pub(super) fn lease_in(key: &[u8]) -> Option<LeaseId> {
     Some(LeaseId(key.get(32..)?.try_into().ok()?))
-}
-
-/// Releases every upload of this content that this node has made, and any pin of it, and returns how many. The
-/// id of a suspended upload will do for a root.
-pub(crate) async fn remove(cx: &Cx, root: Address) -> Result<usize, RemoveError> {
-    let mut removed = 0;
-    loop {
-        let entries = of_root(cx, COMMITTED, &root, PAGE_ENTRIES).await?;
-        if entries.is_empty() {
-            removed += usize::from(suspended::discard(cx, root).await?);
-            return if removed == 0 { Err(RemoveError::NotUploadedHere) } else { Ok(removed) };
-        }
-        removed += entries.len();
-        if let Some(upload) = decode(&entries[0].1) {
-            health::unpin(cx, &upload.reference).await?;
-        }
-        sync::release(cx, &entries.iter().filter_map(|(key, _)| lease_in(key)).collect::<Vec<_>>()).await?;
-        let gone = entries.into_iter().map(|(key, _)| (COMMITTED, key)).chain([(CHECKS, root.as_bytes().to_vec())]);
-        cx.world.notebook.write(gone.map(|(shelf, key)| Note { shelf, key, value: None }).collect()).await?;
-    }
 }
 
 /// Keeps the gist of a check, if it is of one of this node's uploads.
@@ -235,7 +207,7 @@ pub(crate) async fn list(cx: &Cx, after: Option<Address>, limit: usize) -> Resul
     Ok(entries)
 }
 
-fn decode(value: &[u8]) -> Option<UploadEntry> {
+pub(super) fn decode(value: &[u8]) -> Option<UploadEntry> {
     let upload = notes::Upload::decode(value).ok()?;
     Some(UploadEntry {
         reference: upload.reference[..].try_into().ok()?,
