@@ -7,15 +7,15 @@ use skep_coding::{Address, Level, Reference};
 use skep_proto::notes;
 
 use crate::context::Cx;
+use crate::health::verdict;
 use crate::notebook::Pages;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{Health, LeaseId, Stage, State, sync};
+use crate::{LastCheck, LeaseId, Stage, sync};
 
 /// By lease id. Whatever is here at a start was cut short.
 const OPEN: Shelf = Shelf("open-uploads");
 /// By root address and lease id.
-pub(super) const COMMITTED: Shelf = Shelf("uploads");
-pub(super) const CHECKS: Shelf = Shelf("checks");
+pub(crate) const COMMITTED: Shelf = Shelf("uploads");
 pub(super) const PAGE_ENTRIES: usize = 256;
 
 /// One of this node's uploads. Those of the same content are one entry.
@@ -38,18 +38,6 @@ pub struct UploadEntry {
     pub manifest: bool,
     /// What this node last found.
     pub health: Option<LastCheck>,
-}
-
-/// The gist of a past check.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct LastCheck {
-    /// The verdict.
-    pub state: State,
-    /// As in [`Health::survives_nodes`].
-    pub survives_nodes: usize,
-    /// When it was made.
-    pub unix_secs: u64,
 }
 
 fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
@@ -135,7 +123,7 @@ pub(crate) async fn abandon_unfinished(cx: &Cx) -> Result<(), StoreError> {
 }
 
 /// The entries on `shelf` for one root, a page at a time.
-pub(super) async fn of_root(
+pub(crate) async fn of_root(
     cx: &Cx,
     shelf: Shelf,
     root: &Address,
@@ -148,35 +136,6 @@ pub(super) async fn of_root(
 
 pub(super) fn lease_in(key: &[u8]) -> Option<LeaseId> {
     Some(LeaseId(key.get(32..)?.try_into().ok()?))
-}
-
-/// Keeps the gist of a check, if it is of one of this node's uploads.
-pub(crate) async fn record_check(cx: &Cx, root: &Address, health: &Health) {
-    if health.state == State::Unknown || of_root(cx, COMMITTED, root, 1).await.unwrap_or_default().is_empty() {
-        return;
-    }
-    let check = notes::Check {
-        unix_secs: cx.unix_secs(),
-        state: health.state as u32,
-        survives_nodes: health.survives_nodes as u64,
-    };
-    let note = Note { shelf: CHECKS, key: root.as_bytes().to_vec(), value: Some(check.encode_to_vec()) };
-    if let Err(error) = cx.world.notebook.write(vec![note]).await {
-        tracing::warn!(%error, "cannot record a check");
-    }
-}
-
-async fn last_check(cx: &Cx, root: &Address) -> Result<Option<LastCheck>, StoreError> {
-    let check = of_root(cx, CHECKS, root, 1).await?.pop().and_then(|(_, value)| notes::Check::decode(&value[..]).ok());
-    Ok(check.map(|check| {
-        let state =
-            [State::Healthy, State::Degraded, State::Lost].into_iter().find(|state| *state as u32 == check.state);
-        LastCheck {
-            state: state.unwrap_or_default(),
-            survives_nodes: check.survives_nodes as usize,
-            unix_secs: check.unix_secs,
-        }
-    }))
 }
 
 /// Up to `limit` entries in the order of their root addresses, starting after `after`.
@@ -202,7 +161,7 @@ pub(crate) async fn list(cx: &Cx, after: Option<Address>, limit: usize) -> Resul
     }
     entries.truncate(limit);
     for entry in &mut entries {
-        entry.health = last_check(cx, &entry.reference.address).await?;
+        entry.health = verdict::last_check(cx, &entry.reference.address).await?;
     }
     Ok(entries)
 }

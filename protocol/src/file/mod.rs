@@ -18,7 +18,7 @@ mod upload;
 pub(crate) use download::open;
 pub use download::{Download, File, ReadError, Report};
 pub(crate) use gather::gather;
-pub use journal::{LastCheck, UploadEntry};
+pub use journal::UploadEntry;
 pub(crate) use manifest::Repeats;
 pub use manifest::{Entry, Manifest};
 pub use options::{ParseStrategyError, ReadOptions, Resume, Strategy, UploadOptions};

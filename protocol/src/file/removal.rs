@@ -2,9 +2,10 @@
 
 use skep_coding::Address;
 
-use super::journal::{CHECKS, COMMITTED, PAGE_ENTRIES, decode, lease_in, of_root};
+use super::journal::{COMMITTED, PAGE_ENTRIES, decode, lease_in, of_root};
 use super::suspended;
 use crate::context::Cx;
+use crate::health::verdict::CHECKS;
 use crate::world::{Note, StoreError};
 use crate::{health, sync};
 

@@ -8,10 +8,10 @@ use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Pieces, Reference, Splitter, manifest, replica};
 use skep_proto::notes;
 
+use super::UploadOptions;
 use super::resume::Run;
 use super::root::LARGEST_FILE;
 use super::session::{STEP_CHUNKS, Session};
-use super::{UploadOptions, journal};
 use crate::context::Cx;
 use crate::push::Parcel;
 use crate::{Mark, UploadError, health};
@@ -201,7 +201,7 @@ impl Upload {
         if self.options.check
             && let Some(health) = health::check_uploaded(cx, std::mem::take(&mut self.session.trees), level).await
         {
-            journal::record_check(cx, &reference.address, &health).await;
+            crate::health::verdict::record_check(cx, &reference.address, &health).await;
             survives_nodes = Some(health.survives_nodes);
         }
         let run = self.session.run.as_ref();

@@ -13,7 +13,7 @@ use super::walk::{Visit, walk};
 use super::{Health, Query, State, adopt, trees};
 use crate::ReadError;
 use crate::context::Cx;
-use crate::file::{fetch_root, journal, parse_root};
+use crate::file::{fetch_root, parse_root};
 use crate::retrieval::{Caching, Fetch};
 
 pub(super) const GROUPS_AT_ONCE: usize = 8;
@@ -35,7 +35,7 @@ pub(crate) async fn check(cx: &Cx, reference: Reference, query: Query) -> Result
     if health.size.is_some() {
         adopt(cx, reference);
     }
-    journal::record_check(cx, &reference.address, &health).await;
+    super::verdict::record_check(cx, &reference.address, &health).await;
     Ok(health)
 }
 

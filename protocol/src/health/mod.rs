@@ -12,6 +12,7 @@ mod repair;
 mod report;
 mod survival;
 mod trees;
+pub(crate) mod verdict;
 mod walk;
 mod watch;
 
@@ -27,4 +28,5 @@ pub use queue::{QueuedRepair, RepairQueue};
 pub(crate) use repair::repair;
 pub use repair::{RepairError, Repaired};
 pub use report::{Health, State};
+pub use verdict::LastCheck;
 pub(crate) use watch::{WatchState, adopt, start};

@@ -160,7 +160,7 @@ async fn sweep(cx: &Cx, is_routine: bool) -> Result<(), StoreError> {
             if !upload.lone_chunk
                 && let Ok(health) = check_all(cx, upload.reference, upload.level, Query::default()).await
             {
-                journal::record_check(cx, &upload.reference.address, &health).await;
+                super::verdict::record_check(cx, &upload.reference.address, &health).await;
                 cx.pace.spend(health.chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;
             }
             Ok(())
