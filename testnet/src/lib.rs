@@ -4,6 +4,7 @@ pub mod bench;
 pub mod client;
 pub mod dashboard;
 pub mod demo;
+pub mod disk;
 pub mod lab;
 mod lies;
 pub mod plan;

@@ -28,6 +28,14 @@ pub(super) enum Fault {
     HeavyTail,
     Withhold,
     Lie,
+    PowerCut,
+    BadSector,
+    FsyncFails,
+    DiskFull,
+    ReadOnly,
+    DiskHangs,
+    RollBack,
+    ClockJump,
 }
 
 /// The ways of saying which nodes.
@@ -44,6 +52,11 @@ impl Fault {
         let (picks_nodes, required, optional): (_, &[_], &[_]) = match self {
             Fault::Crash | Fault::Leave | Fault::Restart | Fault::Wipe | Fault::Partition => (true, &[], &[]),
             Fault::Vanish | Fault::Reappear | Fault::Withhold | Fault::Lie => (true, &[], &[]),
+            Fault::PowerCut | Fault::FsyncFails | Fault::DiskFull => (true, &[], &[]),
+            Fault::ReadOnly | Fault::DiskHangs => (true, &[], &[]),
+            Fault::BadSector => (true, &[], &["sectors", "part"]),
+            Fault::RollBack => (true, &[], &["to"]),
+            Fault::ClockJump => (true, &["by"], &[]),
             Fault::Join => (false, &["count"], &[]),
             Fault::Churn => (false, &["session", "until"], &["shape", "downtime"]),
             Fault::Heal | Fault::LoseRoots => (false, &[], &[]),
@@ -91,6 +104,10 @@ impl Event {
             ("until", self.until.is_some()),
             ("delay", self.delay.is_some()),
             ("bandwidth", self.bandwidth.is_some()),
+            ("sectors", self.sectors.is_some()),
+            ("part", self.part.is_some()),
+            ("to", self.to.is_some()),
+            ("by", self.by.is_some()),
         ];
         let given: Vec<&str> = given.into_iter().filter_map(|(key, given)| given.then_some(key)).collect();
         let (fault, keys) = (self.fault, self.fault.keys());
@@ -111,6 +128,10 @@ impl Event {
             return Err("`session` must be at least a second".into());
         } else if self.count.is_some_and(|count| count > 100_000) {
             return Err("`count` must be at most 100000".into());
+        } else if self.to.is_some_and(|to| to.0 >= self.at.0) {
+            return Err("`to` is when the copy is taken, so it must be earlier than `at`".into());
+        } else if fault == Fault::RollBack && self.root_bits.is_some() && self.to.is_none() {
+            return Err("with `root_bits`, give `to`: before the uploads there is no root".into());
         }
         Ok(())
     }

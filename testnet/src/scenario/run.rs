@@ -24,6 +24,9 @@ enum Action<'a> {
     /// A node's session under churn ends.
     Depart(usize, &'a Event),
     Return(usize, &'a Event),
+    /// For the roll-back that is the event of this number.
+    CopyDisks(usize),
+    RollBack(usize),
     Sample,
 }
 
@@ -40,6 +43,8 @@ struct Run<'a, S> {
     moved_before: u64,
     /// Nobody reads at a machine that has vanished.
     vanished: BTreeSet<usize>,
+    /// The nodes whose disks have been copied, by the number of the event.
+    copied: BTreeMap<usize, Vec<usize>>,
 }
 
 pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<Vec<Sample>> {
@@ -54,12 +59,23 @@ pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<
         added: 0,
         moved_before: 0,
         vanished: BTreeSet::new(),
+        copied: BTreeMap::new(),
     };
+    for (number, event) in spec.event.iter().enumerate() {
+        if event.fault != Fault::RollBack {
+            run.plan(event.at.0, Action::Event(event));
+            continue;
+        }
+        match event.to {
+            Some(to) => run.plan(to.0, Action::CopyDisks(number)),
+            None => run.copy_disks(number).await?,
+        }
+        run.plan(event.at.0, Action::RollBack(number));
+    }
     run.upload().await?;
     let last_event =
         spec.event.iter().flat_map(|event| [Some(event.at), event.until]).flatten().map(|time| time.0).max();
     let end = spec.duration.map(|duration| duration.0).or(last_event).unwrap_or_default();
-    spec.event.iter().for_each(|event| run.plan(event.at.0, Action::Event(event)));
     if let Some(period) = spec.workload.sample_every.map(|period| period.0.max(end / MOST_SAMPLES)) {
         (0..MOST_SAMPLES)
             .map(|turn| period * turn)
@@ -78,6 +94,13 @@ pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<
                 run.retire(node).await?;
                 run.stage.restart(node, false).await?;
                 run.plan_departure(node, churn, at);
+            }
+            Action::CopyDisks(number) => run.copy_disks(number).await?,
+            Action::RollBack(number) => {
+                for node in run.copied.remove(&number).unwrap_or_default() {
+                    run.retire(node).await?;
+                    run.stage.roll_back(node, number).await?;
+                }
             }
             Action::Sample => samples.push(run.sample(at).await?),
         }
@@ -166,6 +189,9 @@ impl<'a, S: Stage> Run<'a, S> {
                 }
             }
             fault => {
+                for node in nodes.iter().filter(|_| fault == Fault::PowerCut) {
+                    self.retire(*node).await?;
+                }
                 self.stage.inject(event, &nodes, &self.files, &mut self.rng).await?;
                 match fault {
                     Fault::Vanish => self.vanished.extend(nodes),
@@ -175,6 +201,16 @@ impl<'a, S: Stage> Run<'a, S> {
                 }
             }
         }
+        Ok(())
+    }
+
+    /// A roll-back picks its nodes when their disks are copied.
+    async fn copy_disks(&mut self, number: usize) -> Done {
+        let nodes = self.pick(&self.spec.event[number])?;
+        for node in &nodes {
+            self.stage.copy_disk(*node, number).await?;
+        }
+        self.copied.insert(number, nodes);
         Ok(())
     }
 

@@ -11,6 +11,7 @@ use skep_protocol::{Prefix, Strategy};
 use super::fault::Fault;
 use super::measure::MetricName;
 use super::sites::SiteTable;
+use crate::disk::{Jump, Part};
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -138,6 +139,13 @@ pub(super) struct Event {
     pub until: Option<Time>,
     pub delay: Option<Time>,
     pub bandwidth: Option<Size>,
+    /// How many go bad on each node. By default, one.
+    pub sectors: Option<Count<10_000>>,
+    /// Where they lie. By default anywhere, and mostly among the chunks.
+    pub part: Option<Part>,
+    /// When the copy is taken that a node is rolled back to. By default, before the uploads.
+    pub to: Option<Time>,
+    pub by: Option<Jump>,
 }
 
 #[derive(Clone, Deserialize)]
