@@ -134,4 +134,10 @@ pub trait Store: Send + Sync {
 
     /// How much is stored.
     fn usage(&self) -> Usage;
+
+    /// A count that rises while long work that calls wait for, such as rebuilding an index, gets anywhere. It tells a busy
+    /// store from a hung one. It must not block.
+    fn progress(&self) -> u64 {
+        0
+    }
 }
