@@ -161,6 +161,12 @@ impl Peer {
         self.cx.view().lines().for_each(|line| line.link.close());
     }
 
+    /// Stops every task and writes nothing more, as a crash does. For simulations.
+    #[doc(hidden)]
+    pub async fn halt(&self) {
+        self.cx.stop().await;
+    }
+
     /// The peer's state now.
     pub fn status(&self) -> Status {
         let (cx, view) = (&self.cx, self.cx.view());

@@ -128,7 +128,7 @@ impl Stage for Simulated {
 
     async fn leave(&mut self, node: usize) -> Done {
         if self.cluster.peer(node).leave().await.is_ok() {
-            self.cluster.kill(node).await;
+            self.cluster.stop(node).await;
         }
         Ok(())
     }

@@ -7,25 +7,27 @@ use std::time::Duration;
 use skep_coding::{Address, Overlay, SecretKey, keccak256};
 use skep_protocol::device::Devices;
 use skep_protocol::ledger::Ledgers;
-use skep_protocol::world::World;
+use skep_protocol::world::{Files, StoreError, World};
 use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Secret, Settings};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::{InlineCompute, MemoryFiles, MemoryNotebook, MemoryStore, SimTransport, Wire};
+use super::mount::Mount;
+use super::{Clock, Disk, InlineCompute, MemoryFiles, MemoryNotebook, MemoryStore, SimTransport, Snapshot, Wire};
 
 const LATENCY: Duration = Duration::from_millis(5);
 /// These first nodes get the same prefixes as in a testnet of real processes.
 const ASSIGNED_PLACES: usize = 1024;
-/// The Unix time at which every simulation starts.
-const EPOCH_UNIX_SECS: u64 = 1_800_000_000;
+/// What a disk's seed is derived for. A key's purpose is 0, and each start's is its number.
+const DISK_PURPOSE: u64 = u64::MAX;
 
 struct Machine {
     identity: Identity,
     overlay: Overlay,
-    store: Arc<MemoryStore>,
-    notebook: Arc<MemoryNotebook>,
-    files: Arc<MemoryFiles>,
+    disk: Arc<Disk>,
+    /// The disk as the latest run has it.
+    mount: Mount,
+    clock: Arc<Clock>,
     peer: Option<Peer>,
     ledgers: Option<Ledgers>,
     starts: u64,
@@ -86,19 +88,7 @@ impl Cluster {
             let contacts: Vec<usize> = self.running().filter(|index| !self.machines[*index].is_light).collect();
             let wave = self.machines.len()..end.min(self.machines.len() + contacts.len().max(1));
             for index in wave.clone() {
-                let identity = self.mine(index, prefix);
-                let (store, notebook) = (Arc::new(MemoryStore::new(None)), Arc::default());
-                self.machines.push(Machine {
-                    overlay: identity.overlay(self.network.id),
-                    identity,
-                    store,
-                    notebook,
-                    files: Arc::default(),
-                    peer: None,
-                    ledgers: None,
-                    starts: 0,
-                    is_light: self.settings.light,
-                });
+                self.add_machine(self.mine(index, prefix), self.settings.light);
                 self.start(index).await;
             }
             let mut joins = JoinSet::new();
@@ -114,6 +104,33 @@ impl Cluster {
             joins.join_all().await.into_iter().collect::<Result<(), JoinError>>()?;
         }
         Ok(())
+    }
+
+    fn add_machine(&mut self, identity: Identity, is_light: bool) -> usize {
+        let index = self.machines.len();
+        let disk = Arc::new(Disk::new(self.derive(index, DISK_PURPOSE)));
+        self.machines.push(Machine {
+            overlay: identity.overlay(self.network.id),
+            identity,
+            mount: Mount::new(disk.clone()),
+            disk,
+            clock: Arc::new(Clock::new(self.epoch, self.compute.clone())),
+            peer: None,
+            ledgers: None,
+            starts: 0,
+            is_light,
+        });
+        index
+    }
+
+    /// Starts a second machine with a node's identity and a copy of its disk, and returns its index.
+    pub async fn add_clone(&mut self, original: usize) -> usize {
+        let machine = &self.machines[original];
+        let snapshot = machine.disk.snapshot();
+        let index = self.add_machine(machine.identity.clone(), machine.is_light);
+        self.disk(index).restore(&snapshot);
+        self.start(index).await;
+        index
     }
 
     fn mine(&self, index: usize, prefix: Option<Prefix>) -> Identity {
@@ -137,7 +154,7 @@ impl Cluster {
     /// Empties a node's store, killing it first if it is running. It keeps its identity, notebook and files.
     pub async fn wipe(&mut self, index: usize) {
         self.kill(index).await;
-        self.machines[index].store = Arc::new(MemoryStore::new(None));
+        self.store(index).wipe();
     }
 
     /// How many nodes were ever added.
@@ -150,38 +167,86 @@ impl Cluster {
         self.machines[index].peer.is_some()
     }
 
-    /// Stops a node without warning. Its disk stays.
+    /// Ends a node's process without warning: it writes nothing more. What it wrote stays, synced or not.
     pub async fn kill(&mut self, index: usize) {
+        self.machines[index].mount.end();
         self.wire.kill(index);
         self.living.remove(&self.overlay(index).position());
         self.machines[index].ledgers = None;
         if let Some(peer) = self.machines[index].peer.take() {
+            peer.halt().await;
+        }
+    }
+
+    /// Stops a node cleanly, with its last writes.
+    pub async fn stop(&mut self, index: usize) {
+        self.wire.kill(index);
+        if let Some(peer) = &self.machines[index].peer {
             peer.shutdown().await;
         }
+        self.kill(index).await;
+    }
+
+    /// Kills these nodes in the same instant. Each change to their files that was not synced is kept, lost or torn.
+    pub async fn cut_power(&mut self, indices: &[usize]) {
+        for index in indices {
+            self.machines[*index].mount.end();
+            self.wire.kill(*index);
+        }
+        for index in indices {
+            self.kill(*index).await;
+            self.disk(*index).cut_power();
+        }
+    }
+
+    /// Kills a node, and puts its disk back to a [`Disk::snapshot`].
+    pub async fn roll_back(&mut self, index: usize, snapshot: &Snapshot) {
+        self.kill(index).await;
+        self.disk(index).restore(snapshot);
+    }
+
+    /// Ends the faults of a node's disk, and sets its clock right.
+    pub fn mend(&self, index: usize) {
+        self.disk(index).mend();
+        self.clock(index).mend();
     }
 
     /// Starts a node from its disk, killing it first if it is running, and returns once it is ready.
     pub async fn start(&mut self, index: usize) {
+        self.try_start(index).await.expect("a node starts on a sound disk");
+    }
+
+    /// Like [`Cluster::start`], for a disk that may fail. It waits for as long as the disk hangs.
+    pub async fn try_start(&mut self, index: usize) -> Result<(), StoreError> {
         self.kill(index).await;
+        let started = self.boot(index).await;
+        if started.is_err() {
+            self.kill(index).await;
+        }
+        started
+    }
+
+    async fn boot(&mut self, index: usize) -> Result<(), StoreError> {
         self.machines[index].starts += 1;
+        self.machines[index].mount = Mount::new(self.machines[index].disk.clone());
         let machine = &self.machines[index];
         let world = World {
             transport: self.wire.attach(index, machine.identity.key.public()),
-            store: machine.store.clone(),
-            notebook: machine.notebook.clone(),
-            compute: self.compute.clone(),
+            store: Arc::new(machine.mount.clone()),
+            notebook: Arc::new(machine.mount.clone()),
+            compute: machine.clock.clone(),
             seed: self.derive(index, machine.starts),
-            unix_secs: EPOCH_UNIX_SECS + self.epoch.elapsed().as_secs(),
+            unix_secs: machine.clock.now().as_secs(),
         };
         let mut settings = self.settings.clone();
         settings.light = machine.is_light;
-        let peer = Peer::start(machine.identity.clone(), self.network.clone(), settings, world).await;
-        let peer = peer.expect("a notebook in memory can be read");
-        let ledgers = Ledgers::start(&peer, machine.files.clone()).await.expect("files in memory can be read");
-        self.machines[index].ledgers = Some(ledgers);
+        let peer = Peer::start(machine.identity.clone(), self.network.clone(), settings, world).await?;
+        self.machines[index].peer = Some(peer.clone());
+        let ledgers = Ledgers::start(&peer, self.mounted_files(index)).await;
+        self.machines[index].ledgers = Some(ledgers.map_err(|error| StoreError::Failed(error.to_string()))?);
         peer.ready().await;
-        self.machines[index].peer = Some(peer);
         self.living.insert(self.overlay(index).position());
+        Ok(())
     }
 
     /// Gives a ticket with this secret to the nodes that are started or added from now on.
@@ -213,17 +278,32 @@ impl Cluster {
 
     /// A node's store, whether or not it is running.
     pub fn store(&self, index: usize) -> &MemoryStore {
-        &self.machines[index].store
+        &self.machines[index].disk.store
     }
 
-    /// A node's files, whether or not it is running. A kill leaves them whole; see [`MemoryFiles::crash`].
+    /// A node's files, whether or not it is running. A kill leaves them whole; see [`Cluster::cut_power`].
     pub fn files(&self, index: usize) -> Arc<MemoryFiles> {
-        self.machines[index].files.clone()
+        self.machines[index].disk.files.clone()
+    }
+
+    /// A running node's files as the node itself has them: with its disk's faults, and only until it stops.
+    pub fn mounted_files(&self, index: usize) -> Arc<dyn Files> {
+        Arc::new(self.machines[index].mount.clone())
+    }
+
+    /// A node's disk, for its faults.
+    pub fn disk(&self, index: usize) -> &Arc<Disk> {
+        &self.machines[index].disk
+    }
+
+    /// A node's system clock.
+    pub fn clock(&self, index: usize) -> &Arc<Clock> {
+        &self.machines[index].clock
     }
 
     /// A node's notebook, whether or not it is running.
     pub fn notebook(&self, index: usize) -> Arc<MemoryNotebook> {
-        self.machines[index].notebook.clone()
+        self.machines[index].disk.notebook.clone()
     }
 
     /// A node's overlay.
@@ -259,6 +339,7 @@ impl Cluster {
 
     /// A node's key.
     pub fn key(&self, index: usize) -> SecretKey {
-        SecretKey::from_bytes(&self.derive(index, 0)).expect("all but one in 2^128 hashes is a key")
+        let derived = || SecretKey::from_bytes(&self.derive(index, 0)).expect("all but one in 2^128 hashes is a key");
+        self.machines.get(index).map_or_else(derived, |machine| machine.identity.key.clone())
     }
 }

@@ -1,16 +1,20 @@
 //! Files in memory, which a crash treats as badly as the contract allows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use skep_protocol::world::{FileInfo, Files, StoreError, check_file_name};
 
-use super::pages::Pages;
+use super::disk::io_error;
+use super::pages::{PAGE, Pages};
+
+const SECTOR: u64 = 512;
 
 enum Change {
     Write(u64, Bytes),
@@ -31,14 +35,35 @@ impl Change {
         Some(pages)
     }
 
+    /// The bytes that it replaces.
+    fn range(&self) -> Range<u64> {
+        match self {
+            Change::Write(offset, bytes) => *offset..offset + bytes.len() as u64,
+            Change::Erase(range) => range.clone(),
+            Change::Truncate(length) => *length..u64::MAX,
+            Change::Remove => 0..u64::MAX,
+        }
+    }
+
+    /// What is left of it after its sync has failed: the file system's own records, and none of the data.
+    fn fail(&self, file: Option<Pages>) -> Option<Pages> {
+        let Change::Write(_, bytes) = self else { return self.apply(file) };
+        let mut pages = file.unwrap_or_default();
+        if !bytes.is_empty() {
+            pages.length = pages.length.max(self.range().end);
+        }
+        Some(pages)
+    }
+
     /// What is left of it after a crash.
     fn crash(self, file: Option<Pages>, rng: &mut ChaCha8Rng) -> Option<Pages> {
         match (rng.random_range(0..3), self) {
             (0, _) => file,
             (1, Change::Write(offset, bytes)) => {
-                let part = part_of(0..bytes.len() as u64, rng);
-                let kept = bytes.slice(part.start as usize..part.end as usize);
-                let mut pages = Change::Write(offset + part.start, kept).apply(file)?;
+                let mut pages = file.unwrap_or_default();
+                for part in torn(offset..offset + bytes.len() as u64, rng) {
+                    pages.write(part.start, &bytes[(part.start - offset) as usize..(part.end - offset) as usize]);
+                }
                 // A new length may reach the disk before the bytes do.
                 if !bytes.is_empty() && rng.random() {
                     pages.length = pages.length.max(offset + bytes.len() as u64);
@@ -51,17 +76,47 @@ impl Change {
     }
 }
 
+/// The numbers of the sectors that a range touches.
+fn sectors(range: &Range<u64>) -> Range<u64> {
+    if range.is_empty() { 0..0 } else { range.start / SECTOR..range.end.div_ceil(SECTOR) }
+}
+
+/// The parts of a write that reach the disk: one end of it, or any of its sectors.
+fn torn(range: Range<u64>, rng: &mut ChaCha8Rng) -> Vec<Range<u64>> {
+    if rng.random() {
+        return vec![part_of(range, rng)];
+    }
+    let kept = sectors(&range).filter(|_| rng.random());
+    kept.map(|sector| range.start.max(sector * SECTOR)..range.end.min((sector + 1) * SECTOR)).collect()
+}
+
 /// The front or the back of a range.
 fn part_of(range: Range<u64>, rng: &mut ChaCha8Rng) -> Range<u64> {
     let cut = rng.random_range(range.start..=range.end);
     if rng.random() { range.start..cut } else { cut..range.end }
 }
 
+/// A file that does not read as it is on the disk.
+struct Unsynced {
+    on_disk: Option<Pages>,
+    /// Since the last sync.
+    changes: Vec<Change>,
+    /// Whether a failed sync has left bytes in the cache that will never be written.
+    has_lost_writes: bool,
+}
+
+impl Unsynced {
+    fn settle(&mut self, apply: impl Fn(&Change, Option<Pages>) -> Option<Pages>) {
+        self.on_disk = self.changes.drain(..).fold(self.on_disk.take(), |file, change| apply(&change, file));
+    }
+}
+
 #[derive(Default)]
 struct State {
     files: BTreeMap<String, Pages>,
-    /// Each changed file as it was at its last sync, and the changes since.
-    unsynced: BTreeMap<String, (Option<Pages>, Vec<Change>)>,
+    unsynced: BTreeMap<String, Unsynced>,
+    bad_sectors: BTreeMap<String, BTreeSet<u64>>,
+    is_disk_full: bool,
     capacity: Option<u64>,
     disk_bytes: u64,
     peak_disk_bytes: u64,
@@ -72,9 +127,13 @@ impl State {
     fn change(&mut self, name: &str, change: Change) {
         let file = self.take(name);
         if file.is_some() || matches!(change, Change::Write(..)) {
-            let (_, changes) = self.unsynced.entry(name.to_owned()).or_insert_with(|| (file.clone(), Vec::new()));
+            if let Some(bad) = self.bad_sectors.get_mut(name) {
+                bad.retain(|sector| !sectors(&change.range()).contains(sector));
+            }
+            let clean = || Unsynced { on_disk: file.clone(), changes: Vec::new(), has_lost_writes: false };
+            let unsynced = self.unsynced.entry(name.to_owned()).or_insert_with(clean);
             let file = change.apply(file);
-            changes.push(change);
+            unsynced.changes.push(change);
             self.put(name, file);
         }
     }
@@ -101,6 +160,9 @@ impl State {
     }
 
     fn room(&self) -> u64 {
+        if self.is_disk_full {
+            return 0;
+        }
         self.capacity.map_or(u64::MAX, |capacity| capacity.saturating_sub(self.disk_bytes))
     }
 }
@@ -125,14 +187,75 @@ impl MemoryFiles {
     /// A power cut: the seed decides for each unsynced change whether it is kept, lost or torn.
     pub fn crash(&self, seed: u64) {
         let (mut state, mut rng) = (self.state.lock(), ChaCha8Rng::seed_from_u64(seed));
-        for (name, (synced, changes)) in std::mem::take(&mut state.unsynced) {
+        for (name, Unsynced { on_disk, changes, .. }) in std::mem::take(&mut state.unsynced) {
             // Or a file with many changes would hardly ever lose them all.
             let untouched = rng.random_ratio(1, 4);
             let changes = changes.into_iter().filter(|_| !untouched);
-            let file = changes.fold(synced, |file, change| change.crash(file, &mut rng));
+            let file = changes.fold(on_disk, |file, change| change.crash(file, &mut rng));
             state.take(&name);
             state.put(&name, file);
         }
+    }
+
+    /// What Linux does when a sync of these files fails: what was written stays readable until [`MemoryFiles::evict`] or
+    /// a power cut, is never written, and does not fail the next sync.
+    pub fn fail_sync(&self, names: &[String]) {
+        let mut state = self.state.lock();
+        for (_, unsynced) in state.unsynced.iter_mut().filter(|(name, _)| names.contains(name)) {
+            unsynced.settle(Change::fail);
+            unsynced.has_lost_writes = true;
+        }
+    }
+
+    /// Drops from the cache what failed syncs have left there.
+    pub fn evict(&self) {
+        let mut state = self.state.lock();
+        for (name, mut unsynced) in std::mem::take(&mut state.unsynced) {
+            state.take(&name);
+            state.put(&name, unsynced.changes.iter().fold(unsynced.on_disk.clone(), |file, change| change.apply(file)));
+            unsynced.has_lost_writes = false;
+            state.unsynced.insert(name, unsynced);
+        }
+    }
+
+    /// Fails every read that touches the 512 bytes around `offset`, until a change touches them.
+    pub fn spoil_sector(&self, name: &str, offset: u64) {
+        self.state.lock().bad_sectors.entry(name.to_owned()).or_default().insert(offset / SECTOR);
+    }
+
+    /// How many sectors cannot be read.
+    pub fn bad_sectors(&self) -> usize {
+        self.state.lock().bad_sectors.values().map(BTreeSet::len).sum()
+    }
+
+    pub(super) fn spoil_some_sector(&self, rng: &mut ChaCha8Rng) {
+        if let Some((name, offset)) = self.some_byte(rng) {
+            self.spoil_sector(&name, offset);
+        }
+    }
+
+    /// A file and an offset in it that takes space. Each file is as likely as any other, or small ones would be spared.
+    pub(crate) fn some_byte(&self, rng: &mut ChaCha8Rng) -> Option<(String, u64)> {
+        let state = self.state.lock();
+        let files: Vec<_> = state.files.iter().filter(|(_, file)| file.disk_bytes() > 0).collect();
+        let (name, file) = files.choose(rng)?;
+        let page = *file.offsets().filter(|page| *page < file.length).collect::<Vec<_>>().choose(rng)?;
+        Some((name.to_string(), rng.random_range(page..file.length.min(page + PAGE))))
+    }
+
+    pub(super) fn set_disk_full(&self, is_full: bool) {
+        self.state.lock().is_disk_full = is_full;
+    }
+
+    /// Becomes what `other` reads as, all of it on disk.
+    pub(super) fn copy_from(&self, other: &MemoryFiles) {
+        let mut state = self.state.lock();
+        let other = other.state.lock();
+        state.files.clone_from(&other.files);
+        state.bad_sectors.clone_from(&other.bad_sectors);
+        state.unsynced.clear();
+        state.disk_bytes = other.disk_bytes;
+        state.peak_disk_bytes = state.peak_disk_bytes.max(other.disk_bytes);
     }
 
     /// The space taken by the files whose names start with `folder_prefix`.
@@ -156,8 +279,8 @@ impl MemoryFiles {
         let mut file = state.take(name).expect("the file exists");
         assert!(file.flip(offset), "{name} ends before {offset}");
         state.put(name, Some(file));
-        if let Some((Some(synced), _)) = state.unsynced.get_mut(name) {
-            synced.flip(offset);
+        if let Some(Unsynced { on_disk: Some(on_disk), .. }) = state.unsynced.get_mut(name) {
+            on_disk.flip(offset);
         }
     }
 
@@ -175,7 +298,13 @@ impl MemoryFiles {
 impl Files for MemoryFiles {
     async fn read(&self, name: &str, offset: u64, length: usize) -> Result<Bytes, StoreError> {
         check_file_name(name)?;
-        Ok(self.state.lock().files.get(name).map(|file| file.read(offset, length)).unwrap_or_default().into())
+        let state = self.state.lock();
+        let bytes = state.files.get(name).map(|file| file.read(offset, length)).unwrap_or_default();
+        let touched = sectors(&(offset..offset + bytes.len() as u64));
+        match state.bad_sectors.get(name).and_then(|bad| bad.range(touched).next()) {
+            Some(_) => Err(io_error()),
+            None => Ok(bytes.into()),
+        }
     }
 
     async fn write(&self, name: &str, offset: u64, bytes: Bytes) -> Result<(), StoreError> {
@@ -209,7 +338,12 @@ impl Files for MemoryFiles {
     async fn sync(&self, names: Vec<String>) -> Result<(), StoreError> {
         names.iter().try_for_each(|name| check_file_name(name))?;
         let mut state = self.state.lock();
-        names.iter().for_each(|name| drop(state.unsynced.remove(name)));
+        for name in names {
+            if let Some(mut unsynced) = state.unsynced.remove(&name).filter(|unsynced| unsynced.has_lost_writes) {
+                unsynced.settle(Change::apply);
+                state.unsynced.insert(name, unsynced);
+            }
+        }
         Ok(())
     }
 

@@ -1,20 +1,25 @@
 //! The protocol's world in memory, on tokio's clock. On one thread with the clock paused, every run is the same.
 
+mod clock;
 mod cluster;
 mod compute;
 mod datagrams;
+mod disk;
 mod faults;
 mod files;
 mod link;
+mod mount;
 mod notebook;
 mod pages;
 mod store;
 mod transport;
 mod wire;
 
+pub use clock::Clock;
 pub use cluster::Cluster;
 pub use compute::InlineCompute;
 pub use datagrams::Air;
+pub use disk::{Disk, Part, Snapshot};
 pub use faults::Tamper;
 pub use files::MemoryFiles;
 pub use notebook::MemoryNotebook;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-const PAGE: u64 = 4096;
+pub(super) const PAGE: u64 = 4096;
 
 #[derive(Clone, Default)]
 pub(super) struct Pages {
@@ -70,6 +70,11 @@ impl Pages {
     pub fn truncate(&mut self, length: u64) {
         self.erase(length..u64::MAX);
         self.length = self.length.min(length);
+    }
+
+    /// Where each page that takes space begins.
+    pub fn offsets(&self) -> impl Iterator<Item = u64> {
+        self.pages.keys().map(|number| number * PAGE)
     }
 
     /// Says whether there is such a byte.

@@ -19,10 +19,12 @@ struct Contents {
     chunks: BTreeMap<Address, Kept>,
     leases: BTreeMap<LeaseId, Lease>,
     capacity_chunks: Option<u64>,
+    is_disk_full: bool,
     refused: bool,
     damaged_chunks: u64,
 }
 
+#[derive(Clone)]
 struct Kept {
     chunk: Chunk,
     rotten: bool,
@@ -43,7 +45,7 @@ impl MemoryStore {
         lost
     }
 
-    /// Spoils a copy, which nobody knows until it is read. Says whether it was there.
+    /// Spoils a copy, as rot or a bad sector does, which nobody knows until it is read. Says whether it was there.
     pub fn rot(&self, address: &Address) -> bool {
         self.0.lock().chunks.get_mut(address).map(|kept| kept.rotten = true).is_some()
     }
@@ -59,9 +61,38 @@ impl MemoryStore {
         contents.capacity_chunks = capacity_chunks;
         contents.refused = false;
     }
+
+    pub(super) fn set_disk_full(&self, is_full: bool) {
+        let mut contents = self.0.lock();
+        contents.is_disk_full = is_full;
+        contents.refused &= is_full;
+    }
+
+    pub(super) fn copy_from(&self, other: &MemoryStore) {
+        let mut contents = self.0.lock();
+        let other = other.0.lock();
+        contents.chunks.clone_from(&other.chunks);
+        contents.leases.clone_from(&other.leases);
+        contents.refused = false;
+    }
+
+    /// As a new store, on the same disk.
+    pub(super) fn wipe(&self) {
+        let mut contents = self.0.lock();
+        *contents = Contents { is_disk_full: contents.is_disk_full, ..Contents::default() };
+    }
+
+    /// Whether the chunk is there and would read back.
+    pub fn has_sound_copy(&self, address: &Address) -> bool {
+        self.0.lock().chunks.get(address).is_some_and(|kept| !kept.rotten)
+    }
 }
 
 impl Contents {
+    fn has_room_for(&self, added: usize) -> bool {
+        !self.is_disk_full && self.capacity_chunks.is_none_or(|most| (self.chunks.len() + added) as u64 <= most)
+    }
+
     fn stage(&self, id: &LeaseId) -> Option<Stage> {
         self.leases.get(id).map(Lease::stage)
     }
@@ -138,7 +169,7 @@ impl Store for MemoryStore {
             batch.chunks.into_iter().map(|chunk| (chunk.address(), chunk)).collect();
         let is_new = |address: &Address| offered.contains_key(address) && !contents.chunks.contains_key(address);
         let added = holdings.iter().map(|holding| holding.address).filter(is_new).collect::<BTreeSet<_>>().len();
-        if added > 0 && contents.capacity_chunks.is_some_and(|most| (contents.chunks.len() + added) as u64 > most) {
+        if added > 0 && !contents.has_room_for(added) {
             contents.refused = true;
             return Err(StoreError::Full);
         }
@@ -224,7 +255,7 @@ impl Store for MemoryStore {
             chunks,
             used_bytes: chunks * CHUNK_BYTES,
             capacity_bytes: contents.capacity_chunks.map(|most| most.saturating_mul(CHUNK_BYTES)),
-            full: contents.refused || contents.capacity_chunks.is_some_and(|most| chunks >= most),
+            full: contents.refused || !contents.has_room_for(1),
             damaged_chunks: contents.damaged_chunks,
         }
     }

@@ -81,7 +81,7 @@ impl Home {
         options.cache_bytes = self.cache_bytes;
         (options.datagrams, options.way) =
             (Some(self.air.port(index as u16)), self.ways.get(index).copied().unwrap_or(Way::Stream));
-        let drive = Drive::start(&devices, self.cluster.files(index), options).await.unwrap();
+        let drive = Drive::start(&devices, self.cluster.mounted_files(index), options).await.unwrap();
         self.running.insert(index, (devices, drive));
     }
 
