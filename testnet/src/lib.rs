@@ -1,6 +1,7 @@
 //! Many Skep nodes on one machine: real [`process`]es behind a [`client`], or the same protocol in a [`sim`]ulation.
 
 pub mod bench;
+pub mod chaos;
 pub mod client;
 pub mod dashboard;
 pub mod demo;

@@ -1,15 +1,14 @@
 //! The protocol's own code, under virtual time.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use rand::RngExt;
+use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
 use skep_coding::{Address, Overlay, Reference};
-use skep_proto::wire::{Reply, reply};
 use skep_protocol::{Health, Prefix, ReadOptions, Settings, Status, UploadOptions};
 
 use super::ScenarioError;
@@ -17,17 +16,22 @@ use super::fault::Fault;
 use super::measure::Reading;
 use super::spec::{Event, Placement, Spec};
 use super::stage::{Arrivals, Done, Stage};
+use crate::disk::Part;
 use crate::lab::{Layout, Link, Nat, SiteGroup};
-use crate::sim::{Cluster, Tamper};
+use crate::sim::{self, Cluster, Snapshot, forge_chunks, withhold_chunks};
 
 /// For tables and the first round of sync to settle before anything is stored.
 const SETTLING: Duration = Duration::from_secs(5);
+/// After this a node that is still starting is taken to wait for a disk that hangs.
+const LONGEST_START: Duration = Duration::from_secs(120);
 
 pub(super) struct Simulated {
     cluster: Cluster,
     prefix: Option<Prefix>,
     /// Of each node's site, if there are sites.
     links: Vec<Link>,
+    /// By node and label.
+    snapshots: BTreeMap<(usize, usize), Snapshot>,
 }
 
 /// Names the first thing in `spec` that only a lab can do. Simulated nodes exchange messages, and have no packets to
@@ -42,6 +46,9 @@ pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
         ];
         settings.into_iter().find_map(|(is_set, name)| is_set.then_some(name))
     };
+    if spec.event.iter().any(|event| matches!(event.part, Some(Part::Index | Part::Notebook))) {
+        return Err(ScenarioError::NotSimulated("a bad sector in the `index` or the `notebook`".into()));
+    }
     spec.sites().into_iter().find_map(beyond).map_or(Ok(()), |name| Err(ScenarioError::NotSimulated(name.into())))
 }
 
@@ -59,7 +66,7 @@ impl Simulated {
         let prefix = (network.placement == Placement::Random).then_some(Prefix::ALL);
         let layout = Layout::new(&spec.sites()).map_err(ScenarioError::failed)?;
         let links = layout.places().iter().map(|site| layout.sites()[*site].link).collect();
-        let mut stage = Simulated { cluster, prefix, links };
+        let mut stage = Simulated { cluster, prefix, links, snapshots: BTreeMap::new() };
         stage.restore_links();
         stage.cluster.grow(spec.node_count(), prefix).await.map_err(ScenarioError::failed)?;
         tokio::time::sleep(SETTLING).await;
@@ -86,20 +93,33 @@ impl Simulated {
         self.cluster.wire().set_bandwidth(node, uplink.into_iter().chain(bytes_per_sec).min());
     }
 
+    fn spoil_sectors(&self, node: usize, event: &Event, rng: &mut ChaCha8Rng) {
+        let sectors = event.sectors.map_or(1, |sectors| sectors.0);
+        let folder = match event.part {
+            Some(Part::Drive) => "drive/",
+            Some(Part::Ledger) => "ledgers/",
+            _ => {
+                let store = self.cluster.store(node);
+                let mut addresses = store.addresses();
+                addresses.shuffle(rng);
+                return addresses.iter().take(sectors).for_each(|address| _ = store.rot(address));
+            }
+        };
+        (0..sectors).for_each(|_| self.cluster.files(node).spoil_some_sector(folder, rng));
+    }
+
+    /// A node whose disk keeps it from starting stays down.
+    async fn start_node(&mut self, node: usize) {
+        if !matches!(tokio::time::timeout(LONGEST_START, self.cluster.try_start(node)).await, Ok(Ok(()))) {
+            self.cluster.kill(node).await;
+        }
+    }
+
     fn lose_everywhere(&self, address: &Address) {
         for node in 0..self.cluster.node_count() {
             self.cluster.store(node).lose(address);
         }
     }
-}
-
-/// Changes the chunks that a node sends.
-fn tamper(change: fn(&mut skep_proto::wire::Delivery)) -> Option<Tamper> {
-    Some(Arc::new(move |reply: &mut Reply| {
-        if let Some(reply::Body::Delivery(delivery)) = &mut reply.body {
-            change(delivery);
-        }
-    }))
 }
 
 impl Stage for Simulated {
@@ -137,7 +157,19 @@ impl Stage for Simulated {
         if wiped {
             self.cluster.wipe(node).await;
         }
-        self.cluster.start(node).await;
+        self.start_node(node).await;
+        Ok(())
+    }
+
+    async fn copy_disk(&mut self, node: usize, label: usize) -> Done {
+        self.snapshots.insert((node, label), self.cluster.disk(node).snapshot());
+        Ok(())
+    }
+
+    async fn roll_back(&mut self, node: usize, label: usize) -> Done {
+        let snapshot = self.snapshots.remove(&(node, label));
+        self.cluster.roll_back(node, &snapshot.ok_or_else(|| ScenarioError::failed("no copy was taken"))?).await;
+        self.start_node(node).await;
         Ok(())
     }
 
@@ -153,6 +185,7 @@ impl Stage for Simulated {
             Fault::Heal => {
                 wire.clear_faults();
                 self.restore_links();
+                (0..cluster.node_count()).for_each(|node| cluster.mend(node));
             }
             Fault::LoseChunks => {
                 let mut doomed: BTreeSet<Address> = stores().flat_map(|store| store.addresses()).collect();
@@ -175,14 +208,15 @@ impl Stage for Simulated {
             Fault::Congest => each(&|node| self.congest(node, event.bandwidth.map(|bytes| bytes.0))),
             Fault::Slow => each(&|node| self.slow(node, delay)),
             Fault::HeavyTail => wire.set_tail(delay, event.shape.unwrap_or(1.0), rng.random()),
-            Fault::Withhold => {
-                let deny = tamper(|got| got.absent.extend(got.found.drain(..).map(|found| found.index)));
-                each(&|node| wire.set_tamper(node, deny.clone()));
-            }
-            Fault::Lie => {
-                let forge = tamper(|got| got.found.iter_mut().for_each(|found| found.data = vec![0x55; 64].into()));
-                each(&|node| wire.set_tamper(node, forge.clone()));
-            }
+            Fault::Withhold => each(&|node| wire.set_tamper(node, Some(withhold_chunks()))),
+            Fault::Lie => each(&|node| wire.set_tamper(node, Some(forge_chunks()))),
+            Fault::PowerCut => self.cluster.cut_power(nodes).await,
+            Fault::BadSector => nodes.iter().for_each(|node| self.spoil_sectors(*node, event, rng)),
+            Fault::FsyncFails => each(&|node| cluster.disk(node).fail_next_sync(&sim::Part::ALL)),
+            Fault::DiskFull => each(&|node| cluster.disk(node).set_full(true)),
+            Fault::ReadOnly => each(&|node| cluster.disk(node).set_read_only(true)),
+            Fault::DiskHangs => each(&|node| cluster.disk(node).set_hung(true)),
+            Fault::ClockJump => each(&|node| cluster.clock(node).jump(event.by.map_or(0, |by| by.millis / 1000))),
             fault => return Err(ScenarioError::Unsupported(format!("the fault `{fault}`"))),
         }
         Ok(())

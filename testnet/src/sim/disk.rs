@@ -87,6 +87,11 @@ impl Disk {
         }
     }
 
+    /// The chunks on it.
+    pub fn store(&self) -> &MemoryStore {
+        &self.store
+    }
+
     /// Makes each sync, and each write to the store or the notebook, take up to `most`. It lands at some moment in that
     /// time, so one that a crash cuts short may be there or not.
     pub fn set_write_time(&self, most: Duration) {
@@ -127,7 +132,7 @@ impl Disk {
         if let Some(address) = self.store.addresses().choose(rng) {
             self.store.rot(address);
         }
-        self.files.spoil_some_sector(rng);
+        self.files.spoil_some_sector("", rng);
     }
 
     /// Ends every fault. What was lost stays lost, and a bad sector stays until it is written.

@@ -228,16 +228,18 @@ impl MemoryFiles {
         self.state.lock().bad_sectors.values().map(BTreeSet::len).sum()
     }
 
-    pub(super) fn spoil_some_sector(&self, rng: &mut ChaCha8Rng) {
-        if let Some((name, offset)) = self.some_byte(rng) {
+    /// Spoils a sector of some file whose name starts with `prefix`, if there is one.
+    pub(crate) fn spoil_some_sector(&self, prefix: &str, rng: &mut ChaCha8Rng) {
+        if let Some((name, offset)) = self.some_byte(prefix, rng) {
             self.spoil_sector(&name, offset);
         }
     }
 
     /// A file and an offset in it that takes space. Each file is as likely as any other, or small ones would be spared.
-    pub(crate) fn some_byte(&self, rng: &mut ChaCha8Rng) -> Option<(String, u64)> {
+    pub(crate) fn some_byte(&self, prefix: &str, rng: &mut ChaCha8Rng) -> Option<(String, u64)> {
         let state = self.state.lock();
-        let files: Vec<_> = state.files.iter().filter(|(_, file)| file.disk_bytes() > 0).collect();
+        let files: Vec<_> =
+            state.files.iter().filter(|(name, file)| name.starts_with(prefix) && file.disk_bytes() > 0).collect();
         let (name, file) = files.choose(rng)?;
         let page = *file.offsets().filter(|page| *page < file.length).collect::<Vec<_>>().choose(rng)?;
         Some((name.to_string(), rng.random_range(page..file.length.min(page + PAGE))))

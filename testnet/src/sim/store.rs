@@ -82,6 +82,12 @@ impl MemoryStore {
         *contents = Contents { is_disk_full: contents.is_disk_full, ..Contents::default() };
     }
 
+    /// What a scrub does: drops the spoiled copies, and counts them.
+    pub(crate) fn drop_rotten(&self) {
+        let contents = &mut *self.0.lock();
+        contents.damaged_chunks += contents.chunks.extract_if(.., |_, kept| kept.rotten).count() as u64;
+    }
+
     /// Whether the chunk is there and would read back.
     pub fn has_sound_copy(&self, address: &Address) -> bool {
         self.0.lock().chunks.get(address).is_some_and(|kept| !kept.rotten)

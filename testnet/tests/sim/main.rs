@@ -1,5 +1,7 @@
 //! The protocol under virtual time, where a fault can be placed exactly and an hour costs nothing.
 
+mod bad_disks;
+mod chaos;
 mod check;
 mod churn;
 mod coincidences;

@@ -1,0 +1,249 @@
+//! What the nodes have acknowledged of uploads and removals, and whether that holds.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+use rand_chacha::ChaCha8Rng;
+use skep_coding::{Address, Reference};
+use skep_protocol::world::StoreError;
+use skep_protocol::{Peer, RemoveError, State};
+
+use super::Subject;
+use super::history::{Checked, History, ensure};
+use super::machines::Machines;
+use super::promise::Promise;
+use super::upload::Upload;
+use crate::sim::Disk;
+
+/// More than a seed ever uploads.
+const LISTED: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// Deferred, and so far only on its uploader's disk.
+    Pending,
+    Safe,
+    /// Its removal was asked for, and not acknowledged.
+    Removing,
+    Removed,
+}
+
+struct Stored {
+    number: usize,
+    uploader: usize,
+    upload: Upload,
+    reference: Reference,
+    stage: Cell<Stage>,
+}
+
+impl Stored {
+    fn is_kept(&self) -> bool {
+        matches!(self.stage.get(), Stage::Pending | Stage::Safe)
+    }
+
+    fn name(&self) -> String {
+        format!("upload {} of node {}", self.number, self.uploader)
+    }
+}
+
+pub(super) struct Uploads {
+    history: History,
+    promise: Rc<Promise>,
+    disks: Vec<Arc<Disk>>,
+    copies: usize,
+    begun: Cell<usize>,
+    stored: RefCell<Vec<Rc<Stored>>>,
+}
+
+async fn listed(peer: &Peer) -> Result<BTreeSet<Address>, StoreError> {
+    Ok(peer.uploads(None, LISTED).await?.iter().map(|entry| entry.reference.address).collect())
+}
+
+impl Uploads {
+    pub fn new(machines: &Machines, history: History, promise: Rc<Promise>) -> Uploads {
+        let disks = machines.nodes().map(|node| machines.cluster.disk(node).clone()).collect();
+        Uploads { history, promise, disks, copies: machines.copies(), begun: Cell::new(0), stored: RefCell::default() }
+    }
+
+    fn select(&self, wanted: impl Fn(&Stored) -> bool) -> Vec<Rc<Stored>> {
+        self.stored.borrow().iter().filter(|stored| wanted(stored)).cloned().collect()
+    }
+
+    fn sound_copies(&self, address: &Address) -> usize {
+        self.disks.iter().filter(|disk| disk.store().has_sound_copy(address)).count()
+    }
+
+    /// Begins some operation on a running node.
+    pub fn launch(self: &Rc<Self>, machines: &mut Machines, node: usize, rng: &mut ChaCha8Rng) {
+        let peer = machines.cluster.peer(node).clone();
+        let own = self.select(|stored| stored.is_kept() && stored.uploader == node).choose(rng).cloned();
+        let any = self.select(|stored| stored.stage.get() == Stage::Safe).choose(rng).cloned();
+        match (rng.random_range(0..10), own, any) {
+            (0..3, Some(own), _) => machines.launch(node, self.clone().remove(peer, own)),
+            (3, Some(_), _) => machines.launch(node, self.clone().list(peer, node)),
+            (4, _, Some(any)) => machines.launch(node, self.clone().read(peer, any)),
+            (5, _, Some(any)) if any.upload.is_tree() => machines.launch(node, self.clone().check(peer, any)),
+            _ => machines.launch(node, self.clone().put(peer, node, Upload::draw(rng))),
+        }
+    }
+
+    pub async fn put(self: Rc<Self>, peer: Peer, uploader: usize, upload: Upload) {
+        let number = self.begun.replace(self.begun.get() + 1);
+        self.history.note(format!("node {uploader} begins upload {number}: {}", upload.describe()));
+        let uploaded = match upload.put(&peer).await {
+            Ok(uploaded) => uploaded,
+            Err(error) => return self.history.note(format!("upload {number} fails: {error}")),
+        };
+        let stage = Cell::new(if uploaded.pending { Stage::Pending } else { Stage::Safe });
+        let stored = Stored { number, uploader, upload, reference: uploaded.reference, stage };
+        let root = stored.reference.address;
+        self.history.acknowledge("put", format!("{}, {root}, with {} copies", stored.name(), uploaded.copies));
+        self.judge_copies(&stored, if uploaded.pending { 1 } else { self.copies }, "its acknowledgement");
+        self.stored.borrow_mut().push(Rc::new(stored));
+    }
+
+    /// A node that has lost chunks may have had the root when it was asked.
+    fn judge_copies(&self, stored: &Stored, claimed: usize, claim: &str) {
+        let sound = self.sound_copies(&stored.reference.address);
+        if stored.is_kept() && sound + self.promise.chunks.count() < claimed {
+            let message = format!("{} has {sound} copies of its root, and {claim} means {claimed}", stored.name());
+            self.history.violate(Subject::Uploads, message);
+        }
+    }
+
+    async fn remove(self: Rc<Self>, peer: Peer, stored: Rc<Stored>) {
+        stored.stage.set(Stage::Removing);
+        self.history.note(format!("{} is to be removed", stored.name()));
+        match peer.remove(stored.reference.address).await {
+            Ok(_) => {
+                stored.stage.set(Stage::Removed);
+                self.history.acknowledge("rm", stored.name());
+            }
+            Err(error) => self.history.note(format!("the removal of {} fails: {error}", stored.name())),
+        }
+    }
+
+    async fn list(self: Rc<Self>, peer: Peer, node: usize) {
+        let expected = self.select(|stored| stored.uploader == node);
+        let Ok(listed) = listed(&peer).await else { return };
+        self.history.acknowledge("ls", format!("on node {node}"));
+        let is_missing = |stored: &&Rc<Stored>| stored.is_kept() && !listed.contains(&stored.reference.address);
+        if let Some(missing) = expected.iter().find(is_missing).filter(|_| !self.promise.notebooks.is_recent(node)) {
+            self.history.violate(Subject::Uploads, format!("{} has dropped out of the list", missing.name()));
+        }
+    }
+
+    async fn read(self: Rc<Self>, peer: Peer, stored: Rc<Stored>) {
+        match stored.upload.reads_the_same(&peer, stored.reference).await {
+            Ok(true) => self.history.acknowledge("get", stored.name()),
+            Ok(false) => self.history.violate(Subject::Uploads, format!("{} reads back changed", stored.name())),
+            Err(error) => self.history.note(format!("a read of {} fails: {error}", stored.name())),
+        }
+    }
+
+    async fn check(self: Rc<Self>, peer: Peer, stored: Rc<Stored>) {
+        let Ok(health) = peer.check(stored.reference, false).await else { return };
+        self.history.acknowledge("check", format!("{}: {:?}", stored.name(), health.state));
+        if health.state == State::Healthy {
+            self.judge_copies(&stored, self.copies, "the verdict healthy");
+        }
+        if health.recoverable && stored.upload.has_no_replicas() {
+            // Copies beyond the required ones may have been dropped since.
+            self.judge_copies(&stored, self.copies.min(health.survives_nodes + 1), "the margin of a check");
+        }
+    }
+
+    /// Lets go of what this round's losses may have taken by right. Call it once no operation is under way.
+    pub fn allow_for_losses(&self) {
+        for stored in self.stored.borrow().iter() {
+            stored.stage.set(match stored.stage.get() {
+                Stage::Pending if self.promise.chunks.count() > 0 => Stage::Removing,
+                Stage::Pending => Stage::Safe,
+                // Nobody else may have heard of it.
+                Stage::Removed if self.promise.notebooks.is_recent(stored.uploader) => Stage::Removing,
+                stage => stage,
+            });
+        }
+    }
+
+    /// Reads every copy, in place of a scrub that is hours away.
+    pub fn scrub(&self) {
+        for disk in &self.disks {
+            disk.store().drop_rotten();
+        }
+    }
+
+    /// Whether all is as it should be on a network without faults. It asks again for the removals that are in doubt.
+    pub async fn converged(&self, machines: &Machines) -> Checked {
+        for stored in self.select(|stored| stored.stage.get() == Stage::Removing) {
+            match machines.cluster.peer(stored.uploader).remove(stored.reference.address).await {
+                Ok(_) | Err(RemoveError::NotUploadedHere) => {}
+                Err(error) => return Err(format!("{} cannot be removed: {error}", stored.name())),
+            }
+        }
+        for stored in self.select(|_| true) {
+            let copies = self.sound_copies(&stored.reference.address);
+            let is_right = if stored.is_kept() { copies >= self.copies } else { copies == 0 };
+            let state = if stored.is_kept() { "was acknowledged" } else { "was removed" };
+            ensure(is_right, || format!("{} {state}, and its root has {copies} copies", stored.name()))?;
+        }
+        self.has_all_copies()?;
+        for node in machines.nodes() {
+            let peer = machines.cluster.peer(node);
+            let listed = listed(peer).await.map_err(|error| format!("node {node} cannot list: {error}"))?;
+            for stored in self.select(|stored| stored.uploader == node) {
+                let is_listed = listed.contains(&stored.reference.address);
+                let state = if is_listed { "was removed and is listed" } else { "is not listed" };
+                ensure(is_listed == stored.is_kept(), || format!("{} {state}", stored.name()))?;
+            }
+            ensure(peer.status().in_sync, || format!("node {node} is not in sync"))?;
+        }
+        Ok(())
+    }
+
+    fn has_all_copies(&self) -> Checked {
+        let mut holders: BTreeMap<Address, Vec<usize>> = BTreeMap::new();
+        for (node, disk) in self.disks.iter().enumerate() {
+            for address in disk.store().addresses() {
+                ensure(disk.store().has_sound_copy(&address), || format!("node {node} keeps a bad copy of {address}"))?;
+                holders.entry(address).or_default().push(node);
+            }
+        }
+        let short = holders.iter().find(|(_, holders)| holders.len() < self.copies);
+        short.map_or(Ok(()), |(address, holders)| Err(format!("chunk {address} is only on the nodes {holders:?}")))
+    }
+
+    pub async fn read_back(&self, reader: &Peer) -> Checked {
+        for stored in self.select(Stored::is_kept) {
+            let is_same = stored.upload.reads_the_same(reader, stored.reference).await;
+            let is_same = is_same.map_err(|error| format!("{} cannot be read: {error}", stored.name()))?;
+            ensure(is_same, || format!("{} reads back changed", stored.name()))?;
+            if stored.upload.is_tree() {
+                let health = reader.check(stored.reference, false).await;
+                let is_healthy = health.as_ref().is_ok_and(|health| health.state == State::Healthy);
+                ensure(is_healthy, || format!("{} is not healthy: {health:?}", stored.name()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes all that the nodes list, acknowledged or not, and says whether that has left the stores empty.
+    pub async fn emptied(&self, machines: &Machines) -> Checked {
+        for node in machines.nodes() {
+            let peer = machines.cluster.peer(node);
+            let cannot_list = |error| format!("node {node} cannot list: {error}");
+            let mut roots = listed(peer).await.map_err(cannot_list)?;
+            roots.extend(peer.suspended_uploads().await.map_err(cannot_list)?.iter().map(|upload| upload.id));
+            for root in roots {
+                peer.remove(root).await.map_err(|error| format!("node {node} cannot remove {root}: {error}"))?;
+            }
+        }
+        let left: BTreeSet<Address> = self.disks.iter().flat_map(|disk| disk.store().addresses()).collect();
+        let leaked = |first| format!("{} chunks that no node lists are kept for good, such as {first}", left.len());
+        left.first().map_or(Ok(()), |first| Err(leaked(first)))
+    }
+}
