@@ -1,5 +1,6 @@
 //! The two keys of a session of datagrams. One seals pieces from end to end. The other vouches for datagrams on one
-//! hop, because a combination of sealed pieces cannot be checked until it is decoded.
+//! hop, because a combination of sealed pieces cannot be checked until it is decoded. A third seals a node's notes to
+//! itself.
 
 use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit, XChaCha20Poly1305};
 use hmac::{Hmac, Mac};
@@ -76,5 +77,34 @@ impl HopKey {
 
     pub fn vouches(&self, nonce: [u8; 12], bytes: &[u8], tag: &[u8; TAG_BYTES]) -> bool {
         self.0.decrypt_inout_detached(&nonce.into(), bytes, (&mut [][..]).into(), tag.into()).is_ok()
+    }
+}
+
+/// Seals equal texts to equal bytes: the nonce is a MAC of the text.
+pub struct NoteKey {
+    cipher: XChaCha20Poly1305,
+    nonce_secret: [u8; 32],
+}
+
+impl NoteKey {
+    pub fn new(secret: &[u8]) -> NoteKey {
+        let cipher = XChaCha20Poly1305::new(&derive(secret, b"skep-note").into());
+        NoteKey { cipher, nonce_secret: derive(secret, b"skep-note-nonce") }
+    }
+
+    /// The nonce, the tag and the sealed text. It opens only with the same `label`.
+    pub fn seal(&self, label: &[u8; 32], text: &[u8]) -> Vec<u8> {
+        let nonce: [u8; 24] = derive(&self.nonce_secret, &[label, text].concat()).as_chunks().0[0];
+        let mut text = text.to_vec();
+        let tag = self.cipher.encrypt_inout_detached(&nonce.into(), label, (&mut text[..]).into());
+        [&nonce[..], &tag.expect("a note is short"), &text].concat()
+    }
+
+    pub fn open(&self, label: &[u8; 32], sealed: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, rest) = sealed.split_first_chunk::<24>()?;
+        let (tag, text) = rest.split_first_chunk::<TAG_BYTES>()?;
+        let mut text = text.to_vec();
+        self.cipher.decrypt_inout_detached(nonce.into(), label, (&mut text[..]).into(), tag.into()).ok()?;
+        Some(text)
     }
 }

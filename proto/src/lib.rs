@@ -45,3 +45,10 @@ pub mod rekey {
 pub mod offer {
     include!(concat!(env!("OUT_DIR"), "/skep.offer.rs"));
 }
+
+/// How a node finds the uploads that its own disk has forgotten. It is no part of the API.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod recall {
+    include!(concat!(env!("OUT_DIR"), "/skep.recall.rs"));
+}

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::drive;
-use crate::file::journal::Reserved;
+use crate::file::recall::RecallState;
 use crate::health::WatchState;
 use crate::ledger::Library;
 use crate::overlay::{Membership, View};
@@ -44,7 +44,7 @@ pub(crate) struct Context {
     pub watch: WatchState,
     pub rekey: RekeyState,
     pub pace: Pace,
-    pub reserved: Reserved,
+    pub recall: RecallState,
     /// Held from the check of a single-owner chunk against the store until its write.
     pub signed_writes: tokio::sync::Mutex<()>,
     /// Weak, because it holds this.
@@ -68,7 +68,7 @@ impl Context {
             watch: WatchState::default(),
             rekey: RekeyState::new(&network),
             pace: Pace::new(settings.repair_rate),
-            reserved: Reserved::default(),
+            recall: RecallState::default(),
             signed_writes: tokio::sync::Mutex::default(),
             ledgers: OnceLock::new(),
             devices: OnceLock::new(),

@@ -21,6 +21,7 @@ const TAG: &[u8; 32] = b"skep-envelope-------------------";
 pub(crate) enum Service {
     Rekey = 1,
     Offer = 2,
+    Recall = 3,
 }
 
 /// A request, taken out of its `Describe`.
@@ -37,7 +38,9 @@ impl Envelope {
     pub fn open(describe: &Describe) -> Option<Envelope> {
         let number = *describe.address.strip_prefix(TAG)?.first()?;
         Some(Envelope {
-            service: [Service::Rekey, Service::Offer].into_iter().find(|service| *service as u8 == number),
+            service: [Service::Rekey, Service::Offer, Service::Recall]
+                .into_iter()
+                .find(|service| *service as u8 == number),
             hops_left: describe.hops_left,
             body: describe.address.slice(TAG.len() + 1..),
         })

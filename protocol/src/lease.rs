@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use bytes::Bytes;
-use skep_coding::{Address, Level, Owner, SecretKey, Signature};
+use skep_coding::{Address, Level, Owner, SecretKey, Signature, keccak256};
 use skep_proto::limits;
 
 use crate::world::Compute;
@@ -36,7 +36,16 @@ impl LeaseId {
     }
 
     pub(crate) fn is_pin_of(&self, owner: &Owner) -> bool {
-        self.0[11] & 1 == 1 && self.0[12..] == owner.as_bytes()[..]
+        self.0[11] & 1 == 1 && self.is_of(owner)
+    }
+
+    pub(crate) fn is_of(&self, owner: &Owner) -> bool {
+        self.0[12..] == owner.as_bytes()[..]
+    }
+
+    /// Of the single-owner chunk that its owner has under this id.
+    pub(crate) fn note_address(&self) -> Address {
+        keccak256(&[&self.0, &self.0[12..]]).into()
     }
 
     /// The id as a point in the address space. The random bytes come first, so ids spread evenly.
@@ -111,7 +120,7 @@ impl Lease {
     pub(crate) fn verify(bytes: &[u8], compute: &dyn Compute) -> Option<Lease> {
         let lease = Lease::from_stored(bytes)?;
         let signer = compute.recover(&signed_message(lease.id, lease.stage), &lease.signature)?;
-        (signer.owner().as_bytes()[..] == lease.id.0[12..]).then_some(lease)
+        lease.id.is_of(&signer.owner()).then_some(lease)
     }
 }
 

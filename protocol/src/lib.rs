@@ -3,6 +3,8 @@
 //! This is async code over the traits in [`world`] and tokio's clock. It opens no socket or file, reads no wall clock
 //! and draws no ambient randomness, so the same code runs in a real node and, repeatably, under virtual time.
 
+#[doc(hidden)]
+pub mod backup;
 mod budget;
 mod call;
 mod context;

@@ -11,7 +11,7 @@ use skep_proto::wire::{News, request};
 use tokio::time::Instant;
 
 use crate::context::{Context, Cx};
-use crate::file::journal;
+use crate::file::{journal, recall};
 use crate::health::pin;
 use crate::overlay::{handshake, news, roster, upkeep};
 use crate::retrieval::Caching;
@@ -111,7 +111,7 @@ impl Peer {
         let cx = Context::new(identity, network, settings, world);
         crate::rekey::load(&cx).await?;
         roster::load(&cx).await?;
-        journal::abandon_unfinished(&cx).await?;
+        recall::start(&cx).await?;
         cx.spawn(serve::run(cx.clone()));
         upkeep::start(&cx);
         sync::start(&cx);
@@ -155,7 +155,7 @@ impl Peer {
     /// Stops every task of the peer and closes its links.
     pub async fn shutdown(&self) {
         self.cx.stop().await;
-        if let Err(error) = roster::save(&self.cx).await.and(journal::close(&self.cx).await) {
+        if let Err(error) = roster::save(&self.cx).await {
             tracing::warn!(%error, "cannot write the notebook");
         }
         self.cx.view().lines().for_each(|line| line.link.close());
@@ -284,16 +284,21 @@ impl Peer {
 
     /// Undoes [`Peer::pin`]. Returns false if it was not pinned.
     pub async fn unpin(&self, reference: Reference) -> Result<bool, StoreError> {
+        recall::catch_up(&self.cx).await;
         pin::unpin(&self.cx, &reference).await
     }
 
     /// Whether `reference` is pinned here.
     pub async fn is_pinned(&self, reference: Reference) -> Result<bool, StoreError> {
+        recall::catch_up(&self.cx).await;
         pin::is_pinned(&self.cx, &reference).await
     }
 
     /// Up to `limit` pins in order, starting after `after`. Only an empty page means the end.
     pub async fn pins(&self, after: Option<Reference>, limit: usize) -> Result<Vec<Reference>, StoreError> {
+        if after.is_none() {
+            recall::catch_up(&self.cx).await;
+        }
         pin::list(&self.cx, after, limit).await
     }
 
@@ -325,7 +330,15 @@ impl Peer {
 
     /// Up to `limit` of this node's uploads, in the order of their root addresses, starting after `after`.
     pub async fn uploads(&self, after: Option<Address>, limit: usize) -> Result<Vec<UploadEntry>, StoreError> {
+        if after.is_none() {
+            recall::catch_up(&self.cx).await;
+        }
         journal::list(&self.cx, after, limit).await
+    }
+
+    /// Whether the network has confirmed, since this node started, that [`Peer::uploads`] lacks nothing.
+    pub fn has_all_uploads(&self) -> bool {
+        recall::is_complete(&self.cx)
     }
 
     /// The resumable uploads that have not finished. [`Peer::remove`] discards one, given its id.

@@ -96,6 +96,7 @@ async fn answer(
             Some(envelope) => match envelope.service {
                 Some(Service::Rekey) => rekey::answer(cx, &line, envelope).boxed().await?,
                 Some(Service::Offer) => push::answer_offer(cx, &line, envelope).boxed().await?,
+                Some(Service::Recall) => health::answer_recall(cx, envelope).boxed().await?,
                 None => return Err(unknown()),
             },
         }),

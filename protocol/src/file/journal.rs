@@ -1,6 +1,5 @@
 //! This node's own uploads, on disk. Only it can release them.
 
-use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Level, Reference};
@@ -10,10 +9,10 @@ use crate::context::Cx;
 use crate::health::verdict;
 use crate::notebook::Pages;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{LastCheck, LeaseId, Stage, sync};
+use crate::{LastCheck, LeaseId, Stage};
 
-/// By lease id. Whatever is here at a start was cut short.
-const OPEN: Shelf = Shelf("open-uploads");
+/// By lease id. Only version 1 wrote here.
+const LEGACY_OPEN: Shelf = Shelf("open-uploads");
 /// By root address and lease id.
 pub(crate) const COMMITTED: Shelf = Shelf("uploads");
 pub(super) const PAGE_ENTRIES: usize = 256;
@@ -44,82 +43,31 @@ fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
     [&root.as_bytes()[..], &id.0].concat()
 }
 
-/// Lease ids that are on disk as open, and that no upload has used yet.
-///
-/// A lease must be on disk before anything is pushed under it, or a crash would leave chunks that nobody can release.
-/// Each commit sets aside the next id in the same write, which spares a small upload a disk sync of its own.
-#[derive(Default)]
-pub(crate) struct Reserved(Mutex<Vec<LeaseId>>);
-
+/// Drawn when it is used. An id that was set aside would be used again after a return to a snapshot.
 pub(super) fn new_id(cx: &Cx) -> LeaseId {
     LeaseId::of_kind(&cx.identity.key.public().owner(), cx.random(), false)
-}
-
-pub(crate) fn open_note(id: LeaseId, is_open: bool) -> Note {
-    Note { shelf: OPEN, key: id.0.to_vec(), value: is_open.then(Vec::new) }
-}
-
-/// An id that the next start will release, unless it is committed first.
-pub(super) async fn open(cx: &Cx) -> Result<LeaseId, StoreError> {
-    if let Some(id) = cx.reserved.0.lock().pop() {
-        return Ok(id);
-    }
-    let id = new_id(cx);
-    cx.world.notebook.write(vec![open_note(id, true)]).await.map(|()| id)
-}
-
-/// Like [`open`], for a pin.
-pub(crate) async fn open_pin(cx: &Cx) -> Result<LeaseId, StoreError> {
-    let id = LeaseId::of_kind(&cx.identity.key.public().owner(), cx.random(), true);
-    cx.world.notebook.write(vec![open_note(id, true)]).await.map(|()| id)
 }
 
 pub(super) fn committed_note(id: LeaseId, root: &Address, upload: &notes::Upload) -> Note {
     Note { shelf: COMMITTED, key: committed_key(root, &id), value: Some(upload.encode_to_vec()) }
 }
 
-pub(super) async fn record_commit(
-    cx: &Cx,
-    id: LeaseId,
-    root: &Address,
-    upload: &notes::Upload,
-) -> Result<(), StoreError> {
-    let committed = committed_note(id, root, upload);
-    let next = new_id(cx);
-    cx.world.notebook.write(vec![committed, open_note(id, false), open_note(next, true)]).await?;
-    cx.reserved.0.lock().push(next);
-    Ok(())
+pub(super) fn erasure(id: LeaseId, root: &Address) -> Note {
+    Note { shelf: COMMITTED, key: committed_key(root, &id), value: None }
 }
 
-/// Gives back the unused ids at a clean stop, so that the next start has nothing to release.
-pub(crate) async fn close(cx: &Cx) -> Result<(), StoreError> {
-    let unused: Vec<Note> = cx.reserved.0.lock().drain(..).map(|id| open_note(id, false)).collect();
-    if unused.is_empty() { Ok(()) } else { cx.world.notebook.write(unused).await }
+pub(super) fn pages(cx: &Cx) -> Pages<'_> {
+    Pages::new(cx, COMMITTED, Vec::new())
 }
 
-/// Frees whatever an upload that failed has stored.
-pub(super) async fn abandon(cx: &Cx, id: LeaseId, root: Option<Address>) {
-    let freed = async {
-        let mut notes = vec![open_note(id, !sync::release(cx, &[id]).await?)];
-        notes.extend(root.map(|root| Note { shelf: COMMITTED, key: committed_key(&root, &id), value: None }));
-        cx.world.notebook.write(notes).await
-    };
-    if let Err(error) = freed.await {
-        tracing::warn!(%error, "cannot release an upload that failed");
-    }
+pub(super) async fn legacy_ids(cx: &Cx) -> Result<Vec<LeaseId>, StoreError> {
+    let entries = cx.world.notebook.scan(LEGACY_OPEN, Vec::new(), 16 * PAGE_ENTRIES).await?;
+    Ok(entries.into_iter().filter_map(|(key, _)| key.try_into().ok()).map(LeaseId).collect())
 }
 
-/// Frees the uploads that the last run left unfinished. It must be called before any new one begins.
-pub(crate) async fn abandon_unfinished(cx: &Cx) -> Result<(), StoreError> {
-    let unfinished = cx.world.notebook.scan(OPEN, Vec::new(), 4 * PAGE_ENTRIES).await?;
-    let owner = cx.clone();
-    cx.spawn(async move {
-        owner.membership.ready().await;
-        for id in unfinished.into_iter().filter_map(|(key, _)| key.try_into().ok()) {
-            abandon(&owner, LeaseId(id), None).await;
-        }
-    });
-    Ok(())
+pub(super) async fn forget_legacy(cx: &Cx, ids: &[LeaseId]) -> Result<(), StoreError> {
+    let erase = |id: &LeaseId| Note { shelf: LEGACY_OPEN, key: id.0.to_vec(), value: None };
+    cx.world.notebook.write(ids.iter().map(erase).collect()).await
 }
 
 /// The entries on `shelf` for one root, a page at a time.

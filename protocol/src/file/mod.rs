@@ -1,5 +1,6 @@
 //! Whole files and manifests: the uploader and the joiner.
 
+mod abandon;
 mod download;
 mod gather;
 mod group;
@@ -7,14 +8,18 @@ mod joiner;
 pub(crate) mod journal;
 mod lookahead;
 mod manifest;
+pub(crate) mod note;
 mod options;
+pub(crate) mod recall;
 pub(crate) mod removal;
+pub(crate) mod renote;
 mod resume;
 mod root;
 mod session;
 pub(crate) mod suspended;
 mod upload;
 
+pub(crate) use abandon::Unfinished;
 pub(crate) use download::open;
 pub use download::{Download, File, ReadError, Report};
 pub(crate) use gather::gather;
@@ -24,6 +29,5 @@ pub use manifest::{Entry, Manifest};
 pub use options::{ParseStrategyError, ReadOptions, Resume, Strategy, UploadOptions};
 pub use removal::RemoveError;
 pub(crate) use root::{fetch_root, from_single_owner_replicas, parse_root};
-pub(crate) use session::Unfinished;
 pub use suspended::SuspendedUpload;
 pub use upload::{Upload, Uploaded};

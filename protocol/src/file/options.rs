@@ -15,7 +15,7 @@ pub struct UploadOptions {
     pub level: Level,
     /// Whether to encrypt with fresh keys.
     pub encrypt: bool,
-    /// What the uploader's own list calls it. It never leaves the node.
+    /// What the uploader's own list calls it. It leaves the node only sealed to the node's key.
     pub name: String,
     /// Whether to ask the holders afterwards how many lost nodes the upload survives.
     pub check: bool,

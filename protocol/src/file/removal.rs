@@ -24,6 +24,7 @@ pub enum RemoveError {
 /// Releases every upload of this content that this node has made, and any pin of it, and returns how many. The
 /// id of a suspended upload will do for a root.
 pub(crate) async fn remove(cx: &Cx, root: Address) -> Result<usize, RemoveError> {
+    super::recall::catch_up(cx).await;
     let mut removed = 0;
     loop {
         let entries = of_root(cx, COMMITTED, &root, PAGE_ENTRIES).await?;

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use skep_coding::{Address, Level, Overlay, Reference};
+use skep_coding::{Level, Overlay, Reference};
 use skep_proto::notes;
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::resume::Run;
-use super::{UploadOptions, journal};
+use super::{Unfinished, UploadOptions, journal};
 use crate::context::Cx;
 use crate::overlay::{Urgent, news};
 use crate::push::{self, Delivered, KeepHere, Parcel, Sending};
@@ -23,32 +23,20 @@ pub(super) const STEP_CHUNKS: usize = 1000;
 const STEPS_IN_FLIGHT: usize = 3;
 /// An upload of fewer chunks than this, about a megabyte, would rather be sent whole than take another round trip.
 const FEWEST_OFFERED: usize = 256;
+/// A commit of up to this many chunks goes out while it is being listed, which spares it a disk sync's wait. If the power
+/// then fails here and at the index's holders, those chunks stay with nobody to release them.
+const MOST_UNLISTED: usize = 8;
 const TREES_RESTORED_AT_ONCE: usize = 16;
 
 type Step = AbortOnDropHandle<Option<Result<Delivered, UploadError>>>;
-
-/// Releases a lease unless its upload is acknowledged.
-pub(crate) struct Unfinished {
-    pub cx: Cx,
-    pub id: Option<LeaseId>,
-    /// Set once the journal may list it as committed.
-    pub root: Option<Address>,
-}
-
-impl Drop for Unfinished {
-    fn drop(&mut self) {
-        if let Some(id) = self.id {
-            let (cx, root) = (self.cx.clone(), self.root);
-            self.cx.spawn(async move { journal::abandon(&cx, id, root).await });
-        }
-    }
-}
 
 pub(super) struct Session {
     cx: Cx,
     keep: KeepHere,
     is_encrypted: bool,
-    unfinished: Unfinished,
+    id: LeaseId,
+    /// From the first push on.
+    unfinished: Option<Unfinished>,
     /// If the upload can be resumed. Its lease then outlives a failure.
     pub run: Option<Run>,
     /// Signed once the upload proves too large for a single step.
@@ -84,7 +72,8 @@ impl Session {
             keep: if options.deferred { KeepHere::IfNeeded } else { KeepHere::Never },
             is_encrypted: options.encrypt,
             run: None,
-            unfinished: Unfinished { cx: cx.clone(), id: None, root: None },
+            id: journal::new_id(cx),
+            unfinished: None,
             open: None,
             pending: Vec::new(),
             trees: Vec::new(),
@@ -99,12 +88,11 @@ impl Session {
         }
     }
 
-    async fn sign(&mut self, stage: Stage) -> Result<Lease, UploadError> {
-        let id = match self.run.as_ref().map(Run::lease_id).or(self.unfinished.id) {
-            Some(id) => id,
-            None => *self.unfinished.id.insert(journal::open(&self.cx).await?),
-        };
-        Ok(Lease::sign(&self.cx.identity.key, id, stage))
+    fn sign(&mut self, stage: Stage) -> Lease {
+        if self.run.is_none() {
+            self.unfinished.get_or_insert_with(|| Unfinished::new(&self.cx, self.id));
+        }
+        Lease::sign(&self.cx.identity.key, self.run.as_ref().map_or(self.id, Run::lease_id), stage)
     }
 
     fn take_pending(&mut self) -> Vec<Parcel> {
@@ -128,7 +116,7 @@ impl Session {
         let lease = match self.open {
             Some(lease) => lease,
             None => {
-                let lease = self.sign(Stage::Open).await?;
+                let lease = self.sign(Stage::Open);
                 *self.open.insert(lease)
             }
         };
@@ -175,17 +163,26 @@ impl Session {
             self.push_step().await?;
             self.drain_to(0).await?;
         }
-        let lease = &self.sign(Stage::Committed).await?;
+        let lease = &self.sign(Stage::Committed);
         news::refresh_if_light(cx).await;
         let copies = cx.view().required_copies();
         (note.lease, note.reference) = (field(&lease.to_bytes()), root.to_bytes().into());
-        self.unfinished.root = Some(root.address);
+        self.unfinished.iter_mut().for_each(|unfinished| unfinished.listed_under(&root.address));
         // An upload of one step carries its commit, and so costs one round trip and one disk sync.
-        let parcels = self.take_pending();
+        let mut parcels = self.take_pending();
+        let is_small = parcels.len() <= MOST_UNLISTED;
         let sending = self.sending();
+        let mut sealed = super::note::parcels(&cx.identity.key, lease.id(), &note);
+        // Apart from chunks that are offered first, or the index would count as reused.
+        if sending == Sending::Everything {
+            parcels.append(&mut sealed);
+        }
         let committed = async {
-            let delivered = push::deliver(cx, lease, parcels, copies, keep, sending).await?;
-            let mut is_complete = delivered.is_complete;
+            let (delivered, noted) = futures::try_join!(
+                push::deliver(cx, lease, parcels, copies, keep, sending),
+                push::deliver(cx, lease, sealed, copies, keep, Sending::Everything),
+            )?;
+            let mut is_complete = delivered.is_complete && noted.is_complete;
             let lost = push::commit(cx, lease, self.holders.keys().copied().collect()).await;
             let stalled = self.stalled || self.holders.values().copied().any(is_long_ago);
             if !lost.is_empty() || stalled || self.fewest_copies < copies {
@@ -197,16 +194,19 @@ impl Session {
             }
             Ok::<Delivered, UploadError>(Delivered { is_complete, ..delivered })
         };
+        let entry = journal::committed_note(lease.id(), &root.address, &note);
         let last = if let Some(run) = &self.run {
             // In this order, so that it can be resumed until the very end.
             let last = committed.await?;
-            run.finish(cx, journal::committed_note(lease.id(), &root.address, &note)).await?;
+            run.finish(cx, entry).await?;
             last
+        } else if is_small {
+            futures::try_join!(committed, async { Ok(cx.world.notebook.write(vec![entry]).await?) })?.0
         } else {
-            let recorded = async { Ok(journal::record_commit(cx, lease.id(), &root.address, &note).await?) };
-            futures::try_join!(committed, recorded)?.0
+            cx.world.notebook.write(vec![entry]).await?;
+            committed.await?
         };
-        self.unfinished.id = None;
+        self.unfinished.iter_mut().for_each(Unfinished::keep);
         let is_complete = last.is_complete && self.is_complete;
         Ok(Committed {
             chunks: self.chunks,

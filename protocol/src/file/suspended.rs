@@ -1,6 +1,4 @@
 //! The resumable uploads that have not finished: their notes on disk, and how long their chunks are kept.
-//!
-//! Their leases are on no other shelf, so a start does not release them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +9,7 @@ use skep_proto::offer::{Run, Suspended};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::journal;
+use super::abandon::abandon;
 use crate::context::Cx;
 use crate::world::{Note, Shelf, StoreError};
 use crate::{Lease, LeaseId, Stage, push};
@@ -65,15 +63,13 @@ impl Edit {
         self.notes.push(note);
     }
 
-    async fn apply(mut self, cx: &Cx) -> Result<(), StoreError> {
-        // As ordinary open leases, they are released by the next start if need be.
-        self.notes.extend(self.released.iter().map(|id| journal::open_note(*id, true)));
+    async fn apply(self, cx: &Cx) -> Result<(), StoreError> {
         if !self.notes.is_empty() {
             cx.world.notebook.write(self.notes).await?;
         }
         for id in self.released {
             let owner = cx.clone();
-            cx.spawn(async move { journal::abandon(&owner, id, None).await });
+            cx.spawn(async move { abandon(&owner, id).await });
         }
         Ok(())
     }

@@ -1,16 +1,17 @@
-//! Asks under which leases a chunk is kept, so that a repair can present them again.
+//! Asks under which leases a chunk is kept, so that a repair can present them again, and an owner can find its own.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::join_all;
 use skep_coding::{Address, Level, Reference, replica};
-use skep_proto::limits;
-use skep_proto::wire::{Describe, Listing, Refusal, reply, request};
+use skep_proto::wire::{Describe, Listing, Refusal, refusal::Reason, reply, request};
+use skep_proto::{limits, recall};
 
 use super::{Query, locate};
 use crate::context::Cx;
+use crate::envelope::{self, Envelope, Service};
 use crate::overlay::Resident;
-use crate::refusal::{field, onward, word};
+use crate::refusal::{field, onward, refuse, word};
 use crate::world::StoreError;
 use crate::{Holding, Lease, LeaseId, Mark, Prefix, Stage};
 
@@ -39,7 +40,7 @@ pub(super) fn highest_level(claims: &[Claim]) -> Level {
 
 /// The claims on the chunk at `address`, and on its replicas.
 pub(super) async fn claims(cx: &Cx, address: Address) -> Vec<Claim> {
-    let mut listings = vec![survey(cx, address, limits::HOPS).await];
+    let mut listings = vec![survey(cx, Page::first(address), limits::HOPS).await.unwrap_or_default()];
     // A root that was lost and uploaded again has only the new lease, while its replicas have the old one too.
     let mut replicas = replica::addresses(&address, Level::Paranoid);
     if listings[0].leases.is_empty() {
@@ -47,7 +48,7 @@ pub(super) async fn claims(cx: &Cx, address: Address) -> Vec<Claim> {
     }
     let found = locate(cx, &replicas, Query::default()).await;
     if let Some((replica, _)) = replicas.iter().zip(found).find(|(_, found)| !found.holders.is_empty()) {
-        listings.push(survey(cx, *replica, limits::HOPS).await);
+        listings.extend(survey(cx, Page::first(*replica), limits::HOPS).await);
     }
     let Listing { holdings, leases } = merge(listings);
     let holdings = Holding::decode_all(&holdings);
@@ -59,57 +60,98 @@ pub(super) async fn claims(cx: &Cx, address: Address) -> Vec<Claim> {
     committed.map(|lease| Claim { lease, mark: mark(lease.id()) }).collect()
 }
 
-pub(crate) async fn answer(cx: &Cx, request: Describe) -> Result<Listing, Refusal> {
-    let address = word(&request.address, "address")?;
-    Ok(if request.hops_left == 0 {
-        in_store(cx, address).await?
-    } else {
-        survey(cx, address, onward(request.hops_left)).await
-    })
+/// Up to [`limits::BATCH_CHUNKS`] of the leases that keep a chunk, in the order of their ids. Their signatures are not
+/// checked. `None` if nobody answered.
+pub(crate) async fn leases_of(cx: &Cx, address: Address, after: Option<LeaseId>) -> Option<Vec<Lease>> {
+    let listing = survey(cx, Page { address, after }, limits::HOPS).await?;
+    let leases = listing.leases.iter().filter_map(|bytes| Lease::from_stored(bytes));
+    Some(leases.filter(|lease| Some(lease.id()) > after).collect())
 }
 
-async fn in_store(cx: &Cx, address: Address) -> Result<Listing, StoreError> {
-    let holdings = cx.world.store.holdings(Prefix::of(&address, 256), None, MOST_LEASES).await?;
+#[derive(Clone, Copy)]
+struct Page {
+    address: Address,
+    after: Option<LeaseId>,
+}
+
+impl Page {
+    fn first(address: Address) -> Page {
+        Page { address, after: None }
+    }
+}
+
+pub(crate) async fn answer(cx: &Cx, request: Describe) -> Result<Listing, Refusal> {
+    list(cx, Page::first(word(&request.address, "address")?), request.hops_left).await
+}
+
+pub(crate) async fn answer_recall(cx: &Cx, envelope: Envelope) -> Result<reply::Body, Refusal> {
+    let ask: recall::Ask = envelope.read()?;
+    let after = Some(LeaseId(word(&ask.after_lease_id, "lease id")?));
+    let listing = list(cx, Page { address: word(&ask.address, "address")?, after }, envelope.hops_left).await?;
+    Ok(envelope::reply(&recall::Answer { leases: listing.leases.concat().into() }))
+}
+
+async fn list(cx: &Cx, page: Page, hops_left: u32) -> Result<Listing, Refusal> {
+    if hops_left == 0 {
+        return Ok(in_store(cx, page).await?);
+    }
+    survey(cx, page, onward(hops_left)).await.ok_or_else(|| refuse(Reason::Other, "no holder answered"))
+}
+
+async fn in_store(cx: &Cx, Page { address, after }: Page) -> Result<Listing, StoreError> {
+    let after = after.map(|lease| Holding { address, lease, mark: None });
+    let holdings = cx.world.store.holdings(Prefix::of(&address, 256), after, MOST_LEASES).await?;
     let leases = cx.world.store.leases(holdings.iter().map(|holding| holding.lease).collect()).await?;
     let leases = leases.iter().flatten().map(|lease| field(&lease.to_bytes())).collect();
     Ok(Listing { holdings: Holding::encode_all(&holdings), leases })
 }
 
-async fn survey(cx: &Cx, address: Address, hops_left: u32) -> Listing {
+async fn survey(cx: &Cx, page: Page, hops_left: u32) -> Option<Listing> {
     let view = cx.view();
-    if !view.relays(&address) {
-        let present = view.around(&address).into_iter().filter(|node| !node.is_away());
-        let asks: Vec<_> = present.map(|node| ask(cx, node, address, 0)).collect();
-        return merge(join_all(asks).await.into_iter().flatten().collect());
+    if !view.relays(&page.address) {
+        let present = view.around(&page.address).into_iter().filter(|node| !node.is_away());
+        let asks: Vec<_> = present.map(|node| ask(cx, node, page, 0)).collect();
+        let listings: Vec<Listing> = join_all(asks).await.into_iter().flatten().collect();
+        return (!listings.is_empty()).then(|| merge(listings));
     }
     let mut tried = Vec::new();
-    while let Some(relay) = view.nearer(&address, |overlay| tried.contains(overlay))
+    while let Some(relay) = view.nearer(&page.address, |overlay| tried.contains(overlay))
         && hops_left > 0
         && tried.len() < RELAYS
     {
-        if let Some(listing) = ask(cx, relay, address, hops_left).await {
-            return merge(vec![listing]);
+        if let Some(listing) = ask(cx, relay, page, hops_left).await {
+            return Some(merge(vec![listing]));
         }
         tried.push(relay.overlay);
     }
-    Listing::default()
+    None
 }
 
-async fn ask(cx: &Cx, node: &Resident, address: Address, hops_left: u32) -> Option<Listing> {
-    let Some(line) = node.line() else { return in_store(cx, address).await.ok() };
-    let request = Describe { address: field(address.as_bytes()), hops_left };
-    match line.call(request::Body::Describe(request), cx.settings.request_timeout).await {
-        Ok(reply::Body::Listing(listing)) => Some(listing),
-        _ => None,
-    }
+async fn ask(cx: &Cx, node: &Resident, page: Page, hops_left: u32) -> Option<Listing> {
+    let Some(line) = node.line() else { return in_store(cx, page).await.ok() };
+    let address = field(page.address.as_bytes());
+    let timeout = cx.settings.request_timeout;
+    let Some(after) = page.after else {
+        return match line.call(request::Body::Describe(Describe { address, hops_left }), timeout).await {
+            Ok(reply::Body::Listing(listing)) => Some(listing),
+            _ => None,
+        };
+    };
+    let ask = recall::Ask { address, after_lease_id: field(&after.0) };
+    let answer: recall::Answer = envelope::call(line, Service::Recall, &ask, hops_left, timeout).await.ok()?;
+    let leases = answer.leases.chunks_exact(Lease::BYTES).take(MOST_LEASES).map(field).collect();
+    Some(Listing { leases, ..Listing::default() })
 }
 
-/// The union, with the latest stage of each lease.
+/// The first page of the union, with the latest stage of each lease.
 fn merge(listings: Vec<Listing>) -> Listing {
     let mut leases: BTreeMap<LeaseId, Lease> = BTreeMap::new();
     for lease in listings.iter().flat_map(|listing| &listing.leases).filter_map(|bytes| Lease::from_stored(bytes)) {
-        if leases.get(&lease.id()).map_or(leases.len() < MOST_LEASES, |known| known.stage() < lease.stage()) {
+        if leases.get(&lease.id()).is_none_or(|known| known.stage() < lease.stage()) {
             leases.insert(lease.id(), lease);
+        }
+        if leases.len() > MOST_LEASES {
+            leases.pop_last();
         }
     }
     let holdings = listings.iter().flat_map(|listing| Holding::decode_all(&listing.holdings));

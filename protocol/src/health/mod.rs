@@ -17,7 +17,7 @@ mod walk;
 mod watch;
 
 pub(crate) use check::{check, check_uploaded};
-pub(crate) use describe::answer as answer_describe;
+pub(crate) use describe::{answer as answer_describe, answer_recall, leases_of};
 pub(crate) use locate::{Query, answer as answer_locate, locate};
 pub use map::{GroupHealth, GroupKind, HealthMap};
 pub(crate) use mend::restore;

@@ -4,23 +4,25 @@
 
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
-use skep_coding::{Address, Level, Node, Reference};
-use skep_proto::limits;
+use skep_coding::{Address, Chunk, Level, Node, Reference};
+use skep_proto::{limits, notes};
 
 use super::describe::{claims, highest_level};
 use super::mend::{Mender, Urgency};
 use super::walk::walk;
 use super::{RepairError, adopt, trees};
 use crate::context::Cx;
-use crate::file::journal::{self, open_note};
-use crate::file::{Unfinished, fetch_root};
-use crate::push::KeepHere;
+use crate::file::{self, Unfinished, fetch_root};
+use crate::notebook::Pages;
+use crate::push::{KeepHere, Sending, deliver};
 use crate::retrieval::Caching;
 use crate::world::{Note, Shelf, StoreError};
 use crate::{Lease, LeaseId, ReadError, Stage, sync};
 
 /// Lease ids, by reference and then by that id: two pins made at once must both be found again.
-const PINS: Shelf = Shelf("pins");
+pub(crate) const PINS: Shelf = Shelf("pins");
+/// The same, for those whose copy here may not be whole: they are being made, were cut short, or were recalled.
+const UNFINISHED: Shelf = Shelf("unfinished-pins");
 const TREES_AT_ONCE: usize = 32;
 
 /// The state of this node's own copy of pinned content.
@@ -41,36 +43,121 @@ fn key_of(reference: &Reference) -> Vec<u8> {
         .concat()
 }
 
-async fn entries(cx: &Cx, reference: &Reference) -> Result<Vec<Vec<u8>>, StoreError> {
+fn entry(shelf: Shelf, id: LeaseId, reference: &Reference) -> Note {
+    Note { shelf, key: [&key_of(reference)[..], &id.0].concat(), value: Some(reference.to_bytes()) }
+}
+
+/// What the network is told of a pin. Its lease's id says that it is one.
+pub(crate) fn note(reference: Vec<u8>) -> notes::Upload {
+    notes::Upload { reference: reference.into(), ..notes::Upload::default() }
+}
+
+/// The entries of a pin that only the network knew of.
+pub(crate) fn recalled(id: LeaseId, reference: &Reference) -> [Note; 2] {
+    [PINS, UNFINISHED].map(|shelf| entry(shelf, id, reference))
+}
+
+pub(crate) fn pages(cx: &Cx) -> Pages<'_> {
+    Pages::new(cx, PINS, Vec::new())
+}
+
+pub(crate) fn unfinished_pages(cx: &Cx) -> Pages<'_> {
+    Pages::new(cx, UNFINISHED, Vec::new())
+}
+
+async fn leases(cx: &Cx, shelf: Shelf, reference: &Reference) -> Result<Vec<LeaseId>, StoreError> {
     let prefix = key_of(reference);
-    let page = cx.world.notebook.scan(PINS, prefix.clone(), limits::BATCH_CHUNKS).await?;
-    Ok(page.into_iter().map(|(key, _)| key).filter(|key| key.starts_with(&prefix)).collect())
+    let page = cx.world.notebook.scan(shelf, prefix.clone(), limits::BATCH_CHUNKS).await?;
+    Ok(page.iter().filter_map(|(key, _)| key.strip_prefix(&prefix[..])?.try_into().ok()).map(LeaseId).collect())
 }
 
 pub(crate) async fn is_pinned(cx: &Cx, reference: &Reference) -> Result<bool, StoreError> {
-    Ok(!entries(cx, reference).await?.is_empty())
+    // An old copy of the notebook has pins that were undone since.
+    let stages = cx.world.store.leases(leases(cx, PINS, reference).await?).await?;
+    Ok(stages.iter().any(is_live))
+}
+
+fn is_live(lease: &Option<Lease>) -> bool {
+    lease.is_none_or(|lease| lease.stage() != Stage::Released)
 }
 
 pub(crate) async fn list(cx: &Cx, after: Option<Reference>, limit: usize) -> Result<Vec<Reference>, StoreError> {
     let from = after.map(|after| [key_of(&after), vec![0xff; 33]].concat()).unwrap_or_default();
-    let page = cx.world.notebook.scan(PINS, from, limit).await?;
-    let mut pins: Vec<Reference> = page.iter().filter_map(|(_, value)| value[..].try_into().ok()).collect();
-    pins.dedup();
+    let mut pages = Pages::new(cx, PINS, from);
+    let mut pins: Vec<Reference> = Vec::new();
+    while pins.len() < limit
+        && let Some(page) = pages.next().await?
+    {
+        let ids = page.iter().map(|(key, _)| key.last_chunk().copied().map_or(LeaseId::MIN, LeaseId)).collect();
+        let live = page.iter().zip(cx.world.store.leases(ids).await?).filter(|(_, lease)| is_live(lease));
+        pins.extend(live.filter_map(|((_, value), _)| Reference::try_from(&value[..]).ok()));
+        pins.dedup();
+    }
+    pins.truncate(limit);
     Ok(pins)
+}
+
+fn failed(error: StoreError) -> RepairError {
+    RepairError::Push(error.into())
 }
 
 /// Returns false if it was pinned already.
 pub(crate) async fn pin(cx: &Cx, reference: Reference) -> Result<bool, RepairError> {
-    let failed = |error: StoreError| RepairError::Push(error.into());
     if is_pinned(cx, &reference).await.map_err(failed)? {
+        finish(cx, reference).await?;
         return Ok(false);
     }
-    let root = fetch_root(cx, reference.address, Level::Paranoid, Caching::ReadOnly).await.chunk;
-    let root = root.map_err(ReadError::of_root)?;
-    let level = highest_level(&claims(cx, reference.address).await);
+    let root = fetch(cx, &reference).await?;
+    let id = LeaseId::of_kind(&cx.identity.key.public().owner(), cx.random(), true);
+    let mut unfinished = Unfinished::new(cx, id);
+    let begun = entry(UNFINISHED, id, &reference);
+    unfinished.erase_with_it(&begun);
+    cx.world.notebook.write(vec![begun]).await.map_err(failed)?;
+    copy(cx, id, reference, root).await?;
+    unfinished.keep();
+    Ok(true)
+}
 
-    let id = journal::open_pin(cx).await.map_err(failed)?;
-    let mut unfinished = Unfinished { cx: cx.clone(), id: Some(id), root: None };
+async fn fetch(cx: &Cx, reference: &Reference) -> Result<Chunk, ReadError> {
+    fetch_root(cx, reference.address, Level::Paranoid, Caching::ReadOnly).await.chunk.map_err(ReadError::of_root)
+}
+
+/// Completes the copy of a pin that is listed already.
+async fn finish(cx: &Cx, reference: Reference) -> Result<(), RepairError> {
+    let listed = leases(cx, PINS, &reference).await.map_err(failed)?;
+    for id in leases(cx, UNFINISHED, &reference).await.map_err(failed)? {
+        if listed.contains(&id) && is_live(&cx.lease(id).await.map_err(failed)?) {
+            copy(cx, id, reference, fetch(cx, &reference).await?).await?;
+        }
+    }
+    Ok(())
+}
+
+/// A pin that the last run left unfinished may have been acknowledged, if this disk is an old copy. So it stays.
+pub(crate) async fn list_unfinished(cx: &Cx) {
+    let mut pages = unfinished_pages(cx);
+    while let Ok(Some(page)) = pages.next().await {
+        let notes = page.into_iter().map(|(key, value)| Note { shelf: PINS, key, value: Some(value) });
+        if let Err(error) = cx.world.notebook.write(notes.collect()).await {
+            return tracing::warn!(%error, "cannot list the pins that were cut short");
+        }
+    }
+}
+
+pub(crate) async fn finish_unfinished(cx: &Cx) {
+    let mut pages = unfinished_pages(cx);
+    while let Ok(Some(page)) = pages.next().await {
+        for (_, value) in page {
+            let Ok(reference) = Reference::try_from(&value[..]) else { continue };
+            if let Err(error) = Box::pin(finish(cx, reference)).await {
+                tracing::warn!(root = %reference.address, %error, "this node's copy of a pin is not whole; pin it again");
+            }
+        }
+    }
+}
+
+async fn copy(cx: &Cx, id: LeaseId, reference: Reference, root: Chunk) -> Result<(), RepairError> {
+    let level = highest_level(&claims(cx, reference.address).await);
     let lease = Lease::sign(&cx.identity.key, id, Stage::Committed);
     let mender = &Mender { cx, lease: &lease, urgency: Urgency::Asked, keep_here: KeepHere::Always };
     let copy = |tree| async move {
@@ -85,23 +172,24 @@ pub(crate) async fn pin(cx: &Cx, reference: Reference) -> Result<bool, RepairErr
             stream::iter(batch).map(copy).buffered(TREES_AT_ONCE).boxed().try_collect::<()>().await?;
         }
     }
-    let pinned =
-        Note { shelf: PINS, key: [&key_of(&reference)[..], &id.0].concat(), value: Some(reference.to_bytes()) };
-    cx.world.notebook.write(vec![pinned, open_note(id, false)]).await.map_err(failed)?;
-    unfinished.id = None;
+    let _urgent = cx.membership.urgent();
+    let parcels = file::note::parcels(&cx.identity.key, id, &note(reference.to_bytes()));
+    deliver(cx, &lease, parcels, cx.view().required_copies(), KeepHere::IfNeeded, Sending::Everything).await?;
+    let finished = Note { value: None, ..entry(UNFINISHED, id, &reference) };
+    cx.world.notebook.write(vec![entry(PINS, id, &reference), finished]).await.map_err(failed)?;
     adopt(cx, reference);
-    Ok(true)
+    Ok(())
 }
 
 /// Returns false if it was not pinned.
 pub(crate) async fn unpin(cx: &Cx, reference: &Reference) -> Result<bool, StoreError> {
-    let keys = entries(cx, reference).await?;
-    if keys.is_empty() {
+    let ids = leases(cx, PINS, reference).await?;
+    if ids.is_empty() {
         return Ok(false);
     }
-    sync::release(cx, &keys.iter().filter_map(|key| key.last_chunk().copied().map(LeaseId)).collect::<Vec<_>>())
-        .await?;
-    cx.world.notebook.write(keys.into_iter().map(|key| Note { shelf: PINS, key, value: None }).collect()).await?;
+    sync::release(cx, &ids).await?;
+    let entries = ids.into_iter().flat_map(|id| recalled(id, reference));
+    cx.world.notebook.write(entries.map(|entry| Note { value: None, ..entry }).collect()).await?;
     Ok(true)
 }
 

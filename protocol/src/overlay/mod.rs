@@ -142,6 +142,11 @@ impl Membership {
         self.urgency.since()
     }
 
+    /// How many members are known to be out of reach, for however long.
+    pub fn missing(&self) -> usize {
+        self.read(|table| table.members.values().filter(|member| member.down_since.is_some()).count())
+    }
+
     pub fn is_ready(&self) -> bool {
         *self.ready.borrow()
     }

@@ -8,7 +8,7 @@ use super::record;
 use crate::context::Context;
 use crate::world::{Note, Shelf, StoreError};
 
-const MEMBERS: Shelf = Shelf("members");
+pub(crate) const MEMBERS: Shelf = Shelf("members");
 /// More than the table ever holds.
 const MOST_ENTRIES: usize = 16_384;
 

@@ -14,7 +14,7 @@ pub(super) async fn keep(cx: &Cx, lease: &Lease, parcels: Vec<Parcel>) -> Result
     if cx.view().here().leaving {
         return Err(refuse(Reason::Other, "it is leaving the network"));
     }
-    let _turn = refuse_conflicts(cx, &parcels).await?;
+    let _turn = refuse_conflicts(cx, lease, &parcels).await?;
     let addresses: Vec<Address> = parcels.iter().map(|parcel| parcel.chunk.address()).collect();
     let holding = |parcel: &Parcel| Holding { address: parcel.chunk.address(), lease: lease.id(), mark: parcel.mark };
     let holdings = parcels.iter().map(holding).collect();
@@ -32,10 +32,20 @@ pub(super) fn can_conflict(chunk: &Chunk) -> bool {
     chunk.is_single_owner() && !replica::is_replica(chunk)
 }
 
+/// Like [`can_conflict`]. Nobody races for a lease's own note, so every upload is spared an election.
+pub(super) fn is_contestable(chunk: &Chunk, lease: &Lease) -> bool {
+    can_conflict(chunk) && chunk.address() != lease.id().note_address()
+}
+
 /// A store keeps the first chunk that it gets for an address, so a receipt for another would be a lie. The guard must be
 /// held until the chunks are written.
-async fn refuse_conflicts<'a>(cx: &'a Cx, parcels: &[Parcel]) -> Result<Option<MutexGuard<'a, ()>>, Refusal> {
-    let signed: Vec<&Chunk> = parcels.iter().map(|parcel| &parcel.chunk).filter(|chunk| can_conflict(chunk)).collect();
+async fn refuse_conflicts<'a>(
+    cx: &'a Cx,
+    lease: &Lease,
+    parcels: &[Parcel],
+) -> Result<Option<MutexGuard<'a, ()>>, Refusal> {
+    let signed: Vec<&Chunk> =
+        parcels.iter().map(|parcel| &parcel.chunk).filter(|chunk| is_contestable(chunk, lease)).collect();
     if signed.is_empty() {
         return Ok(None);
     }

@@ -8,7 +8,7 @@ use skep_coding::{Address, Chunk, Overlay};
 use skep_proto::limits;
 use skep_proto::wire::{Entry, Push, Receipt, Receipts, Refusal, refusal::Reason};
 
-use super::keep::{can_conflict, keep};
+use super::keep::{is_contestable, keep};
 use super::route::Route;
 use super::shipment::{Kind, Outcome, Shipment, Terms};
 use super::{UploadError, live_lease, receipt};
@@ -166,7 +166,7 @@ impl<'a> Placement<'a> {
         for mut parcel in parcels {
             let mark = parcel.mark;
             let task = tasks.entry(parcel.chunk.address()).or_insert_with(|| Task {
-                can_conflict: can_conflict(&parcel.chunk),
+                can_conflict: is_contestable(&parcel.chunk, lease),
                 holders: std::mem::take(&mut parcel.holders),
                 parcel,
                 count: 0,

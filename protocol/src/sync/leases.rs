@@ -20,13 +20,15 @@ use tokio::time::{Instant, sleep};
 use super::compare::{Comparison, Settled, SyncError};
 use crate::call::{CallError, Line};
 use crate::context::Cx;
-use crate::file::journal::open_note;
 use crate::memory::lazy_lru;
+use crate::notebook::Pages;
 use crate::overlay::View;
 use crate::refusal::{bounded, field, word};
-use crate::world::{Batch, StoreError};
+use crate::world::{Batch, Note, Shelf, StoreError};
 use crate::{Lease, LeaseId, Prefix, Stage};
 
+/// The ids of this node's own releases that no peer had heard when they were made.
+pub(crate) const UNHEARD: Shelf = Shelf("unheard-releases");
 /// Releases that overflow this are not lost: they spread by the slower comparison.
 const UNSENT_RELEASES: usize = 4096;
 /// A run of removals is passed on as one message.
@@ -94,10 +96,30 @@ pub(crate) async fn release(cx: &Cx, ids: &[LeaseId]) -> Result<bool, StoreError
     let is_heard = broadcast(cx, &releases).await || cx.view().other_members() == 0;
     if !is_heard {
         cx.leases.pass_on(releases.into_iter());
-        // The store is then its only record, and a store can be lost. As open leases, the next start releases them again.
-        cx.world.notebook.write(ids.iter().map(|id| open_note(*id, true)).collect()).await?;
+        // The store is then its only record, and a store can be lost.
+        if let Err(error) = note_unheard(cx, ids, true).await {
+            tracing::warn!(%error, "cannot note a removal that no peer has heard");
+        }
     }
     Ok(is_heard)
+}
+
+async fn note_unheard(cx: &Cx, ids: &[LeaseId], is_unheard: bool) -> Result<(), StoreError> {
+    let note = |id: &LeaseId| Note { shelf: UNHEARD, key: id.0.to_vec(), value: is_unheard.then(Vec::new) };
+    cx.world.notebook.write(ids.iter().map(note).collect()).await
+}
+
+/// Repeats the releases that nobody heard in an earlier run.
+pub(super) async fn repeat_unheard(cx: Cx) {
+    cx.membership.ready().await;
+    let mut pages = Pages::new(&cx, UNHEARD, Vec::new());
+    while let Ok(Some(page)) = pages.next().await {
+        let ids: Vec<LeaseId> = page.into_iter().filter_map(|(key, _)| key.try_into().ok()).map(LeaseId).collect();
+        if release(&cx, &ids).await == Ok(true) {
+            // If this fails, they are repeated once more.
+            let _ = note_unheard(&cx, &ids, false).await;
+        }
+    }
 }
 
 async fn record(cx: &Cx, leases: Vec<Lease>) -> Result<(), StoreError> {
@@ -182,6 +204,19 @@ async fn ask(cx: &Cx, line: &Line, ids: &[LeaseId]) -> Result<Vec<Lease>, SyncEr
         learned.extend(news.filter(|lease| batch.contains(&lease.id())));
     }
     Ok(learned)
+}
+
+/// The latest stage of each lease that this node or any linked peer knows, or `None` if one did not answer. The
+/// releases among them are recorded.
+pub(crate) async fn latest_stages(cx: &Cx, ids: &[LeaseId]) -> Option<Vec<Lease>> {
+    let mut leases: Vec<Lease> = cx.world.store.leases(ids.to_vec()).await.ok()?.into_iter().flatten().collect();
+    for learned in join_all(cx.view().lines().map(|line| ask(cx, line, ids))).await {
+        leases.extend(learned.ok()?);
+    }
+    leases.sort_by_key(|lease| (lease.id(), std::cmp::Reverse(lease.stage())));
+    leases.dedup_by_key(|lease| lease.id());
+    record(cx, leases.iter().copied().filter(|lease| lease.stage() == Stage::Released).collect()).await.ok()?;
+    Some(leases)
 }
 
 /// The latest stage of each lease that this node or `line` knows.

@@ -15,7 +15,9 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use compare::{answer_list, answer_summarize, ranges};
-pub(crate) use leases::{LeaseState, answer as answer_leases, has_kept_all, note_push, release};
+pub(crate) use leases::{
+    LeaseState, UNHEARD, answer as answer_leases, has_kept_all, latest_stages, note_push, release,
+};
 pub(crate) use leave::leave;
 pub use leave::{LeaveError, LeaveProgress};
 use parking_lot::Mutex;
@@ -86,6 +88,7 @@ pub(crate) fn start(cx: &Cx) {
     cx.spawn(pull::run(cx.clone()));
     cx.spawn(surplus::run(cx.clone()));
     cx.spawn(leases::pass_on_forever(cx.clone()));
+    cx.spawn(leases::repeat_unheard(cx.clone()));
     cx.spawn(scrub::run(cx.clone()));
 }
 

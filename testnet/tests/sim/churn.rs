@@ -82,7 +82,7 @@ async fn churn(seed: u64) {
         }
     }
     settles(&cluster, copies, 5 * GRACE).await;
-    assert!(!all_recoverable || placement(&cluster).len() == chunks);
+    assert!(!all_recoverable || file_chunks(&cluster).await == chunks);
 }
 
 /// `SKEP_SEEDS=A..B` runs other seeds.

@@ -30,7 +30,7 @@ async fn a_shared_chunk_stays_until_its_last_upload_goes() {
     for (number, reference) in references.iter().enumerate() {
         assert_eq!(cluster.peer(0).remove(reference.address).await, Ok(if number == 0 { 2 } else { 1 }));
     }
-    assert_eq!((placement(&cluster).len(), health(&cluster, last).await.state), (3, State::Healthy));
+    assert_eq!((file_chunks(&cluster).await, health(&cluster, last).await.state), (3, State::Healthy));
     cluster.peer(0).remove(last.address).await.unwrap();
     assert_eq!((placement(&cluster).len(), cluster.peer(0).uploads(None, 9).await.unwrap().len()), (0, 0));
 
@@ -76,7 +76,7 @@ async fn an_abandoned_upload_is_reclaimed_whatever_became_of_its_uploader() {
             _ => cluster.kill(0).await,
         }
         drop(upload);
-        empties(&cluster, if ending == "gone" { 18 * GRACE } else { SOON }).await;
+        empties(&cluster, if ending == "cancelled" { SOON } else { 18 * GRACE }).await;
     }
 }
 

@@ -60,12 +60,12 @@ async fn an_unreachable_update_is_never_taken_for_the_end() {
 async fn a_lost_update_is_read_from_a_replica_and_put_back() {
     let mut cluster = cluster(8, 1).await;
     publish(cluster.peer(0), 0..3, Level::Strong).await;
-    let (address, chunks) = (feed().update_address(2), placement(&cluster).len());
+    let (address, chunks) = (feed().update_address(2), file_chunks(&cluster).await);
     let victim = cluster.nearest(&address)[0];
     cluster.kill(victim).await;
     let reader = cluster.peer((victim + 1) % 8);
     assert_eq!(reader.get_chunk(address, false).await, Ok(update(2, 2)));
-    within(2 * GRACE, "healing", async || placement(&cluster).len() == chunks).await;
+    within(2 * GRACE, "healing", async || file_chunks(&cluster).await == chunks).await;
     lose(&cluster, [&address]);
     assert_eq!(latest(reader, 0).await, Ok(Some(2)));
 }

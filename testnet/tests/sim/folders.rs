@@ -49,7 +49,7 @@ async fn a_folder_goes_out_in_batches_and_is_listed_in_order() {
     let uploaded = put_folder(cluster.peer(0), 200, options).await;
     assert!(cluster.wire().traffic().requests < 200, "{:?}", cluster.wire().traffic());
     let health = health(&cluster, uploaded.reference).await;
-    assert_eq!((health.state, health.chunks), (State::Healthy, placement(&cluster).len() as u64));
+    assert_eq!((health.state, health.chunks), (State::Healthy, file_chunks(&cluster).await as u64));
     assert_eq!(uploaded.survives_nodes, Some(health.survives_nodes));
 
     let manifest = manifest_at(cluster.peer(1), uploaded.reference).await;
@@ -63,7 +63,7 @@ async fn a_folder_goes_out_in_batches_and_is_listed_in_order() {
     assert!(file.manifest().await.unwrap().is_none());
 
     cluster.peer(0).remove(uploaded.reference.address).await.unwrap();
-    assert_eq!(placement(&cluster).len(), 0);
+    assert_eq!(file_chunks(&cluster).await, 0);
 }
 
 #[tokio::test(start_paused = true)]
@@ -88,9 +88,9 @@ async fn a_folder_heals_unasked_whether_plain_or_encrypted() {
         let mut options = at_level(Level::Insane);
         options.encrypt = encrypt;
         let reference = put_folder(cluster.peer(0), 12, options).await.reference;
-        let chunks = placement(&cluster).len();
+        let chunks = file_chunks(&cluster).await;
         cluster.kill(if encrypt { 3 } else { 0 }).await;
-        within(2 * GRACE, "healing", async || placement(&cluster).len() == chunks).await;
+        within(2 * GRACE, "healing", async || file_chunks(&cluster).await == chunks).await;
         read_folder(cluster.peer(1), reference, 12).await;
     }
 }
@@ -133,7 +133,7 @@ async fn a_deferred_upload_from_a_node_that_is_cut_off_finishes_after_a_restart(
         cluster.start(0).await;
         cluster.wire().heal();
         settles(&cluster, 3, 2 * GRACE).await;
-        assert_eq!(placement(&cluster).len() as u64, uploaded.chunks);
+        assert_eq!(file_chunks(&cluster).await as u64, uploaded.chunks);
         assert!(!try_put(cluster.peer(0), &random_bytes(2, 10), options).await.unwrap().pending);
     }
 }

@@ -20,6 +20,7 @@ mod lying_trees;
 mod offers;
 mod overlay;
 mod push;
+mod recall;
 mod rekey;
 mod repair;
 mod resume;

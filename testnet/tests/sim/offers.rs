@@ -30,7 +30,8 @@ async fn a_second_put_moves_little_and_outlives_the_first() {
         let (first, whole) = counted_put(&cluster, 0, &data, Level::Medium).await;
         let (again, moved) = counted_put(&cluster, second, &data, Level::Medium).await;
         assert_eq!((first.chunks_reused, again.chunks_reused), (0, again.chunks));
-        assert_eq!(cluster.wire().traffic().chunk_bytes, 0);
+        // Only its note and its index: three copies, each perhaps relayed.
+        assert!(cluster.wire().traffic().chunk_bytes < 2000, "{:?}", cluster.wire().traffic());
         assert!(moved < whole / 20, "{moved} of {whole} bytes among {nodes}");
 
         if is_light {
@@ -39,7 +40,7 @@ async fn a_second_put_moves_little_and_outlives_the_first() {
         }
         cluster.peer(0).remove(first.reference.address).await.unwrap();
         pass(Duration::from_secs(5)).await;
-        assert_eq!(placement(&cluster).len() as u64, again.chunks);
+        assert_eq!(file_chunks(&cluster).await as u64, again.chunks);
         assert_on_nearest(&cluster, 3);
         assert_eq!(health(&cluster, again.reference).await.state, State::Healthy);
         let root = again.reference.address;

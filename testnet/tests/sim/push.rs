@@ -24,7 +24,7 @@ async fn every_chunk_goes_to_its_nearest_nodes_under_a_committed_lease() {
     for (nodes, length) in [(1, 0), (2, 5000), (8, 9_000_000), (40, 5_000_000)] {
         let cluster = cluster(nodes, 3).await;
         let uploaded = try_put(cluster.peer(0), &random_bytes(1, length), at_level(Level::Medium)).await.unwrap();
-        assert_eq!((uploaded.copies, uploaded.chunks), (nodes.min(3), placement(&cluster).len() as u64));
+        assert_eq!((uploaded.copies, uploaded.chunks), (nodes.min(3), file_chunks(&cluster).await as u64));
         assert_on_nearest(&cluster, nodes.min(3));
         assert_committed(&cluster).await;
 
@@ -58,7 +58,7 @@ async fn the_next_nearest_takes_over_all_that_a_dead_holder_had() {
         let mut cluster = cluster(8, copies).await;
         let data = random_bytes(1, if copies == 1 { 3_000_000 } else { 8_000_000 });
         let uploaded = put_losing(&mut cluster, &data, level, 5).await.unwrap();
-        assert_eq!(placement(&cluster).len() as u64, uploaded.chunks);
+        assert_eq!(file_chunks(&cluster).await as u64, uploaded.chunks);
         assert_on_nearest(&cluster, copies);
         assert_committed(&cluster).await;
     }

@@ -49,7 +49,7 @@ async fn finish(cluster: &Cluster, from: usize, options: UploadOptions, data: &B
     let uploaded = try_put(cluster.peer(from), data, options).await.unwrap();
     let moved = cluster.wire().traffic().bytes;
     pass(SOON).await;
-    assert_eq!(placement(cluster).len() as u64, uploaded.chunks);
+    assert_eq!(file_chunks(cluster).await as u64, uploaded.chunks);
     assert_eq!(cluster.peer(from).suspended_uploads().await.unwrap(), []);
     read(cluster.peer(2), uploaded.reference, ReadOptions::default(), data).await.unwrap();
     assert_eq!(cluster.peer(from).remove(uploaded.reference.address).await, Ok(1));
@@ -95,7 +95,7 @@ async fn an_encrypted_folder_goes_on_too() {
     let uploaded = upload.finish_with_manifest(folder).await.unwrap();
     assert!(uploaded.resumed && !uploaded.changed && uploaded.chunks_reused > uploaded.chunks * 2 / 5, "{uploaded:?}");
     pass(SOON).await;
-    assert_eq!(placement(&cluster).len() as u64, uploaded.chunks);
+    assert_eq!(file_chunks(&cluster).await as u64, uploaded.chunks);
 }
 
 #[tokio::test(start_paused = true)]
@@ -137,7 +137,7 @@ async fn a_second_run_takes_over_from_one_that_seems_to_be_running() {
     wake.send(random_bytes(2, 1000)).unwrap();
     assert!(first.await.is_err());
     pass(SOON).await;
-    assert_eq!(placement(&cluster).len() as u64, second.chunks);
+    assert_eq!(file_chunks(&cluster).await as u64, second.chunks);
     assert_eq!(cluster.peer(0).uploads(None, 9).await.unwrap().len(), 1);
 }
 
@@ -179,7 +179,7 @@ async fn a_suspended_upload_ends_when_discarded_crowded_out_or_a_week_old() {
 
     cut_short(&cluster, 0, resumable(0, false), data.clone()).await;
     let listed = peer.suspended_uploads().await.unwrap();
-    assert_eq!(listed[0].chunks, placement(&cluster).len() as u64);
+    assert_eq!(listed[0].chunks, file_chunks(&cluster).await as u64);
     assert_eq!(peer.remove(listed[0].id).await, Ok(1));
     within(SOON, "discarding", is_freed).await;
 

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -6,11 +6,12 @@ use bytes::Bytes;
 use futures::{TryStreamExt, stream};
 use rand::{Rng, SeedableRng};
 use skep_coding::{Address, Chunk, Level, Node, Parent, Reference};
+use skep_protocol::backup::note_addresses;
 use skep_protocol::device::{Devices, Target};
-use skep_protocol::world::Underlay;
+use skep_protocol::world::{Store, Underlay};
 use skep_protocol::{
-    Healing, Health, Peer, ReadError, ReadOptions, Report, Settings, State, Strategy, UploadError, UploadOptions,
-    Uploaded,
+    Healing, Health, Peer, Prefix, ReadError, ReadOptions, Report, Settings, State, Strategy, UploadError,
+    UploadOptions, Uploaded,
 };
 use skep_testnet::sim::Cluster;
 use tokio::time::{Instant, sleep};
@@ -139,6 +140,20 @@ pub fn placement(cluster: &Cluster) -> BTreeMap<Address, Vec<usize>> {
             .for_each(|address| placement.entry(address).or_default().push(index));
     }
     placement
+}
+
+/// The distinct chunks on the running nodes, without the note and the index that each upload adds.
+pub async fn file_chunks(cluster: &Cluster) -> usize {
+    let mut leases = BTreeSet::new();
+    for index in cluster.running() {
+        let holdings = cluster.store(index).holdings(Prefix::ALL, None, usize::MAX).await.unwrap();
+        leases.extend(holdings.iter().map(|holding| holding.lease));
+    }
+    let mut chunks = placement(cluster);
+    for key in (0..cluster.node_count()).map(|index| cluster.key(index)) {
+        leases.iter().flat_map(|id| note_addresses(&key, *id)).for_each(|address| drop(chunks.remove(&address)));
+    }
+    chunks.len()
 }
 
 /// A chunk that is not on exactly its `copies` nearest nodes, if there is one.

@@ -40,7 +40,7 @@ async fn chunks_reach_holders_far_outside_the_old_neighbourhood() {
     cluster.start(0).await;
     cluster.peer(0).join(&[skep_testnet::sim::Wire::underlay(1)]).await.unwrap();
     settles(&cluster, 2, SOON).await;
-    assert_eq!(placement(&cluster).len(), 99);
+    assert_eq!(file_chunks(&cluster).await, 99);
 }
 
 #[tokio::test(start_paused = true)]
@@ -151,7 +151,7 @@ async fn full_nodes_keep_what_they_have_and_their_share_goes_to_the_next() {
     assert_eq!(refused, Err(UploadError::Full { needed: 3, stored: 2 }));
     cluster.running().for_each(|index| cluster.store(index).set_capacity(None));
     settles(&cluster, 3, SOON).await;
-    assert_eq!(placement(&cluster).len(), 2 * 99);
+    assert_eq!(file_chunks(&cluster).await, 2 * 99);
 }
 
 #[tokio::test(start_paused = true)]
