@@ -24,8 +24,8 @@ use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
 use commands::{
-    completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put, rekey, start,
-    testnet, uploads,
+    backup, completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put,
+    rekey, start, testnet, uploads,
 };
 use interrupt::Interrupt;
 
@@ -83,6 +83,16 @@ enum Command {
     },
     /// Change the network's secret, for a leaked ticket or a stolen machine, and print the new ticket
     Rekey(rekey::Args),
+    /// Write the node's keys, membership and pairings to one small file, whether or not it is running
+    Backup {
+        /// The file to write, or - for standard output
+        file: PathBuf,
+    },
+    /// Make a data directory from a backup, or put back what a damaged one has lost
+    Restore {
+        /// A file that `skep backup` wrote, or - for standard input
+        file: PathBuf,
+    },
     /// Store a file or folder, and print its reference
     Put(put::Args),
     /// Read a file or folder
@@ -183,6 +193,8 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Peers => interrupt.or(node::peers(global)).await,
         Command::Forget { overlay } => interrupt.or(node::forget(overlay, global)).await,
         Command::Rekey(args) => interrupt.or(rekey::run(args, global)).await,
+        Command::Backup { file } => interrupt.or(backup::backup(&file, global)).await,
+        Command::Restore { file } => interrupt.or(backup::restore(&file, global)).await,
         Command::Put(args) => interrupt.or(put::run(args, global)).await,
         Command::Get(args) => interrupt.or(get::run(args, global)).await,
         Command::Check(args) => interrupt.or(health::check(args, global)).await,

@@ -42,13 +42,33 @@ pub enum StartError {
         found: String,
     },
     /// One of the node's own files does not hold what it should.
-    #[error("{path:?} is damaged ({cause}); restore it from a backup, or join again with an empty data directory")]
+    #[error(
+        "{path:?} is damaged ({cause}); put it back with `skep restore FILE` from a backup, or join again with an empty data directory"
+    )]
     Damaged {
         /// The file.
         path: PathBuf,
         /// What is wrong with it.
         cause: String,
     },
+    /// An existing node was required, and the directory has none.
+    #[error(
+        "there is no node in {0:?}, and require_existing is set; mount its disk, or run `skep restore FILE`, or turn \
+         the setting off to make a new node"
+    )]
+    NoNode(PathBuf),
+    /// The directory has an identity, and nothing says which network it belongs to.
+    #[error(
+        "{0:?} has a node's identity but no network.json, and the identity will not be replaced; start with --join and \
+         a ticket of its network, or run `skep restore FILE`, or choose an empty directory with --data-dir"
+    )]
+    NoNetwork(PathBuf),
+    /// A member's notebook is missing.
+    #[error(
+        "notebook.redb is missing from {0:?}, and with it the members, pairings and ledgers; put it back, or run `skep \
+         restore FILE`, or go on without it with --new-notebook and, if the network has other members, --join TICKET"
+    )]
+    NoNotebook(PathBuf),
     /// The file system refused.
     #[error("cannot use {path:?}: {cause}; check its permissions and the free space, or choose another --data-dir")]
     File {

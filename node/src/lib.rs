@@ -3,6 +3,8 @@
 //! [`Node::start`] runs one from a [`Config`]. Other programs find it through its [`Contact`] and speak the [`api`].
 
 pub mod api;
+#[doc(hidden)]
+pub mod backup;
 pub mod bitcoin;
 mod compute;
 mod config;

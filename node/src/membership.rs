@@ -1,23 +1,24 @@
 //! Which network a data directory belongs to, and who it is there.
 //!
 //! The identity is saved before the first join, so that a second try does not leave a member behind that never
-//! returns. The network is saved after it, and until then the directory is free to join or found another.
+//! returns. The network is saved after it, and until then the directory is free to join or found another. No other
+//! identity or notebook is ever replaced.
 
 use serde::{Deserialize, Serialize};
-use skep_coding::SecretKey;
+use skep_coding::{Overlay, SecretKey};
 use skep_proto::limits;
 use skep_protocol::world::{Transport, Underlay, Usage};
 use skep_protocol::{Identity, Network, Prefix, Secret};
 
 use crate::directory::{DataDir, Record};
 use crate::network_file::{NetworkFile, SavedNetwork};
-use crate::node::blocking;
+use crate::node::{NOTEBOOK_FILE, blocking};
 use crate::{Config, StartError, Ticket, random};
 
 const DEFAULT_COPIES: usize = 3;
 
-#[derive(Serialize, Deserialize)]
-struct SavedIdentity {
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SavedIdentity {
     #[serde(with = "hex_bytes")]
     key: [u8; 32],
     #[serde(with = "hex_bytes")]
@@ -28,6 +29,25 @@ struct SavedIdentity {
 
 impl Record for SavedIdentity {
     const FILE: &str = "identity.json";
+}
+
+impl SavedIdentity {
+    pub(crate) fn new(identity: &Identity, network_id: u64) -> SavedIdentity {
+        SavedIdentity { key: identity.key.to_bytes(), nonce: identity.nonce, network_id }
+    }
+
+    /// `None` if it holds no key.
+    pub(crate) fn overlay(&self) -> Option<Overlay> {
+        Some(Identity { key: SecretKey::from_bytes(&self.key).ok()?, nonce: self.nonce }.overlay(self.network_id))
+    }
+}
+
+/// Says that the identity and the notebook are those of a first start that never became a member.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct FirstStart {}
+
+impl Record for FirstStart {
+    const FILE: &str = "first-start.json";
 }
 
 /// How this start comes by its network.
@@ -51,11 +71,20 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
+    /// With `require_existing`, refuses a directory that is no member's yet, and leaves it as it is.
+    pub(crate) fn check_exists(config: &Config) -> Result<(), StartError> {
+        let path = config.data_dir.join(SavedIdentity::FILE);
+        if config.require_existing && !path.try_exists().map_err(StartError::file(&path))? {
+            return Err(StartError::NoNode(config.data_dir.clone()));
+        }
+        Ok(())
+    }
+
     /// Decides without writing anything.
     pub(crate) fn decide(dir: &DataDir, config: &Config) -> Result<Membership, StartError> {
         let damaged = |file, cause: &str| StartError::Damaged { path: dir.path().join(file), cause: cause.to_owned() };
         let ticket = config.join.as_ref();
-        let (entry, saved) = match (dir.load::<SavedNetwork>()?, ticket) {
+        let (mut entry, saved) = match (dir.load::<SavedNetwork>()?, ticket) {
             (Some(saved), _) if !(1..=limits::COPIES).contains(&saved.network().copies) => {
                 return Err(damaged(SavedNetwork::FILE, "its number of copies is out of range"));
             }
@@ -76,6 +105,10 @@ impl Membership {
             return Err(StartError::Copies { asked, network: network.copies });
         }
 
+        let has = |file: &str| {
+            let path = dir.path().join(file);
+            path.try_exists().map_err(StartError::file(&path))
+        };
         let (key, nonce) = match dir.load::<SavedIdentity>()?.filter(|saved| saved.network_id == network.id) {
             Some(SavedIdentity { key, nonce, .. }) => {
                 (SecretKey::from_bytes(&key).map_err(|_| damaged(SavedIdentity::FILE, "it holds no key"))?, Some(nonce))
@@ -83,8 +116,22 @@ impl Membership {
             None if entry == Entry::Resume => {
                 return Err(damaged(SavedIdentity::FILE, "it is missing, or is for another network"));
             }
+            None if config.require_existing => return Err(StartError::NoNode(dir.path().to_owned())),
+            None if has(FirstStart::FILE)? => (random::key()?, None),
+            None if has(SavedIdentity::FILE)? => return Err(StartError::NoNetwork(dir.path().to_owned())),
+            None if has(NOTEBOOK_FILE)? => {
+                return Err(damaged(SavedIdentity::FILE, "it is missing, though the notebook is there"));
+            }
             None => (random::key()?, None),
         };
+        if entry == Entry::Resume && !has(NOTEBOOK_FILE)? {
+            if !config.new_notebook {
+                return Err(StartError::NoNotebook(dir.path().to_owned()));
+            }
+            tracing::warn!("starting with an empty notebook: pair this device and follow its ledgers again");
+            // It has forgotten the members, and must not take itself for a network of one.
+            entry = if ticket.is_some() { Entry::Join } else { entry };
+        }
         let contacts = ticket.map(|ticket| ticket.contacts.clone()).unwrap_or_default();
         let ticket_secret = ticket.map(|ticket| Secret::new(ticket.epoch, ticket.network.secret));
         Ok(Membership { entry, network, key, contacts, ticket_secret, file: NetworkFile::new(dir, saved), nonce })
@@ -95,13 +142,14 @@ impl Membership {
         self.nonce.is_none()
     }
 
-    /// Refuses to make a new member of a directory that holds chunks: it was one before, and has lost its records.
-    pub(crate) fn check_unused(dir: &DataDir, usage: Usage) -> Result<(), StartError> {
-        if usage.chunks == 0 {
-            return Ok(());
+    /// Clears what a failed first start left. A directory that holds chunks was a member, and has lost its records.
+    pub(crate) fn begin(dir: &DataDir, usage: Usage) -> Result<(), StartError> {
+        if usage.chunks > 0 {
+            let cause = "it or the identity is missing, though the store holds chunks".to_owned();
+            return Err(StartError::Damaged { path: dir.path().join(SavedNetwork::FILE), cause });
         }
-        let cause = "it or the identity is missing, though the store holds chunks".to_owned();
-        Err(StartError::Damaged { path: dir.path().join(SavedNetwork::FILE), cause })
+        dir.save(&FirstStart {})?;
+        dir.remove(NOTEBOOK_FILE)
     }
 
     /// The saved identity, or else a new one, which is saved.
@@ -119,13 +167,16 @@ impl Membership {
             Some(prefix) => blocking(move || Identity::mine(key, network_id, prefix)).await,
             None => Identity::seek(key, &self.network, &self.contacts, transport).await?,
         };
-        dir.save(&SavedIdentity { key: identity.key.to_bytes(), nonce: identity.nonce, network_id })?;
+        dir.save(&SavedIdentity::new(&identity, network_id))?;
         Ok(identity)
     }
 
     /// Binds the directory to the network for good.
-    pub(crate) fn confirm(&self) -> Result<(), StartError> {
-        if self.entry == Entry::Resume { Ok(()) } else { self.file.save() }
+    pub(crate) fn confirm(&self, dir: &DataDir) -> Result<(), StartError> {
+        if self.entry != Entry::Resume {
+            self.file.save()?;
+        }
+        if dir.path().join(FirstStart::FILE).exists() { dir.remove(FirstStart::FILE) } else { Ok(()) }
     }
 }
 

@@ -78,6 +78,10 @@ impl NetworkFile {
         NetworkFile { dir: dir.path().to_owned(), saved: Arc::new(Mutex::new(saved)) }
     }
 
+    pub(crate) fn current(&self) -> SavedNetwork {
+        self.saved.lock().clone()
+    }
+
     /// This blocks.
     pub(crate) fn save(&self) -> Result<(), StartError> {
         directory::save_in(&self.dir, &*self.saved.lock())

@@ -25,11 +25,11 @@ use crate::net::Libp2p;
 use crate::ports::Ports;
 use crate::role::Role;
 use crate::store::{DiskFiles, DiskNotebook, DiskStore};
-use crate::{Config, Contact, StartError, Ticket, random};
+use crate::{Config, Contact, StartError, Ticket, backup, random};
 
 const STORE_DIR: &str = "chunks";
 const FILES_DIR: &str = "files";
-const NOTEBOOK_FILE: &str = "notebook.redb";
+pub(crate) const NOTEBOOK_FILE: &str = "notebook.redb";
 /// How long each part may take to stop. What was acknowledged is on disk already, so giving up on one loses nothing.
 const STOP_DEADLINE: Duration = Duration::from_secs(5);
 /// How long a restart waits on the addresses of a ticket, which may be long dead. They are still tried afterwards.
@@ -60,6 +60,7 @@ impl Node {
     /// Founds, joins or resumes a network. Returns once the API is serving and [`Contact::read`] finds it.
     pub async fn start(config: Config) -> Result<Node, StartError> {
         config.check()?;
+        Membership::check_exists(&config)?;
         let path = config.data_dir.clone();
         let dir = blocking(move || DataDir::open(&path)).await?;
         let membership = Membership::decide(&dir, &config)?;
@@ -91,7 +92,8 @@ impl Node {
             parts.enter(&peer, &membership).await?;
             parts.lan = listeners.map(|listeners| Lan::start(listeners, devices.clone())).transpose()?;
             mounter.resume().await;
-            let services = Services { ledgers, devices, drive, mounter };
+            let backups = backup::Source::new(&parts.dir, &membership, notebook.clone())?;
+            let services = Services { ledgers, devices, drive, mounter, backups };
             let context = Context::load(peer, services, transport, notebook, &membership, api).await;
             let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
             // A client that comes at once waits in the listener's backlog.
@@ -167,8 +169,7 @@ impl Parts {
         let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
         self.store = Some(store.clone());
         if membership.is_new() {
-            Membership::check_unused(&self.dir, store.usage())?;
-            self.dir.remove(NOTEBOOK_FILE)?;
+            Membership::begin(&self.dir, store.usage())?;
         }
         let (path, sharing) = (self.dir.path().join(FILES_DIR), store.clone());
         let files = Arc::new(blocking(move || DiskFiles::open(&path, &sharing)).await.map_err(failed)?);
@@ -222,7 +223,7 @@ impl Parts {
         if membership.entry == Entry::Join {
             peer.join(&membership.contacts).await?;
         }
-        membership.confirm()?;
+        membership.confirm(&self.dir)?;
         peer.ready().await;
 
         // A fresh ticket is the way back in for a member whose peers have all moved.

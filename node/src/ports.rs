@@ -20,7 +20,7 @@ const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST),
 const DEFAULT_PEER_PORT: u16 = 1634;
 
 /// Where the last run listened.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Ports {
     api: u16,
     listen: Vec<String>,
@@ -33,6 +33,11 @@ impl Record for Ports {
 impl Ports {
     pub(crate) fn bound(api: SocketAddr, transport: &Libp2p) -> Ports {
         Ports { api: api.port(), listen: transport.listen_addresses().iter().map(Multiaddr::to_string).collect() }
+    }
+
+    /// Whether this machine has any of the addresses.
+    pub(crate) fn is_of_this_machine(&self) -> bool {
+        self.listen.iter().filter_map(|address| address.parse().ok()).any(|address| is_free(&with_any_port(&address)))
     }
 
     /// The API's socket, and its address as bound.

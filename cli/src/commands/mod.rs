@@ -1,5 +1,6 @@
 //! One module for each command, or group of commands.
 
+pub mod backup;
 mod bench;
 pub mod completions;
 pub mod dashboard;

@@ -49,6 +49,13 @@ pub struct Args {
     // Parsed later, because clap would quote a mistyped ticket, secret and all.
     #[arg(long, value_name = "TICKET", env = "SKEP_TICKET", hide_env_values = true)]
     join: Option<String>,
+    /// Refuse a data directory that has no node yet, such as the mount point of a disk that is not mounted
+    #[arg(long, value_name = "BOOL", env = "SKEP_REQUIRE_EXISTING", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    require_existing: Option<bool>,
+    /// Start although the notebook is missing, without its pairings and ledgers
+    #[arg(long)]
+    new_notebook: bool,
     /// How many nodes keep each chunk, when founding a network [default: 3]
     #[arg(long, env = "SKEP_COPIES", value_name = "N", value_parser = units::parse_copies)]
     copies: Option<usize>,
@@ -147,6 +154,8 @@ fn configure(args: Args, global: &Global) -> Result<Config> {
         config.join = Some(ticket.parse::<Ticket>()?);
     }
     config.lan = args.lan.unwrap_or(config.lan);
+    config.require_existing = args.require_existing.unwrap_or(config.require_existing);
+    config.new_notebook = args.new_notebook;
     config.light = args.light.or(config.light);
     config.log_format = args.log_format.unwrap_or(config.log_format);
     config.copies = args.copies.or(config.copies);

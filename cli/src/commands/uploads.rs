@@ -12,6 +12,9 @@ use skep_testnet::client::ClientError;
 use super::health::gist;
 use crate::{Global, input, output, units};
 
+const UNCONFIRMED: &str = "Too few members have answered since this node started. If it was restored, uploads that it made \
+    after the backup or snapshot are not listed yet.";
+
 pub async fn list(global: &Global) -> Result<()> {
     let client = global.client()?;
     let mut uploads = client.uploads().await?;
@@ -19,6 +22,10 @@ pub async fn list(global: &Global) -> Result<()> {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     if !global.json {
         suspended.iter().for_each(|upload| output::note(&unfinished(upload, now)));
+    }
+    let unconfirmed = client.are_uploads_unconfirmed().await?;
+    if unconfirmed && !global.json {
+        output::note(UNCONFIRMED);
     }
     if uploads.is_empty() && !global.json {
         output::note("This node has no uploads. Store a file with `skep put`.");
@@ -28,6 +35,9 @@ pub async fn list(global: &Global) -> Result<()> {
     let heading = ["NAME", "SIZE", "LEVEL", "HEALTH", "CHECKED", "REFERENCE"].map(String::from).to_vec();
     let table = output::table([heading].into_iter().chain(uploads.iter().map(|upload| row(upload, now))));
     let mut listing = json!({ "uploads": uploads });
+    if unconfirmed {
+        listing["unconfirmed"] = json!(true);
+    }
     if !suspended.is_empty() {
         listing["suspended"] = json!(suspended);
     }

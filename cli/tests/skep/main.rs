@@ -1,5 +1,6 @@
 //! Tests of the real binary, on loopback. They share one executable because linking is slow.
 
+mod backup;
 mod bench;
 mod care;
 mod demo;

@@ -14,7 +14,7 @@ use skep_protocol::{LeaveError, RemoveError, RepairError};
 
 use super::params::{self, Query, Segment};
 use super::reply::{self, ApiError};
-use super::{Context, Removed, Routes, UploadPage, ledgers};
+use super::{CheckedUploadPage, Context, Removed, Routes, UploadPage, ledgers};
 
 const PAGE_UPLOADS: usize = 1000;
 
@@ -72,7 +72,8 @@ async fn uploads(State(context): State<Arc<Context>>, uri: Uri) -> Result<Respon
     let mut uploads = context.peer.uploads(query.get("after")?, limit + 1).await?;
     let next = (uploads.len() > limit).then(|| uploads[limit - 1].reference.address);
     uploads.truncate(limit);
-    Ok(reply::json(StatusCode::OK, UploadPage { uploads, next }))
+    let unconfirmed = !context.peer.has_all_uploads();
+    Ok(reply::json(StatusCode::OK, CheckedUploadPage { page: UploadPage { uploads, next }, unconfirmed }))
 }
 
 async fn suspended(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {

@@ -21,11 +21,11 @@ use super::devices::Questions;
 use super::metrics::Replies;
 use super::records::{Batches, Tags};
 use super::reply::ApiError;
-use crate::Ticket;
 use crate::invitation::Invitation;
 use crate::membership::Membership;
 use crate::mount::Mounter;
 use crate::net::Libp2p;
+use crate::{Ticket, backup};
 
 // Each transfer holds a window of chunks, so these bound the node's memory.
 const UPLOADS: usize = 16;
@@ -44,6 +44,7 @@ pub(crate) struct Services {
     pub(crate) devices: Devices,
     pub(crate) drive: Drive,
     pub(crate) mounter: Arc<Mounter>,
+    pub(crate) backups: backup::Source,
 }
 
 pub(crate) struct Context {
@@ -56,6 +57,7 @@ pub(crate) struct Context {
     pub(super) devices: Devices,
     pub(super) drive: Drive,
     pub(super) mounter: Arc<Mounter>,
+    pub(super) backups: backup::Source,
     pub(super) questions: Questions,
     pub(super) replies: Replies,
     pub(super) batches: Batches,
@@ -80,7 +82,7 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) async fn load(
         peer: Peer,
-        Services { ledgers, devices, drive, mounter }: Services,
+        Services { ledgers, devices, drive, mounter, backups }: Services,
         transport: Arc<Libp2p>,
         notebook: Arc<dyn Notebook>,
         membership: &Membership,
@@ -98,6 +100,7 @@ impl Context {
             devices,
             drive,
             mounter,
+            backups,
             questions: Questions::default(),
             replies: Replies::default(),
             url: format!("http://{api}"),

@@ -25,6 +25,7 @@ pub(super) fn routes() -> Routes {
         .route("/peers", get(peers))
         .route("/invite", get(invite))
         .route("/forget/{overlay}", post(forget))
+        .route("/backup", get(backup))
         .route("/stop", post(stop))
 }
 
@@ -64,6 +65,11 @@ async fn forget(State(context): State<Arc<Context>>, overlay: Segment) -> Result
         _ => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error),
     })?;
     Ok(reply::ok())
+}
+
+async fn backup(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
+    let backup = context.backups.gather().await;
+    Ok(reply::json(StatusCode::OK, backup.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?))
 }
 
 async fn stop(State(context): State<Arc<Context>>) -> Response {

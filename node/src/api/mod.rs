@@ -59,7 +59,7 @@ pub use rekey::{RekeyReply, RekeyRequest};
 use reply::ApiError;
 #[doc(hidden)]
 pub use server::Server;
-pub use types::{AdvisedInvite, LinkedPeer, LinkedPeers, Route};
+pub use types::{AdvisedInvite, CheckedUploadPage, LinkedPeer, LinkedPeers, Route};
 pub use types::{ErrorBody, Invite, Listed, NodeStatus, Outcome, PeerEntry, PeerList, Removed, UploadPage};
 
 type Routes = Router<Arc<Context>>;

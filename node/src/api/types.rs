@@ -120,6 +120,18 @@ pub struct UploadPage {
     pub next: Option<Address>,
 }
 
+/// [`UploadPage`], with what later releases added.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CheckedUploadPage {
+    /// The uploads.
+    #[serde(flatten)]
+    pub page: UploadPage,
+    /// Whether the node has yet to hear from the network of any uploads that its own disk has forgotten.
+    #[serde(default)]
+    pub unconfirmed: bool,
+}
+
 /// The reply to `DELETE /skep/uploads/{reference}`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Removed {

@@ -17,7 +17,7 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 
 type Setter = fn(&mut Config, &Value, &Path) -> Result<(), String>;
 
-const KEYS: [(&str, Setter); 21] = [
+const KEYS: [(&str, Setter); 22] = [
     ("data_dir", |config, value, folder| path(text(value)?, folder).map(|dir| config.data_dir = dir)),
     ("api", |config, value, _| socket(text(value)?).map(|api| config.api = Some(api))),
     ("listen", |config, value, _| list(value, multiaddr).map(|listen| config.listen = listen)),
@@ -27,6 +27,7 @@ const KEYS: [(&str, Setter); 21] = [
     ("lan", |config, value, _| switch(value).map(|lan| config.lan = lan)),
     ("light", |config, value, _| switch(value).map(|light| config.light = Some(light))),
     ("join", |config, value, _| ticket(text(value)?).map(|ticket| config.join = Some(ticket))),
+    ("require_existing", |config, value, _| switch(value).map(|required| config.require_existing = required)),
     ("copies", |config, value, _| check_copies(count(value)?).map(|copies| config.copies = Some(copies))),
     ("capacity", |config, value, _| size(value).map(|bytes| config.capacity_bytes = Some(bytes))),
     ("cache", |config, value, _| size(value).map(|bytes| config.cache_bytes = Some(bytes))),
@@ -108,16 +109,20 @@ pub fn read_text(file: &Path) -> io::Result<String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is over 1 MiB, too large for a file of settings; check the file's name"));
     }
+    decode_text(&bytes).ok_or_else(|| io::Error::other("it is not UTF-8 text; save it as UTF-8"))
+}
+
+pub(crate) fn decode_text(bytes: &[u8]) -> Option<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (pairs, []) => char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok(),
         _ => None,
     };
-    let text = match &bytes[..] {
+    let text = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
     };
-    text.filter(|text| !text.contains('\0')).ok_or_else(|| io::Error::other("it is not UTF-8 text; save it as UTF-8"))
+    text.filter(|text| !text.contains('\0'))
 }
 
 fn socket(text: &str) -> Result<std::net::SocketAddr, String> {

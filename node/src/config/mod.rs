@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub(crate) use file::decode_text;
 pub use file::{ConfigError, read_text};
 use libp2p::Multiaddr;
 use skep_proto::limits;
@@ -45,6 +46,10 @@ pub struct Config {
     pub light: Option<bool>,
     /// The network to join, if the data directory has none yet.
     pub join: Option<Ticket>,
+    /// Whether to refuse a data directory that has no node yet, such as the mount point of a disk that is not mounted.
+    pub require_existing: bool,
+    /// Whether a member whose notebook is missing may start with an empty one.
+    pub new_notebook: bool,
     /// How many nodes keep each chunk. Only a founder chooses it.
     pub copies: Option<usize>,
     /// The most that the store may hold.
@@ -115,6 +120,8 @@ impl Default for Config {
             lan: false,
             light: None,
             join: None,
+            require_existing: false,
+            new_notebook: false,
             copies: None,
             capacity_bytes: None,
             cache_bytes: None,

@@ -22,6 +22,8 @@ const VERSION: &str = "skep 1";
 const LOCK_FILE: &str = "lock";
 /// What an unused directory may hold: the traces of a start that crashed, and what file systems add unasked.
 const HARMLESS: [&str; 4] = [LOCK_FILE, "version.new", "lost+found", ".DS_Store"];
+/// The files that version 1 told its users to back up. A directory of only these is a node's, though it has no marker.
+const COPIED: [&str; 4] = ["identity.json", "notebook.redb", "network.json", "feed.key"];
 /// [`Contact::read`] takes the lock for a moment, and a node that was just killed may take a moment to lose it.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -62,11 +64,7 @@ impl DataDir {
     }
 
     pub(crate) fn load<R: Record>(&self) -> Result<Option<R>, StartError> {
-        let path = self.path.join(R::FILE);
-        let bytes = files::read_small(&path).map_err(StartError::file(&path))?;
-        // Serde's own message may quote a secret.
-        let record = bytes.map(|bytes| serde_json::from_slice(&bytes)).transpose();
-        record.map_err(|error| StartError::Damaged { path, cause: format!("unreadable at line {}", error.line()) })
+        load_in(&self.path)
     }
 
     /// Returns once `record` is on disk, readable by this user only.
@@ -83,7 +81,7 @@ impl DataDir {
         }
     }
 
-    fn replace(&self, name: &str, bytes: &[u8]) -> Result<(), StartError> {
+    pub(crate) fn replace(&self, name: &str, bytes: &[u8]) -> Result<(), StartError> {
         files::replace(&self.path, name, bytes).map_err(StartError::file(&self.path.join(name)))
     }
 }
@@ -94,6 +92,20 @@ impl Drop for DataDir {
         let _ = self.remove(Contact::FILE);
         let _ = self.lock.unlock();
     }
+}
+
+/// [`DataDir::load`], for a part of the node that holds `dir`.
+pub(crate) fn load_in<R: Record>(dir: &Path) -> Result<Option<R>, StartError> {
+    let record = read_in(dir, R::FILE)?.map(|bytes| serde_json::from_slice(&bytes)).transpose();
+    // Serde's own message may quote a secret.
+    let cause = |error: serde_json::Error| format!("unreadable at line {}", error.line());
+    record.map_err(|error| StartError::Damaged { path: dir.join(R::FILE), cause: cause(error) })
+}
+
+/// A small file, or `None` if there is none.
+pub(crate) fn read_in(dir: &Path, name: &str) -> Result<Option<Vec<u8>>, StartError> {
+    let path = dir.join(name);
+    files::read_small(&path).map_err(StartError::file(&path))
 }
 
 /// [`DataDir::save`], for a part of the node that holds `dir`.
@@ -107,7 +119,9 @@ pub(crate) fn save_in<R: Record>(dir: &Path, record: &R) -> Result<(), StartErro
 fn is_marked(dir: &Path) -> Result<bool, StartError> {
     // Listed first: another node that is starting here writes the marker before anything else.
     let mut entries = fs::read_dir(dir).map_err(StartError::file(dir))?;
-    let used = entries.any(|entry| !entry.is_ok_and(|entry| HARMLESS.iter().any(|name| entry.file_name() == *name)));
+    let copied = if dir.join(COPIED[0]).exists() { &COPIED[..] } else { &[] };
+    let is_known = |entry: fs::DirEntry| HARMLESS.iter().chain(copied).any(|name| entry.file_name() == *name);
+    let used = entries.any(|entry| !entry.is_ok_and(is_known));
     let path = dir.join(VERSION_FILE);
     let marker = if path.is_file() { files::read_small(&path).map_err(StartError::file(&path))? } else { None };
     match marker.as_deref().map(String::from_utf8_lossy).as_deref().map(str::trim) {

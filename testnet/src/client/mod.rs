@@ -1,5 +1,6 @@
 //! A typed client for a node's HTTP API.
 
+mod backup;
 mod bee;
 mod care;
 mod device;

@@ -1,0 +1,87 @@
+//! `skep backup` and `skep restore`.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::json;
+use skep_coding::Overlay;
+use skep_node::backup::{self, Backup};
+use skep_node::{Contact, ContactError};
+use skep_testnet::client::ClientError;
+
+use crate::target::{Place, cannot_write, named_file};
+use crate::{Global, output};
+
+pub async fn backup(file: &Path, global: &Global) -> Result<()> {
+    let data_dir = global.data_dir()?;
+    let is_stopped = global.api.is_none() && matches!(Contact::read(&data_dir), Err(ContactError::NotRunning(_)));
+    let backup = if is_stopped { backup::of_stopped(&data_dir).await? } else { of_running(global).await? };
+    let summary = backup.summary().context("the node's backup cannot be used")?;
+    let text = backup.to_text();
+    let Some(file) = named_file(Some(file)) else {
+        return io::stdout().write_all(text.as_bytes()).with_context(|| cannot_write(None));
+    };
+    write(file, &text, summary.overlay).with_context(|| cannot_write(Some(file)))?;
+    if !global.json {
+        output::note("It holds the node's keys and the network's secret. Keep it private, and on another machine.");
+    }
+    let result = json!({ "file": file.to_string_lossy(), "bytes": text.len(), "node": summary });
+    output::result(global.json, &result, [format!("Backed up node {} to {file:?}.", summary.overlay)])
+}
+
+async fn of_running(global: &Global) -> Result<Backup> {
+    match global.client()?.backup().await {
+        Err(ClientError::Refused { status: 404, .. }) => {
+            bail!("the node runs an older release, which makes no backups; stop it, and run this again")
+        }
+        backup => Ok(backup?),
+    }
+}
+
+/// Replaces only an earlier backup of the same node, and only once the new one is on disk.
+fn write(path: &Path, text: &str, overlay: Overlay) -> Result<()> {
+    let Some(place) = Place::find(path)? else {
+        return Ok(File::options().write(true).open(path)?.write_all(text.as_bytes())?);
+    };
+    if place.permissions.is_some() && place.destination.metadata()?.len() > 0 {
+        let earlier = Backup::read(File::open(&place.destination)?).and_then(|earlier| earlier.summary());
+        let is_ours = earlier.is_ok_and(|earlier| earlier.overlay == overlay);
+        ensure!(is_ours, "it exists, and is no backup of this node; remove it, or choose another name");
+    }
+    let dir = place.destination.parent().ok_or(io::Error::from(io::ErrorKind::InvalidFilename))?;
+    ensure!(dir.is_dir(), "its directory does not exist");
+    // A temporary file has mode 0600.
+    let mut draft = tempfile::Builder::new().prefix(".skep-").tempfile_in(dir)?;
+    draft.write_all(text.as_bytes())?;
+    draft.as_file().sync_all()?;
+    draft.persist(&place.destination).map_err(|failure| failure.error)?;
+    match File::open(dir).and_then(|dir| dir.sync_all()) {
+        // Some shares and sticks cannot sync a directory.
+        Err(error) if matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported) => Ok(()),
+        synced => Ok(synced?),
+    }
+}
+
+pub async fn restore(file: &Path, global: &Global) -> Result<()> {
+    let path = file.to_owned();
+    // On a thread of its own, so that a silent pipe can be interrupted.
+    let read = tokio::task::spawn_blocking(move || match path == Path::new("-") {
+        true => Ok(Backup::read(io::stdin())?),
+        false => anyhow::Ok(Backup::read(File::open(path)?)?),
+    });
+    let backup = read.await?.with_context(|| format!("cannot restore from {file:?}"))?;
+    let summary = backup.summary()?;
+    let data_dir = global.data_dir()?;
+    let moved_aside = backup::restore(&backup, &data_dir).await?;
+    if !global.json {
+        moved_aside.iter().for_each(|path| output::note(&format!("A damaged file is kept as {path:?}.")));
+        output::note(
+            "Make sure that the old node no longer runs anywhere. Then run `skep start`, with its usual settings.",
+        );
+    }
+    let moved_aside: Vec<_> = moved_aside.iter().map(|path| path.to_string_lossy()).collect();
+    let result = json!({ "data_dir": data_dir.to_string_lossy(), "node": summary, "moved_aside": moved_aside });
+    output::result(global.json, &result, [format!("Restored node {} in {data_dir:?}.", summary.overlay)])
+}

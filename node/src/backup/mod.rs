@@ -1,0 +1,142 @@
+//! Backups: all of a node that cannot heal, in one small file. They are no part of the API.
+
+mod format;
+mod restore;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use format::Backup;
+use format::{Contents, Entry, MOST_BYTES};
+pub use restore::restore;
+use skep_coding::Overlay;
+use skep_protocol::world::{Notebook, Shelf, StoreError};
+
+use crate::StartError;
+use crate::directory::{DataDir, Record};
+use crate::membership::{Membership, SavedIdentity};
+use crate::network_file::{NetworkFile, SavedNetwork};
+use crate::node::{NOTEBOOK_FILE, blocking};
+use crate::store::DiskNotebook;
+
+/// The command line keeps it in the data directory.
+const FEED_KEY_FILE: &str = "feed.key";
+const PAGE_NOTES: usize = 1024;
+
+/// Why a backup was not made or not restored. Each message names the cause and the next step.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BackupError {
+    /// The directory has no member in it.
+    #[error("there is no node in {0:?}; name its directory with --data-dir")]
+    NoNode(PathBuf),
+    /// The file is not what `skep backup` wrote.
+    #[error("{0}")]
+    Unusable(String),
+    /// The directory has another identity.
+    #[error("{0:?} holds another node, which will not be replaced; move it away, or choose an empty --data-dir")]
+    OtherNode(PathBuf),
+    /// The directory has this identity, and all that a backup could give it.
+    #[error(
+        "{0:?} holds this node already, and lacks nothing that a backup has; start it, or choose an empty --data-dir"
+    )]
+    Whole(PathBuf),
+    /// The directory or one of its files cannot be used.
+    #[error(transparent)]
+    Directory(#[from] StartError),
+    /// The notebook failed.
+    #[error("cannot use the node's notebook: {0}")]
+    Notebook(#[from] StoreError),
+}
+
+/// What a backup is made from. The keys are in memory, so that they can be saved from a disk that is failing.
+pub(crate) struct Source {
+    dir: PathBuf,
+    identity: SavedIdentity,
+    network: NetworkFile,
+    notebook: Arc<dyn Notebook>,
+}
+
+impl Source {
+    pub(crate) fn new(
+        dir: &DataDir,
+        membership: &Membership,
+        notebook: Arc<dyn Notebook>,
+    ) -> Result<Source, StartError> {
+        let identity = dir.load()?.ok_or_else(|| StartError::NoNode(dir.path().to_owned()))?;
+        Ok(Source { dir: dir.path().to_owned(), identity, network: membership.file.clone(), notebook })
+    }
+
+    pub(crate) async fn gather(&self) -> Result<Backup, BackupError> {
+        let mut shelves = BTreeMap::new();
+        let mut room = MOST_BYTES / 2;
+        for shelf in skep_protocol::backup::shelves(&*self.notebook).await? {
+            shelves.insert(shelf.0.to_owned(), self.entries(shelf, &mut room).await?);
+        }
+        let dir = self.dir.clone();
+        let identity = self.identity.clone();
+        let network = self.network.current();
+        blocking(move || {
+            let feed_key = crate::directory::read_in(&dir, FEED_KEY_FILE)?.unwrap_or_default();
+            let role = crate::directory::load_in(&dir)?;
+            // A node does without.
+            let ports = crate::directory::load_in(&dir).ok().flatten();
+            Backup::of(&Contents { identity, network, role, ports, feed_key, shelves })
+        })
+        .await
+    }
+
+    async fn entries(&self, shelf: Shelf, room: &mut usize) -> Result<Vec<Entry>, BackupError> {
+        let mut entries: Vec<Entry> = Vec::new();
+        loop {
+            let from = entries.last().map(|last| [&last.key[..], &[0]].concat()).unwrap_or_default();
+            let page = self.notebook.scan(shelf, from, PAGE_NOTES).await?;
+            if page.is_empty() {
+                return Ok(entries);
+            }
+            let bytes = page.iter().map(|(key, value)| 2 * (key.len() + value.len())).sum();
+            *room = room.checked_sub(bytes).ok_or_else(|| {
+                let cause = "too many uploads have no note in the network yet; let the node run, and try again later";
+                BackupError::Unusable(cause.into())
+            })?;
+            entries.extend(page.into_iter().map(|(key, value)| Entry { key, value }));
+        }
+    }
+}
+
+/// The backup of a node that is not running.
+pub async fn of_stopped(path: &Path) -> Result<Backup, BackupError> {
+    let path = path.to_owned();
+    let (source, _held) = blocking(move || {
+        let no_node = || BackupError::NoNode(path.clone());
+        // Opening would make one.
+        let identity_path = path.join(SavedIdentity::FILE);
+        identity_path.try_exists().map_err(StartError::file(&identity_path))?.then_some(()).ok_or_else(no_node)?;
+        let dir = DataDir::open(&path)?;
+        let identity = dir.load()?.ok_or_else(no_node)?;
+        let network: SavedNetwork = dir.load()?.ok_or_else(|| StartError::NoNetwork(path.clone()))?;
+        if !path.join(NOTEBOOK_FILE).exists() {
+            return Err(StartError::NoNotebook(path).into());
+        }
+        let notebook = Arc::new(DiskNotebook::open(&path.join(NOTEBOOK_FILE))?);
+        let source = Source { network: NetworkFile::new(&dir, network), dir: path, identity, notebook };
+        Ok::<_, BackupError>((source, dir))
+    })
+    .await?;
+    let backup = source.gather().await;
+    // Before the lock goes.
+    drop(source);
+    backup
+}
+
+/// What the command line says of a backup.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Summary {
+    /// The node's.
+    pub overlay: Overlay,
+    /// Its network.
+    pub network_id: u64,
+    /// Whether it has the key of the node's feeds.
+    pub feed_key: bool,
+}
