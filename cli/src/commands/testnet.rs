@@ -1,16 +1,18 @@
 //! `skep testnet`.
 
+mod faults;
 mod listing;
 mod sites;
 mod variations;
 
+use std::convert::Infallible;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use skep_protocol::ledger::LedgerId;
-use skep_testnet::lab::{Fault, SiteGroup, keeper};
+use skep_testnet::lab::{Fault, LabError, SiteGroup, keeper};
 use skep_testnet::process::{Newcomer, Options, Placement, Testnet};
 
 use super::{bench, demo, ledger, scenario};
@@ -79,7 +81,10 @@ pub enum Command {
     Reappear(Chosen),
     /// Leave these nodes of a lab able to reach only one another
     Partition(Chosen),
-    /// End every partition, and bring every vanished node back
+    /// Make the disks or clocks of some nodes fail, in a testnet with --bad-disks or --bad-clocks
+    #[command(subcommand)]
+    Fault(faults::Fault),
+    /// End every partition and every fault of a disk or clock, and bring every vanished node back
     Heal(Place),
     /// Run a command in the network namespace of a lab's node
     Exec {
@@ -96,6 +101,9 @@ pub enum Command {
     /// Hold a lab for the commands that use it
     #[command(hide = true)]
     KeepLab(Place),
+    /// Hold bad disks for the commands that use them
+    #[command(hide = true)]
+    KeepDisks(Place),
 }
 
 #[derive(clap::Args)]
@@ -143,6 +151,12 @@ pub struct Up {
     /// two sites takes twice the sum of their delays. There are `count` such sites, with `nodes` nodes in each.
     #[arg(long, value_name = "SETTINGS")]
     site: Vec<SiteGroup>,
+    /// Until `down`, keep each data directory on a disk in memory that `fault` can harm; needs Linux and root
+    #[arg(long)]
+    bad_disks: bool,
+    /// Until `down`, give each node a clock that `fault` can step; needs Linux and a C compiler
+    #[arg(long)]
+    bad_clocks: bool,
     #[command(flatten)]
     variations: Variations,
     /// Return once the nodes are ready, and leave them running
@@ -156,7 +170,12 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Demo(args) => return demo::run(args, &program, json, interrupt).await,
         Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
         Command::Run(args) => return scenario::run(args, &program, json, interrupt).await,
-        Command::KeepLab(place) => return keep_lab(place, interrupt).await,
+        Command::KeepLab(place) => return keep(keeper::run, place, interrupt).await,
+        #[cfg(target_os = "linux")]
+        Command::KeepDisks(place) => return keep(skep_testnet::disk::keeper::run, place, interrupt).await,
+        #[cfg(not(target_os = "linux"))]
+        Command::KeepDisks(_) => return Ok(skep_testnet::disk::check()?),
+        Command::Fault(fault) => &fault.chosen().place,
         Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
         Command::Link { place, .. } | Command::Exec { place, .. } => place,
         Command::Kill(chosen) | Command::Restart { chosen, .. } | Command::Lie { chosen, .. } => &chosen.place,
@@ -183,10 +202,12 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
         Command::Vanish(chosen) => interrupt.or(testnet.inject(Fault::Vanish, &chosen.indices)).await?,
         Command::Reappear(chosen) => interrupt.or(testnet.inject(Fault::Reappear, &chosen.indices)).await?,
         Command::Partition(chosen) => interrupt.or(testnet.inject(Fault::Partition, &chosen.indices)).await?,
+        Command::Fault(fault) => return interrupt.or(fault.inject(&testnet, json)).await,
         Command::Heal(_) => interrupt.or(testnet.heal()).await?,
         Command::Exec { index, command, .. } => return interrupt.or(sites::exec(&testnet, index, &command)).await,
         Command::Down(_) => interrupt.or(testnet.down()).await?,
-        Command::Status(_) | Command::Demo(_) | Command::Bench(_) | Command::Run(_) | Command::KeepLab(_) => {}
+        Command::Status(_) | Command::Demo(_) | Command::Bench(_) | Command::Run(_) => {}
+        Command::KeepLab(_) | Command::KeepDisks(_) => {}
     }
     interrupt.or(print(&testnet, json)).await
 }
@@ -200,6 +221,8 @@ impl Up {
         options.cache_bytes = self.cache;
         options.capacity_bytes = self.capacity;
         options.quic = self.quic;
+        options.bad_disks = self.bad_disks;
+        options.bad_clocks = self.bad_clocks;
         options.sites = self.site.clone();
         options.variations = self.variations.list();
         options
@@ -222,7 +245,11 @@ async fn attend(testnet: Testnet, options: &Options, json: bool, interrupt: &mut
     interrupt.or(testnet.down()).await.and(printed)
 }
 
-async fn keep_lab(place: &Place, interrupt: &mut Interrupt) -> Result<()> {
+async fn keep(
+    keeper: fn(&Path) -> Result<Infallible, LabError>,
+    place: &Place,
+    interrupt: &mut Interrupt,
+) -> Result<()> {
     let dir = place.dir.clone();
-    match interrupt.or(tokio::task::spawn_blocking(move || keeper::run(&dir))).await?? {}
+    match interrupt.or(tokio::task::spawn_blocking(move || keeper(&dir))).await?? {}
 }

@@ -1,5 +1,10 @@
 //! The parts of a data directory.
 
+use std::path::Path;
+use std::str::FromStr;
+
+use serde::de::IntoDeserializer;
+use serde::de::value::Error;
 use serde::{Deserialize, Serialize};
 
 /// What a node keeps in some of its files.
@@ -17,4 +22,27 @@ pub enum Part {
     Drive,
     /// The ledgers' files.
     Ledger,
+}
+
+impl Part {
+    /// The part of the file at this path in a data directory.
+    pub fn of(path: &Path) -> Option<Part> {
+        let starts = [
+            ("chunks/chunks.slots", Part::Chunks),
+            ("chunks/leases.slots", Part::Chunks),
+            ("chunks/index.redb", Part::Index),
+            ("notebook.redb", Part::Notebook),
+            ("files/drive", Part::Drive),
+            ("files/ledgers", Part::Ledger),
+        ];
+        starts.into_iter().find_map(|(start, part)| path.starts_with(start).then_some(part))
+    }
+}
+
+impl FromStr for Part {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Part, Error> {
+        Part::deserialize(text.into_deserializer())
+    }
 }

@@ -16,6 +16,7 @@ mod network;
 mod remote;
 mod router;
 mod site;
+mod socket;
 mod switch;
 mod tools;
 
@@ -24,9 +25,14 @@ pub use error::LabError;
 pub use layout::Layout;
 pub use machine::INTERFACE;
 pub use namespace::Namespace;
+pub(crate) use namespace::path_of;
 pub use network::{Fault, Lab};
 pub(crate) use remote::Remote;
 pub use site::{Link, Nat, Site, SiteGroup};
 pub(crate) use site::{parse_delay, parse_rate};
+pub(crate) use socket::Socket;
 pub use switch::Switch;
+pub(crate) use tools::CC;
+#[cfg(target_os = "linux")]
+pub(crate) use tools::LOSETUP;
 pub use tools::check;

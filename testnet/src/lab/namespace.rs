@@ -74,12 +74,7 @@ impl Namespace {
             let _ = writeln!(child.stdin.take().expect("stdin is piped"), "{script}");
             child.wait_with_output()
         });
-        let cause = match output {
-            Ok(output) if output.status.success() => return Ok(String::from_utf8_lossy(&output.stdout).into()),
-            Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
-            Err(error) => error.to_string(),
-        };
-        Err(LabError::Tool { tool: tool.name, cause })
+        tool.outcome(output)
     }
 
     /// Replaces all the chains of an nftables table, such as `ip nat`, in one step.
@@ -94,7 +89,7 @@ impl Namespace {
 }
 
 /// The path by which another process can open what this one has open.
-pub(super) fn path_of(file: &impl AsRawFd) -> PathBuf {
+pub(crate) fn path_of(file: &impl AsRawFd) -> PathBuf {
     format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd()).into()
 }
 

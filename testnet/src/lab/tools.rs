@@ -1,7 +1,9 @@
 //! What the lab needs of the machine.
 
 use std::fs::File;
+use std::io;
 use std::path::PathBuf;
+use std::process::Output;
 
 use super::{LabError, Namespace};
 
@@ -9,21 +11,35 @@ use super::{LabError, Namespace};
 const SYSTEM_DIRS: [&str; 4] = ["/usr/sbin", "/sbin", "/usr/bin", "/bin"];
 const TUN: &str = "/dev/net/tun";
 
-/// A program that takes a script on its standard input.
+/// A program of the machine's.
 #[derive(Clone, Copy)]
-pub(super) struct Tool {
+pub(crate) struct Tool {
     pub name: &'static str,
-    pub arguments: [&'static str; 2],
+    /// Those with which it takes a script on its standard input.
+    pub arguments: &'static [&'static str],
     package: &'static str,
 }
 
-pub(super) const IP: Tool = Tool { name: "ip", arguments: ["-batch", "-"], package: "iproute2" };
-pub(super) const TC: Tool = Tool { name: "tc", arguments: ["-batch", "-"], package: "iproute2" };
-pub(super) const NFT: Tool = Tool { name: "nft", arguments: ["-f", "-"], package: "nftables" };
+pub(super) const IP: Tool = Tool { name: "ip", arguments: &["-batch", "-"], package: "iproute2" };
+pub(super) const TC: Tool = Tool { name: "tc", arguments: &["-batch", "-"], package: "iproute2" };
+pub(super) const NFT: Tool = Tool { name: "nft", arguments: &["-f", "-"], package: "nftables" };
+#[cfg(target_os = "linux")]
+pub(crate) const LOSETUP: Tool = Tool { name: "losetup", arguments: &[], package: "mount" };
+pub(crate) const CC: Tool = Tool { name: "cc", arguments: &[], package: "gcc" };
 
 impl Tool {
     pub fn path(self) -> Result<PathBuf, LabError> {
         self.find(&search_path()).map_err(|lack| LabError::Lacks(vec![lack]))
+    }
+
+    /// What a run of it printed, or why it failed.
+    pub fn outcome(self, output: io::Result<Output>) -> Result<String, LabError> {
+        let cause = match output {
+            Ok(output) if output.status.success() => return Ok(String::from_utf8_lossy(&output.stdout).into()),
+            Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
+            Err(error) => error.to_string(),
+        };
+        Err(LabError::Tool { tool: self.name, cause })
     }
 
     fn find(self, dirs: &[PathBuf]) -> Result<PathBuf, String> {

@@ -47,6 +47,10 @@ pub enum TestnetError {
     NotStarted { index: usize },
     #[error("the lab did not start: {cause} (its log is {log:?})")]
     LabStart { cause: String, log: PathBuf },
+    #[error("this testnet has sound {what}: take it down, and bring it up with --bad-{what}")]
+    Sound { what: &'static str },
+    #[error("the clock of node {index} cannot be stepped: give it a program that is linked dynamically")]
+    FixedClock { index: usize },
     #[error(transparent)]
     Lab(#[from] LabError),
 }

@@ -15,6 +15,8 @@ use tokio::time::timeout;
 use super::state::{Custom, Record, Settings, State};
 use super::{Testnet, TestnetError};
 use crate::client::Client;
+use crate::disk::clock::Clocks;
+use crate::disk::order::{self, Answer, Request};
 use crate::lab::keeper::View;
 use crate::lab::{self, Namespace};
 
@@ -38,13 +40,14 @@ pub(super) struct Launch<'a> {
     settings: Settings,
     children: Mutex<Vec<Child>>,
     lab: Option<View>,
+    disks: Option<Answer>,
     /// Removed after the processes, on failure.
     scrap: Vec<PathBuf>,
 }
 
 impl<'a> Launch<'a> {
     pub fn new(testnet: &'a Testnet, settings: Settings, scrap: Vec<PathBuf>) -> Launch<'a> {
-        Launch { testnet, settings, children: Mutex::default(), lab: None, scrap }
+        Launch { testnet, settings, children: Mutex::default(), lab: None, disks: None, scrap }
     }
 
     /// Gives every node of a testnet with sites its machine, first starting the lab's keeper if none runs.
@@ -53,12 +56,23 @@ impl<'a> Launch<'a> {
         let keeper = self.testnet.keeper();
         if keeper.look().await?.is_none() {
             lab::check()?;
-            let log = self.testnet.dir.join("lab.log");
-            let started = async { self.spawn(self.keeper_command()?, None, &log).await };
-            started.await.map_err(|cause| TestnetError::LabStart { cause: cause.to_string(), log })?;
+            self.start_keeper("keep-lab", "lab.log").await?;
         }
         let port = |last: &Record| skep_node::parse_api(&last.api).map_or(0, |address| address.port());
         self.lab = Some(keeper.arrange(layout, state.nodes.iter().map(port).collect()).await?);
+        Ok(())
+    }
+
+    /// Gives these nodes of a testnet with bad disks theirs, first starting their keeper if none runs.
+    pub async fn prepare_disks(&mut self, seats: &[Seat]) -> Result<(), TestnetError> {
+        if !self.settings.bad_disks {
+            return Ok(());
+        }
+        let socket = order::socket(&self.testnet.dir);
+        if socket.ask_if_running::<Answer>(Request::Look).await?.is_none() {
+            self.start_keeper("keep-disks", "disks.log").await?;
+        }
+        self.disks = Some(socket.ask(Request::Attach(seats.iter().map(|seat| seat.index).collect())).await?);
         Ok(())
     }
 
@@ -132,9 +146,15 @@ impl<'a> Launch<'a> {
         Err(io::Error::other(cause))
     }
 
-    fn keeper_command(&self) -> io::Result<Command> {
+    async fn start_keeper(&self, subcommand: &str, log: &str) -> Result<(), TestnetError> {
+        let log = self.testnet.dir.join(log);
+        let started = async { self.spawn(self.keeper_command(subcommand)?, None, &log).await };
+        started.await.map(drop).map_err(|cause| TestnetError::LabStart { cause: cause.to_string(), log })
+    }
+
+    fn keeper_command(&self, subcommand: &str) -> io::Result<Command> {
         let mut command = Command::new(&self.testnet.program);
-        command.args(["testnet", "keep-lab", "--dir"]).arg(&self.testnet.dir);
+        command.args(["testnet", subcommand, "--dir"]).arg(&self.testnet.dir);
         match &self.testnet.tether {
             Some((reader, _)) => command.stdin(reader.try_clone()?),
             None => command.stdin(Stdio::piped()),
@@ -167,10 +187,14 @@ impl<'a> Launch<'a> {
         }
         // Every user of the machine can read a process's arguments, but not its environment.
         command.envs(ticket.map(|ticket| ("SKEP_TICKET", ticket)));
-        match (&self.lab, &self.testnet.tether) {
-            (Some(lab), _) => command.arg("--exit-with-stdin").stdin(lab.tether()?),
-            (None, Some((reader, _))) => command.arg("--exit-with-stdin").stdin(reader.try_clone()?),
-            (None, None) => command.stdin(Stdio::null()),
+        if self.settings.bad_clocks {
+            Clocks(&self.testnet.dir).attach(seat.index, &mut command)?;
+        }
+        match (&self.lab, &self.disks, &self.testnet.tether) {
+            (Some(lab), ..) => command.arg("--exit-with-stdin").stdin(lab.tether()?),
+            (None, Some(disks), _) => command.arg("--exit-with-stdin").stdin(File::open(&disks.tether)?),
+            (None, None, Some((reader, _))) => command.arg("--exit-with-stdin").stdin(reader.try_clone()?),
+            (None, None, None) => command.stdin(Stdio::null()),
         };
         Ok(command)
     }

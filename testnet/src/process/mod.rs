@@ -3,6 +3,7 @@
 //! A testnet is a directory: a state file, and a data directory and a log for each node. No process supervises the nodes.
 //! Whether a node runs is asked of its data directory each time, and commands that change the testnet take turns.
 
+mod disks;
 mod error;
 mod launch;
 mod lie;
@@ -25,6 +26,7 @@ use skep_node::{Contact, Ticket};
 use tokio::time::{sleep, timeout};
 
 use crate::client::Client;
+use crate::disk::clock::Clocks;
 use crate::lab::{self, Layout, SiteGroup};
 pub use error::TestnetError;
 use launch::{Launch, Seat};
@@ -63,6 +65,10 @@ pub struct Options {
     pub sites: Vec<SiteGroup>,
     /// Other programs and flags for some nodes.
     pub variations: Vec<Variation>,
+    /// Puts each data directory on a [disk](crate::disk) that can be made to fail, until the testnet is taken down.
+    pub bad_disks: bool,
+    /// Gives each node a clock that can be stepped, until the testnet is taken down.
+    pub bad_clocks: bool,
 }
 
 /// How to add a node.
@@ -128,6 +134,9 @@ impl Testnet {
             return Err(TestnetError::Size);
         }
         let asked = options.layout()?;
+        if options.bad_disks {
+            crate::disk::check()?;
+        }
         std::fs::create_dir_all(&self.dir).map_err(TestnetError::at(&self.dir))?;
         let lock = Lock::take(&self.dir).await?;
         let mut state = match State::load(&self.dir) {
@@ -163,10 +172,17 @@ impl Testnet {
         settings.cache_bytes = options.cache_bytes.or(settings.cache_bytes);
         settings.capacity_bytes = options.capacity_bytes.or(settings.capacity_bytes);
         settings.quic |= options.quic;
+        settings.bad_disks = options.bad_disks;
+        settings.bad_clocks = options.bad_clocks;
         let mut seats: Vec<_> = (0..count).map(|index| seat(&state, index)).collect();
         variation::apply(&options.variations, &mut seats)?;
         // One that has outlived its nodes has the old faults, and is not tethered to this process.
         self.stop_keeper().await?;
+        self.stop_disks().await?;
+        self.leave_bad_disks(count)?;
+        if options.bad_clocks {
+            Clocks(&self.dir).build()?;
+        }
         self.start(&lock, state, seats, None).await
     }
 
@@ -244,8 +260,10 @@ impl Testnet {
     /// Stops every node, and keeps the data.
     pub async fn down(&self) -> Result<(), TestnetError> {
         let (lock, mut state) = self.lock().await?;
+        self.heal_disks_if_any().await?;
         terminate(self.data_dirs()?).await?;
         self.stop_keeper().await?;
+        self.stop_disks().await?;
         state.down = true;
         state.save(&lock)
     }
@@ -297,6 +315,7 @@ impl Testnet {
         let scrap = seats.iter().map(|seat| self.data_dir(seat.index)).filter(|dir| is_new && !dir.exists());
         let mut launch = Launch::new(self, state.settings.clone(), scrap.collect());
         launch.prepare_lab(&state).await?;
+        launch.prepare_disks(&seats).await?;
 
         // The founder must be one that the others can dial.
         seats.sort_by_key(|seat| state.is_behind_nat(seat.index));

@@ -84,10 +84,15 @@ impl Testnet {
         Ok(self.keeper().inject(fault, nodes).await?)
     }
 
-    /// Ends every fault.
+    /// Ends every fault of the network, the disks and the clocks.
     pub async fn heal(&self) -> Result<(), TestnetError> {
-        self.lab_state()?;
-        Ok(self.keeper().heal().await?)
+        let state = State::load(&self.dir)?;
+        self.heal_disks_and_clocks(&state).await?;
+        match state.layout {
+            Some(_) => Ok(self.keeper().heal().await?),
+            None if state.settings.bad_disks || state.settings.bad_clocks => Ok(()),
+            None => Err(TestnetError::NoSites),
+        }
     }
 
     /// A node's network namespace, whether or not the node runs.

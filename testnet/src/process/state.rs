@@ -48,6 +48,10 @@ pub(super) struct Settings {
     pub cache_bytes: Option<u64>,
     pub capacity_bytes: Option<u64>,
     pub quic: bool,
+    #[serde(default)]
+    pub bad_disks: bool,
+    #[serde(default)]
+    pub bad_clocks: bool,
 }
 
 /// A node as it last ran.
@@ -74,7 +78,15 @@ pub(super) struct Custom {
 
 impl State {
     pub fn new(grace: Duration) -> State {
-        let settings = Settings { copies: None, grace, cache_bytes: None, capacity_bytes: None, quic: false };
+        let settings = Settings {
+            copies: None,
+            grace,
+            cache_bytes: None,
+            capacity_bytes: None,
+            quic: false,
+            bad_disks: false,
+            bad_clocks: false,
+        };
         State { down: false, settings, nodes: Vec::new(), layout: None }
     }
 

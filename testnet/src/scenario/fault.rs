@@ -68,17 +68,26 @@ impl Fault {
         Keys { picks_nodes, required, optional }
     }
 
-    /// Whether it needs no more than starting and stopping processes, their files and their network. A real node has no
+    /// Whether it needs no more than starting and stopping processes, their disks, clocks and network. A real node has no
     /// way in for any other.
     pub fn suits_processes(self) -> bool {
         let is_about_processes =
             matches!(self, Fault::Crash | Fault::Leave | Fault::Join | Fault::Restart | Fault::Wipe | Fault::Churn);
-        is_about_processes || self.needs_lab()
+        is_about_processes
+            || self.needs_lab()
+            || self.needs_bad_disks()
+            || matches!(self, Fault::ClockJump | Fault::Heal)
     }
 
     /// Whether real processes must be in a lab for it.
     pub fn needs_lab(self) -> bool {
-        matches!(self, Fault::Partition | Fault::Vanish | Fault::Reappear | Fault::Congest | Fault::Slow | Fault::Heal)
+        matches!(self, Fault::Partition | Fault::Vanish | Fault::Reappear | Fault::Congest | Fault::Slow)
+    }
+
+    /// Whether real processes must be on bad disks for it.
+    pub fn needs_bad_disks(self) -> bool {
+        use Fault::{BadSector, DiskFull, DiskHangs, FsyncFails, PowerCut, ReadOnly, RollBack};
+        matches!(self, PowerCut | BadSector | FsyncFails | DiskFull | ReadOnly | DiskHangs | RollBack)
     }
 }
 

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 use futures::stream;
+use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 use skep_coding::{Overlay, Reference};
 use skep_protocol::{Health, ReadOptions, Settings, Status, UploadOptions};
@@ -15,12 +16,14 @@ use super::measure::Reading;
 use super::spec::{Event, Placement, ReplicaOrder, Spec};
 use super::stage::{Arrivals, Done, Stage};
 use crate::client::{Client, ClientError};
+use crate::disk::{self, DiskFault, Jump};
 use crate::lab::{self, SiteGroup};
 use crate::process::{Options, Testnet, wait_for_exit};
 
 pub(super) struct Real {
     testnet: Testnet,
-    is_in_lab: bool,
+    /// Whether it has a lab, bad disks or bad clocks.
+    can_be_harmed: bool,
     _dir: TempDir,
 }
 
@@ -37,6 +40,10 @@ pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
     let first = faults.map(|event| format!("the fault `{}`", event.fault)).chain(settings).next();
     if let Some(what) = first {
         return Err(ScenarioError::Unsupported(what));
+    }
+    if let Some(event) = spec.event.iter().find(|event| event.fault.needs_bad_disks()) {
+        let lack = |error| format!("the fault `{}` puts real processes on bad disks, and {error}", event.fault);
+        disk::check().map_err(|error| ScenarioError::failed(lack(error)))?;
     }
     let Some(what) = reason_for_lab(spec) else { return Ok(()) };
     let possible = lab::Layout::new(&sites(spec)).and_then(|_| lab::check());
@@ -67,10 +74,13 @@ impl Real {
             copies: network.copies.map(|copies| copies.0),
             grace: Some(network.grace.map_or(Settings::default().grace, |grace| grace.0)),
             cache_bytes: Some(0),
+            bad_disks: spec.event.iter().any(|event| event.fault.needs_bad_disks()),
+            bad_clocks: spec.event.iter().any(|event| event.fault == Fault::ClockJump),
             ..Options::default()
         };
         testnet.up(&options).await?;
-        Ok(Real { testnet, is_in_lab: !options.sites.is_empty(), _dir: dir })
+        let can_be_harmed = !options.sites.is_empty() || options.bad_disks || options.bad_clocks;
+        Ok(Real { testnet, can_be_harmed, _dir: dir })
     }
 
     pub async fn stop(self) -> Done {
@@ -112,17 +122,42 @@ impl Stage for Real {
         Ok(self.testnet.restart(&[node]).await?)
     }
 
-    async fn inject(&mut self, event: &Event, nodes: &[usize], _: &[Reference], _: &mut ChaCha8Rng) -> Done {
-        let fault = match event.fault {
-            Fault::Partition => lab::Fault::Partition,
-            Fault::Vanish => lab::Fault::Vanish,
-            Fault::Reappear => lab::Fault::Reappear,
-            Fault::Slow => lab::Fault::Slow(event.delay.unwrap_or_default().0),
-            Fault::Congest => lab::Fault::Congest { bits_per_sec: 8 * event.bandwidth.map_or(1, |bytes| bytes.0) },
-            Fault::Heal => return Ok(self.testnet.heal().await?),
+    async fn copy_disk(&mut self, node: usize, label: usize) -> Done {
+        Ok(self.testnet.copy_disks(&[node], label).await?)
+    }
+
+    async fn roll_back(&mut self, node: usize, label: usize) -> Done {
+        self.testnet.roll_back(&[node], label).await?;
+        Ok(self.testnet.restart(&[node]).await?)
+    }
+
+    async fn inject(&mut self, event: &Event, nodes: &[usize], _: &[Reference], rng: &mut ChaCha8Rng) -> Done {
+        let testnet = &self.testnet;
+        let network = async |fault| testnet.inject(fault, nodes).await;
+        let disk = async |fault, seed| testnet.harm_disks(fault, nodes, seed).await.map(drop);
+        let injected = match event.fault {
+            Fault::Partition => network(lab::Fault::Partition).await,
+            Fault::Vanish => network(lab::Fault::Vanish).await,
+            Fault::Reappear => network(lab::Fault::Reappear).await,
+            Fault::Slow => network(lab::Fault::Slow(event.delay.unwrap_or_default().0)).await,
+            Fault::Congest => {
+                network(lab::Fault::Congest { bits_per_sec: 8 * event.bandwidth.map_or(1, |bytes| bytes.0) }).await
+            }
+            Fault::PowerCut => testnet.cut_power(nodes, rng.random()).await,
+            Fault::BadSector => {
+                let count = event.sectors.map_or(1, |sectors| sectors.0);
+                disk(DiskFault::BadSectors { count, part: event.part }, rng.random()).await
+            }
+            Fault::FsyncFails => disk(DiskFault::FsyncFails, 0).await,
+            Fault::DiskFull => disk(DiskFault::Full, 0).await,
+            Fault::ReadOnly => disk(DiskFault::ReadOnly, 0).await,
+            Fault::DiskHangs => disk(DiskFault::Hang, 0).await,
+            Fault::ClockJump => testnet.jump_clocks(nodes, event.by.unwrap_or(Jump { millis: 0 })),
+            Fault::Heal if self.can_be_harmed => testnet.heal().await,
+            Fault::Heal => Ok(()),
             fault => return Err(ScenarioError::Unsupported(format!("the fault `{fault}`"))),
         };
-        Ok(self.testnet.inject(fault, nodes).await?)
+        Ok(injected?)
     }
 
     async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference> {
@@ -138,8 +173,8 @@ impl Stage for Real {
         expected: &[u8],
     ) -> Done<Option<Reading>> {
         let is_loss = |error: &ClientError| match error {
-            // In a lab, chunks can be out of reach without being lost.
-            ClientError::Incomplete { lost, .. } => lost.is_some() || self.is_in_lab,
+            // In a lab or on bad disks, chunks can be out of reach without being lost.
+            ClientError::Incomplete { lost, .. } => lost.is_some() || self.can_be_harmed,
             error => error.is_missing_root(),
         };
         let failure = |error: ClientError| if is_loss(&error) { Ok(None) } else { Err(ScenarioError::failed(error)) };

@@ -1,0 +1,364 @@
+//! The kernel's requests to a bad disk.
+//!
+//! The kernel is told to cache nothing, so a fault shows at once, and the disk plays the page cache itself. What is not
+//! here is answered `ENOSYS`, and the kernel then does it alone, as it does locks.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
+    OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+};
+use parking_lot::Mutex;
+use rustix::fs::FallocateFlags;
+
+use super::device::{Device, Need, PAGES};
+use super::file::{File, PAGE_BYTES, SECTOR_BYTES};
+use super::folder::Folder;
+use super::tree::{Body, Place, Result};
+
+const UNCACHED: Duration = Duration::ZERO;
+
+pub(super) struct Requests {
+    device: Arc<Mutex<Device>>,
+    /// What each open folder held when it was opened, so that a removal meanwhile makes a reader skip nothing.
+    listings: Mutex<BTreeMap<u64, Vec<Listed>>>,
+    last_listing: AtomicU64,
+}
+
+struct Listed {
+    name: OsString,
+    attributes: FileAttr,
+}
+
+trait Reply: Send + 'static {
+    type Value;
+
+    fn send(self, result: Result<Self::Value>);
+}
+
+macro_rules! replies {
+    ($($kind:ty: |$reply:ident, $value:tt: $type:ty| $success:expr;)*) => {$(
+        impl Reply for $kind {
+            type Value = $type;
+
+            fn send(self, result: Result<$type>) {
+                let $reply = self;
+                match result {
+                    Ok($value) => $success,
+                    Err(errno) => $reply.error(errno),
+                }
+            }
+        }
+    )*};
+}
+
+replies! {
+    ReplyEmpty: |reply, (): ()| reply.ok();
+    ReplyData: |reply, bytes: Vec<u8>| reply.data(&bytes);
+    ReplyWrite: |reply, length: usize| reply.written(length as u32);
+    ReplyAttr: |reply, found: FileAttr| reply.attr(&UNCACHED, &found);
+    ReplyEntry: |reply, found: FileAttr| reply.entry(&UNCACHED, &found, Generation(0));
+    ReplyOpen: |reply, (): ()| reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO);
+    ReplyCreate: |reply, made: FileAttr| {
+        reply.created(&UNCACHED, &made, Generation(0), FileHandle(0), FopenFlags::FOPEN_DIRECT_IO)
+    };
+}
+
+impl Requests {
+    pub fn new(device: Arc<Mutex<Device>>) -> Requests {
+        Requests { device, listings: Mutex::default(), last_listing: AtomicU64::new(0) }
+    }
+
+    fn answer<R: Reply>(
+        &self,
+        request: &Request,
+        need: Need,
+        reply: R,
+        work: impl FnOnce(&mut Device) -> Result<R::Value> + Send + 'static,
+    ) {
+        self.device.lock().submit(need, request.pid(), Box::new(move |device| reply.send(device.and_then(work))));
+    }
+
+    /// Changes a name in a folder.
+    fn change<R: Reply>(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        name: &OsStr,
+        reply: R,
+        work: impl FnOnce(&mut Device, Place) -> Result<R::Value> + Send + 'static,
+    ) {
+        let name = name.to_owned();
+        self.answer(request, Need::Change, reply, move |device| work(device, Place { folder: folder.0, name: &name }));
+    }
+}
+
+fn attributes(device: &Device, inode: u64) -> Result<FileAttr> {
+    let item = device.tree.item(inode)?;
+    let file = device.tree.file(inode).ok();
+    Ok(FileAttr {
+        ino: INodeNo(inode),
+        size: file.map_or(PAGE_BYTES, File::length),
+        blocks: file.map_or(1, File::page_count) * (PAGE_BYTES / SECTOR_BYTES),
+        atime: item.modified,
+        mtime: item.modified,
+        ctime: item.modified,
+        crtime: item.modified,
+        kind: if file.is_some() { FileType::RegularFile } else { FileType::Directory },
+        perm: item.mode,
+        nlink: 1,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: PAGE_BYTES as u32,
+        flags: 0,
+    })
+}
+
+fn permissions(mode: u32) -> u16 {
+    (mode & 0o7777) as u16
+}
+
+fn list(device: &Device, folder: u64) -> Result<Vec<Listed>> {
+    let names = device.tree.folder(folder)?.names().iter();
+    names.map(|(name, inode)| Ok(Listed { name: name.clone(), attributes: attributes(device, *inode)? })).collect()
+}
+
+impl Filesystem for Requests {
+    fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let device = self.device.lock();
+        reply.send(device.tree.find(Place { folder: folder.0, name }).and_then(|inode| attributes(&device, inode)));
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply.send(attributes(&self.device.lock(), inode.0));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        _uid: Option<u32>,
+        _gid: Option<u32>,
+        size: Option<u64>,
+        _accessed: Option<TimeOrNow>,
+        _modified: Option<TimeOrNow>,
+        _changed: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        self.answer(request, Need::Change, reply, move |device| {
+            if let Some(size) = size {
+                device.tree.change_file(inode.0, |file| file.set_length(size))?;
+            }
+            if let Some(mode) = mode {
+                device.tree.item_mut(inode.0)?.mode = permissions(mode);
+            }
+            attributes(device, inode.0)
+        });
+    }
+
+    fn mkdir(&self, request: &Request, folder: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        self.change(request, folder, name, reply, move |device, place| {
+            if device.free_pages() == 0 {
+                return Err(Errno::ENOSPC);
+            }
+            let inode = device.tree.create(place, Body::Folder(Folder::default()), permissions(mode))?;
+            attributes(device, inode)
+        });
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.change(request, folder, name, reply, move |device, place| {
+            let inode = device.tree.create(place, Body::File(File::default()), permissions(mode))?;
+            device.tree.item_mut(inode)?.handles += 1;
+            attributes(device, inode)
+        });
+    }
+
+    fn link(&self, request: &Request, inode: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.change(request, folder, name, reply, move |device, place| {
+            let found = attributes(device, inode.0)?;
+            device.tree.link(place, inode.0).map(|()| found)
+        });
+    }
+
+    fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.change(request, folder, name, reply, |device, place| device.tree.remove(place));
+    }
+
+    fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.unlink(request, folder, name, reply);
+    }
+
+    fn rename(
+        &self,
+        request: &Request,
+        folder: INodeNo,
+        name: &OsStr,
+        new_folder: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        // The kernel has seen to that one already.
+        if !flags.difference(RenameFlags::RENAME_NOREPLACE).is_empty() {
+            return reply.error(Errno::EINVAL);
+        }
+        let new_name = new_name.to_owned();
+        self.change(request, folder, name, reply, move |device, from| {
+            device.tree.rename(from, Place { folder: new_folder.0, name: &new_name })
+        });
+    }
+
+    fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.answer(request, Need::Nothing, reply, move |device| {
+            if device.is_read_only() && !matches!(flags.acc_mode(), OpenAccMode::O_RDONLY) {
+                return Err(Errno::EROFS);
+            }
+            device.tree.item_mut(inode.0).map(|item| item.handles += 1)
+        });
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        // A roll-back may have come between the open and this.
+        if let Ok(item) = self.device.lock().tree.item_mut(inode.0) {
+            item.handles = item.handles.saturating_sub(1);
+        }
+        reply.ok();
+    }
+
+    fn read(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        count: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        // Clients find a node by its small files, which on a real machine stay in the cache.
+        let is_small = self.device.lock().tree.file(inode.0).is_ok_and(|file| file.length() <= PAGE_BYTES);
+        let need = if is_small { Need::Nothing } else { Need::Read };
+        self.answer(request, need, reply, move |device| device.tree.file(inode.0)?.read(offset, count.into()));
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let bytes = bytes.to_vec();
+        self.answer(request, Need::Change, reply, move |device| {
+            let room = device.free_pages();
+            device.tree.change_file(inode.0, |file| file.write(offset, &bytes, room))
+        });
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let flags = FallocateFlags::from_bits_retain(mode as u32);
+        let bytes = offset..offset.saturating_add(length);
+        self.answer(request, Need::Change, reply, move |device| {
+            let room = device.free_pages();
+            device.tree.change_file(inode.0, |file| match flags {
+                _ if flags.contains(FallocateFlags::PUNCH_HOLE) => file.punch(bytes),
+                _ if flags.is_empty() => file.allocate(bytes, room),
+                _ => Err(Errno::EOPNOTSUPP),
+            })
+        });
+    }
+
+    fn fsync(&self, request: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.answer(request, Need::Sync, reply, move |device| device.sync(&[inode.0]));
+    }
+
+    fn fsyncdir(&self, request: &Request, inode: INodeNo, handle: FileHandle, is_data_only: bool, reply: ReplyEmpty) {
+        self.fsync(request, inode, handle, is_data_only, reply);
+    }
+
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.answer(request, Need::Sync, reply, |device| device.sync(&device.tree.inodes()));
+    }
+
+    fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match list(&self.device.lock(), inode.0) {
+            Ok(listing) => {
+                let handle = self.last_listing.fetch_add(1, Ordering::Relaxed);
+                self.listings.lock().insert(handle, listing);
+                reply.opened(FileHandle(handle), FopenFlags::empty());
+            }
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let listings = self.listings.lock();
+        for (next, listed) in (1..).zip(listings.get(&handle.0).into_iter().flatten()).skip(offset as usize) {
+            if reply.add(listed.attributes.ino, next, listed.attributes.kind, &listed.name) {
+                break;
+            }
+        }
+        reply.ok();
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.lock().remove(&handle.0);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let free = self.device.lock().free_pages();
+        reply.statfs(PAGES, free, free, PAGES, PAGES, PAGE_BYTES as u32, 255, PAGE_BYTES as u32);
+    }
+}
