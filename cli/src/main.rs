@@ -24,8 +24,8 @@ use skep_coding::Overlay;
 use skep_testnet::client::Client;
 
 use commands::{
-    backup, completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan, put,
-    rekey, start, testnet, uploads,
+    backup, chaos, completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan,
+    put, rekey, start, testnet, uploads,
 };
 use interrupt::Interrupt;
 
@@ -132,6 +132,8 @@ enum Command {
     /// Run a network of real nodes on this machine
     #[command(subcommand)]
     Testnet(testnet::Command),
+    /// Write to a network of its own during random faults, and fail if anything acknowledged is lost
+    Chaos(chaos::Args),
     /// Print the script with which a shell completes these commands
     Completions(completions::Args),
 }
@@ -186,6 +188,7 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
     match command {
         Command::Start(args) => start::run(args, global, &mut interrupt).await,
         Command::Testnet(command) => testnet::run(command, global.json, &mut interrupt).await,
+        Command::Chaos(args) => chaos::run(args, global.json, &mut interrupt).await,
         Command::Dashboard(args) => dashboard::run(args, global, &mut interrupt).await,
         Command::Stop => interrupt.or(node::stop(global)).await,
         Command::Invite => interrupt.or(node::invite(global)).await,

@@ -8,6 +8,7 @@ pub mod demo;
 pub mod disk;
 pub mod lab;
 mod lies;
+pub mod ordeal;
 pub mod plan;
 pub mod process;
 mod random;

@@ -2,6 +2,7 @@
 
 pub mod backup;
 mod bench;
+pub mod chaos;
 pub mod completions;
 pub mod dashboard;
 mod demo;

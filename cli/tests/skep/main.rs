@@ -1,6 +1,8 @@
 //! Tests of the real binary, on loopback. They share one executable because linking is slow.
 
 mod backup;
+#[cfg(target_os = "linux")]
+mod bad_disks;
 mod bench;
 mod care;
 mod demo;

@@ -1,0 +1,44 @@
+//! Data that is made again from its seed to be compared.
+
+use std::io;
+
+use bytes::Bytes;
+use futures::{Stream, stream};
+use rand::{Rng, RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::patience::{Outcome, ask};
+use crate::client::Download;
+
+#[derive(Clone, Copy)]
+pub(super) struct Content {
+    seed: u64,
+    length: usize,
+}
+
+impl Content {
+    /// A quarter are small, but none so small that two could be alike.
+    pub fn draw(rng: &mut ChaCha8Rng, most_bytes: usize) -> Content {
+        let most_bytes = if rng.random_bool(0.25) { 500 } else { most_bytes };
+        Content { seed: rng.random(), length: rng.random_range(32..=most_bytes) }
+    }
+
+    pub fn stream(self) -> impl Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static {
+        stream::iter([Ok(self.bytes().into())])
+    }
+
+    pub async fn compare(self, mut download: Download) -> Outcome {
+        let expected = self.bytes();
+        let mut rest = &expected[..];
+        while let Some(block) = ask(download.next()).await? {
+            rest = rest.strip_prefix(&block[..]).ok_or("it has the wrong bytes")?;
+        }
+        if rest.is_empty() { Ok(()) } else { Err(format!("it is {} bytes short", rest.len())) }
+    }
+
+    fn bytes(self) -> Vec<u8> {
+        let mut bytes = vec![0; self.length];
+        ChaCha8Rng::seed_from_u64(self.seed).fill_bytes(&mut bytes);
+        bytes
+    }
+}

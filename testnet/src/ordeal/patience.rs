@@ -1,0 +1,41 @@
+//! Waiting for nodes that may never answer.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::client::{Client, ClientError};
+use crate::process::Testnet;
+
+/// Longer than a node waits for its own disk.
+const ANSWER_DEADLINE: Duration = Duration::from_secs(45);
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// The error says what is wrong, for the report.
+pub(super) type Outcome<T = ()> = Result<T, String>;
+
+pub(super) fn client(testnet: &Testnet, node: usize) -> Outcome<Client> {
+    testnet.client(node).map_err(|error| error.to_string())
+}
+
+pub(super) async fn ask<T>(request: impl Future<Output = Result<T, ClientError>>) -> Outcome<T> {
+    let late = |_| format!("no answer within {} s", ANSWER_DEADLINE.as_secs());
+    timeout(ANSWER_DEADLINE, request).await.map_err(late)?.map_err(|error| error.to_string())
+}
+
+/// Looks until nothing is amiss, or no less has been for `patience`. Returns what is left.
+pub(super) async fn converge(patience: Duration, look: impl AsyncFn() -> Vec<String>) -> Vec<String> {
+    let mut fewest = usize::MAX;
+    let mut moved_at = Instant::now();
+    loop {
+        let amiss = look().await;
+        if amiss.len() < fewest {
+            fewest = amiss.len();
+            moved_at = Instant::now();
+        }
+        if amiss.is_empty() || moved_at.elapsed() > patience {
+            return amiss;
+        }
+        sleep(PAUSE + moved_at.elapsed() / 8).await;
+    }
+}
