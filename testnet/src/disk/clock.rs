@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use super::Jump;
 use crate::lab::{CC, LabError};
@@ -29,9 +29,14 @@ impl Clocks<'_> {
         }
         let source = self.0.join("clock.c");
         fs::write(&source, SOURCE).map_err(LabError::to("write in the testnet's directory"))?;
-        let mut command = Command::new(CC.path()?);
+        let mut command = CC.command()?;
         command.args(["-shared", "-fPIC", "-o"]).arg(self.0.join(LIBRARY)).arg(source).arg("-ldl");
-        CC.outcome(command.stdin(Stdio::null()).output()).map(drop)
+        match CC.outcome(command.output()) {
+            Err(LabError::Tool { cause, .. }) => {
+                Err(LabError::Lacks(vec![format!("a working `cc`, which said: {cause}")]))
+            }
+            built => built.map(drop),
+        }
     }
 
     /// Makes the process that `command` starts follow a node's clock.

@@ -7,7 +7,6 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
 
@@ -84,7 +83,7 @@ fn block_device() -> Result<File, LabError> {
 }
 
 fn losetup(flags: &[&str], path: &Path) -> Result<String, LabError> {
-    let output = Command::new(LOSETUP.path()?).args(flags).arg(path).stdin(Stdio::null()).output();
+    let output = LOSETUP.command()?.args(flags).arg(path).output();
     LOSETUP.outcome(output).map(|text| text.trim().into())
 }
 

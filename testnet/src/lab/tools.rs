@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
-use std::process::Output;
+use std::process::{Command, Output, Stdio};
 
 use super::{LabError, Namespace};
 
@@ -30,6 +30,13 @@ pub(crate) const CC: Tool = Tool { name: "cc", arguments: &[], package: "gcc" };
 impl Tool {
     pub fn path(self) -> Result<PathBuf, LabError> {
         self.find(&search_path()).map_err(|lack| LabError::Lacks(vec![lack]))
+    }
+
+    /// A command with no input. The tool may start others, so it gets the path on which it was found.
+    pub fn command(self) -> Result<Command, LabError> {
+        let mut command = Command::new(self.path()?);
+        command.envs(std::env::join_paths(search_path()).map(|path| ("PATH", path))).stdin(Stdio::null());
+        Ok(command)
     }
 
     /// What a run of it printed, or why it failed.
