@@ -29,14 +29,10 @@ pub(super) trait Stage {
     async fn restart(&mut self, node: usize, wiped: bool) -> Done;
 
     /// Copies a node's disk as it is, while the node runs.
-    async fn copy_disk(&mut self, _node: usize, _label: usize) -> Done {
-        Err(ScenarioError::failed("the fault `roll-back` cannot be applied here"))
-    }
+    async fn copy_disk(&mut self, node: usize, label: usize) -> Done;
 
     /// Stops a node, and starts it on the copy of its disk that has this label.
-    async fn roll_back(&mut self, _node: usize, _label: usize) -> Done {
-        Err(ScenarioError::failed("the fault `roll-back` cannot be applied here"))
-    }
+    async fn roll_back(&mut self, node: usize, label: usize) -> Done;
 
     /// Any fault that is not one of the above.
     async fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done;
