@@ -3,13 +3,16 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::str::FromStr;
-use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, bail};
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
 use skep_coding::Reference;
 use skep_node::unpasted;
+use tokio_util::io::ReaderStream;
 
 pub struct Input {
     pub file: File,
@@ -41,20 +44,36 @@ impl Input {
     pub fn is_repeatable(&self) -> bool {
         self.size.is_some() && !self.name.is_empty()
     }
+
+    /// Its bytes, and then an error that names it if it has changed meanwhile.
+    pub fn pieces(self, bytes: usize) -> io::Result<impl Stream<Item = io::Result<Bytes>> + Unpin + use<>> {
+        let watched = self.file.try_clone()?;
+        let stamp = Stamp::of(&watched)?;
+        let name = if self.name.is_empty() { "standard input".into() } else { format!("{:?}", self.name) };
+        let change = std::iter::once_with(move || Stamp::confirm(stamp, &watched).err()).flatten();
+        let failure = change.map(move |error| Err(io::Error::other(format!("{name}: {error}"))));
+        Ok(ReaderStream::with_capacity(tokio::fs::File::from_std(self.file), bytes).chain(stream::iter(failure)))
+    }
 }
 
-/// A regular file's size and time of writing, by which a change under its reader is noticed.
+/// A regular file's size and times, by which a change under its reader is noticed.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Stamp {
     size: u64,
-    modified: Option<SystemTime>,
+    modified: [i64; 2],
+    /// No program can set this back. It also moves when the file is replaced by a rename, or deleted.
+    changed: [i64; 2],
 }
 
 impl Stamp {
     /// `None` for a pipe or a device.
     pub fn of(file: &File) -> io::Result<Option<Stamp>> {
         let metadata = file.metadata()?;
-        Ok(metadata.is_file().then(|| Stamp { size: metadata.len(), modified: metadata.modified().ok() }))
+        Ok(metadata.is_file().then(|| Stamp {
+            size: metadata.len(),
+            modified: [metadata.mtime(), metadata.mtime_nsec()],
+            changed: [metadata.ctime(), metadata.ctime_nsec()],
+        }))
     }
 
     /// What was read from a changed file may be neither its old nor its new content.

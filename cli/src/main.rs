@@ -112,6 +112,9 @@ enum Command {
         /// Their references, as `skep ls` lists them
         #[arg(required = true, value_name = "REF")]
         references: Vec<String>,
+        /// Go ahead though that may leave a gap in a feed, or take something that another upload points to
+        #[arg(long)]
+        force: bool,
     },
     /// Print the reference that `put` would give, with no node
     Hash(hash::Args),
@@ -208,7 +211,7 @@ async fn dispatch(command: Command, global: &Global) -> Result<()> {
         Command::Ledger(command) => interrupt.or(ledger::run(command, global)).await,
         Command::Drive(command) => interrupt.or(drive::run(command, global)).await,
         Command::Device(command) => interrupt.or(device::run(command, global)).await,
-        Command::Rm { references } => interrupt.or(uploads::remove(&references, global)).await,
+        Command::Rm { references, force } => interrupt.or(uploads::remove(&references, force, global)).await,
         Command::Leave => interrupt.or(leave::run(global)).await,
         Command::Hash(args) => interrupt.or(hash::run(args, global.json)).await,
         Command::Completions(args) => completions::run(args, global.json),

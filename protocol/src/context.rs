@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::drive;
+use crate::file::keeping::KeepingState;
 use crate::file::recall::RecallState;
 use crate::health::WatchState;
 use crate::ledger::Library;
@@ -41,6 +42,7 @@ pub(crate) struct Context {
     pub cache: Cache,
     pub sync: SyncState,
     pub leases: LeaseState,
+    pub keeping: KeepingState,
     pub watch: WatchState,
     pub rekey: RekeyState,
     pub pace: Pace,
@@ -65,6 +67,7 @@ impl Context {
             cache: Cache::new(settings.cache_bytes),
             sync: SyncState::default(),
             leases: LeaseState::default(),
+            keeping: KeepingState::default(),
             watch: WatchState::default(),
             rekey: RekeyState::new(&network),
             pace: Pace::new(settings.repair_rate),

@@ -22,6 +22,7 @@ pub(crate) enum Service {
     Rekey = 1,
     Offer = 2,
     Recall = 3,
+    Keeping = 5,
 }
 
 /// A request, taken out of its `Describe`.
@@ -38,7 +39,7 @@ impl Envelope {
     pub fn open(describe: &Describe) -> Option<Envelope> {
         let number = *describe.address.strip_prefix(TAG)?.first()?;
         Some(Envelope {
-            service: [Service::Rekey, Service::Offer, Service::Recall]
+            service: [Service::Rekey, Service::Offer, Service::Recall, Service::Keeping]
                 .into_iter()
                 .find(|service| *service as u8 == number),
             hops_left: describe.hops_left,

@@ -16,6 +16,9 @@ use crate::retrieval::{Caching, Event, Fetch};
 const PROBES: u64 = 16;
 /// Far more than 2^64 updates need. Only a feed whose holders are mostly down, or that keeps growing, gets here.
 const ROUNDS: usize = 48;
+/// The indices after a missing one that are all tried. Beyond them the steps double, this many times.
+const NEAR_INDICES: u64 = 64;
+const FAR_STEPS: u32 = 10;
 
 /// One update of a feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,8 +69,9 @@ pub(crate) async fn fetch_chunk(cx: &Cx, address: Address, caching: Caching) -> 
     }
 }
 
-/// The latest update, provided that update `first` exists.
+/// The latest update from `first` on. It looks past a gap, which a removal or a loss may have left.
 pub(crate) async fn latest(cx: &Cx, feed: &Feed, first: u64) -> Result<Option<Update>, FeedUnsure> {
+    cx.keeping.feeds.remember(feed);
     let mut best: Option<Update> = None;
     let mut misses: BTreeMap<u64, Miss> = BTreeMap::new();
     for _ in 0..ROUNDS {
@@ -76,17 +80,21 @@ pub(crate) async fn latest(cx: &Cx, feed: &Feed, first: u64) -> Result<Option<Up
         };
         // The answer rests on the update after the best, so that one's replicas are asked too.
         let rescued = match misses.get(&next) {
-            Some(miss) => match (from_single_owner_replicas(cx, feed.update_address(next)).await, miss) {
-                (None, Miss::Absent) => return Ok(best),
-                (None, Miss::Unreachable) if probes(next, &misses).is_empty() => {
-                    return Err(FeedUnsure { index: next });
+            Some(miss) => {
+                let replica = from_single_owner_replicas(cx, feed.update_address(next));
+                let (replica, later) = futures::join!(replica, beyond(cx, feed, next, &misses));
+                match (later.or(replica.map(|chunk| Update { index: next, chunk })), miss) {
+                    (None, Miss::Absent) => return Ok(best),
+                    (None, Miss::Unreachable) if probes(next, &misses).is_empty() => {
+                        return Err(FeedUnsure { index: next });
+                    }
+                    (update, _) => update,
                 }
-                (chunk, _) => chunk,
-            },
+            }
             None => None,
         };
-        if let Some(chunk) = rescued {
-            best = Some(Update { index: next, chunk });
+        if rescued.is_some() {
+            best = rescued;
             continue;
         }
         let indices = probes(next, &misses);
@@ -99,6 +107,24 @@ pub(crate) async fn latest(cx: &Cx, feed: &Feed, first: u64) -> Result<Option<Up
         }
     }
     Err(FeedUnsure { index: best.map_or(first, |update| update.index.saturating_add(1)) })
+}
+
+/// The latest of some updates after the missing `gap`.
+async fn beyond(cx: &Cx, feed: &Feed, gap: u64, misses: &BTreeMap<u64, Miss>) -> Option<Update> {
+    let offsets = (1..=NEAR_INDICES).chain((1..=FAR_STEPS).map(|step| NEAR_INDICES << step));
+    let indices = offsets.filter_map(|offset| gap.checked_add(offset)).filter(|index| !misses.contains_key(index));
+    let indices: BTreeMap<Address, u64> = indices.map(|index| (feed.update_address(index), index)).collect();
+    let mut fetch = Fetch::guessing(cx);
+    indices.keys().for_each(|address| fetch.want(*address, false));
+    let mut found = Vec::new();
+    while let Some(events) = fetch.next().await {
+        for event in events {
+            if let Event::Found(chunk) = event {
+                found.extend(indices.get(&chunk.address()).map(|&index| Update { index, chunk }));
+            }
+        }
+    }
+    found.into_iter().max_by_key(|update| update.index)
 }
 
 /// The unasked indices to try from `next` on: ever further apart until one is absent, and then evenly up to that one.

@@ -38,7 +38,7 @@ pub mod world;
 pub use feed::{FeedUnsure, Update};
 pub use file::{Download, File, ParseStrategyError, ReadError, ReadOptions, Report, Strategy, UploadOptions, Uploaded};
 pub use file::{Entry, Manifest, Upload};
-pub use file::{RemoveError, Resume, SuspendedUpload, UploadEntry};
+pub use file::{Removal, RemoveError, Resume, SuspendedUpload, UploadEntry};
 pub use health::{GroupHealth, GroupKind, Health, HealthMap, State};
 pub use health::{LastCheck, PinCheck, QueuedRepair, RepairError, RepairQueue, Repaired};
 pub use lease::{Holding, Lease, LeaseId, Mark, Stage};

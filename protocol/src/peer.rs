@@ -11,7 +11,7 @@ use skep_proto::wire::{News, request};
 use tokio::time::Instant;
 
 use crate::context::{Context, Cx};
-use crate::file::{journal, recall};
+use crate::file::recall;
 use crate::health::pin;
 use crate::overlay::{handshake, news, roster, upkeep};
 use crate::retrieval::Caching;
@@ -116,6 +116,7 @@ impl Peer {
         upkeep::start(&cx);
         sync::start(&cx);
         health::start(&cx);
+        cx.spawn(file::keeping::run(cx.clone()));
         cx.spawn(file::suspended::keep_alive(cx.clone()));
         Ok(Peer { cx })
     }
@@ -155,6 +156,7 @@ impl Peer {
     /// Stops every task of the peer and closes its links.
     pub async fn shutdown(&self) {
         self.cx.stop().await;
+        file::keeping::close(&self.cx).await;
         if let Err(error) = roster::save(&self.cx).await {
             tracing::warn!(%error, "cannot write the notebook");
         }
@@ -237,6 +239,12 @@ impl Peer {
     /// single-owner chunks get replicas, and nothing is encrypted.
     pub async fn put_chunks(&self, options: UploadOptions, chunks: Vec<Chunk>) -> Result<Uploaded, UploadError> {
         self.begin_upload(options).finish_with_chunks(chunks).await
+    }
+
+    /// Stores bare chunks as a client sends them, one or a few at a time. Unlike those of [`Peer::put_chunks`], each
+    /// is listed and removed by itself, or with the tree that it turns out to be a piece of.
+    pub async fn add_chunks(&self, options: UploadOptions, chunks: Vec<Chunk>) -> Result<Uploaded, UploadError> {
+        file::pool::add(&self.cx, options, chunks).await
     }
 
     /// Stores one chunk, with no replicas.
@@ -333,7 +341,7 @@ impl Peer {
         if after.is_none() {
             recall::catch_up(&self.cx).await;
         }
-        journal::list(&self.cx, after, limit).await
+        file::listing::list(&self.cx, after, limit).await
     }
 
     /// Whether the network has confirmed, since this node started, that [`Peer::uploads`] lacks nothing.
@@ -349,7 +357,13 @@ impl Peer {
     /// Releases this node's uploads of the content at `root`, and returns how many there were. Their chunks are freed
     /// on every node, now or when it returns, unless another upload keeps them.
     pub async fn remove(&self, root: Address) -> Result<usize, RemoveError> {
-        file::removal::remove(&self.cx, root).await
+        Ok(self.remove_upload(Reference { address: root, key: None }, false).await?.uploads_removed)
+    }
+
+    /// Like [`Peer::remove`], and says what is still to happen. The key lets it find the pieces of an encrypted tree
+    /// that came chunk by chunk. With `force` it goes ahead though that may harm a feed or another upload.
+    pub async fn remove_upload(&self, reference: Reference, force: bool) -> Result<crate::Removal, RemoveError> {
+        Box::pin(file::removal::remove(&self.cx, reference, force)).await
     }
 
     /// Hands every chunk over and ends the membership; the peer should then be shut down. If this fails or is dropped,

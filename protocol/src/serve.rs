@@ -97,6 +97,7 @@ async fn answer(
                 Some(Service::Rekey) => rekey::answer(cx, &line, envelope).boxed().await?,
                 Some(Service::Offer) => push::answer_offer(cx, &line, envelope).boxed().await?,
                 Some(Service::Recall) => health::answer_recall(cx, envelope).boxed().await?,
+                Some(Service::Keeping) => crate::file::keeping::answer(cx, envelope).boxed().await?,
                 None => return Err(unknown()),
             },
         }),

@@ -4,16 +4,20 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
+use futures::{StreamExt, stream};
 use serde_json::json;
 use skep_coding::{Chunk, Feed, Owner, Reference, SecretKey, keccak256};
 use skep_protocol::{ReadOptions, UploadOptions};
 use skep_testnet::client::{Client, ClientError};
 
 use super::{get, put};
-use crate::{Global, input, key, output, update};
+use crate::{Global, input, key, output, units, update};
 
 /// How many indices a writer tries while others keep taking them.
 const ATTEMPTS: usize = 16;
+/// How many indices before a new update are looked at for gaps.
+const MENDED_INDICES: u64 = 64;
+const LOOKUPS_AT_ONCE: usize = 16;
 /// A payload of these sizes would be taken for a time and a reference.
 const AMBIGUOUS_SIZES: [u64; 2] = [40, 72];
 
@@ -147,7 +151,15 @@ async fn publish(client: &Client, args: Publish, global: &Global) -> Result<()> 
         client.put_feed_manifest(&feed, &options).await.context("cannot store the feed's manifest")?;
     }
     output::waiting("Waiting for another writer", key_file.take_turn()).await?;
-    let index = output::waiting("Publishing", append(client, &key_file.key, &feed, &payload, options)).await?;
+    let index = output::waiting("Publishing", append(client, &key_file.key, &feed, &payload, options.clone())).await?;
+    match output::waiting("Looking for gaps", fill_gaps(client, &key_file.key, &feed, index, &payload, options)).await {
+        Ok(filled) if filled > 0 && !global.json => output::note(&format!(
+            "{} missing before it, which would have hidden it from Bee's clients. This update stands there too now.",
+            units::count(filled, "update was", "updates were"),
+        )),
+        Ok(_) => {}
+        Err(error) => output::note(&format!("warning: cannot make sure that the feed has no gap: {error}")),
+    }
     describe(
         &feed,
         Some(index),
@@ -185,6 +197,28 @@ async fn append(
         }
     }
     bail!("another writer with this key took the next index {ATTEMPTS} times running: try again when it has finished")
+}
+
+/// Signs `payload` into the indices shortly before `latest` that no node has, and returns how many those were.
+async fn fill_gaps(
+    client: &Client,
+    key: &SecretKey,
+    feed: &Feed,
+    latest: u64,
+    payload: &Chunk,
+    mut options: UploadOptions,
+) -> Result<u64> {
+    let look = async |index| matches!(client.chunk(feed.update_address(index)).await, Ok(None)).then_some(index);
+    let looks = stream::iter(latest.saturating_sub(MENDED_INDICES)..latest).map(look).buffered(LOOKUPS_AT_ONCE);
+    let gaps: Vec<Option<u64>> = looks.collect().await;
+    let name = options.name.clone();
+    let mut filled = 0;
+    for index in gaps.into_iter().flatten() {
+        options.name = format!("{name} #{index}");
+        client.put_update(key, &Chunk::single_owner(key, &feed.update_id(index), payload)?, &options).await?;
+        filled += 1;
+    }
+    Ok(filled)
 }
 
 /// `published` holds the fields that `publish` adds to the JSON.

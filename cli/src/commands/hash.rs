@@ -8,7 +8,7 @@ use skep_coding::Level;
 use tokio::task::spawn_blocking;
 
 use crate::folder::{Folder, Site, hash};
-use crate::input::Input;
+use crate::input::{Input, Stamp};
 use crate::output;
 
 #[derive(clap::Args)]
@@ -36,7 +36,12 @@ pub async fn run(args: Args, json: bool) -> Result<()> {
         args.site.refuse_for_file()?;
         let bar = output::progress("Hashing", input.size);
         let weak_bar = bar.downgrade();
-        let hashed = spawn_blocking(move || hash::file(&mut input.file, level, &weak_bar)).await?;
+        let hashed = spawn_blocking(move || {
+            let stamp = Stamp::of(&input.file)?;
+            let hashed = hash::file(&mut input.file, level, &weak_bar)?;
+            Stamp::confirm(stamp, &input.file).map(|()| hashed)
+        })
+        .await?;
         let (reference, size) = hashed.with_context(cannot_read)?;
         (reference, json!({ "size": size }))
     };

@@ -1,22 +1,19 @@
 //! `skep put`.
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 use serde::Serialize;
 use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
 use skep_testnet::client::{Client, ClientError, Documents};
-use tokio_util::io::ReaderStream;
 
 use super::{health, put_resume};
 use crate::folder::{Folder, Omission, Site, archive};
-use crate::input::{Input, Stamp};
+use crate::input::Input;
 use crate::{Global, output, units};
 
 const BLOCK_BYTES: usize = 1 << 20;
@@ -192,14 +189,7 @@ async fn send_file(client: &Client, input: Input, options: &UploadOptions) -> Re
     // The body may outlive a failed request, and must not keep the bar on the screen.
     let bar = output::progress("Storing", input.size);
     let weak_bar = bar.downgrade();
-    let unreadable = |error: io::Error| ClientError::Input(error.to_string());
-    let watched = input.file.try_clone().map_err(unreadable)?;
-    let stamp = Stamp::of(&watched).map_err(unreadable)?;
-    let unchanged = stream::iter(std::iter::once_with(move || {
-        let confirmed = Stamp::confirm(stamp, &watched).map(|()| Bytes::new());
-        confirmed.map_err(|error| io::Error::other(format!("{:?}: {error}", input.name)))
-    }));
-    let data = ReaderStream::with_capacity(tokio::fs::File::from_std(input.file), BLOCK_BYTES).chain(unchanged);
+    let data = input.pieces(BLOCK_BYTES).map_err(|error| ClientError::Input(error.to_string()))?;
     let data = data.inspect_ok(move |block| {
         if let Some(bar) = weak_bar.upgrade() {
             bar.inc(block.len() as u64);

@@ -1,12 +1,13 @@
 //! `skep ls` and `skep rm`.
 
 use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
-use skep_protocol::{SuspendedUpload, UploadEntry};
+use skep_coding::{Address, MAX_CHUNK_BYTES};
+use skep_protocol::{Removal, SuspendedUpload, UploadEntry};
 use skep_testnet::client::ClientError;
 
 use super::health::gist;
@@ -57,6 +58,7 @@ fn unfinished(upload: &SuspendedUpload, now: u64) -> String {
 
 fn row(upload: &UploadEntry, now: u64) -> Vec<String> {
     let name = match &*upload.name {
+        "" if upload.lone_chunk && upload.size > MAX_CHUNK_BYTES as u64 => "(sent in chunks)".into(),
         "" if upload.lone_chunk => "(a chunk)".into(),
         "" if upload.manifest => "(a folder)".into(),
         "" => "-".into(),
@@ -69,36 +71,74 @@ fn row(upload: &UploadEntry, now: u64) -> Vec<String> {
     vec![name, units::size(upload.size), upload.level.to_string(), health, checked, upload.reference.to_string()]
 }
 
-/// Like `rm`, carries on past a reference that is not this node's, and fails at the end.
-pub async fn remove(references: &[String], global: &Global) -> Result<()> {
-    let mut roots = references.iter().map(|text| Ok(input::reference(text)?.address)).collect::<Result<Vec<_>>>()?;
+/// Like `rm`, carries on past a reference that is refused, and fails at the end.
+pub async fn remove(references: &[String], force: bool, global: &Global) -> Result<()> {
+    let mut waiting = references.iter().map(|text| input::reference(text)).collect::<Result<Vec<_>>>()?;
     let mut seen = BTreeSet::new();
-    roots.retain(|root| seen.insert(*root));
-    let (client, mut removed, mut refusals) = (global.client()?, Vec::new(), Vec::new());
+    waiting.retain(|reference| seen.insert(reference.address));
+    let client = global.client()?;
+    let mut removed = Vec::new();
+    let mut refusals = BTreeMap::new();
     let mut ending = Ok(());
-    for root in roots {
-        match client.remove(root).await {
-            Ok(uploads) => removed.push((root, uploads)),
-            Err(error @ ClientError::Refused { status: 404, .. }) => {
-                refusals.push(format!("cannot remove {root}: {error}"));
-            }
-            Err(error) => {
-                ending = Err(error).with_context(|| format!("stopped at {root}"));
-                break;
+    // A feed's updates go from the latest back, in whatever order they were named.
+    'passes: while !waiting.is_empty() {
+        let before = removed.len();
+        for reference in std::mem::take(&mut waiting) {
+            let root = reference.address;
+            match client.remove_upload(reference, force).await {
+                Ok(removal) => {
+                    refusals.remove(&root);
+                    removed.push((root, removal));
+                }
+                // It has gone with its tree since.
+                Err(ClientError::Refused { status: 404, .. }) if refusals.remove(&root).is_some() => {}
+                Err(error @ ClientError::Refused { status: status @ (404 | 409), .. }) => {
+                    waiting.extend((status == 409).then_some(reference));
+                    refusals.insert(root, format!("cannot remove {root}: {error}"));
+                }
+                Err(error) => {
+                    ending = Err(error).with_context(|| format!("stopped at {root}"));
+                    break 'passes;
+                }
             }
         }
+        if removed.len() == before {
+            break;
+        }
+        waiting.reverse();
     }
-    if !removed.is_empty() {
-        let entries: Vec<_> = removed.iter().map(|(root, uploads)| json!({"root": root, "uploads": uploads})).collect();
-        let lines = removed.iter().map(|(root, uploads)| match uploads {
-            1 => format!("Removed {root}."),
-            _ => format!("Removed {root}, which was uploaded {uploads} times."),
-        });
-        output::result(global.json, &json!({ "removed": entries }), lines)?;
-    }
+    report(&removed, global.json)?;
     ending?;
     if !refusals.is_empty() {
-        bail!(refusals.join("\n"));
+        bail!(refusals.into_values().collect::<Vec<_>>().join("\n"));
+    }
+    Ok(())
+}
+
+fn report(removed: &[(Address, Removal)], json: bool) -> Result<()> {
+    if removed.is_empty() {
+        return Ok(());
+    }
+    let entry = |(root, removal): &(Address, Removal)| {
+        let Removal { uploads_removed, heard, warnings, .. } = removal;
+        let mut entry = json!({ "root": root, "uploads": uploads_removed });
+        if !warnings.is_empty() {
+            entry["heard"] = json!(heard);
+            entry["warnings"] = json!(warnings);
+        }
+        entry
+    };
+    let lines = removed.iter().map(|(root, removal)| {
+        let place = if removal.heard == Some(false) { " on this node only" } else { "" };
+        match removal.uploads_removed {
+            1 => format!("Removed {root}{place}."),
+            uploads => format!("Removed {root}{place}, which was uploaded {uploads} times."),
+        }
+    });
+    output::result(json, &json!({ "removed": removed.iter().map(entry).collect::<Vec<_>>() }), lines)?;
+    if !json {
+        let warnings: BTreeSet<&String> = removed.iter().flat_map(|(_, removal)| &removal.warnings).collect();
+        warnings.into_iter().for_each(|warning| output::note(&format!("warning: {warning}.")));
     }
     Ok(())
 }

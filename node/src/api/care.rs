@@ -14,7 +14,7 @@ use skep_protocol::{LeaveError, RemoveError, RepairError};
 
 use super::params::{self, Query, Segment};
 use super::reply::{self, ApiError};
-use super::{CheckedUploadPage, Context, Removed, Routes, UploadPage, ledgers};
+use super::{CheckedUploadPage, Context, Routes, UploadPage, ledgers};
 
 const PAGE_UPLOADS: usize = 1000;
 
@@ -80,16 +80,17 @@ async fn suspended(State(context): State<Arc<Context>>) -> Result<Response, ApiE
     Ok(reply::json(StatusCode::OK, context.peer.suspended_uploads().await?))
 }
 
-async fn remove(State(context): State<Arc<Context>>, reference: Segment) -> Result<Response, ApiError> {
-    let root = params::path::<Reference>("reference", reference)?.address;
+async fn remove(State(context): State<Arc<Context>>, reference: Segment, uri: Uri) -> Result<Response, ApiError> {
+    let reference: Reference = params::path("reference", reference)?;
+    let force = params::query(&uri, "force")?.unwrap_or(false);
     let _turn = context.removals.take().await?;
-    let uploads_removed = context.peer.remove(root).await.map_err(|error| match error {
+    let removal = context.peer.remove_upload(reference, force).await.map_err(|error| match error {
         RemoveError::NotUploadedHere => ApiError::new(StatusCode::NOT_FOUND, error),
         RemoveError::Store(ref cause) => ApiError::from(cause.clone()).saying(&error),
-        _ => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+        _ => ApiError::new(StatusCode::CONFLICT, error),
     })?;
-    tracing::info!(%root, uploads = uploads_removed, "removed");
-    Ok(reply::json(StatusCode::OK, Removed { uploads_removed }))
+    tracing::info!(root = %reference.address, uploads = removal.uploads_removed, "removed");
+    Ok(reply::json(StatusCode::OK, removal))
 }
 
 async fn leave(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use skep_coding::{Chunk, MAX_CHUNK_BYTES, MAX_PAYLOAD_BYTES};
+use skep_coding::{Chunk, ChunkError, MAX_CHUNK_BYTES, MAX_PAYLOAD_BYTES};
 use skep_protocol::Miss;
 
 use super::intake::{Intake, Kind};
@@ -22,13 +22,16 @@ pub(super) fn routes() -> Routes {
     Routes::new().route("/chunks", post(upload)).route("/chunks/{address}", get(download).head(look_locally))
 }
 
+/// As in Bee, whatever fits a content-addressed chunk is taken for one.
+pub(super) fn read(bytes: Bytes) -> Result<Chunk, ChunkError> {
+    if bytes.len() <= MAX_CONTENT_CHUNK_BYTES { Chunk::content(bytes) } else { Chunk::from_single_owner(bytes) }
+}
+
 async fn upload(State(context): State<Arc<Context>>, headers: HeaderMap, body: Body) -> Result<Response, ApiError> {
     let intake = Intake::begin(&context, &headers, Kind::Chunk).await?;
     let bytes = body::whole(body, MAX_CHUNK_BYTES).await?;
-    // As in Bee, whatever fits a content-addressed chunk is taken for one.
-    let read = if bytes.len() <= MAX_CONTENT_CHUNK_BYTES { Chunk::content } else { Chunk::from_single_owner };
     let chunk = read(bytes).map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, error))?;
-    let uploaded = context.peer.put_chunks(intake.options.clone(), vec![chunk]).await?;
+    let uploaded = context.peer.add_chunks(intake.options.clone(), vec![chunk]).await?;
     intake.finish(&context, uploaded).await
 }
 

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use super::records::Unfinished;
 use super::reply::ApiError;
-use super::{Context, Routes, SWARM_POSTAGE_BATCH_ID, SWARM_TAG, intake, params, tags};
+use super::{Context, Routes, SWARM_POSTAGE_BATCH_ID, SWARM_TAG, chunks, intake, params, tags};
 
 const STAMP_BYTES: usize = 113;
 /// What has arrived is stored together, with one disk sync on each holder.
@@ -109,7 +109,7 @@ impl Session {
         let unstamped = || closing(close_code::ERROR, "without Swarm-Postage-Batch-Id, a stamp precedes each chunk");
         // A copy, so that a cached chunk does not keep the socket's buffer alive.
         let bytes = Bytes::copy_from_slice(bytes.get(self.stamp_bytes..).ok_or_else(unstamped)?);
-        Chunk::content(bytes).map(Some).map_err(|error| closing(close_code::ERROR, error))
+        chunks::read(bytes).map(Some).map_err(|error| closing(close_code::ERROR, error))
     }
 
     async fn store(&self, chunks: Vec<Chunk>) -> Result<(), ApiError> {
@@ -117,7 +117,7 @@ impl Session {
         let _turn = context.uploads.take().await?;
         options.deferred = self.tag.is_some() && context.tags.can_follow_more();
         let each: Vec<_> = chunks.iter().map(|chunk| Unfinished::Chunk(chunk.address())).collect();
-        let uploaded = context.peer.put_chunks(options, chunks).await?;
+        let uploaded = context.peer.add_chunks(options, chunks).await?;
         if let Some(uid) = self.tag {
             context.tags.count(uid, None, uploaded.chunks, if uploaded.pending { &each } else { &[] }).await?;
         }

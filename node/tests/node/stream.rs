@@ -1,12 +1,13 @@
 use futures::{SinkExt, StreamExt};
-use skep_coding::Chunk;
+use reqwest::Method;
+use skep_coding::{Chunk, Level, Splitter, replica};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream, connect_async};
 
-use crate::support::{Network, PATIENCE, TestNode, UNKNOWN, json, on_both_sizes, until};
+use crate::support::{Network, PATIENCE, TestNode, UNKNOWN, json, on_both_sizes, sample, until};
 
 type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
 
@@ -82,4 +83,28 @@ async fn stopping_closes_an_open_stream_and_frees_the_directory() {
     let (outcome, dir) = tokio::join!(outcome(socket), node.stop());
     assert_eq!(outcome, (0, 1001));
     TestNode::in_dir(dir, |_| {}).await;
+}
+
+#[tokio::test]
+async fn a_streamed_tree_with_its_replicas_is_one_upload() {
+    let node = TestNode::start().await;
+    let mut splitter = Splitter::new(Level::Medium, None);
+    let mut chunks = splitter.write(&sample(600_000)).unwrap().chunks;
+    let finished = splitter.finish().unwrap();
+    chunks.extend(finished.pieces.chunks);
+    chunks.extend(replica::make(&finished.root, Level::Medium));
+    chunks.push(finished.root);
+    let mut socket = open(&node, "", true).await;
+    for chunk in &chunks {
+        socket.feed(Message::Binary(chunk.bytes().clone())).await.unwrap();
+    }
+    socket.send(Message::text("the end")).await.unwrap();
+    assert_eq!(outcome(socket).await.0, chunks.len());
+
+    let listed = json(node.control(Method::GET, "uploads").await, 200).await["uploads"].take();
+    assert_eq!(listed.as_array().unwrap().len(), 1, "{listed}");
+    json(node.control(Method::DELETE, &format!("uploads/{}", chunks[0].address())).await, 409).await;
+    let removal = json(node.control(Method::DELETE, &format!("uploads/{}", finished.reference)).await, 200).await;
+    assert_eq!(removal, serde_json::json!({ "uploads_removed": 1, "heard": true }));
+    until(async || node.status().await["store"]["chunks"] == 0).await;
 }

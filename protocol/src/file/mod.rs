@@ -2,14 +2,19 @@
 
 mod abandon;
 mod download;
+mod gaps;
 mod gather;
 mod group;
 mod joiner;
 pub(crate) mod journal;
+pub(crate) mod keeping;
+pub(crate) mod listing;
 mod lookahead;
 mod manifest;
 pub(crate) mod note;
 mod options;
+mod pieces;
+pub(crate) mod pool;
 pub(crate) mod recall;
 pub(crate) mod removal;
 pub(crate) mod renote;
@@ -27,7 +32,7 @@ pub use journal::UploadEntry;
 pub(crate) use manifest::Repeats;
 pub use manifest::{Entry, Manifest};
 pub use options::{ParseStrategyError, ReadOptions, Resume, Strategy, UploadOptions};
-pub use removal::RemoveError;
+pub use removal::{Removal, RemoveError};
 pub(crate) use root::{fetch_root, from_single_owner_replicas, parse_root};
 pub use suspended::SuspendedUpload;
 pub use upload::{Upload, Uploaded};

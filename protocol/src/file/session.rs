@@ -58,6 +58,7 @@ pub(super) struct Session {
 }
 
 pub(super) struct Committed {
+    pub lease: Lease,
     pub chunks: u64,
     pub reused: u64,
     pub copies: usize,
@@ -209,6 +210,7 @@ impl Session {
         self.unfinished.iter_mut().for_each(Unfinished::keep);
         let is_complete = last.is_complete && self.is_complete;
         Ok(Committed {
+            lease: *lease,
             chunks: self.chunks,
             reused: self.reused + last.reused,
             copies: if is_complete { copies } else { 1 },

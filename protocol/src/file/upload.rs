@@ -1,20 +1,23 @@
 //! Turns files, manifests and bare chunks into the parcels of one upload, in constant memory.
 
+use std::collections::BTreeSet;
 use std::io;
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Pieces, Reference, Splitter, manifest, replica};
 use skep_proto::notes;
 
-use super::UploadOptions;
+use super::keeping::records::Id;
+use super::keeping::{self, Kind, Part, Pointers};
 use super::resume::Run;
 use super::root::LARGEST_FILE;
 use super::session::{STEP_CHUNKS, Session};
+use super::{Unfinished, UploadOptions};
 use crate::context::Cx;
-use crate::push::Parcel;
-use crate::{Mark, UploadError, health};
+use crate::push::{KeepHere, Parcel};
+use crate::{Lease, Mark, UploadError, health};
 
 /// Input of up to this size is split in place: the trip to another thread would take longer.
 const INLINE_BYTES: usize = 2 * MAX_PAYLOAD_BYTES;
@@ -54,11 +57,17 @@ pub struct Upload {
     options: UploadOptions,
     session: Session,
     size: u64,
+    pointers: Pointers,
+}
+
+pub(super) struct Finished {
+    pub uploaded: Uploaded,
+    pub lease: Lease,
 }
 
 impl Upload {
     pub(crate) fn new(cx: &Cx, options: UploadOptions) -> Upload {
-        Upload { cx: cx.clone(), session: Session::new(cx, &options), options, size: 0 }
+        Upload { cx: cx.clone(), session: Session::new(cx, &options), options, size: 0, pointers: Pointers::default() }
     }
 
     /// Takes in one file, and returns its reference. It is not safe before the upload is finished.
@@ -66,7 +75,14 @@ impl Upload {
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin,
     {
+        let mut start = Vec::new();
+        let body = body.inspect_ok(|data| {
+            start.extend(data.iter().take(manifest::Node::SIGNATURE_BYTES - start.len()));
+        });
         let (reference, size) = self.split(body).await?;
+        if size <= manifest::MAX_NODE_BYTES as u64 && manifest::Node::begins(&start) {
+            self.pointers.parts.push(Part { kind: Kind::Contents, reference });
+        }
         self.size = self.size.saturating_add(size);
         Ok(reference)
     }
@@ -74,11 +90,16 @@ impl Upload {
     /// Stores `manifest`, with the upload's level and encryption, and makes it the upload's reference.
     pub async fn finish_with_manifest(mut self, manifest: manifest::Builder) -> Result<Uploaded, UploadError> {
         let mut saving = manifest.save();
+        let added: BTreeSet<Reference> = self.session.trees.iter().copied().collect();
         loop {
             let node = saving.next_node(if self.options.encrypt { self.next_secret().await? } else { [0; 32] })?;
+            let entry = manifest::Node::parse(&node).ok().and_then(|node| node.entry);
+            let earlier = entry.filter(|entry| !added.contains(entry));
+            self.pointers.parts.extend(earlier.map(|reference| Part { kind: Kind::File, reference }));
             let (reference, _) = self.split(stream::iter([Ok(node.into())])).await?;
             if saving.stored(reference) {
-                return self.finish(reference, notes::Upload { manifest: true, ..notes::Upload::default() }).await;
+                let kind = notes::Upload { manifest: true, ..notes::Upload::default() };
+                return Ok(self.finish(reference, kind).await?.uploaded);
             }
         }
     }
@@ -88,13 +109,18 @@ impl Upload {
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin,
     {
         let reference = self.add_file(body).await?;
-        self.finish(reference, notes::Upload::default()).await
+        Ok(self.finish(reference, notes::Upload::default()).await?.uploaded)
     }
 
     /// The first chunk names the upload.
-    pub(crate) async fn finish_with_chunks(mut self, chunks: Vec<Chunk>) -> Result<Uploaded, UploadError> {
+    pub(crate) async fn finish_with_chunks(self, chunks: Vec<Chunk>) -> Result<Uploaded, UploadError> {
+        Ok(self.commit_chunks(chunks).await?.uploaded)
+    }
+
+    pub(super) async fn commit_chunks(mut self, chunks: Vec<Chunk>) -> Result<Finished, UploadError> {
         let first = chunks.first().ok_or_else(|| UploadError::Input("there are no chunks".into()))?;
         let reference = Reference { address: first.address(), key: None };
+        self.pointers.chunks.clone_from(&chunks);
         for chunk in chunks {
             self.size += chunk.bytes().len() as u64;
             let is_original = chunk.is_single_owner() && !replica::is_replica(&chunk);
@@ -186,16 +212,25 @@ impl Upload {
             .extend([original].into_iter().chain(replicas).map(|chunk| Parcel { mark, ..chunk.into() }));
     }
 
-    async fn finish(mut self, reference: Reference, kind: notes::Upload) -> Result<Uploaded, UploadError> {
+    async fn finish(mut self, reference: Reference, kind: notes::Upload) -> Result<Finished, UploadError> {
         let (cx, level) = (&self.cx, self.options.level);
+        // A bare parent is listed for its whole tree.
+        let tree_size = if let [chunk] = &self.pointers.chunks[..] { keeping::tree_size(chunk) } else { None };
         let note = notes::Upload {
             unix_secs: cx.unix_secs(),
-            size: self.size,
+            size: tree_size.unwrap_or(self.size),
             level: level.number().into(),
             name: self.name(),
             ..kind
         };
         let committed = self.session.commit(reference, level, note).await?;
+        let lease = committed.lease;
+        let id = Id { root: reference.address, lease: lease.id() };
+        let keep_here = if self.options.deferred { KeepHere::IfNeeded } else { KeepHere::Never };
+        let mut unfinished = Unfinished::new(cx, id.lease);
+        unfinished.listed_under(&id.root);
+        let is_deferred = Box::pin(keeping::keep(cx, id, &lease, self.pointers, keep_here)).await?;
+        unfinished.keep();
         health::adopt(cx, reference);
         let mut survives_nodes = None;
         if self.options.check
@@ -205,16 +240,17 @@ impl Upload {
             survives_nodes = Some(health.survives_nodes);
         }
         let run = self.session.run.as_ref();
-        Ok(Uploaded {
+        let uploaded = Uploaded {
             reference,
             size: self.size,
             chunks: committed.chunks,
-            copies: committed.copies,
-            pending: !committed.is_complete,
+            copies: if is_deferred { 1 } else { committed.copies },
+            pending: is_deferred || !committed.is_complete,
             survives_nodes,
             chunks_reused: committed.reused,
             resumed: run.is_some_and(Run::is_resumed),
             changed: run.is_some_and(Run::has_changed),
-        })
+        };
+        Ok(Finished { uploaded, lease })
     }
 }

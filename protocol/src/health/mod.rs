@@ -28,5 +28,7 @@ pub use queue::{QueuedRepair, RepairQueue};
 pub(crate) use repair::repair;
 pub use repair::{RepairError, Repaired};
 pub use report::{Health, State};
+pub(crate) use trees::below as trees_below;
 pub use verdict::LastCheck;
+pub(crate) use walk::walk;
 pub(crate) use watch::{WatchState, adopt, start};

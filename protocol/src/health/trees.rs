@@ -16,7 +16,7 @@ const REMEMBERED_TREES: usize = 65_536;
 
 /// In batches, and none if `reference` is not a readable manifest. A node that cannot be read is listed like any other,
 /// but what lies below it is not.
-pub(super) async fn below(cx: &Cx, reference: Reference) -> BoxStream<'static, Result<Vec<Reference>, ReadError>> {
+pub(crate) async fn below(cx: &Cx, reference: Reference) -> BoxStream<'static, Result<Vec<Reference>, ReadError>> {
     let options = ReadOptions { cache: false, ..ReadOptions::default() };
     let manifest = async { open(cx, reference, options).await.ok()?.manifest().await.ok()? };
     let Some(manifest) = manifest.await else { return stream::empty().boxed() };

@@ -1,5 +1,6 @@
 //! Push-sync: getting chunks, and then their lease's commit, onto the disks of their holders.
 
+mod claim;
 mod commit;
 mod deliver;
 mod keep;
@@ -10,6 +11,7 @@ mod renew;
 mod route;
 mod shipment;
 
+pub(crate) use claim::claim;
 pub(crate) use commit::{answer as answer_commit, commit};
 pub(crate) use deliver::{Delivered, KeepHere, deliver};
 pub(crate) use place::{Parcel, Sending, answer as answer_push, place_copies};

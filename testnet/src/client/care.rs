@@ -7,7 +7,7 @@ use reqwest::{Method, RequestBuilder};
 use serde::de::DeserializeOwned;
 use skep_coding::{Address, Level, Reference};
 use skep_node::api::{Removed, UploadPage};
-use skep_protocol::{Health, LeaveProgress, Repaired, UploadEntry};
+use skep_protocol::{Health, LeaveProgress, Removal, Repaired, UploadEntry};
 use tokio::time::timeout;
 
 use super::{Client, ClientError};
@@ -46,6 +46,11 @@ impl Client {
     pub async fn remove(&self, root: Address) -> Result<usize, ClientError> {
         let removed: Removed = self.long_call(Method::DELETE, &format!("/skep/uploads/{root}")).await?;
         Ok(removed.uploads_removed)
+    }
+
+    /// Like [`Client::remove`], and says what is still to happen. See [`skep_protocol::Peer::remove_upload`].
+    pub async fn remove_upload(&self, reference: Reference, force: bool) -> Result<Removal, ClientError> {
+        self.long_call(Method::DELETE, &format!("/skep/uploads/{reference}?force={force}")).await
     }
 
     /// Has the node hand everything over and leave. It then stops, which this does not wait for.

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use skep_coding::{Chunk, Feed, Level, SecretKey};
-use skep_protocol::{Peer, UploadError};
+use skep_coding::{Chunk, Feed, Level, Reference, SecretKey};
+use skep_protocol::{Peer, RemoveError, UploadError};
 
 use crate::support::*;
 
@@ -102,5 +102,42 @@ async fn of_racing_writers_exactly_one_wins_everywhere() {
             }
             cluster.running().for_each(|node| _ = cluster.store(node).lose(&feed().update_address(0)));
         }
+    }
+}
+
+async fn publish_each(peer: &Peer, count: u64) {
+    for index in 0..count {
+        publish(peer, index..index + 1, Level::Medium).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_the_latest_update_can_be_removed_whether_or_not_its_topic_is_known() {
+    let cluster = cluster(5, 2).await;
+    let peer = cluster.peer(0);
+    let address = |index| feed().update_address(index);
+    publish_each(peer, 6).await;
+    assert_eq!(peer.remove(address(3)).await, Err(RemoveError::SignedLater { later: address(5) }));
+    assert_eq!(peer.remove(address(5)).await, Ok(1));
+
+    // A later update through another node is seen once the feed has been looked up here.
+    publish(cluster.peer(1), 5..6, Level::None).await;
+    assert_eq!(latest(peer, 0).await, Ok(Some(5)));
+    assert_eq!(peer.remove(address(4)).await, Err(RemoveError::FeedGap { index: 4, latest: 5 }));
+    cluster.peer(1).remove(address(5)).await.unwrap();
+    for index in (0..5).rev() {
+        assert_eq!(peer.remove(address(index)).await, Ok(1));
+    }
+    assert_eq!(placement(&cluster).len(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_looks_past_gaps() {
+    let cluster = cluster(5, 2).await;
+    publish_each(cluster.peer(0), 40).await;
+    for index in [15, 0, 38].into_iter().chain(1..15).chain(16..38) {
+        let reference = Reference { address: feed().update_address(index), key: None };
+        cluster.peer(0).remove_upload(reference, true).await.unwrap();
+        assert_eq!(latest(cluster.peer(1), 0).await, Ok(Some(39)), "without {index}");
     }
 }

@@ -10,7 +10,6 @@ use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use serde_json::json;
 use skep_testnet::client::{Client, Stamp};
-use tokio_util::io::ReaderStream;
 
 use super::wait::{self, Goal};
 use super::{RemotePath, status};
@@ -84,7 +83,7 @@ async fn put_file(
     client: &Client,
 ) -> Result<()> {
     let (buffer_bytes, bar) = (input.size.unwrap_or(READ_BYTES).clamp(4096, READ_BYTES), bar.clone());
-    let data = ReaderStream::with_capacity(tokio::fs::File::from_std(input.file), buffer_bytes as usize);
+    let data = input.pieces(buffer_bytes as usize).with_context(|| format!("cannot write {path}"))?;
     let data = data.inspect_ok(move |piece| bar.inc(piece.len() as u64));
     client.drive_write(&path.bytes, stamp, data).await.with_context(|| format!("cannot write {path}"))
 }

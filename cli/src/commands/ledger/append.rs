@@ -9,7 +9,6 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::json;
 use skep_node::api::MAX_LISTED_BLOCKS;
 use skep_testnet::client::Client;
-use tokio_util::io::ReaderStream;
 
 use super::{Named, blocks};
 use crate::input::Input;
@@ -62,11 +61,11 @@ pub async fn run(Args { ledger, paths }: Args, client: &Client, json: bool) -> R
 fn contents(path: PathBuf, opened: Option<Input>) -> impl Stream<Item = io::Result<Bytes>> {
     let unreadable = format!("cannot read {path:?}");
     let open = async move {
-        let file = match opened {
-            Some(input) => input.file.into(),
-            None => tokio::fs::File::open(path).await?,
+        let input = match opened {
+            Some(input) => input,
+            None => Input::open(&path).await.map_err(|error| io::Error::other(error.root_cause().to_string()))?,
         };
-        io::Result::Ok(ReaderStream::with_capacity(file, READ_BYTES))
+        input.pieces(READ_BYTES)
     };
     stream::once(open).try_flatten().map_err(move |error| io::Error::other(format!("{unreadable}: {error}")))
 }
