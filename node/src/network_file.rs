@@ -70,12 +70,14 @@ impl SavedNetwork {
 #[derive(Clone)]
 pub(crate) struct NetworkFile {
     dir: PathBuf,
+    /// Never locked across a write, which may hang.
     saved: Arc<Mutex<SavedNetwork>>,
+    writing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl NetworkFile {
     pub(crate) fn new(dir: &DataDir, saved: SavedNetwork) -> NetworkFile {
-        NetworkFile { dir: dir.path().to_owned(), saved: Arc::new(Mutex::new(saved)) }
+        NetworkFile { dir: dir.path().to_owned(), saved: Arc::new(Mutex::new(saved)), writing: Arc::default() }
     }
 
     pub(crate) fn current(&self) -> SavedNetwork {
@@ -84,7 +86,8 @@ impl NetworkFile {
 
     /// This blocks.
     pub(crate) fn save(&self) -> Result<(), StartError> {
-        directory::save_in(&self.dir, &*self.saved.lock())
+        let saved = self.saved.lock().clone();
+        directory::save_in(&self.dir, &saved)
     }
 
     /// A notebook with the secret's shelf here, and every other in `rest`.
@@ -115,7 +118,9 @@ impl Notebook for Shelves {
             return Err(StoreError::Failed("the secret is written by itself, and never removed".into()));
         };
         let file = self.file.clone();
+        let turn = file.writing.clone().lock_owned().await;
         blocking(move || {
+            let _turn = turn;
             file.saved.lock().take_note(&note).ok_or_else(|| StoreError::Failed("that is no secret".into()))?;
             file.save().map_err(|error| StoreError::Failed(error.to_string()))
         })

@@ -17,14 +17,14 @@ use tokio::time::timeout;
 
 use crate::api::{Access, Context, Server, Services};
 use crate::compute::Threads;
-use crate::directory::{DataDir, Record};
+use crate::directory::{DataDir, save_in};
 use crate::lan::{Lan, Listeners};
 use crate::membership::{Entry, Membership};
 use crate::mount::Mounter;
 use crate::net::Libp2p;
 use crate::ports::Ports;
 use crate::role::Role;
-use crate::store::{DiskFiles, DiskNotebook, DiskStore};
+use crate::store::{DiskFiles, DiskNotebook, DiskStore, Reserve};
 use crate::{Config, Contact, StartError, Ticket, backup, random};
 
 const STORE_DIR: &str = "chunks";
@@ -65,7 +65,7 @@ impl Node {
         let dir = blocking(move || DataDir::open(&path)).await?;
         let membership = Membership::decide(&dir, &config)?;
         let role = Role::decide(&dir, &config, &membership)?;
-        let ports: Ports = dir.load()?.unwrap_or_default();
+        let ports = Ports::last(&dir);
         // Everything that can fail here does so before the network counts this node as a member.
         let (listener, api) = ports.bind_api(config.api).await?;
         let token = hex::encode(random::bytes::<32>()?);
@@ -84,8 +84,10 @@ impl Node {
         };
         let serving = async {
             let listeners = config.lan.then(|| Listeners::among(&transport.listen_addresses())).transpose()?;
-            parts.dir.save(&Ports::bound(api, &transport))?;
-            parts.dir.save(&role)?;
+            Ports::bound(api, &transport).remember(&parts.dir);
+            parts.dir.update(&role)?;
+            // Before the peer runs, which may replace the secret.
+            parts.dir.mend();
             let (peer, ledgers, notebook, files) = parts.start_peer(&config, &membership, role == Role::Light).await?;
             let devices = parts.start_devices(&peer, &config).await?;
             let (drive, mounter) = parts.start_drive(&devices, files, notebook.clone(), &config).await?;
@@ -96,8 +98,9 @@ impl Node {
             let services = Services { ledgers, devices, drive, mounter, backups };
             let context = Context::load(peer, services, transport, notebook, &membership, api).await;
             let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
+            Reserve::in_dir(parts.dir.path()).fill();
             // A client that comes at once waits in the listener's backlog.
-            parts.dir.save(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
+            parts.dir.publish(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
             Ok(context)
         };
         match serving.await {
@@ -138,18 +141,15 @@ impl Node {
     pub async fn shutdown(self) {
         let Node { server, mut tending, context, mut parts } = self;
         parts.withdraw().await;
-        if let Err(error) = parts.dir.remove(Contact::FILE) {
-            tracing::warn!("{error}");
-        }
+        parts.dir.withdraw();
         server.stop().await;
         tending.shutdown().await;
         // With the server gone, no hand-over is still under way.
         let status = context.peer.status();
-        if status.leaving.is_some()
-            && !status.light
-            && let Err(error) = parts.dir.save(&Role::Left)
-        {
-            tracing::warn!("{error}");
+        if status.leaving.is_some() && !status.light {
+            let dir = parts.dir.path().to_owned();
+            let save = move || save_in(&dir, &Role::Left).unwrap_or_else(|error| tracing::warn!("{error}"));
+            stop_in_time("note of leaving", blocking(save)).await;
         }
         stop_in_time("API", context.close()).await;
         drop(context);
@@ -176,6 +176,8 @@ impl Parts {
         self.files = Some(files.clone());
         let path = self.dir.path().join(NOTEBOOK_FILE);
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
+        store.draw_on(Reserve::in_dir(self.dir.path()));
+        notebook.draw_on(Reserve::in_dir(self.dir.path()));
 
         let transport: Arc<dyn Transport> = self.transport.clone();
         // A light node holds no share, so it needs no seat.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::SecretKey;
 use tokio::net::TcpListener;
 
-use crate::directory::Record;
+use crate::directory::{DataDir, Record};
 use crate::net::{Libp2p, Options};
 use crate::{Config, StartError};
 
@@ -20,7 +20,7 @@ const DEFAULT_API: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST),
 const DEFAULT_PEER_PORT: u16 = 1634;
 
 /// Where the last run listened.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ports {
     api: u16,
     listen: Vec<String>,
@@ -31,6 +31,19 @@ impl Record for Ports {
 }
 
 impl Ports {
+    /// None if the file cannot be read, since the node can run on any.
+    pub(crate) fn last(dir: &DataDir) -> Ports {
+        let last = dir.load().inspect_err(|error| tracing::warn!(%error, "choosing new ports"));
+        last.ok().flatten().unwrap_or_default()
+    }
+
+    /// A disk that takes no write costs only the next run its ports.
+    pub(crate) fn remember(&self, dir: &DataDir) {
+        if let Err(error) = dir.update(self) {
+            tracing::warn!(%error, "cannot remember the ports");
+        }
+    }
+
     pub(crate) fn bound(api: SocketAddr, transport: &Libp2p) -> Ports {
         Ports { api: api.port(), listen: transport.listen_addresses().iter().map(Multiaddr::to_string).collect() }
     }

@@ -36,6 +36,8 @@ mod releases;
 mod removal;
 mod resumed_puts;
 mod scenarios;
+#[cfg(target_os = "linux")]
+mod small_disks;
 mod stub;
 mod support;
 mod testnet;

@@ -4,28 +4,32 @@
 
 mod contact;
 mod files;
+mod lock;
+mod outside;
 
-use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use contact::{Contact, ContactError};
+use lock::{LOCK_FILE, Lock};
+use outside::Outside;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::StartError;
+use crate::store::within;
 
 const VERSION_FILE: &str = "version";
 const VERSION: &str = "skep 1";
-const LOCK_FILE: &str = "lock";
 /// What an unused directory may hold: the traces of a start that crashed, and what file systems add unasked.
 const HARMLESS: [&str; 4] = [LOCK_FILE, "version.new", "lost+found", ".DS_Store"];
 /// The files that version 1 told its users to back up. A directory of only these is a node's, though it has no marker.
 const COPIED: [&str; 4] = ["identity.json", "notebook.redb", "network.json", "feed.key"];
-/// [`Contact::read`] takes the lock for a moment, and a node that was just killed may take a moment to lose it.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a stop waits for the disk to remove the contact. One that stays is known to be stale.
+const REMOVAL_DEADLINE: Duration = Duration::from_secs(1);
 
 /// A JSON file in the data directory.
 pub(crate) trait Record: Serialize + DeserializeOwned {
@@ -35,7 +39,10 @@ pub(crate) trait Record: Serialize + DeserializeOwned {
 /// A data directory that this process holds until the value is dropped.
 pub(crate) struct DataDir {
     path: PathBuf,
-    lock: File,
+    /// The contact, if the directory did not take it.
+    outside: Option<Outside>,
+    is_published: bool,
+    lock: Lock,
 }
 
 impl DataDir {
@@ -47,10 +54,11 @@ impl DataDir {
         })?;
         // Checked before locking, so that a refused directory is left as it was found.
         let marked = is_marked(path)?;
-        let dir = DataDir { path: path.to_owned(), lock: lock(path)? };
+        let dir = DataDir { path: path.to_owned(), outside: None, is_published: false, lock: Lock::take(path)? };
         // One that the user made is usually open to all. Some file systems have no modes, which is no reason to refuse.
         let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
-        dir.remove(Contact::FILE)?;
+        // On a read-only disk it stays, and the contact outside goes before it.
+        let _ = dir.remove(Contact::FILE);
         if !marked {
             dir.replace(VERSION_FILE, format!("{VERSION}\n").as_bytes())?;
             // A parent that may be entered but not read cannot be synced, which is no reason to refuse.
@@ -72,6 +80,40 @@ impl DataDir {
         save_in(&self.path, record)
     }
 
+    /// Like [`DataDir::save`], but writes nothing if the file says so already.
+    pub(crate) fn update<R: Record + PartialEq>(&self, record: &R) -> Result<(), StartError> {
+        if self.load::<R>().is_ok_and(|saved| saved.as_ref() == Some(record)) { Ok(()) } else { self.save(record) }
+    }
+
+    /// Heals the small files and their copies. For a start that has read them and found them sound.
+    pub(crate) fn mend(&self) {
+        files::mend(&self.path);
+    }
+
+    /// Tells clients how to reach the node: in the directory, or else outside it.
+    pub(crate) fn publish(&mut self, contact: &Contact) -> Result<(), StartError> {
+        self.is_published = true;
+        let saved = self.save(contact);
+        if saved.is_ok() && self.lock.is_signed {
+            return Ok(());
+        }
+        let written =
+            serde_json::to_vec(contact).map_err(Into::into).and_then(|json| Outside::write(&self.path, &json));
+        let outside = written.map_err(|cause| saved.err().unwrap_or_else(|| StartError::file(&self.path)(cause)))?;
+        tracing::warn!(path = ?outside.path, "the data directory takes no write, so the contact is outside it");
+        self.outside = Some(outside);
+        Ok(())
+    }
+
+    /// Takes the contact back, without waiting long for a disk that hangs.
+    pub(crate) fn withdraw(&mut self) {
+        self.outside = None;
+        if std::mem::take(&mut self.is_published) {
+            let path = self.path.join(Contact::FILE);
+            within(REMOVAL_DEADLINE, move || fs::remove_file(path));
+        }
+    }
+
     /// Removes a file, if it is there.
     pub(crate) fn remove(&self, name: &str) -> Result<(), StartError> {
         let path = self.path.join(name);
@@ -88,9 +130,7 @@ impl DataDir {
 
 impl Drop for DataDir {
     fn drop(&mut self) {
-        // Neither failure matters: a contact without a lock is known to be stale, and closing the file unlocks it.
-        let _ = self.remove(Contact::FILE);
-        let _ = self.lock.unlock();
+        self.withdraw();
     }
 }
 
@@ -132,26 +172,4 @@ fn is_marked(dir: &Path) -> Result<bool, StartError> {
         _ if used => Err(StartError::ForeignDirectory(dir.to_owned())),
         _ => Ok(false),
     }
-}
-
-fn lock(dir: &Path) -> Result<File, StartError> {
-    let path = dir.join(LOCK_FILE);
-    let failed = StartError::file(&path);
-    let mut file = OpenOptions::new().append(true).create(true).mode(0o600).open(&path).map_err(&failed)?;
-    let deadline = Instant::now() + LOCK_PATIENCE;
-    loop {
-        match file.try_lock() {
-            Ok(()) => break,
-            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
-            Err(TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(2)),
-            Err(TryLockError::WouldBlock) => return Err(StartError::InUse { dir: dir.to_owned(), pid: holder(dir) }),
-        }
-    }
-    file.set_len(0).and_then(|()| file.write_all(format!("{}\n", std::process::id()).as_bytes())).map_err(&failed)?;
-    Ok(file)
-}
-
-/// The process that last took the lock.
-fn holder(dir: &Path) -> Option<u32> {
-    String::from_utf8(files::read_small(&dir.join(LOCK_FILE)).ok()??).ok()?.trim().parse().ok()
 }

@@ -1,47 +1,59 @@
-//! The files of a store, its lock and its format version.
+//! The files of a store, and its lock.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Read};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
+use super::database_file::UNREADABLE;
+use super::disk_file::DiskFile;
 use super::fault::{Fault, Result};
+use super::format::Format;
 use super::record::{Area, CELL_BYTES, SLOT_BYTES};
+use super::reserve::Reserve;
+use super::sectors::Sectors;
 use super::slot_file::SlotFile;
 
 const FORMAT: &str = "skep-store 1";
 
 pub(super) struct Directory {
     pub slots: SlotFile,
+    /// With a copy, since all the chunks of a lease hang on one cell.
     pub cells: SlotFile,
     pub index: PathBuf,
+    pub reserve: OnceLock<Reserve>,
     damaged_chunks: AtomicU64,
-    checkpoint: File,
-    /// Also the lock.
-    format: File,
+    checkpoint: Sectors,
+    format: Format,
+    lock: Arc<File>,
 }
 
 impl Directory {
+    /// Needs no write to succeed, if the store exists.
     pub fn open(dir: &Path) -> Result<Directory> {
         fs::create_dir_all(dir)?;
-        let format = open_private(&dir.join("format"))?;
-        format.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Fault::Io("it is already in use".into()),
-            TryLockError::Error(error) => error.into(),
-        })?;
-        check_format(&format, FORMAT)?;
-        let directory = Directory {
-            slots: SlotFile::new(open_private(&dir.join("chunks.slots"))?, SLOT_BYTES),
-            cells: SlotFile::new(open_private(&dir.join("leases.slots"))?, CELL_BYTES),
+        let format = Format::check(&dir.join("format"), FORMAT)?;
+        let lock = lock(&format.sectors.file)?;
+        let open = |name| DiskFile::open(&dir.join(name));
+        Ok(Directory {
+            slots: SlotFile::new(Sectors::new(open("chunks.slots")?), SLOT_BYTES),
+            cells: SlotFile::new(Sectors::with_copy(open("leases.slots")?), CELL_BYTES),
             index: dir.join("index.redb"),
+            reserve: OnceLock::new(),
             damaged_chunks: AtomicU64::new(0),
-            checkpoint: open_private(&dir.join("checkpoint"))?,
+            checkpoint: Sectors::new(open("checkpoint")?),
             format,
-        };
-        sync_name(&dir.join("format"))?;
-        sync_name(dir)?;
-        Ok(directory)
+            lock,
+        })
+    }
+
+    /// Makes the files and their names durable.
+    pub fn establish(&self) -> io::Result<()> {
+        for sectors in [&self.slots.sectors, &self.cells.sectors, &self.checkpoint] {
+            sectors.file.changeable()?;
+        }
+        self.format.establish()
     }
 
     pub fn file(&self, area: Area) -> &SlotFile {
@@ -57,61 +69,52 @@ impl Directory {
         self.slots.sync()
     }
 
-    /// A lower bound for the index's generation. It exposes an index that has gone back in time.
-    pub fn noted_generation(&self) -> u64 {
+    /// A lower bound for the index's generation, unless it is unreadable. It exposes an index that has gone back in time.
+    pub fn noted_generation(&self) -> io::Result<Option<u64>> {
         let mut bytes = [0; 8];
-        self.checkpoint.read_exact_at(&mut bytes, 0).map_or(0, |()| u64::from_le_bytes(bytes))
+        let lost = self.checkpoint.read(0, &mut bytes)?.lost;
+        Ok((!lost).then_some(u64::from_le_bytes(bytes)))
     }
 
     /// Needs no sync and may fail, because an older value is still a lower bound.
     pub fn note_generation(&self, generation: u64) {
-        let _ = self.checkpoint.write_all_at(&generation.to_le_bytes(), 0);
+        let _ = self.checkpoint.write(0, &generation.to_le_bytes());
     }
 
     /// Makes every index before `generation` outdated, for good. Needs no room.
     pub fn demand_generation(&self, generation: u64) -> io::Result<()> {
-        self.checkpoint.write_all_at(&generation.to_le_bytes(), 0)?;
-        self.checkpoint.sync_data()
+        self.checkpoint.write(0, &generation.to_le_bytes())?;
+        self.checkpoint.sync()
     }
 
-    /// Chunks and holdings dropped as damaged since it was opened.
+    /// Chunks and holdings dropped as damaged since it was opened, and bad sectors in the files without chunks.
     pub fn damaged_chunks(&self) -> u64 {
-        self.damaged_chunks.load(Ordering::Relaxed)
+        let healed_pages = self.cells.sectors.healed_pages() + self.format.sectors.healed_pages();
+        self.damaged_chunks.load(Ordering::Relaxed) + healed_pages
     }
 
     pub fn count_damaged(&self, count: u64) {
         self.damaged_chunks.fetch_add(count, Ordering::Relaxed);
     }
 
+    /// Says why the index is given up.
+    pub fn note_damaged_index(&self, cause: &str) {
+        tracing::warn!(cause, "rebuilding the store's index");
+        self.count_damaged(cause.contains(UNREADABLE).into());
+    }
+
     /// Lets another store open the directory while this handle lives on.
     pub fn unlock(&self) {
-        let _ = self.format.unlock();
+        let _ = self.lock.unlock();
     }
 }
 
-/// Refuses a version marker other than `expected`, and fills in an empty one.
-pub(super) fn check_format(format: &File, expected: &str) -> Result<()> {
-    let mut found = Vec::new();
-    format.take(64).read_to_end(&mut found)?;
-    if found.is_empty() {
-        format.write_all_at(format!("{expected}\n").as_bytes(), 0)?;
-        format.sync_data()?;
-    } else if found.trim_ascii() != expected.as_bytes() {
-        let found = found.trim_ascii().escape_ascii();
-        return Err(Fault::Io(format!(
-            "its format is \"{found}\", and this Skep reads only \"{expected}\"; run the version that wrote it"
-        )));
-    }
-    Ok(())
-}
-
-/// Opens a file, or creates it for its owner alone.
-pub(super) fn open_private(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
-}
-
-/// Makes the names in the directory that contains `path` durable.
-pub(super) fn sync_name(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+/// Locks a file for as long as the returned handle is open.
+pub(super) fn lock(file: &DiskFile) -> Result<Arc<File>> {
+    let handle = file.handle().map_or_else(|| file.changeable(), Ok)?;
+    handle.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => Fault::Io("it is already in use".into()),
+        TryLockError::Error(error) => error.into(),
+    })?;
+    Ok(handle)
 }

@@ -2,8 +2,10 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -11,11 +13,13 @@ use skep_coding::{Address, Chunk};
 use skep_protocol::world::{Batch, Store, StoreError, Summary, Usage};
 use skep_protocol::{Holding, Lease, LeaseId, Prefix};
 use tokio::sync::{Semaphore, oneshot};
+use tokio::time::timeout;
 
 use super::directory::Directory;
 use super::entry::{Entries, Tag};
 use super::fault::{Fault, Result, blocking, guarded};
 use super::record::{self, SLOT_BYTES};
+use super::reserve::Reserve;
 use super::slot_file::SlotFile;
 use super::space::Space;
 use super::view::View;
@@ -25,15 +29,23 @@ use super::writer::{Job, Shared, Task, Writer};
 const QUEUED_JOBS: usize = 64;
 /// Reads in progress, each on a thread of its own.
 const READERS: usize = 8;
+/// How long a read that needs the writer waits for one that gets nothing done. Well within a peer's deadline.
+const READER_PATIENCE: Duration = Duration::from_secs(3);
+/// The same for dropping the store.
+const DROP_PATIENCE: Duration = Duration::from_secs(30);
 
 /// A [`Store`] in a directory.
 ///
-/// Dropping it waits for the queued changes. Without [`DiskStore::close`], the next start replays the latest ones.
+/// Dropping it waits for the queued changes, unless the disk hangs. Without [`DiskStore::close`], the next start replays
+/// the latest ones.
 pub struct DiskStore {
     shared: Arc<Shared>,
     places: Arc<Semaphore>,
     readers: Arc<Semaphore>,
     writer: Option<(SyncSender<Job>, JoinHandle<()>)>,
+    /// The writer's pulse when a read last gave up on it.
+    stalled_at: AtomicU64,
+    closing: AtomicBool,
 }
 
 impl DiskStore {
@@ -46,7 +58,13 @@ impl DiskStore {
 
     /// Finishes the queued changes, checkpoints the index and frees the directory. Later calls on the store fail.
     pub async fn close(&self) {
+        self.closing.store(true, Ordering::Relaxed);
         let _ = self.submit(Task::Close).await;
+    }
+
+    /// Lets releases draw on `reserve` when the disk is full.
+    pub(crate) fn draw_on(&self, reserve: Reserve) {
+        let _ = self.shared.directory.reserve.set(reserve);
     }
 
     pub(super) fn space(&self) -> Arc<Space> {
@@ -59,7 +77,8 @@ impl DiskStore {
         let (queue, jobs) = sync_channel(QUEUED_JOBS);
         let thread = thread::Builder::new().name("skep-store".into()).spawn(move || writer.run(jobs))?;
         let (places, readers) = (Arc::new(Semaphore::new(QUEUED_JOBS)), Arc::new(Semaphore::new(READERS)));
-        Ok(DiskStore { shared, places, readers, writer: Some((queue, thread)) })
+        let stalled_at = AtomicU64::new(u64::MAX);
+        Ok(DiskStore { shared, places, readers, writer: Some((queue, thread)), stalled_at, closing: false.into() })
     }
 
     async fn submit(&self, task: Task) -> Result<Vec<LeaseId>> {
@@ -68,6 +87,21 @@ impl DiskStore {
         let (queue, _) = self.writer.as_ref().ok_or_else(|| closed(()))?;
         queue.try_send(Job { task, reply, _permit }).map_err(closed)?;
         outcome.await.map_err(closed)?
+    }
+
+    /// Submits on behalf of a read, which does not wait for a writer that hangs.
+    async fn submit_for_reader(&self, task: Task) -> Result<()> {
+        let mut outcome = std::pin::pin!(self.submit(task));
+        loop {
+            let pulse = self.shared.pulse.count();
+            if pulse == self.stalled_at.load(Ordering::Relaxed) {
+                return Err(Fault::Io("writes hang".into()));
+            }
+            match timeout(READER_PATIENCE, &mut outcome).await {
+                Ok(outcome) => return outcome.map(drop),
+                Err(_) => self.stalled_at.store(pulse, Ordering::Relaxed),
+            }
+        }
     }
 
     async fn look<T: Send + 'static>(&self, query: impl Fn(&View) -> Result<T> + Send + Sync + 'static) -> Result<T> {
@@ -96,8 +130,8 @@ impl DiskStore {
             match outcome.await? {
                 Ok(finished) => return finished,
                 Err((_, fault)) if recovered => return Err(fault),
-                Err((view, fault)) => self.submit(Task::Recover(view, fault)).await?,
-            };
+                Err((view, fault)) => self.submit_for_reader(Task::Recover(view, fault)).await?,
+            }
             recovered = true;
         }
     }
@@ -148,8 +182,8 @@ fn fetch(slots: &SlotFile, Located { asked, mut stored }: Located) -> Result<(Ve
 impl Store for DiskStore {
     async fn get(&self, addresses: Vec<Address>) -> Result<Vec<Option<Chunk>>, StoreError> {
         let (chunks, suspects) = self.read(move |view| locate(view, &addresses), fetch).await?;
-        if !suspects.is_empty()
-            && let Err(fault) = self.submit(Task::DropBad(suspects)).await
+        if (!suspects.is_empty() || self.shared.directory.slots.has_unreadable_pages())
+            && let Err(fault) = self.submit_for_reader(Task::DropBad(suspects)).await
         {
             tracing::warn!(?fault, "the store could not drop damaged chunks");
         }
@@ -207,13 +241,26 @@ impl Store for DiskStore {
     fn usage(&self) -> Usage {
         self.shared.usage()
     }
+
+    fn progress(&self) -> u64 {
+        self.shared.pulse.count()
+    }
 }
 
 impl Drop for DiskStore {
     fn drop(&mut self) {
-        if let Some((queue, thread)) = self.writer.take() {
-            drop(queue);
-            let _ = thread.join();
+        let Some((queue, thread)) = self.writer.take() else { return };
+        drop(queue);
+        // Whoever closed it has waited for as long as they wanted to.
+        let patience = if *self.closing.get_mut() { Duration::ZERO } else { DROP_PATIENCE };
+        let mut pulse = self.progress();
+        let mut since = Instant::now();
+        while !thread.is_finished() && since.elapsed() < patience {
+            thread::sleep(Duration::from_millis(1));
+            if pulse != self.progress() {
+                pulse = self.progress();
+                since = Instant::now();
+            }
         }
     }
 }

@@ -1,9 +1,11 @@
 //! The order in which changes reach the slot files and the index.
 //!
-//! Three rules make a crash safe:
+//! Four rules make a crash safe:
 //! 1. A record is written only to a window or past the end, as the last checkpoint has them. Recovery reads just those.
 //! 2. A record is erased only once the disk says why: a record that replaces it, a release, or a checkpoint without it.
 //! 3. A checkpoint lists a unit as free only once its erasure is durable.
+//! 4. Nothing is changed until what recovery found has been written again and synced. It may have come from the page
+//!    cache, where a failed sync leaves pages that never reach the disk.
 
 use std::sync::Arc;
 
@@ -16,8 +18,9 @@ use super::entry::{Entries, Tag, field, free_key};
 use super::fault::{Fault, Result};
 use super::index::Index;
 use super::ledger::Ledger;
-use super::plan::Plan;
-use super::record::{Area, HEAD_BYTES, Place};
+use super::plan::{Plan, has_release};
+use super::record::{Area, CELL_BYTES, HEAD_BYTES, Place};
+use super::reserve::Need;
 use super::space::Space;
 use super::sweep::Round;
 
@@ -32,6 +35,8 @@ const WINDOW_UNITS: usize = if cfg!(test) { 100 } else { 16 << 10 };
 pub(super) const SPARE_CELLS: u32 = 128;
 /// An index with more entries than this is not compacted, because readers wait for that.
 const COMPACTED_BYTES: u64 = 32 << 20;
+/// How much of the cells' file each rest reads. Nothing else would find its bad sectors before a rebuild needs them.
+const CHECKED_CELL_BYTES: u64 = 1 << 20;
 
 pub(super) struct Engine {
     pub directory: Arc<Directory>,
@@ -47,8 +52,12 @@ pub(super) struct Engine {
     pub round: Option<Round>,
     /// Whether a released lease may still have holdings.
     pub sweep_due: bool,
-    /// Set when a failed write could not be undone, so that only recovery can tell what the files hold.
+    /// Set when only another recovery can tell what the files hold.
     pub confused: bool,
+    /// By `Area`: the units that a replay found in use, until rule 4 is met.
+    pub inherited: Option<[Vec<u32>; 2]>,
+    /// How far the rests have read the cells' file.
+    pub checked_bytes: u64,
 }
 
 impl Engine {
@@ -76,6 +85,30 @@ impl Engine {
         self.index.view.read().overlay.len()
     }
 
+    /// Meets rule 4, and makes good what has failed since. Every change to the disk begins here.
+    pub fn prepare(&mut self) -> Result<()> {
+        for area in [Area::Cells, Area::Slots] {
+            self.directory.file(area).settle()?;
+        }
+        let Some(inherited) = &self.inherited else { return Ok(()) };
+        if self.confused {
+            return Err(Fault::Io("a sync has failed during recovery".into()));
+        }
+        self.directory.establish()?;
+        for area in Area::BOTH {
+            self.directory.file(area).rewrite(&inherited[area as usize])?;
+        }
+        // What a failed sync covered may be gone, though the index lists it.
+        self.directory.sync().inspect_err(|_| self.confused = true)?;
+        match self.index.file.flush().map_err(Fault::from) {
+            // With no index on the disk, the next start reads everything.
+            Err(Fault::Full) if self.index.file.is_unwritten() => {}
+            outcome => drop(outcome?),
+        }
+        self.inherited = None;
+        Ok(())
+    }
+
     /// Writes all of `batches` durably, or none. One with a release must come alone.
     pub fn write(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
         let adding = batches.iter().any(|batch| !batch.holdings.is_empty());
@@ -89,6 +122,7 @@ impl Engine {
         }
         let released = loop {
             match self.append(batches) {
+                Err(Fault::Full) if !adding && batches.iter().any(|batch| has_release(batch)) && self.spend() => {}
                 Err(Fault::Full) if !self.confused && self.make_room()? => {}
                 outcome => break outcome?,
             }
@@ -96,11 +130,16 @@ impl Engine {
         let leases = batches.iter().flat_map(|batch| &batch.leases);
         let ids: Vec<_> = leases.filter(|lease| lease.stage() == Stage::Released).map(|lease| lease.id()).collect();
         self.sweep_due |= !ids.is_empty();
-        match self.sweep_small(&ids).and_then(|()| if adding { Ok(()) } else { self.bound_overlay() }) {
+        let swept = self.sweep_small(&ids).and_then(|()| self.erase());
+        match swept.and_then(|()| if adding { Ok(()) } else { self.bound_overlay() }) {
             // The batches are durable, and the rest is taken up again later.
             Ok(()) | Err(Fault::Full) => Ok(released),
             Err(fault) => Err(fault),
         }
+    }
+
+    fn spend(&self) -> bool {
+        self.directory.reserve.get().is_some_and(|reserve| reserve.spend(Need::Removal))
     }
 
     /// Makes some freed units writable, sweeping for them if it must. Says whether there were any.
@@ -127,6 +166,7 @@ impl Engine {
     }
 
     fn append(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
+        self.prepare()?;
         let mut plan = Plan::new(self.sweep_due);
         let (staged, released) = self.stage(|change| {
             change.staged.ledger.sequence = change.staged.ledger.sequence.saturating_add(1);
@@ -142,7 +182,7 @@ impl Engine {
             self.keep_spare_cells(&staged.ledger)?;
         }
         if let Err(error) = plan.write(&self.directory, staged.ledger.sequence) {
-            self.confused = plan.undo(&self.directory).is_err();
+            plan.undo(&self.directory);
             return Err(error.into());
         }
         for (window, taken) in self.windows.iter_mut().zip(plan.taken) {
@@ -162,7 +202,9 @@ impl Engine {
         let (end, units) = (ledger.extents[Area::Cells as usize].end as u32, self.directory.cells.units()?);
         if units < end.saturating_add(SPARE_CELLS / 2) {
             // A full disk is what the spares are for.
-            let _ = self.directory.cells.zero(&(units.max(end)..end.saturating_add(SPARE_CELLS)).collect::<Vec<_>>());
+            let first = units.max(end);
+            let count = (end.saturating_add(SPARE_CELLS) - first) as usize;
+            let _ = self.directory.cells.write(first, 0, &vec![0; count * CELL_BYTES]);
         }
         Ok(())
     }
@@ -172,17 +214,21 @@ impl Engine {
         if self.garbage.is_empty() {
             return Ok(());
         }
+        self.prepare()?;
         self.garbage.sort_unstable();
         self.garbage.dedup();
-        let (mut slots, mut cells) = (Vec::new(), Vec::new());
+        let mut slots = Vec::new();
+        let mut heads = Vec::new();
+        let mut cells = Vec::new();
         for place in &self.garbage {
             match *place {
                 Place::Slot(slot) => slots.push(slot),
                 Place::Head(slot) if slots.binary_search(&slot).is_ok() => {}
-                Place::Head(slot) => self.directory.slots.write(slot, 0, &[0; HEAD_BYTES])?,
+                Place::Head(slot) => heads.push(slot),
                 Place::Cell(cell) => cells.push(cell),
             }
         }
+        self.directory.slots.zero_part(&heads, 0..HEAD_BYTES)?;
         self.directory.slots.punch(&slots)?;
         self.directory.cells.zero(&cells)?;
         self.garbage = Vec::new();
@@ -203,6 +249,7 @@ impl Engine {
 
     /// Makes the overlay and `staged` durable in the index, or neither.
     pub fn checkpoint_with(&mut self, mut staged: Staged) -> Result<()> {
+        self.prepare()?;
         self.directory.sync()?;
         staged.ledger.generation = staged.ledger.generation.saturating_add(1);
         staged.garbage.extend(&self.garbage);
@@ -231,6 +278,8 @@ impl Engine {
 
     /// Empties the overlay and shrinks the files.
     pub fn rest(&mut self) -> Result<()> {
+        self.prepare()?;
+        self.check_cells();
         self.erase()?;
         loop {
             let (staged, trimmed) = self.stage(trim)?;
@@ -244,9 +293,20 @@ impl Engine {
         self.directory.cells.truncate(cells.saturating_add(SPARE_CELLS))?;
         let needed = self.ledger.index_bytes();
         if needed <= COMPACTED_BYTES && self.index.file_bytes() > 2 * needed + (512 << 10) {
+            self.index.file.flush()?;
             self.index.compact()?;
         }
         Ok(())
+    }
+
+    /// Heals a step of the cells' file, and brings its copy up to date.
+    pub fn check_cells(&mut self) {
+        let sectors = &self.directory.cells.sectors;
+        let end = self.checked_bytes + CHECKED_CELL_BYTES;
+        if let Err(error) = sectors.check(self.checked_bytes..end) {
+            tracing::warn!(%error, "cannot check the sectors of the store's leases");
+        }
+        self.checked_bytes = if sectors.file.length().is_ok_and(|length| end < length) { end } else { 0 };
     }
 }
 

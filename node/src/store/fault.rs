@@ -5,6 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use skep_protocol::world::StoreError;
 
+use super::sectors::is_full;
+
 pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug)]
@@ -43,10 +45,7 @@ pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T>
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Fault {
-        match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => Fault::Full,
-            _ => Fault::Io(error.to_string()),
-        }
+        if is_full(&error) { Fault::Full } else { Fault::Io(error.to_string()) }
     }
 }
 

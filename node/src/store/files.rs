@@ -7,29 +7,27 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use skep_protocol::world::{FileInfo, Files, StoreError, check_file_name};
 use tokio::sync::{Mutex, Semaphore};
 
 use super::DiskStore;
 use super::fault::{Fault, Result, blocking};
-use super::files_tree::{Tree, folders_of};
+use super::files_tree::{LANES, Tree, folders_of, lane};
 
-/// Reads and changes in progress, each with a thread and a descriptor.
+/// Reads in progress, and as many changes, each with a thread and a descriptor. A change that hangs holds up no read.
 const CALLS: u32 = 8;
 /// Syncs in progress. They have places of their own, because they are slow.
 const SYNCS: u32 = 16;
 /// From this many files on, one sync of the whole file system is quicker.
-#[cfg(target_os = "linux")]
 const MANY_FILES: usize = 64;
-/// Changes to files whose names hash to one lane run in turn.
-const LANES: usize = 256;
 
 /// [`Files`] in a directory, which is made at the first write.
 pub struct DiskFiles {
     tree: Arc<Tree>,
     lanes: Vec<Arc<Mutex<()>>>,
-    calls: Arc<Semaphore>,
+    reads: Arc<Semaphore>,
+    changes: Arc<Semaphore>,
     syncs: Arc<Semaphore>,
 }
 
@@ -43,14 +41,15 @@ impl DiskFiles {
         Ok(DiskFiles {
             tree: Arc::new(tree),
             lanes: (0..LANES).map(|_| Arc::default()).collect(),
-            calls: Arc::new(Semaphore::new(CALLS as usize)),
+            reads: Arc::new(Semaphore::new(CALLS as usize)),
+            changes: Arc::new(Semaphore::new(CALLS as usize)),
             syncs: Arc::new(Semaphore::new(SYNCS as usize)),
         })
     }
 
     /// Waits for the calls in progress, dropped ones included. Later calls fail.
     pub async fn close(&self) {
-        for (places, count) in [(&self.calls, CALLS), (&self.syncs, SYNCS)] {
+        for (places, count) in [(&self.reads, CALLS), (&self.changes, CALLS), (&self.syncs, SYNCS)] {
             let _all = places.acquire_many(count).await;
             places.close();
         }
@@ -83,24 +82,22 @@ impl DiskFiles {
             let _turn = turn;
             work(tree, name)
         };
-        self.run(&self.calls, name, in_turn).await
+        self.run(&self.changes, name, in_turn).await
     }
 
     async fn sync_each(&self, names: Vec<String>, sync: fn(&Tree, &str) -> Result<()>) -> Result<(), StoreError> {
         let each = |name: String| async move { self.run(&self.syncs, &name, sync).await };
-        stream::iter(names).map(Ok).try_for_each_concurrent(SYNCS as usize, each).await
+        // Every file gets its turn, so that one retry meets no failure that is left to be reported.
+        let outcomes = stream::iter(names).map(each).buffer_unordered(SYNCS as usize);
+        outcomes.fold(Ok(()), async |first, next| first.and(next)).await
     }
-}
-
-fn lane(name: &str) -> usize {
-    crc32fast::hash(name.as_bytes()) as usize % LANES
 }
 
 #[async_trait]
 impl Files for DiskFiles {
     async fn read(&self, name: &str, offset: u64, length: usize) -> Result<Bytes, StoreError> {
         check_file_name(name)?;
-        self.run(&self.calls, name, move |tree, name| tree.read(name, offset, length)).await.map(Bytes::from)
+        self.run(&self.reads, name, move |tree, name| tree.read(name, offset, length)).await.map(Bytes::from)
     }
 
     async fn write(&self, name: &str, offset: u64, bytes: Bytes) -> Result<(), StoreError> {
@@ -127,13 +124,16 @@ impl Files for DiskFiles {
         for lane in names.iter().map(|name| lane(name)).collect::<BTreeSet<_>>() {
             drop(self.lanes[lane].lock().await);
         }
-        #[cfg(target_os = "linux")]
-        if names.len() >= MANY_FILES {
-            return self.run(&self.syncs, "", |tree, _| tree.sync_file_system()).await;
-        }
         let folders: BTreeSet<&str> = names.iter().flat_map(|name| folders_of(name)).collect();
-        let folders =
-            folders.into_iter().filter(|folder| self.tree.has_unsynced_names(folder)).map(Into::into).collect();
+        let mut folders: Vec<String> = folders.into_iter().map(Into::into).collect();
+        if names.len() >= MANY_FILES {
+            let all = names.clone();
+            if self.run(&self.syncs, "", move |tree, _| tree.sync_file_system(&all)).await? {
+                names.retain(|name| self.tree.is_file_doubted(name));
+                folders.retain(|folder| self.tree.is_folder_doubted(folder));
+            }
+        }
+        folders.retain(|folder| self.tree.has_unsynced_names(folder));
         self.sync_each(names, Tree::sync_file).await?;
         self.sync_each(folders, Tree::sync_folder).await
     }
@@ -142,7 +142,7 @@ impl Files for DiskFiles {
         if !folder.is_empty() {
             check_file_name(folder)?;
         }
-        self.run(&self.calls, folder, Tree::list).await
+        self.run(&self.reads, folder, Tree::list).await
     }
 
     fn room(&self) -> u64 {

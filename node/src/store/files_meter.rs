@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::disk_file::available_bytes;
 use super::fault::{Fault, Result};
-use super::slot_file::available_bytes;
 use super::space::Space;
 
 /// The unit in which most file systems give out space.

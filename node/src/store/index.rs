@@ -1,7 +1,6 @@
 //! The redb file behind a [`View`], and its checkpoints.
 
 use std::fs;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,9 +8,9 @@ use parking_lot::RwLock;
 use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
 use skep_protocol::world::Summary;
 
+use super::database_file::DatabaseFile;
 use super::entry::{Entries, Tag, field, malformed};
 use super::fault::{Result, guarded};
-use super::index_file::IndexFile;
 use super::ledger::Ledger;
 use super::view::{BUCKETS, Overlay, Table, View, seal};
 
@@ -23,31 +22,30 @@ const CACHE_BYTES: usize = 4 << 20;
 const CHECKED_BYTES: u64 = 32 << 20;
 
 pub(super) struct Index {
-    /// Only the writer locks it for writing, and never across a sync, except to reopen or compact the file.
+    /// Only the writer locks it for writing, and never across a write to the disk.
     pub view: Arc<RwLock<View>>,
     path: PathBuf,
     database: Option<Database>,
+    pub file: DatabaseFile,
     saved_buckets: Vec<Summary>,
 }
 
 impl Index {
-    /// Replaces the file with an empty index.
+    /// An empty index, which replaces the file when it is first flushed.
     pub fn create(path: &Path) -> Result<Index> {
-        match fs::remove_file(path) {
-            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
-            _ => {}
-        }
-        let database = database(path, false)?;
+        let file = DatabaseFile::new_index(path);
+        let database = database(&file, false)?;
         commit(&database, &[])?;
-        Index::on(database, path)
+        Index::on(database, file, path)
     }
 
     pub fn open(path: &Path) -> Result<Index> {
         let check = fs::metadata(path)?.len() <= CHECKED_BYTES;
-        Index::on(database(path, check)?, path)
+        let file = DatabaseFile::index(path).map_err(redb::Error::Io)?;
+        Index::on(database(&file, check)?, file, path)
     }
 
-    fn on(database: Database, path: &Path) -> Result<Index> {
+    fn on(database: Database, file: DatabaseFile, path: &Path) -> Result<Index> {
         let mut view = View { table: Some(snapshot(&database)?), ..View::default() };
         let mut buckets = vec![Summary::default(); BUCKETS];
         let saved = view.list(Tag::Bucket.span(&[]), BUCKETS, |key, value| {
@@ -59,7 +57,7 @@ impl Index {
         }
         view.buckets = buckets.clone();
         let view = Arc::new(RwLock::new(view));
-        Ok(Index { view, path: path.to_owned(), database: Some(database), saved_buckets: buckets })
+        Ok(Index { view, path: path.to_owned(), database: Some(database), file, saved_buckets: buckets })
     }
 
     /// The ledger of the last checkpoint.
@@ -84,6 +82,8 @@ impl Index {
 
     /// Moves the overlay, and a change on top of it, into the file. On failure the view is as before, or closed.
     pub fn checkpoint(&mut self, mut entries: Overlay, digests: &[(usize, Summary)]) -> Result<()> {
+        self.file.flush()?;
+        let before = self.saved_ledger()?;
         let mut buckets = self.view.read().buckets.clone();
         digests.iter().for_each(|(bucket, digest)| buckets[*bucket].add(*digest));
         for (number, (now, _)) in buckets.iter().zip(&self.saved_buckets).enumerate().filter(|(_, (a, b))| a != b) {
@@ -92,7 +92,7 @@ impl Index {
         }
         let database = self.database.as_ref().ok_or_else(malformed)?;
         let committed = commit(database, &[&self.view.read().overlay, &entries]).and_then(|()| snapshot(database));
-        let table = committed.inspect_err(|_| self.reopen())?;
+        let table = committed.inspect_err(|_| self.reopen(before))?;
         self.saved_buckets.clone_from(&buckets);
         let old =
             std::mem::replace(&mut *self.view.write(), View { table: Some(table), overlay: Overlay::new(), buckets });
@@ -100,8 +100,15 @@ impl Index {
         Ok(())
     }
 
-    /// Gives the file's free pages back. Readers wait meanwhile.
+    /// Gives the file's free pages back. Readers wait while that is worked out in memory, but not for the disk.
     pub fn compact(&mut self) -> Result<()> {
+        let before = self.saved_ledger()?;
+        self.file.hold();
+        let compacted = self.compact_in_memory().and_then(|()| Ok(self.file.flush()?));
+        compacted.map(drop).inspect_err(|_| self.reopen(before))
+    }
+
+    fn compact_in_memory(&mut self) -> Result<()> {
         let database = self.database.as_mut().ok_or_else(malformed)?;
         let mut view = self.view.write();
         view.table = None;
@@ -112,21 +119,25 @@ impl Index {
         Ok(())
     }
 
+    fn saved_ledger(&self) -> Result<Option<Vec<u8>>> {
+        self.view.read().get(&Tag::Ledger.key(&[], &[]), |value| Ok(value.to_vec()))
+    }
+
     // After an I/O error redb refuses even reads until it is reopened. The view stays closed if that fails, or if the
     // failed commit took effect after all, and the writer then starts again from the disk.
-    fn reopen(&mut self) {
+    fn reopen(&mut self, before: Option<Vec<u8>>) {
         let mut view = self.view.write();
-        let key = Tag::Ledger.key(&[], &[]);
-        let before = view.get(&key, |value| Ok(value.to_vec())).ok();
         view.table = None;
+        self.file.hold();
         let reopened = guarded(|| {
             self.database = None;
-            let database = database(&self.path, false)?;
+            self.file = DatabaseFile::index(&self.path).map_err(redb::Error::Io)?;
+            let database = database(&self.file, false)?;
             view.table = Some(snapshot(&database)?);
             self.database = Some(database);
-            view.get(&key, |value| Ok(value.to_vec()))
+            view.get(&Tag::Ledger.key(&[], &[]), |value| Ok(value.to_vec()))
         });
-        if before.is_none() || reopened.ok() != before {
+        if reopened.ok() != Some(before) {
             view.table = None;
         }
     }
@@ -143,9 +154,9 @@ impl Drop for Index {
     }
 }
 
-fn database(path: &Path, check: bool) -> Result<Database> {
-    let file = IndexFile::open(path).map_err(redb::Error::Io)?;
-    Ok(Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(check).create_with_backend(file)?)
+fn database(file: &DatabaseFile, check: bool) -> Result<Database> {
+    let mut builder = Database::builder();
+    Ok(builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(check).create_with_backend(file.clone())?)
 }
 
 fn snapshot(database: &Database) -> Result<Table> {
@@ -154,7 +165,7 @@ fn snapshot(database: &Database) -> Result<Table> {
 
 fn commit(database: &Database, layers: &[&Overlay]) -> Result<()> {
     let mut transaction = database.begin_write()?;
-    // Or redb would walk the whole file after a crash.
+    // Or redb would walk the whole file after a crash. This also gives the commit two phases.
     transaction.set_quick_repair(true);
     let mut table = transaction.open_table(ENTRIES)?;
     let mut sealed = Vec::new();

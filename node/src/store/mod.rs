@@ -3,24 +3,36 @@
 //! The store's truth is two slot files of self-describing records. A redb index is a cache of them, which lags behind
 //! by an overlay in memory. One thread owns all changes and acknowledges each once it is synced; readers run on tokio's
 //! blocking threads and see only what is durable. An unclean stop loses nothing that was acknowledged.
+//!
+//! Opening needs no write, and no reader waits for one, so a disk that is full, read-only or hung is still served from.
 
 mod change;
+mod database_file;
 mod directory;
+mod disk_file;
 mod disk_store;
 mod engine;
 mod entry;
 mod fault;
+mod file_copy;
 mod files;
+mod files_folders;
 mod files_meter;
+mod files_system;
 mod files_tree;
+mod files_unsynced;
+mod format;
 mod index;
-mod index_file;
 mod ledger;
 mod notebook;
+mod notebook_file;
 mod plan;
+mod pulse;
 mod record;
 mod recovery;
 mod removal;
+mod reserve;
+mod sectors;
 mod slot_file;
 mod space;
 mod sweep;
@@ -32,3 +44,6 @@ mod writer;
 pub use disk_store::DiskStore;
 pub use files::DiskFiles;
 pub use notebook::DiskNotebook;
+pub(crate) use pulse::within;
+pub(crate) use reserve::{Need, Reserve};
+pub(crate) use sectors::{is_full, is_unreadable};

@@ -179,12 +179,14 @@ impl<'a> Plan<'a> {
         directory.slots.sync()
     }
 
-    /// Erases whatever a failed [`Plan::write`] left.
-    pub fn undo(&self, directory: &Directory) -> io::Result<()> {
-        let (slots, cells) = (directory.slots.units()?, directory.cells.units()?);
-        directory.slots.punch(&self.slots.iter().map(|slot| slot.0).filter(|n| *n < slots).collect::<Vec<_>>())?;
-        directory.cells.zero(&self.cells.iter().map(|cell| cell.0).filter(|n| *n < cells).collect::<Vec<_>>())?;
-        directory.sync()
+    /// Erases whatever a failed [`Plan::write`] left. An erasure that fails too is owed, and made before the next write.
+    pub fn undo(&self, directory: &Directory) {
+        let _ = directory.slots.punch(&self.slots.iter().map(|slot| slot.0).collect::<Vec<_>>());
+        // Or the page cache would pass these off as sound, and a repeated write be acknowledged on their strength.
+        let mended: Vec<_> = self.mended.iter().map(|slot| slot.0).collect();
+        let _ = directory.slots.zero_part(&mended, HEAD_BYTES..SLOT_BYTES);
+        let _ = directory.cells.zero(&self.cells.iter().map(|cell| cell.0).collect::<Vec<_>>());
+        let _ = directory.sync();
     }
 }
 

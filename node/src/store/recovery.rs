@@ -2,6 +2,7 @@
 //!
 //! A replay reads the units that may have been written since the checkpoint. A rebuild is a replay onto an empty index.
 //! The order of the records does not matter, as long as leases come first, then chunks, then further holdings.
+//! Neither needs a write to succeed.
 
 use std::sync::Arc;
 
@@ -9,7 +10,9 @@ use skep_coding::Address;
 use skep_protocol::{Holding, Stage};
 
 use super::change::Change;
+use super::database_file::UNREADABLE;
 use super::directory::Directory;
+use super::disk_file::is_zero;
 use super::engine::{Engine, OVERLAY_ENTRIES, SPARE_CELLS, STEP};
 use super::entry::{Blob, Entries, Stored, Tag, field, malformed};
 use super::fault::{Fault, Result, guarded};
@@ -18,31 +21,63 @@ use super::ledger::Ledger;
 use super::record::{self, Area, CELL_BYTES, HEAD_BYTES, Place, Record};
 use super::space::Space;
 
+/// The most entries that are kept in memory for a disk that takes no index: those of about 700,000 chunks.
+const UNSPILLED_ENTRIES: usize = 2 << 20;
+
 impl Engine {
-    /// Replays onto the index, or rebuilds it if it is missing, damaged or not to be trusted.
+    /// Recovers at a start, and makes the outcome durable if the disk allows.
     pub fn open(directory: &Arc<Directory>, space: &Arc<Space>, trust_index: bool) -> Result<Engine> {
-        directory.sync()?;
-        if trust_index && directory.index.exists() {
+        let _ = directory.sync();
+        let mut engine = Engine::recover(directory, space, trust_index)?;
+        let mut outcome = guarded(|| engine.catch_up());
+        if engine.confused {
+            drop(engine);
+            engine = Engine::recover(directory, space, trust_index)?;
+            outcome = guarded(|| engine.catch_up());
+        }
+        if let Err(fault) = outcome {
+            tracing::warn!(?fault, "the store can be read, but a write has failed");
+        }
+        Ok(engine)
+    }
+
+    fn catch_up(&mut self) -> Result<()> {
+        self.prepare()?;
+        self.check_cells();
+        self.erase()?;
+        if self.index.ledger()?.is_none() { self.checkpoint() } else { Ok(()) }
+    }
+
+    /// Replays onto the index, or rebuilds it if it is missing, damaged or not to be trusted.
+    pub fn recover(directory: &Arc<Directory>, space: &Arc<Space>, trust_index: bool) -> Result<Engine> {
+        let noted = directory.noted_generation()?;
+        if trust_index && directory.index.try_exists()? {
             let replayed = guarded(|| {
+                let noted = noted.ok_or_else(|| Fault::Damaged(format!("{UNREADABLE} in the checkpoint file")))?;
                 let index = Index::open(&directory.index)?;
                 let ledger = index.ledger()?.ok_or_else(|| Fault::damaged("it is unfinished"))?;
-                Recovery::run(directory, index, ledger, space, false)
+                if ledger.generation < noted {
+                    return Err(Fault::damaged("it is older than the slot files"));
+                }
+                Recovery::run(directory, index, ledger, space, true)
             });
             match replayed {
-                Err(Fault::Damaged(cause)) => tracing::warn!(cause, "rebuilding the store's index"),
+                Err(Fault::Damaged(cause)) => directory.note_damaged_index(&cause),
                 outcome => return outcome,
             }
         }
-        let ledger = Ledger { generation: directory.noted_generation() % (1 << 62), ..Ledger::default() };
-        directory.note_generation(ledger.generation);
-        guarded(|| Recovery::run(directory, Index::create(&directory.index)?, ledger, space, true))
+        // A whole store is too much to write again, so it is read past the page cache instead.
+        Area::BOTH.iter().for_each(|area| directory.file(*area).sectors.file.evict());
+        let ledger = Ledger { generation: noted.unwrap_or(0) % (1 << 62), ..Ledger::default() };
+        guarded(|| Recovery::run(directory, Index::create(&directory.index)?, ledger, space, false))
     }
 }
 
 struct Recovery {
     engine: Engine,
-    /// Whether the index on disk lacks a ledger.
-    unfinished: bool,
+    is_replay: bool,
+    /// With this many entries in memory, they are moved to the index.
+    spill_at: usize,
 }
 
 /// The units of one file to be read.
@@ -58,11 +93,8 @@ impl Recovery {
         index: Index,
         ledger: Ledger,
         space: &Arc<Space>,
-        unfinished: bool,
+        is_replay: bool,
     ) -> Result<Engine> {
-        if ledger.generation < directory.noted_generation() {
-            return Err(Fault::damaged("it is older than the slot files"));
-        }
         let places = |part: &[u8]| {
             index.view.read().get(&Tag::Garbage.key(part, &[]), |value| {
                 value.as_chunks().0.iter().map(|place| Place::from_bytes(*place).ok_or_else(malformed)).collect()
@@ -80,8 +112,10 @@ impl Recovery {
             round: None,
             sweep_due: true,
             confused: false,
+            inherited: Some(Default::default()),
+            checked_bytes: 0,
         };
-        let mut recovery = Recovery { engine, unfinished };
+        let mut recovery = Recovery { engine, is_replay, spill_at: 2 * OVERLAY_ENTRIES };
         recovery.engine.load_windows()?;
         recovery.engine.swept.sort_unstable();
         let (slots, cells) = (recovery.scope(Area::Slots)?, recovery.scope(Area::Cells)?);
@@ -96,16 +130,9 @@ impl Recovery {
         while recovery.engine.apply(drop_orphans)? {
             recovery.spill()?;
         }
-        let Recovery { mut engine, unfinished } = recovery;
-        if unfinished {
-            engine.erase()?;
-            engine.checkpoint()?;
-        }
-        match engine.unswept(STEP).and_then(|ids| engine.sweep_small(&ids)) {
-            // Reads are served all the same, and the writer takes the sweep up again.
-            Err(Fault::Full) if engine.index.is_open() => Ok(engine),
-            outcome => outcome.map(|()| engine),
-        }
+        let mut engine = recovery.engine;
+        engine.sweep_small(&engine.unswept(STEP)?)?;
+        Ok(engine)
     }
 
     fn scope(&mut self, area: Area) -> Result<Scope> {
@@ -138,11 +165,18 @@ impl Recovery {
         while numbers.peek().is_some() {
             let step: Vec<u32> = numbers.by_ref().take(STEP).collect();
             let mut occupied = Vec::new();
+            let mut used = Vec::new();
             self.engine.apply(|change| {
                 for run in file.runs(&step, |number| *number) {
                     let bytes = file.read(run[0], run.len())?;
                     for (&number, unit) in run.iter().zip(bytes.chunks(bytes.len() / run.len())) {
-                        match (recover(change, number, unit)?, scope.appended.contains(&number)) {
+                        let in_use = recover(change, number, unit)?;
+                        if in_use {
+                            used.push(number);
+                        } else if scope.area == Area::Slots && file.is_unreadable(number) {
+                            directory.count_damaged(1);
+                        }
+                        match (in_use, scope.appended.contains(&number)) {
                             (true, false) if first => occupied.push(number),
                             (false, true) if first => change.free(scope.area, number),
                             _ => {}
@@ -153,6 +187,9 @@ impl Recovery {
                 Ok(())
             })?;
             self.engine.windows[scope.area as usize].retain(|number| occupied.binary_search(number).is_err());
+            if first && self.is_replay {
+                self.engine.inherited.get_or_insert_default()[scope.area as usize].extend(used);
+            }
             self.spill()?;
         }
         Ok(())
@@ -161,12 +198,19 @@ impl Recovery {
     // Keeps memory bounded. The ledger is left out, so a crash from here on means a rebuild. An ordinary replay stays
     // under the limit.
     fn spill(&mut self) -> Result<()> {
-        if self.engine.overlay_entries() + self.engine.garbage.len() >= 2 * OVERLAY_ENTRIES {
-            self.unfinished = true;
-            self.engine.erase()?;
-            self.engine.index.checkpoint([(Tag::Ledger.key(&[], &[]), None)].into(), &[])?;
+        let engine = &mut self.engine;
+        let entries = engine.overlay_entries() + engine.garbage.len();
+        if entries < self.spill_at {
+            return Ok(());
         }
-        Ok(())
+        let prepared = engine.prepare().and_then(|()| engine.erase());
+        match prepared.and_then(|()| engine.index.checkpoint([(Tag::Ledger.key(&[], &[]), None)].into(), &[])) {
+            Err(Fault::Full | Fault::Io(_)) if engine.index.is_open() && entries < UNSPILLED_ENTRIES => {
+                self.spill_at = (2 * entries).min(UNSPILLED_ENTRIES);
+                Ok(())
+            }
+            outcome => outcome,
+        }
     }
 }
 
@@ -174,10 +218,6 @@ fn decode(change: &mut Change, space: &[u8], number: u32) -> Option<(u64, Record
     let found = record::decode(space, number)?;
     change.staged.ledger.sequence = change.staged.ledger.sequence.max(found.0);
     Some(found)
-}
-
-fn is_erased(space: &[u8]) -> bool {
-    space.iter().fold(0, |all, byte| all | byte) == 0
 }
 
 // A torn record cannot be told from a rotten one. Both are erased, so that they count only once.
@@ -188,14 +228,15 @@ fn drop_damaged(change: &mut Change, directory: &Directory, place: Place) {
 
 fn recover_lease(change: &mut Change, directory: &Directory, number: u32, cell: &[u8]) -> Result<bool> {
     let mut found = decode(change, cell, number);
-    if found.is_none() && !is_erased(cell) {
+    if found.is_none() && !is_zero(cell) {
         let Some((sequence, lease)) = record::correct_lease(cell, number) else {
             drop_damaged(change, directory, Place::Cell(number));
             return Ok(true);
         };
         let mut mended = [0; CELL_BYTES];
         record::encode_lease(&mut mended, number, sequence, &lease);
-        directory.cells.write(number, 0, &mended)?;
+        // If this fails, the next rebuild corrects it again.
+        let _ = directory.cells.write(number, 0, &mended);
         found = decode(change, &mended, number);
     }
     if let Some((_, Record::Lease(lease))) = found {
@@ -213,7 +254,7 @@ fn recover_slot(change: &mut Change, directory: &Directory, slot: u32, bytes: &[
     let (sequence, address) = match decode(change, body, slot) {
         Some((sequence, Record::Chunk(address, _))) => (sequence, address),
         Some(_) => return Ok(true),
-        None if is_erased(bytes) => return Ok(false),
+        None if is_zero(bytes) => return Ok(false),
         None => {
             drop_damaged(change, directory, Place::Slot(slot));
             return Ok(true);
@@ -236,7 +277,7 @@ fn recover_slot(change: &mut Change, directory: &Directory, slot: u32, bytes: &[
         Some(Record::Holding(holding)) if holding.address == address => {
             recover_holding(change, directory, &holding, Place::Head(slot))?
         }
-        None if !is_erased(&bytes[..HEAD_BYTES]) => {
+        None if !is_zero(&bytes[..HEAD_BYTES]) => {
             drop_damaged(change, directory, Place::Head(slot));
             false
         }

@@ -10,7 +10,7 @@ use super::engine::{Engine, STEP};
 use super::entry::{Blob, Entries, Tag, field};
 use super::fault::{Fault, Result};
 use super::plan::outlives_releases;
-use super::record;
+use super::record::{self, Place};
 
 impl Engine {
     pub fn discard(&mut self, holdings: &[Holding]) -> Result<()> {
@@ -53,8 +53,13 @@ impl Engine {
 
     /// Drops those of these chunks whose copies are bad. A reader only suspects it: its slot may have been reused.
     pub fn drop_bad(&mut self, suspects: &[Address]) -> Result<()> {
-        let (mut holdings, mut damaged) = (Vec::new(), 0);
-        for address in suspects.iter().collect::<BTreeSet<_>>() {
+        let mut holdings = Vec::new();
+        let mut damaged = 0;
+        let mut addresses = BTreeSet::from_iter(suspects.iter().copied());
+        for address in suspects {
+            addresses.extend(self.neighbours(address)?);
+        }
+        for address in &addresses {
             let Some(stored) = self.index.view.read().stored(address)? else { continue };
             let slot = self.directory.slots.read(stored.slot, 1)?;
             let found = record::find_chunk(&slot, stored.slot, address);
@@ -78,7 +83,21 @@ impl Engine {
         }
         self.discard(&holdings)?;
         self.directory.count_damaged(damaged);
-        Ok(())
+        self.prepare()
+    }
+
+    /// The chunks of the same upload in the slots on either side, which share sectors with this one.
+    fn neighbours(&self, address: &Address) -> Result<Vec<Address>> {
+        let view = self.index.view.read();
+        let Some(stored) = view.stored(address)? else { return Ok(Vec::new()) };
+        let mut found = Vec::new();
+        for holding in view.holdings(Tag::Chunk, Prefix::of(address, 256), None, 4)? {
+            for slot in [stored.slot.wrapping_sub(1), stored.slot.wrapping_add(1)] {
+                let key = Tag::ByLease.key(&holding.lease.0, &Place::Head(slot).to_bytes());
+                found.extend(view.get(&key, |value| field::<32>(value, 0))?.map(Address::from));
+            }
+        }
+        Ok(found)
     }
 
     // No record says why these go, so the index must know before they are erased, and the erasure must be durable
@@ -89,6 +108,7 @@ impl Engine {
             match self.checkpoint_with(staged.clone()) {
                 // On a full disk the index is disowned instead: a start before the next checkpoint rebuilds it.
                 Err(Fault::Full) if self.index.is_open() && self.ledger.generation == staged.ledger.generation => {
+                    self.prepare()?;
                     self.directory.demand_generation(self.ledger.generation.saturating_add(1))?;
                     self.publish(staged);
                 }

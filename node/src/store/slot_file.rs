@@ -1,28 +1,51 @@
-//! A file of numbered units of one size.
+//! A file of numbered units of one size. One thread changes it, and any may read.
 
-use std::fs::File;
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::collections::BTreeSet;
+use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use super::sectors::{PAGE, Sectors, is_full, part};
 
 /// The most that one system call moves. It stays in the processor's cache between the copy and the checksum.
 const RUN_BYTES: usize = 288 << 10;
+/// The most unreadable pages that wait to be healed. Others are found again.
+const UNREADABLE_PAGES: usize = 64 << 10;
 
 pub(super) struct SlotFile {
-    file: File,
+    pub sectors: Sectors,
     unit_bytes: usize,
     unsynced: AtomicBool,
+    erasures: Mutex<Erasures>,
+    unreadable: Mutex<BTreeSet<u64>>,
+}
+
+/// The erasures since the last sync that worked. Records need no such list: one whose sync fails is erased.
+#[derive(Default)]
+struct Erasures {
+    list: Vec<Erasure>,
+    /// Whether something failed, so that all must be made again. Reads show them as made.
+    owed: bool,
+}
+
+#[derive(Clone)]
+struct Erasure {
+    range: Range<u64>,
+    frees_blocks: bool,
 }
 
 impl SlotFile {
-    pub fn new(file: File, unit_bytes: usize) -> SlotFile {
+    pub fn new(sectors: Sectors, unit_bytes: usize) -> SlotFile {
         // A killed process may have left writes in the page cache.
-        SlotFile { file, unit_bytes, unsynced: AtomicBool::new(true) }
+        let unsynced = AtomicBool::new(true);
+        SlotFile { sectors, unit_bytes, unsynced, erasures: Mutex::default(), unreadable: Mutex::default() }
     }
 
     /// The length in units, counting a partial one.
     pub fn units(&self) -> io::Result<u32> {
-        u32::try_from(self.file.metadata()?.len().div_ceil(self.unit_bytes as u64)).map_err(io::Error::other)
+        u32::try_from(self.sectors.file.length()?.div_ceil(self.unit_bytes as u64)).map_err(io::Error::other)
     }
 
     /// Splits `items` into runs of adjacent units that suit one call.
@@ -31,19 +54,35 @@ impl SlotFile {
         items.chunk_by(move |a, b| number(a).checked_add(1) == Some(number(b))).flat_map(move |run| run.chunks(most))
     }
 
-    /// Reads adjacent units. What lies past the end reads as zeros.
+    /// Reads adjacent units. What lies past the end, or is lost to a bad sector, reads as zeros.
     pub fn read(&self, first: u32, count: usize) -> io::Result<Vec<u8>> {
+        let span = self.span(first, count);
         let mut bytes = vec![0; count * self.unit_bytes];
-        let mut filled = 0;
-        while filled < bytes.len() {
-            match self.file.read_at(&mut bytes[filled..], self.offset(first) + filled as u64) {
-                Ok(0) => break,
-                Ok(read) => filled += read,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
+        let pages = self.sectors.read(span.start, &mut bytes)?.pages;
+        if !pages.is_empty() {
+            let mut unreadable = self.unreadable.lock();
+            let room = UNREADABLE_PAGES - unreadable.len();
+            unreadable.extend(pages.into_iter().take(room));
+        }
+        let erasures = self.erasures.lock();
+        for erasure in if erasures.owed { &erasures.list[..] } else { &[] } {
+            let shared = erasure.range.start.max(span.start)..erasure.range.end.min(span.end);
+            if !shared.is_empty() {
+                part(&mut bytes, span.start, &shared).fill(0);
             }
         }
         Ok(bytes)
+    }
+
+    /// Whether a read has met a bad sector that is yet to be healed.
+    pub fn has_unreadable_pages(&self) -> bool {
+        !self.unreadable.lock().is_empty()
+    }
+
+    /// Whether such a sector shares a page with this unit.
+    pub fn is_unreadable(&self, number: u32) -> bool {
+        let span = self.span(number, 1);
+        self.unreadable.lock().range(span.start / PAGE * PAGE..span.end).next().is_some()
     }
 
     /// Writes one unit for each item. `fill` must set all its bytes.
@@ -62,65 +101,109 @@ impl SlotFile {
     /// Writes `bytes`, starting `skip` bytes into a unit.
     pub fn write(&self, number: u32, skip: usize, bytes: &[u8]) -> io::Result<()> {
         self.unsynced.store(true, Ordering::Relaxed);
-        self.file.write_all_at(bytes, self.offset(number) + skip as u64)
+        self.sectors.write(self.offset(number) + skip as u64, bytes)
     }
 
-    /// Overwrites units with zeros, and so keeps their blocks.
-    pub fn zero(&self, numbers: &[u32]) -> io::Result<()> {
-        self.runs(numbers, |number| *number)
-            .try_for_each(|run| self.write(run[0], 0, &vec![0; run.len() * self.unit_bytes]))
-    }
-
-    /// Zeroes units, and gives their blocks back where the file system can.
-    pub fn punch(&self, numbers: &[u32]) -> io::Result<()> {
-        for run in numbers.chunk_by(|a, b| a.checked_add(1) == Some(*b)) {
-            self.unsynced.store(true, Ordering::Relaxed);
-            if !punch_hole(&self.file, self.offset(run[0]), (run.len() * self.unit_bytes) as u64) {
-                self.zero(run)?;
+    /// Writes units as they read, so that the next sync covers them even if an earlier one failed.
+    pub fn rewrite(&self, numbers: &[u32]) -> io::Result<()> {
+        let length = self.sectors.file.length()?;
+        for run in self.runs(numbers, |number| *number) {
+            let mut bytes = self.read(run[0], run.len())?;
+            bytes.truncate(length.saturating_sub(self.offset(run[0])).min(RUN_BYTES as u64) as usize);
+            match self.write(run[0], 0, &bytes) {
+                // What needs a new block is the hole in a torn record.
+                Err(error) if is_full(&error) => {}
+                outcome => outcome?,
             }
         }
         Ok(())
     }
 
+    /// Overwrites units with zeros, and so keeps their blocks.
+    pub fn zero(&self, numbers: &[u32]) -> io::Result<()> {
+        self.erase(self.spans(numbers), false)
+    }
+
+    /// Overwrites the same part of each unit with zeros.
+    pub fn zero_part(&self, numbers: &[u32], part: Range<usize>) -> io::Result<()> {
+        let starts = numbers.iter().map(|number| self.offset(*number));
+        self.erase(starts.map(|start| start + part.start as u64..start + part.end as u64), false)
+    }
+
+    /// Zeroes units, and gives their blocks back where the file system can.
+    pub fn punch(&self, numbers: &[u32]) -> io::Result<()> {
+        self.erase(self.spans(numbers), true)
+    }
+
     /// Cuts the file to at most `units`.
     pub fn truncate(&self, units: u32) -> io::Result<()> {
         if self.units()? > units {
-            self.file.set_len(self.offset(units))?;
+            self.sectors.set_length(self.offset(units))?;
         }
         Ok(())
     }
 
-    /// Makes all changes so far durable.
+    /// Makes all changes so far durable, but for records that a failed sync covered.
     pub fn sync(&self) -> io::Result<()> {
+        if self.owes_erasures() {
+            let owed = self.erasures.lock().list.clone();
+            self.make(&owed)?;
+        }
         if self.unsynced.load(Ordering::Relaxed) {
-            self.file.sync_data()?;
+            self.sectors.sync().inspect_err(|_| self.erasures.lock().owed = true)?;
             self.unsynced.store(false, Ordering::Relaxed);
+        }
+        *self.erasures.lock() = Erasures::default();
+        Ok(())
+    }
+
+    /// Makes good what failed before, and heals the bad sectors that reads have met. Must precede new records.
+    pub fn settle(&self) -> io::Result<()> {
+        if self.owes_erasures() {
+            self.sync()?;
+        }
+        let pages = std::mem::take(&mut *self.unreadable.lock());
+        for page in pages {
+            self.unsynced.store(true, Ordering::Relaxed);
+            // One sector that takes no write must not stop all others.
+            if let Err(error) = self.sectors.heal(page) {
+                tracing::warn!(%error, "cannot write over an unreadable sector");
+            }
         }
         Ok(())
     }
 
     /// The free bytes of the file system, if it tells.
     pub fn available_bytes(&self) -> u64 {
-        available_bytes(rustix::fs::fstatvfs(&self.file).ok())
+        self.sectors.file.available_bytes()
+    }
+
+    fn owes_erasures(&self) -> bool {
+        self.erasures.lock().owed
+    }
+
+    fn erase(&self, ranges: impl Iterator<Item = Range<u64>>, frees_blocks: bool) -> io::Result<()> {
+        let new: Vec<_> = ranges.map(|range| Erasure { range, frees_blocks }).collect();
+        self.erasures.lock().list.extend_from_slice(&new);
+        self.make(&new).inspect_err(|_| self.erasures.lock().owed = true)
+    }
+
+    fn make(&self, erasures: &[Erasure]) -> io::Result<()> {
+        erasures.iter().cloned().try_for_each(|Erasure { range, frees_blocks }| {
+            self.unsynced.store(true, Ordering::Relaxed);
+            if frees_blocks { self.sectors.punch(range) } else { self.sectors.zero(range) }
+        })
+    }
+
+    fn spans(&self, numbers: &[u32]) -> impl Iterator<Item = Range<u64>> {
+        numbers.chunk_by(|a, b| a.checked_add(1) == Some(*b)).map(|run| self.span(run[0], run.len()))
+    }
+
+    fn span(&self, first: u32, count: usize) -> Range<u64> {
+        self.offset(first)..self.offset(first) + (count * self.unit_bytes) as u64
     }
 
     fn offset(&self, number: u32) -> u64 {
         u64::from(number) * self.unit_bytes as u64
     }
-}
-
-/// The free bytes of a file system, if it tells.
-pub(super) fn available_bytes(stats: Option<rustix::fs::StatVfs>) -> u64 {
-    stats.filter(|stats| stats.f_blocks > 0).map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
-}
-
-#[cfg(target_os = "linux")]
-pub(super) fn punch_hole(file: &File, offset: u64, bytes: u64) -> bool {
-    use rustix::fs::{FallocateFlags, fallocate};
-    fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, bytes).is_ok()
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(super) fn punch_hole(_: &File, _: u64, _: u64) -> bool {
-    false
 }

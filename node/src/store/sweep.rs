@@ -39,7 +39,7 @@ impl Engine {
         self.index.view.read().list(Tag::Sweep.span(&[]), limit, |key, _| Ok(Some(LeaseId(field(key, 1)?))))
     }
 
-    /// Sweeps those of these leases that are small, and leaves the others to [`Engine::sweep_step`].
+    /// Drops the holdings of those of these leases that are small, and leaves the others to [`Engine::sweep_step`].
     pub fn sweep_small(&mut self, ids: &[LeaseId]) -> Result<()> {
         // Finding that a lease is too large costs a scan, so those are limited too.
         let (mut room, mut scans) = (AT_ONCE, 16);
@@ -63,7 +63,7 @@ impl Engine {
                 Ok(())
             })?;
         }
-        self.erase()
+        Ok(())
     }
 
     /// Does a bounded part of the sweep, and clears `sweep_due` once nothing is left.
@@ -75,6 +75,7 @@ impl Engine {
             self.erase_swept()?;
         } else {
             self.sweep_small(&self.unswept(STEP)?)?;
+            self.erase()?;
             self.round = self.unswept(1)?.pop().map(|id| Round {
                 id,
                 phase: Phase::Gather,

@@ -15,6 +15,7 @@ use super::engine::Engine;
 use super::fault::{Fault, Result, guarded};
 use super::ledger::Ledger;
 use super::plan::has_release;
+use super::pulse::{self, Pulse};
 use super::record::SLOT_BYTES;
 use super::space::Space;
 use super::view::View;
@@ -50,6 +51,7 @@ pub(super) struct Shared {
     /// Locked for writing during recovery, so that readers wait for it.
     pub view: RwLock<Arc<RwLock<View>>>,
     pub space: Arc<Space>,
+    pub pulse: Arc<Pulse>,
     totals: Mutex<(Ledger, Option<Refusal>)>,
 }
 
@@ -95,18 +97,20 @@ impl Writer {
         let engine = Engine::open(&directory, &space, true)?;
         space.settle_chunks(&engine.ledger, engine.disk_reserve());
         let (view, totals) = (RwLock::new(engine.index.view.clone()), Mutex::new((engine.ledger, None)));
-        let shared = Arc::new(Shared { directory, view, space, totals });
+        let shared = Arc::new(Shared { directory, view, space, pulse: Arc::default(), totals });
         Ok(Writer { shared, engine: Some(engine), trust_index: true, last_sweep: Instant::now() })
     }
 
     /// Serves jobs until it is closed or the queue is dropped.
     pub fn run(mut self, queue: Receiver<Job>) {
+        self.shared.pulse.watch_this_thread();
         let mut next = None;
         let closer = loop {
             if self.last_sweep.elapsed() >= TURN {
                 self.sweep();
             }
             let Some(job) = next.take().or_else(|| self.wait(&queue)) else { break None };
+            pulse::beat();
             let outcome = match &job.task {
                 Task::Write(_) => {
                     next = self.write_group(job, &queue);
@@ -116,8 +120,12 @@ impl Writer {
                 Task::Expire(ids) => self.attempt(|engine| engine.expire(ids)),
                 Task::DropBad(addresses) => self.attempt(|engine| engine.drop_bad(addresses)),
                 Task::Recover(view, fault) => {
-                    self.trust_index &=
-                        !(matches!(fault, Fault::Damaged(_)) && Arc::ptr_eq(view, &self.shared.view.read()));
+                    if let Fault::Damaged(cause) = fault
+                        && Arc::ptr_eq(view, &self.shared.view.read())
+                    {
+                        self.shared.directory.note_damaged_index(cause);
+                        self.trust_index = false;
+                    }
                     // redb refuses everything after an I/O error, until it is reopened.
                     if let Some(engine) = self.engine.as_mut().filter(|engine| Arc::ptr_eq(view, &engine.index.view)) {
                         engine.confused = true;
@@ -126,6 +134,7 @@ impl Writer {
                 }
                 Task::Close => {
                     self.rest();
+                    self.shared.directory.cells.sectors.sync_copy();
                     break Some(job.reply);
                 }
             };
@@ -206,12 +215,15 @@ impl Writer {
     fn write(&mut self, batches: &[&Batch]) -> Result<Vec<Vec<LeaseId>>> {
         let chunks_before = self.shared.totals.lock().0.chunks;
         let outcome = self.attempt(|engine| engine.write(batches));
+        // Asked before the lock is taken, which readers need.
+        let available_bytes =
+            matches!(outcome, Err(Fault::Full)).then(|| self.shared.directory.slots.available_bytes());
         let (ledger, refusal) = &mut *self.shared.totals.lock();
         let used_bytes = self.shared.used_with_files(ledger);
-        if matches!(outcome, Err(Fault::Full)) {
+        if let Some(available_bytes) = available_bytes {
             let bytes = batches.iter().map(|batch| (batch.chunks.len() * SLOT_BYTES) as u64).sum::<u64>();
             let needed = bytes + self.engine.as_ref().map_or(0, Engine::disk_reserve);
-            let by_disk = self.shared.directory.slots.available_bytes() < needed;
+            let by_disk = available_bytes < needed;
             // Neither the disk nor the capacity means a quota, whose end cannot be seen.
             let by_quota = self.shared.space.has_room_for(ledger, bytes / SLOT_BYTES as u64);
             let wanted_bytes = if by_disk { Some(needed) } else { by_quota.then_some(u64::MAX) };
@@ -227,11 +239,12 @@ impl Writer {
     fn attempt<T>(&mut self, work: impl Fn(&mut Engine) -> Result<T>) -> Result<T> {
         let mut outcome = self.engine().and_then(|engine| guarded(|| work(engine)));
         if let Err(Fault::Damaged(cause)) = &outcome {
-            tracing::warn!(cause, "rebuilding the store's index");
+            self.shared.directory.note_damaged_index(cause);
             self.trust_index = false;
             outcome = self.engine().and_then(|engine| guarded(|| work(engine)));
             self.trust_index &= !matches!(outcome, Err(Fault::Damaged(_)));
         }
+        pulse::beat();
         if let Some(engine) = &self.engine {
             self.shared.totals.lock().0 = engine.ledger;
             self.shared.space.settle_chunks(&engine.ledger, engine.disk_reserve());
@@ -245,8 +258,10 @@ impl Writer {
             Some(engine) if self.trust_index && !engine.confused && engine.index.is_open() => engine,
             old => {
                 let mut view = self.shared.view.write();
+                // Closing would write, which readers must not wait for.
+                old.iter().for_each(|old| old.index.file.hold());
                 drop(old);
-                let engine = Engine::open(&self.shared.directory, &self.shared.space, self.trust_index)?;
+                let engine = Engine::recover(&self.shared.directory, &self.shared.space, self.trust_index)?;
                 (*view, self.trust_index) = (engine.index.view.clone(), true);
                 engine
             }

@@ -32,7 +32,8 @@ async fn scrub(cx: &Cx) -> Result<(), StoreError> {
     let save = |value: &[u8]| {
         cx.world.notebook.write(vec![Note { shelf: SCRUB, key: Vec::new(), value: Some(value.to_vec()) }])
     };
-    let saved = cx.world.notebook.scan(SCRUB, Vec::new(), 1).await?.pop().unwrap_or_default().1;
+    // A failing notebook is all the more reason to scrub.
+    let saved = cx.world.notebook.scan(SCRUB, Vec::new(), 1).await.unwrap_or_default().pop().unwrap_or_default().1;
     if let Ok(due) = saved[..].try_into().map(u64::from_be_bytes) {
         sleep(Duration::from_secs(due.saturating_sub(cx.unix_secs())).min(rest)).await;
     } else if store.usage().chunks == 0 {
@@ -44,10 +45,15 @@ async fn scrub(cx: &Cx) -> Result<(), StoreError> {
         let mut addresses = Holding::addresses(&store.holdings(Prefix::ALL, after.map(past), STEP_HOLDINGS).await?);
         addresses.dedup();
         let (Some(&last), count) = (addresses.last(), addresses.len()) else { break };
-        // Reading a bad copy drops it.
-        store.get(addresses).await?;
+        // Reading a bad copy drops it. A step that fails is passed over, or it would hide all after it for good.
+        match store.get(addresses).await {
+            Ok(_) => cx.sync.healing.lock().chunks_scrubbed += count as u64,
+            Err(error) => {
+                tracing::warn!(%error, "the scrub passes over chunks that it cannot read");
+                sleep(cx.settings.warm_up()).await;
+            }
+        }
         super::notice_damage(cx);
-        cx.sync.healing.lock().chunks_scrubbed += count as u64;
         after = Some(last);
         if saved_at.elapsed() > CHECKPOINT {
             saved_at = Instant::now();
@@ -56,5 +62,9 @@ async fn scrub(cx: &Cx) -> Result<(), StoreError> {
         }
         sleep(cx.pace.time_for(count, cx.settings.scrub_rate)).await;
     }
-    save(&(cx.unix_secs() + rest.as_secs()).to_be_bytes()).await
+    if save(&cx.unix_secs().saturating_add(rest.as_secs()).to_be_bytes()).await.is_err() {
+        // Or a disk that takes no write would be scrubbed without a pause.
+        sleep(rest).await;
+    }
+    Ok(())
 }

@@ -34,6 +34,17 @@ pub fn check_file_name(name: &str) -> Result<(), StoreError> {
 /// A name is one or more parts of lower-case letters, digits and `-`, joined by `/`. After a crash, any change that was
 /// not synced may be there, be missing, or be there in part. A call whose future is dropped may still take effect, but
 /// not after a later call that changes the same file.
+///
+/// # A failing disk
+///
+/// After a failed [`Files::sync`], any change that was not synced before, to any file, may turn back into the older
+/// bytes or into zeros, even while the node runs. A later sync that succeeds makes durable what reads show by then,
+/// which need not be what was written. So a retry alone proves nothing: write the bytes again and sync, or sync and then
+/// read them back and check them. If the failure may have touched a file that the sync did not name, the next sync of
+/// that file fails too.
+///
+/// A read that touches an unreadable sector fails. A write or an erasure there succeeds, and whatever else was
+/// unreadable in the same 4 KiB page then reads as zeros.
 #[async_trait]
 pub trait Files: Send + Sync {
     /// Up to `length` bytes. There are fewer only at the file's end, and none if there is no such file.

@@ -1,3 +1,6 @@
+pub(super) mod bad_disk;
+mod bad_sectors;
+mod failed_syncs;
 mod faults;
 mod files;
 mod full_disk;
@@ -5,6 +8,7 @@ mod model;
 mod notebook;
 mod rot;
 mod sweep;
+mod unwritable;
 
 use std::fs;
 use std::path::Path;

@@ -7,6 +7,18 @@ fn note(shelf: &'static str, key: u8, value: Option<u8>) -> Note {
     Note { shelf: Shelf(shelf), key: vec![key], value: value.map(|value| vec![value]) }
 }
 
+/// Notes that are large enough to fill several pages together.
+pub(super) fn numbered(keys: std::ops::Range<u8>) -> Vec<Note> {
+    keys.map(|key| Note { shelf: Shelf("a"), key: vec![key], value: Some(vec![key; 200]) }).collect()
+}
+
+/// The keys of those notes.
+pub(super) async fn notes(notebook: &DiskNotebook) -> Vec<u8> {
+    let found = notebook.scan(Shelf("a"), vec![], 999).await.unwrap();
+    assert!(found.iter().all(|(key, value)| *value == [key[0]; 200]));
+    found.iter().map(|(key, _)| key[0]).collect()
+}
+
 #[tokio::test]
 async fn notes_keep_their_shelf_and_order_across_a_restart() {
     let dir = TempDir::new().unwrap();

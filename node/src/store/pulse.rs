@@ -1,0 +1,38 @@
+//! Tells a thread that is busy from one that hangs on the disk.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::sync_channel;
+use std::thread;
+use std::time::Duration;
+
+thread_local! {
+    static WATCHED: OnceCell<Arc<Pulse>> = const { OnceCell::new() };
+}
+
+/// Counts what one thread gets done.
+#[derive(Default)]
+pub(super) struct Pulse(AtomicU64);
+
+impl Pulse {
+    pub fn watch_this_thread(self: &Arc<Pulse>) {
+        WATCHED.with(|watched| drop(watched.set(self.clone())));
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Notes that this thread has got something done.
+pub(super) fn beat() {
+    let _ = WATCHED.try_with(|watched| watched.get().map(|pulse| pulse.0.fetch_add(1, Ordering::Relaxed)));
+}
+
+/// Runs `work` on a thread of its own, which is left behind if it takes too long. For the last writes of a stop.
+pub(crate) fn within<T: Send + 'static>(deadline: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (done, outcome) = sync_channel(1);
+    thread::Builder::new().name("skep-close".into()).spawn(move || drop(done.send(work()))).ok()?;
+    outcome.recv_timeout(deadline).ok()
+}
