@@ -57,12 +57,6 @@ pub enum StartError {
          the setting off to make a new node"
     )]
     NoNode(PathBuf),
-    /// The directory has an identity, and nothing says which network it belongs to.
-    #[error(
-        "{0:?} has a node's identity but no network.json, and the identity will not be replaced; start with --join and \
-         a ticket of its network, or run `skep restore FILE`, or choose an empty directory with --data-dir"
-    )]
-    NoNetwork(PathBuf),
     /// A member's notebook is missing.
     #[error(
         "notebook.redb is missing from {0:?}, and with it the members, pairings and ledgers; put it back, or run `skep \

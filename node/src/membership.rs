@@ -118,7 +118,7 @@ impl Membership {
             }
             None if config.require_existing => return Err(StartError::NoNode(dir.path().to_owned())),
             None if has(FirstStart::FILE)? => (random::key()?, None),
-            None if has(SavedIdentity::FILE)? => return Err(StartError::NoNetwork(dir.path().to_owned())),
+            None if has(SavedIdentity::FILE)? => return Err(no_network(dir)),
             None if has(NOTEBOOK_FILE)? => {
                 return Err(damaged(SavedIdentity::FILE, "it is missing, though the notebook is there"));
             }
@@ -178,6 +178,12 @@ impl Membership {
         }
         if dir.path().join(FirstStart::FILE).exists() { dir.remove(FirstStart::FILE) } else { Ok(()) }
     }
+}
+
+pub(crate) fn no_network(dir: &DataDir) -> StartError {
+    let cause = "it is missing, and the identity beside it will not be replaced; --join with a ticket of that \
+        identity's network writes it anew";
+    StartError::Damaged { path: dir.path().join(SavedNetwork::FILE), cause: cause.to_owned() }
 }
 
 /// A network has only one first secret. Which of two others is the later is for the peer to say.

@@ -14,6 +14,10 @@ use skep_testnet::client::ClientError;
 use crate::target::{Place, cannot_write, named_file};
 use crate::{Global, output};
 
+const ADVICE: &str = "It holds the node's keys and the network's secret: keep it private, and on another machine. It \
+    cannot bring back settings, or data that no other node has. Make a new one after a rekey, a pairing, a new ledger \
+    or a new feed key; uploads need none.";
+
 pub async fn backup(file: &Path, global: &Global) -> Result<()> {
     let data_dir = global.data_dir()?;
     let is_stopped = global.api.is_none() && matches!(Contact::read(&data_dir), Err(ContactError::NotRunning(_)));
@@ -25,7 +29,7 @@ pub async fn backup(file: &Path, global: &Global) -> Result<()> {
     };
     write(file, &text, summary.overlay).with_context(|| cannot_write(Some(file)))?;
     if !global.json {
-        output::note("It holds the node's keys and the network's secret. Keep it private, and on another machine.");
+        output::note(ADVICE);
     }
     let result = json!({ "file": file.to_string_lossy(), "bytes": text.len(), "node": summary });
     output::result(global.json, &result, [format!("Backed up node {} to {file:?}.", summary.overlay)])

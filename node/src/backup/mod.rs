@@ -15,7 +15,7 @@ use skep_protocol::world::{Notebook, Shelf, StoreError};
 
 use crate::StartError;
 use crate::directory::{DataDir, Record};
-use crate::membership::{Membership, SavedIdentity};
+use crate::membership::{Membership, SavedIdentity, no_network};
 use crate::network_file::{NetworkFile, SavedNetwork};
 use crate::node::{NOTEBOOK_FILE, blocking};
 use crate::store::DiskNotebook;
@@ -115,7 +115,7 @@ pub async fn of_stopped(path: &Path) -> Result<Backup, BackupError> {
         identity_path.try_exists().map_err(StartError::file(&identity_path))?.then_some(()).ok_or_else(no_node)?;
         let dir = DataDir::open(&path)?;
         let identity = dir.load()?.ok_or_else(no_node)?;
-        let network: SavedNetwork = dir.load()?.ok_or_else(|| StartError::NoNetwork(path.clone()))?;
+        let network: SavedNetwork = dir.load()?.ok_or_else(|| no_network(&dir))?;
         if !path.join(NOTEBOOK_FILE).exists() {
             return Err(StartError::NoNotebook(path).into());
         }

@@ -25,11 +25,14 @@ async fn node_information_has_the_networks_real_figures() {
         let in_bins: usize = bins.values().map(|bin| bin["connectedPeers"].as_array().unwrap().len()).sum();
         assert_eq!((bins.len(), in_bins, &topology["connected"]), (32, others, &json!(others)));
         let status = read(node, "/status").await;
-        assert_eq!((&status["reserveSize"], &status["connectedPeers"]), (&json!(1), &json!(others)));
+        // The file, and whichever of the upload's and the pin's notes and indexes are this node's share.
+        let stored = node.status().await["store"]["chunks"].as_u64().unwrap();
+        assert!(if others == 0 { 4..=5 } else { 1..=5 }.contains(&stored), "{stored}");
+        assert_eq!((&status["reserveSize"], &status["connectedPeers"]), (&json!(stored), &json!(others)));
 
         let metrics = String::from_utf8(node.download("/metrics").await).unwrap();
         assert!(metrics.contains(&format!("# TYPE skep_connected_peers gauge\nskep_connected_peers {others}\n")));
-        assert!(metrics.contains("\nskep_store_chunks 1\n"), "{metrics}");
+        assert!(metrics.contains(&format!("\nskep_store_chunks {stored}\n")), "{metrics}");
         assert!(metrics.contains("\nskep_queued_repairs 0\n") && metrics.contains("{status=\"5xx\"} 0\n"), "{metrics}");
         assert!(!metrics.contains("skep_http_replies_total{status=\"2xx\"} 0\n"), "{metrics}");
     })
