@@ -61,7 +61,7 @@ fn a_shared_chunk_stays_until_its_last_upload_is_removed() {
     let removed = sandbox.json(&format!("rm {} {}", others.join(" "), on(0)));
     assert_eq!(removed["removed"][3], json!({ "root": references[3], "uploads": 2 }));
     net.run("restart 3");
-    wait_until("three copies of three chunks remain", || net.stored() == 9);
+    wait_until("three copies remain of three chunks, a note and an index", || net.stored() == 15);
     assert!(sandbox.run(&format!("get {last} {}", on(2))).stdout == content(11));
 
     // A reference that is refused does not keep the next from being removed.
