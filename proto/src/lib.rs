@@ -52,3 +52,10 @@ pub mod offer {
 pub mod recall {
     include!(concat!(env!("OUT_DIR"), "/skep.recall.rs"));
 }
+
+/// How members find two running nodes with one identity. It is no part of the API.
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod twins {
+    include!(concat!(env!("OUT_DIR"), "/skep.twins.rs"));
+}

@@ -16,6 +16,7 @@ use skep_proto::wire::{Refusal, Request, Standing, refusal::Reason, reply, reque
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use crate::overlay::{Access, Condition, Gate};
 use crate::patience;
 use crate::refusal::printable;
 use crate::world::{Link, Replies};
@@ -53,7 +54,12 @@ pub(crate) struct Line {
     lagged: Mutex<Option<Instant>>,
     /// What the peer last heard of this node.
     told: Mutex<Standing>,
+    /// What it has last said of itself over this link.
+    pub heard: Mutex<Standing>,
+    pub gate: Gate,
     probing: AtomicBool,
+    /// Whether it is being compared with another member's link to the same overlay.
+    pub is_compared: AtomicBool,
     /// Whether the two have compared their releases over this link.
     pub has_releases: AtomicBool,
     /// The peer has shown that its release knows no offers.
@@ -71,6 +77,8 @@ pub(crate) enum CallError {
     Lost,
     #[error("it did not answer in time")]
     TimedOut,
+    #[error("its disk does not answer")]
+    Stalled,
     #[error("it refused: {1}")]
     Refused(Reason, String),
     #[error("its answer made no sense")]
@@ -97,7 +105,10 @@ impl Line {
             pulse,
             lagged: Mutex::default(),
             told: told.into(),
+            heard: Mutex::default(),
+            gate: Gate::default(),
             probing: false.into(),
+            is_compared: false.into(),
             has_releases: false.into(),
             refuses_offers: false.into(),
         })
@@ -106,7 +117,9 @@ impl Line {
     /// Whether the peer must be told `standing`, which is then taken as done. Of a depth, a distant peer needs to know
     /// only that it is outside.
     pub fn would_learn_from(&self, standing: &Standing, proximity: usize) -> bool {
-        let gist = |of: &Standing| Standing { sequence: 0, depth: of.depth.min(proximity as u32 + 1), ..*of };
+        let gist = |of: &Standing| {
+            (Standing { sequence: 0, depth: of.depth.min(proximity as u32 + 1), ..*of }, Condition::of(of))
+        };
         let mut told = self.told.lock();
         gist(&std::mem::replace(&mut told, *standing)) != gist(standing)
     }
@@ -205,6 +218,7 @@ impl Line {
         let quiet = if hops_left > 0 { timeout * RELAY_PATIENCE } else { timeout };
         Call {
             line: self,
+            access: Access::of(&body).filter(|_| hops_left == 0),
             request: Request { body: Some(body) },
             replies: None,
             deadline: Deadline { quiet, longest: quiet * TIMEOUTS_PER_REPLY, is_relayed: hops_left > 0 },
@@ -225,6 +239,8 @@ impl Line {
 /// A request under way. Dropping it cancels the request.
 pub(crate) struct Call<'a> {
     line: &'a Line,
+    /// What it needs of the peer's own disk.
+    access: Option<Access>,
     request: Request,
     replies: Option<Replies>,
     deadline: Deadline,
@@ -246,14 +262,29 @@ impl Call<'_> {
         Call { deadline: Deadline { longest, ..self.deadline }, ..self }
     }
 
+    /// Waits even for a peer whose disk is known not to answer.
+    pub fn past_the_gate(self) -> Self {
+        Call { access: None, ..self }
+    }
+
     /// The next reply, or `None` at their end.
     pub async fn next(&mut self) -> Result<Option<reply::Body>, CallError> {
         let silence = self.line.overdue(self.deadline);
+        let gate = &self.line.gate;
+        let access = self.access;
+        if self.replies.is_none() && access.is_some_and(|access| gate.is_shut_for(access)) {
+            return Err(CallError::Stalled);
+        }
         tokio::select! {
             biased;
-            reply = self.receive() => reply,
-            () = silence => Err(CallError::TimedOut),
+            reply = self.receive() => return reply,
+            () = gate.shuts_for(access) => return Err(CallError::Stalled),
+            () = silence => {}
         }
+        if let Some((access, body)) = access.zip(self.request.body.as_ref()) {
+            gate.note_timeout(access, body);
+        }
+        Err(CallError::TimedOut)
     }
 
     async fn receive(&mut self) -> Result<Option<reply::Body>, CallError> {

@@ -2,17 +2,20 @@
 
 use std::future::Future;
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
-use skep_coding::{Address, Chunk, ChunkError, Overlay};
+use skep_coding::{Address, Chunk, ChunkError, Overlay, keccak256};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use crate::clock::Sleeps;
+use crate::disk::{Watched, Watcher};
 use crate::drive;
 use crate::file::keeping::KeepingState;
 use crate::file::recall::RecallState;
@@ -37,7 +40,12 @@ pub(crate) struct Context {
     /// Its secret is the one of the start. `rekey` has the present one.
     pub network: Network,
     pub settings: Settings,
+    /// Its store and notebook are watched by `disk`.
     pub world: World,
+    pub disk: Arc<Watcher>,
+    /// Tells this run from every other.
+    pub run: u64,
+    pub sleeps: Sleeps,
     pub membership: Membership,
     pub cache: Cache,
     pub sync: SyncState,
@@ -60,10 +68,16 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub fn new(identity: Identity, network: Network, settings: Settings, world: World) -> Cx {
+    pub fn new(identity: Identity, network: Network, settings: Settings, mut world: World) -> Cx {
+        let disk = Watcher::new(world.store.clone(), world.notebook.clone());
+        world.store = Watched::new(&disk, world.store);
+        world.notebook = Watched::new(&disk, world.notebook);
         let overlay = identity.overlay(network.id);
         Arc::new(Context {
             membership: Membership::new(overlay, &network, &settings),
+            disk,
+            run: u64::from_le_bytes(keccak256(&[b"run", &world.seed]).as_chunks().0[0]),
+            sleeps: Sleeps::default(),
             cache: Cache::new(settings.cache_bytes),
             sync: SyncState::default(),
             leases: LeaseState::default(),
@@ -139,6 +153,11 @@ impl Context {
     pub fn unix_secs(&self) -> u64 {
         let counted = || self.world.unix_secs + self.started.elapsed().as_secs();
         self.world.compute.unix_time().map_or_else(counted, |time| time.as_secs())
+    }
+
+    /// Without the time that the machine has slept.
+    pub fn uptime(&self) -> Duration {
+        self.started.elapsed()
     }
 
     pub fn random<const N: usize>(&self) -> [u8; N] {

@@ -22,6 +22,7 @@ pub(crate) enum Service {
     Rekey = 1,
     Offer = 2,
     Recall = 3,
+    Twins = 4,
     Keeping = 5,
 }
 
@@ -39,7 +40,7 @@ impl Envelope {
     pub fn open(describe: &Describe) -> Option<Envelope> {
         let number = *describe.address.strip_prefix(TAG)?.first()?;
         Some(Envelope {
-            service: [Service::Rekey, Service::Offer, Service::Recall, Service::Keeping]
+            service: [Service::Rekey, Service::Offer, Service::Recall, Service::Twins, Service::Keeping]
                 .into_iter()
                 .find(|service| *service as u8 == number),
             hops_left: describe.hops_left,

@@ -1,6 +1,7 @@
 //! One running peer, as its driver sees it.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,11 +12,13 @@ use skep_proto::wire::{News, request};
 use tokio::time::Instant;
 
 use crate::context::{Context, Cx};
+use crate::disk::{self, Watched};
 use crate::file::recall;
 use crate::health::pin;
-use crate::overlay::{handshake, news, roster, upkeep};
+use crate::overlay::{handshake, news, roster, twins, upkeep};
 use crate::retrieval::Caching;
-use crate::world::{Gauge, StoreError, Underlay, Usage, World};
+use crate::world::{Gauge, Notebook, StoreError, Underlay, Usage, World};
+use crate::{Ailment, DiskTrouble, Twin, clock};
 use crate::{FeedUnsure, PinCheck, RepairQueue, Update, Upload, feed};
 use crate::{
     File, Healing, Health, Identity, JoinError, LeaveError, LeaveProgress, Miss, Network, ReadError, ReadOptions,
@@ -45,7 +48,8 @@ pub struct Status {
     pub store: Usage,
     /// Chunks in its cache.
     pub cached_chunks: usize,
-    /// Whether it has every chunk of its share that its neighbours have. A full node never has.
+    /// Whether it has every chunk of its share that its neighbours have. A node that is full or cut off, or that
+    /// has a failing disk or a twin, never has.
     pub in_sync: bool,
     /// What it has done to keep the network whole.
     pub healing: Healing,
@@ -54,6 +58,32 @@ pub struct Status {
     /// Whether it stores nothing for others.
     #[serde(default)]
     pub light: bool,
+    /// Whether there are other members and it can reach none.
+    #[serde(default)]
+    pub cut_off: bool,
+    /// What is wrong with its disk, if anything.
+    #[serde(default)]
+    pub disk: Option<DiskTrouble>,
+    /// Calls to its disk that have failed or been given up since it started.
+    #[serde(default)]
+    pub disk_errors: u64,
+    /// Another running node with its identity, if one is seen.
+    #[serde(default)]
+    pub twin: Option<Twin>,
+    /// Its troubles and those of its peers, each with the next step, for a person to read.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+}
+
+impl Status {
+    /// What keeps the node from doing its work, in a word or two.
+    pub fn trouble(&self) -> Option<&'static str> {
+        match &self.disk {
+            _ if self.twin.is_some() => Some("duplicate identity"),
+            Some(disk) => Some(if disk.hung { "disk hung" } else { "disk failing" }),
+            None => (self.cut_off && self.ready).then_some("cut off"),
+        }
+    }
 }
 
 /// One remembered member.
@@ -76,6 +106,10 @@ pub struct PeerInfo {
     pub key: Option<PublicKey>,
     /// What has been measured of that link.
     pub gauge: Option<Gauge>,
+    /// What is wrong with its disk, by its own word or by what is seen of it.
+    pub disk: Option<Ailment>,
+    /// Whether two running nodes are seen with its identity.
+    pub twin: bool,
 }
 
 /// Why a member was not written off.
@@ -113,6 +147,8 @@ impl Peer {
         roster::load(&cx).await?;
         recall::start(&cx).await?;
         cx.spawn(serve::run(cx.clone()));
+        disk::start(&cx);
+        clock::start(&cx);
         upkeep::start(&cx);
         sync::start(&cx);
         health::start(&cx);
@@ -123,6 +159,12 @@ impl Peer {
 
     pub(crate) fn context(&self) -> &Cx {
         &self.cx
+    }
+
+    /// Gives the calls to `notebook` the deadlines that the peer's own have, and notes their failures.
+    #[doc(hidden)]
+    pub fn watch_notebook(&self, notebook: Arc<dyn Notebook>) -> Arc<dyn Notebook> {
+        Watched::new(&self.cx.disk, notebook)
     }
 
     /// Links to the member at `contacts`, and learns of others from it. The membership is on disk when this returns.
@@ -171,7 +213,10 @@ impl Peer {
 
     /// The peer's state now.
     pub fn status(&self) -> Status {
-        let (cx, view) = (&self.cx, self.cx.view());
+        let cx = &self.cx;
+        clock::notice_sleep(cx);
+        let view = cx.view();
+        let twin = twins::own(cx);
         Status {
             overlay: cx.overlay,
             network_id: cx.network.id,
@@ -182,10 +227,15 @@ impl Peer {
             known_members: view.members,
             store: cx.world.store.usage(),
             cached_chunks: cx.cache.len(),
-            in_sync: view.light || sync::is_in_sync(cx, &view),
+            in_sync: if view.light { !view.is_cut_off() && twin.is_none() } else { sync::is_in_sync(cx, &view) },
             light: view.light,
             healing: cx.sync.healing.lock().clone(),
             leaving: *cx.sync.leave_progress.lock(),
+            cut_off: view.is_cut_off(),
+            disk: disk::trouble(cx),
+            disk_errors: cx.disk.errors(),
+            twin,
+            warnings: health::warnings(cx, &view),
         }
     }
 
@@ -204,6 +254,8 @@ impl Peer {
                     down_secs: member.down_since.map(|since| since.elapsed().as_secs()),
                     key: member.line().map(|line| line.link.remote_key()),
                     gauge: member.line().and_then(|line| line.link.gauge()),
+                    disk: member.line().and(member.condition().ailment),
+                    twin: table.twins.contains_key(overlay),
                 })
                 .collect()
         });

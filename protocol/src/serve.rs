@@ -9,7 +9,7 @@ use skep_proto::wire::{Refusal, Reply, Request, refusal::Reason, reply, request}
 use crate::budget::Budget;
 use crate::context::Cx;
 use crate::envelope::{Envelope, Service};
-use crate::overlay::{handshake, news, seat};
+use crate::overlay::{handshake, news, seat, twins};
 use crate::refusal::refuse;
 use crate::world::{Incoming, Link, Responder};
 use crate::{Lease, device, drive, health, ledger, push, rekey, retrieval, sync};
@@ -98,6 +98,7 @@ async fn answer(
                 Some(Service::Offer) => push::answer_offer(cx, &line, envelope).boxed().await?,
                 Some(Service::Recall) => health::answer_recall(cx, envelope).boxed().await?,
                 Some(Service::Keeping) => crate::file::keeping::answer(cx, envelope).boxed().await?,
+                Some(Service::Twins) => twins::answer(cx, &line, envelope).boxed().await?,
                 None => return Err(unknown()),
             },
         }),

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde::Serialize;
 use skep_coding::Level;
-use skep_protocol::{Health, State};
+use skep_protocol::{Health, LastCheck, State};
 
 use crate::output::{self, Reported};
 use crate::units::{self, count};
@@ -66,8 +66,19 @@ fn conclude(state: State) -> Result<()> {
     Err(Reported(code).into())
 }
 
+/// A saved verdict in a few words. Good news that is out of date is not repeated.
+pub fn past_verdict(check: &LastCheck) -> String {
+    let verdict = if check.out_of_reach { "out of reach".into() } else { gist(check.state, check.survives_nodes) };
+    match (check.out_of_date, check.state) {
+        (None, _) => verdict,
+        (Some(reason), State::Healthy) => format!("out of date: {reason}"),
+        (Some(reason), State::Degraded) => format!("out of date: was degraded, and {reason}"),
+        (Some(reason), _) => format!("out of date: was {verdict}, and {reason}"),
+    }
+}
+
 /// The verdict in a few words.
-pub fn gist(state: State, survives_nodes: usize) -> String {
+fn gist(state: State, survives_nodes: usize) -> String {
     match state {
         State::Healthy => format!("healthy, {}", survival(survives_nodes)),
         State::Degraded => format!("degraded, {}", survival(survives_nodes)),

@@ -44,9 +44,12 @@ pub async fn status(global: &Global) -> Result<()> {
     let copies = units::count(peer.copies as u64, "copy", "copies");
     let state = match peer.leaving {
         Some(leaving) => format!("leaving, {} of {} chunks handed over", leaving.chunks_done, leaving.chunks_total),
-        None => if peer.ready { "ready" } else { "connecting" }.into(),
+        None => peer.trouble().unwrap_or(if peer.ready { "ready" } else { "connecting" }).into(),
     };
     let sync = match (peer.in_sync, store.full) {
+        (false, _) if peer.twin.is_some() => "unknown, since its peers take another node for it",
+        (false, _) if peer.cut_off => "unknown, since it can reach no other member",
+        (false, _) if peer.disk.is_some() => "stopped until its disk works again",
         _ if peer.light => "a light node, which stores nothing for others",
         (true, _) => "in sync with its neighbours",
         (false, true) => "full, so other nodes keep part of its share",
@@ -57,6 +60,10 @@ pub async fn status(global: &Global) -> Result<()> {
     let healing = format!(
         "{chunks_pulled} pulled, {chunks_handed_over} handed over, {chunks_dropped} dropped, {chunks_repaired} repaired"
     );
+    let mut disk = format!("{chunks_scrubbed} scrubbed, {} found damaged", store.damaged_chunks);
+    if peer.disk_errors > 0 {
+        disk += &format!(", {}", units::count(peer.disk_errors, "error", "errors"));
+    }
     let mut rows = vec![
         ("state", state),
         ("overlay", peer.overlay.to_string()),
@@ -66,10 +73,11 @@ pub async fn status(global: &Global) -> Result<()> {
         ("stored", stored),
         ("sync", sync.into()),
         ("healing", healing),
-        ("disk", format!("{chunks_scrubbed} scrubbed, {} found damaged", store.damaged_chunks)),
+        ("disk", disk),
         ("cached", units::count(peer.cached_chunks as u64, "chunk", "chunks")),
         ("api", status.api.clone()),
     ];
+    rows.extend(peer.warnings.iter().map(|warning| ("warning", warning.clone())));
     rows.extend(status.secret_state.advice().map(|advice| ("warning", advice.into())));
     rows.extend(status.listen.iter().map(|address| ("listen", address.clone())));
     rows.push(("kernels", format!("keccak {}, field {}", status.keccak_kernel, status.field_kernel)));
@@ -93,7 +101,8 @@ fn peer_row(linked: &LinkedPeer) -> Vec<String> {
     let route = linked.route.map_or("", |route| if route == Route::Relayed { "relayed" } else { "direct" });
     let round_trip = linked.round_trip_ms.map(|ms| format!("{ms:.0$} ms", usize::from(ms < 10.0))).unwrap_or_default();
     let state = match (peer.connected, peer.down_secs) {
-        (true, _) => "connected".into(),
+        (true, _) if linked.twin => "duplicate identity".into(),
+        (true, _) => linked.disk.map_or("connected".into(), |ailment| format!("disk {ailment}")),
         (false, Some(seconds)) => format!("down for {}", units::duration(seconds)),
         (false, None) => "known".into(),
     };

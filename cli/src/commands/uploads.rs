@@ -10,7 +10,7 @@ use skep_coding::{Address, MAX_CHUNK_BYTES};
 use skep_protocol::{Removal, SuspendedUpload, UploadEntry};
 use skep_testnet::client::ClientError;
 
-use super::health::gist;
+use super::health::past_verdict;
 use crate::{Global, input, output, units};
 
 const UNCONFIRMED: &str = "Too few members have answered since this node started. If it was restored, uploads that it made \
@@ -66,7 +66,7 @@ fn row(upload: &UploadEntry, now: u64) -> Vec<String> {
         name => name.into(),
     };
     let (health, checked) = upload.health.map_or(("-".into(), "never".into()), |check| {
-        (gist(check.state, check.survives_nodes), units::age(now.saturating_sub(check.unix_secs)))
+        (past_verdict(&check), units::age(check.age_secs.unwrap_or(now.saturating_sub(check.unix_secs))))
     });
     vec![name, units::size(upload.size), upload.level.to_string(), health, checked, upload.reference.to_string()]
 }

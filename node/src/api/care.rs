@@ -96,7 +96,7 @@ async fn remove(State(context): State<Arc<Context>>, reference: Segment, uri: Ur
 async fn leave(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
     ledgers::check_dispensable(&context).await?;
     let progress = context.peer.leave().await.map_err(|error| match error {
-        LeaveError::Alone | LeaveError::AlreadyLeaving => ApiError::new(StatusCode::CONFLICT, error),
+        LeaveError::Alone | LeaveError::AlreadyLeaving | LeaveError::Twin => ApiError::new(StatusCode::CONFLICT, error),
         LeaveError::Handover(ref cause) => ApiError::from(cause.clone()).saying(&error),
         _ => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error),
     })?;

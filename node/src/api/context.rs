@@ -93,6 +93,7 @@ impl Context {
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => api.set_ip(Ipv6Addr::LOCALHOST.into()),
             _ => {}
         }
+        let notebook = peer.watch_notebook(notebook);
         let turns = |kind, count| Turns::new(kind, count, TURN_DEADLINE);
         Ok(Context {
             peer,

@@ -44,10 +44,14 @@ async fn status(State(context): State<Arc<Context>>) -> Response {
 }
 
 async fn peers(State(context): State<Arc<Context>>) -> Response {
-    let entry = |PeerInfo { overlay, proximity, connected, neighbour, underlays, down_secs, gauge, .. }| LinkedPeer {
+    let entry = |PeerInfo {
+                     overlay, proximity, connected, neighbour, underlays, down_secs, gauge, disk, twin, ..
+                 }| LinkedPeer {
         entry: PeerEntry { overlay, proximity, connected, neighbour, addresses: spell(underlays), down_secs },
         route: gauge.map(|gauge| if gauge.relay.is_some() { Route::Relayed } else { Route::Direct }),
         round_trip_ms: gauge.and_then(|gauge| gauge.round_trip).map(|time| time.as_micros() as f64 / 1e3),
+        disk,
+        twin,
     };
     reply::json(StatusCode::OK, LinkedPeers { peers: context.peer.peers().into_iter().map(entry).collect() })
 }

@@ -10,7 +10,7 @@ use axum::Router;
 use axum::body::HttpBody;
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
@@ -27,6 +27,7 @@ pub(crate) struct Access {
     token: String,
     /// Whether other machines can connect.
     exposed: bool,
+    port: u16,
     hosts: Vec<String>,
     origins: Vec<String>,
 }
@@ -36,6 +37,7 @@ impl Access {
         Access {
             token,
             exposed: !bound.ip().to_canonical().is_loopback(),
+            port: bound.port(),
             hosts: config.allowed_hosts.clone(),
             origins: config.allowed_origins.iter().map(|origin| origin.trim_end_matches('/').to_owned()).collect(),
         }
@@ -63,6 +65,18 @@ impl Access {
         is_listed(&self.origins, origin.as_bytes())
     }
 
+    /// Whether `origin` is listed by its name, and no stored page can have it.
+    pub(super) fn trusts(&self, origin: &HeaderValue) -> bool {
+        let authority = Uri::try_from(origin.as_bytes()).ok().and_then(|uri| uri.into_parts().authority);
+        let Some(authority) = authority else { return false };
+        let name = authority.host();
+        let serves_pages = match is_loopback(name) {
+            true => authority.port_u16().unwrap_or(80) == self.port,
+            false => HeaderValue::from_str(authority.as_str()).is_ok_and(|host| self.knows_host(&host)),
+        };
+        !serves_pages && self.origins.iter().any(|entry| entry.as_bytes().eq_ignore_ascii_case(origin.as_bytes()))
+    }
+
     fn check_source(&self, method: &Method, headers: &HeaderMap) -> Result<(), ApiError> {
         let refuse = |what: &str, value: &HeaderValue, key: &str| {
             let message = format!("the {what} {value:?} is not allowed; add it to {key} in the node's configuration");
@@ -85,6 +99,11 @@ impl Access {
     }
 }
 
+pub(super) fn is_loopback(name: &str) -> bool {
+    let ip = name.trim_matches(['[', ']']).parse::<IpAddr>();
+    ip.is_ok_and(|ip| ip.to_canonical().is_loopback()) || name.eq_ignore_ascii_case("localhost")
+}
+
 fn is_listed(list: &[String], value: &[u8]) -> bool {
     list.iter().any(|entry| entry == "*" || entry.as_bytes().eq_ignore_ascii_case(value))
 }
@@ -104,6 +123,8 @@ async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next)
         Err(error) => error.into_response(),
     };
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // The URL of an encrypted page holds its key, and the page that it links to may be anyone's, at the same origin.
+    response.headers_mut().insert(header::REFERRER_POLICY, HeaderValue::from_static("strict-origin"));
     if is_live(response.headers()) {
         // Or nginx would hold back a pairing's digits, and spool a download to its own disk.
         response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));

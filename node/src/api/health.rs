@@ -13,19 +13,29 @@ use super::{Context, Routes, reply};
 const API_VERSION: &str = "8.1.0";
 
 pub(super) fn routes() -> Routes {
-    Routes::new().route("/health", get(async || state(StatusCode::OK, "ok"))).route("/readiness", get(readiness))
+    Routes::new().route("/health", get(health)).route("/readiness", get(readiness))
+}
+
+/// Always 200, as in Bee: clients take any other status for a node that is not running.
+async fn health(State(context): State<Arc<Context>>) -> Response {
+    let trouble = context.peer.status().trouble();
+    state(StatusCode::OK, if trouble.is_some() { "nok" } else { "ok" }, trouble)
 }
 
 async fn readiness(State(context): State<Arc<Context>>) -> Response {
-    // 400 rather than 503, as in Bee.
-    if context.peer.status().ready {
-        state(StatusCode::OK, "ready")
-    } else {
-        state(StatusCode::BAD_REQUEST, "notReady")
+    let status = context.peer.status();
+    match status.trouble().or((!status.ready).then_some("connecting")) {
+        None => state(StatusCode::OK, "ready", None),
+        // 400 rather than 503, as in Bee.
+        reason => state(StatusCode::BAD_REQUEST, "notReady", reason),
     }
 }
 
-fn state(code: StatusCode, status: &str) -> Response {
+fn state(code: StatusCode, status: &str, reason: Option<&str>) -> Response {
     let version = env!("CARGO_PKG_VERSION");
-    reply::json(code, serde_json::json!({ "status": status, "version": version, "apiVersion": API_VERSION }))
+    let mut body = serde_json::json!({ "status": status, "version": version, "apiVersion": API_VERSION });
+    if let Some(reason) = reason {
+        body["reason"] = reason.into();
+    }
+    reply::json(code, body)
 }

@@ -2,13 +2,18 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use axum::routing::get;
+use tokio::time::timeout;
 
 use super::{Context, Routes};
+
+/// A hung disk must not hold up the figures that say so.
+const DISK_DEADLINE: Duration = Duration::from_secs(2);
 
 /// Replies by the first digit of their status, from 1.
 #[derive(Default)]
@@ -36,11 +41,22 @@ async fn metrics(State(context): State<Arc<Context>>) -> ([(&'static str, &'stat
     let status = context.peer.status();
     let (store, healing) = (status.store, status.healing);
     let (paired, transfers) = (context.devices.list().paired, context.drive.transfers());
+    let peers = context.peer.peers();
+    let ailing_peers = peers.iter().filter(|peer| peer.disk.is_some()).count();
+    let twinned_peers = peers.iter().filter(|peer| peer.twin).count();
+    let disk = status.disk.as_ref();
     let figures = [
         ("connected_peers", "Members with a link to this node", status.connected_peers as u64),
         ("known_members", "Members that this node remembers, itself included", status.known_members as u64),
         ("depth", "The depth of its neighbourhood", status.depth as u64),
         ("in_sync", "1 if it has all of its share that its neighbours have", status.in_sync.into()),
+        ("cut_off", "1 if there are other members and it can reach none", status.cut_off.into()),
+        ("disk_failing", "1 if its disk fails or hangs", disk.is_some().into()),
+        ("disk_hung", "1 if its disk gives no answer", disk.is_some_and(|disk| disk.hung).into()),
+        ("disk_errors_total", "Calls to its disk that failed or were given up", status.disk_errors),
+        ("duplicate_identity", "1 if another running node has its identity", status.twin.is_some().into()),
+        ("peers_disk_failing", "Linked members whose disks fail or hang", ailing_peers as u64),
+        ("peers_duplicate_identity", "Members whose identity two running nodes have", twinned_peers as u64),
         ("store_chunks", "Chunks in the store", store.chunks),
         ("store_used_bytes", "Bytes that count against the capacity", store.used_bytes),
         ("store_full", "1 if the store has no room", store.full.into()),
@@ -63,7 +79,11 @@ async fn metrics(State(context): State<Arc<Context>>) -> ([(&'static str, &'stat
         ("datagrams_sent_total", "Datagrams sent", transfers.datagrams),
         ("datagrams_ignored_total", "Datagrams that were not genuine or not new", transfers.ignored_datagrams),
     ];
-    let repairs = context.peer.repair_queue().await.ok().map(|queue| queue.count as u64);
+    let repairs = timeout(DISK_DEADLINE, context.peer.repair_queue())
+        .await
+        .ok()
+        .and_then(Result::ok)
+        .map(|queue| queue.count as u64);
     let (resident, files) = process().unzip();
     let optional = [
         ("skep_store_capacity_bytes", "The store's limit", store.capacity_bytes),

@@ -21,6 +21,7 @@ mod guard;
 mod health;
 mod information;
 mod intake;
+mod keys;
 mod ledgers;
 mod media;
 mod metrics;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::header::{CONTENT_TYPE, ORIGIN};
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
@@ -15,6 +16,7 @@ use skep_coding::Reference;
 use skep_protocol::world::StoreError;
 use skep_protocol::{Peer, PinCheck, ReadError, State as Verdict};
 
+use super::keys::may_see_keys;
 use super::params::{self, Segment};
 use super::reply::{self, ApiError};
 use super::{Access, Context, ErrorBody, Routes, care, intake};
@@ -33,13 +35,6 @@ fn not_pinned() -> ApiError {
     ApiError::plain(StatusCode::NOT_FOUND)
 }
 
-/// A stored page has the API's own origin, and must not learn keys from it. A browser marks each request that a page
-/// causes, and no page can remove the mark.
-fn may_see_keys(access: &Access, headers: &HeaderMap) -> bool {
-    headers.get("sec-fetch-site").is_none_or(|site| site == "none")
-        || headers.get(ORIGIN).is_some_and(|origin| access.shares_with(origin))
-}
-
 /// Every pin, a page at a time, because nothing bounds their number.
 fn all(peer: Peer, with_keys: bool) -> impl Stream<Item = Result<Reference, StoreError>> {
     let pages = stream::try_unfold((peer, None), async |(peer, after)| {
@@ -50,11 +45,17 @@ fn all(peer: Peer, with_keys: bool) -> impl Stream<Item = Result<Reference, Stor
 }
 
 fn streamed(text: impl Stream<Item = Result<String, StoreError>> + Send + 'static) -> Response {
-    ([(CONTENT_TYPE, "application/json; charset=utf-8")], Body::from_stream(text)).into_response()
+    // A stored page could read the browser's cache, or a window in which the user has opened the list.
+    let headers = [
+        (CONTENT_TYPE, "application/json; charset=utf-8"),
+        (CACHE_CONTROL, "no-store"),
+        (CONTENT_SECURITY_POLICY, "sandbox"),
+    ];
+    (headers, Body::from_stream(text)).into_response()
 }
 
-async fn list(State(context): State<Arc<Context>>, access: Extension<Arc<Access>>, headers: HeaderMap) -> Response {
-    let items = all(context.peer.clone(), may_see_keys(&access, &headers)).enumerate();
+async fn list(State(context): State<Arc<Context>>, access: Extension<Arc<Access>>, request: Parts) -> Response {
+    let items = all(context.peer.clone(), may_see_keys(&access, &request)).enumerate();
     let items = items.map(|(index, pin)| Ok(format!("{}\"{}\"", if index == 0 { "" } else { "," }, pin?)));
     let text = |text: &str| stream::iter([Ok(text.to_owned())]);
     streamed(text("{\"references\":[").chain(items).chain(text("]}")))
@@ -63,14 +64,14 @@ async fn list(State(context): State<Arc<Context>>, access: Extension<Arc<Access>
 async fn check(
     State(context): State<Arc<Context>>,
     access: Extension<Arc<Access>>,
-    headers: HeaderMap,
-    uri: Uri,
+    request: Parts,
 ) -> Result<Response, ApiError> {
-    let only = params::query::<String>(&uri, "ref")?.map(|text| params::parse("query", "ref", &text)).transpose()?;
+    let only =
+        params::query::<String>(&request.uri, "ref")?.map(|text| params::parse("query", "ref", &text)).transpose()?;
     let pins = match only {
         Some(reference) if context.peer.is_pinned(reference).await? => stream::iter([Ok(reference)]).boxed(),
         Some(_) => return Err(not_pinned()),
-        None => all(context.peer.clone(), may_see_keys(&access, &headers)).boxed(),
+        None => all(context.peer.clone(), may_see_keys(&access, &request)).boxed(),
     };
     let (turn, peer) = (context.checks.take().await?, context.peer.clone());
     Ok(streamed(pins.and_then(move |reference| {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Overlay};
-use skep_protocol::{Report, SecretState, Status, UploadEntry};
+use skep_protocol::{Ailment, Report, SecretState, Status, UploadEntry};
 
 /// The body of every error, and of a success with nothing to say.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,6 +80,12 @@ pub struct LinkedPeer {
     pub route: Option<Route>,
     /// The time that the latest pings took.
     pub round_trip_ms: Option<f64>,
+    /// What is wrong with its disk, if anything is known to be.
+    #[serde(default)]
+    pub disk: Option<Ailment>,
+    /// Whether two running nodes are seen with its identity.
+    #[serde(default)]
+    pub twin: bool,
 }
 
 /// How a link runs.

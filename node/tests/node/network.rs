@@ -89,3 +89,32 @@ async fn after_a_failed_join_the_directory_can_still_join_or_found() {
     let loner = TestNode::in_dir(loner, |_| {}).await;
     assert_ne!(loner.status().await["network_id"], founder.status().await["network_id"]);
 }
+
+/// What `/health`, `/readiness` and `/metrics` say of a node in trouble.
+async fn assert_reports(node: &TestNode, reason: &str, metric: &str) {
+    until(async || json(node.get("/health", &[]).await, 200).await["reason"] == reason).await;
+    assert_eq!(json(node.get("/readiness", &[]).await, 400).await["reason"], reason);
+    let metrics = node.get("/metrics", &[]).await.text().await.unwrap();
+    assert!(metrics.contains("\nskep_in_sync 0\n") && metrics.contains(&format!("\n{metric} 1\n")), "{metrics}");
+}
+
+#[tokio::test]
+async fn a_node_that_is_cut_off_says_so() {
+    let (founder, joiner, _) = pair().await;
+    let dir = joiner.stop().await;
+    assert_reports(&founder, "cut off", "skep_cut_off").await;
+    let _joiner = TestNode::in_dir(dir, |_| {}).await;
+    until(async || founder.get("/readiness", &[]).await.status() == 200).await;
+}
+
+#[tokio::test]
+async fn two_nodes_on_copies_of_one_directory_both_say_so() {
+    let (_founder, joiner, _) = pair().await;
+    let dir = joiner.stop().await;
+    let copy = TempDir::new().unwrap();
+    let copied = std::process::Command::new("cp").arg("-a").arg(dir.path().join(".")).arg(copy.path()).status();
+    assert!(copied.unwrap().success());
+    for twin in &[TestNode::in_dir(dir, |_| {}).await, TestNode::in_dir(copy, |_| {}).await] {
+        assert_reports(twin, "duplicate identity", "skep_duplicate_identity").await;
+    }
+}

@@ -87,3 +87,36 @@ async fn a_cid_stands_for_a_reference() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_pins_key_needs_the_token_wherever_a_stored_page_could_be_asking() {
+    let node = TestNode::with(|config| {
+        config.allowed_hosts = vec!["nas.example".into()];
+        config.allowed_origins = ["*", "http://nas.example", "http://localhost:3"].map(String::from).to_vec();
+    })
+    .await;
+    let secret = upload(&node, &[("swarm-pin", "true"), ("swarm-encrypt", "true")], b"private").await;
+    let token = format!("Bearer {}", skep_node::Contact::read(node.dir.path()).unwrap().token);
+    let cases: [(&[(&str, &str)], bool); 12] = [
+        (&[], true),
+        (&[("host", "localhost:1633"), ("sec-fetch-site", "none")], true),
+        (&[("origin", "http://localhost:3"), ("sec-fetch-site", "cross-site")], true),
+        (&[("host", "nas.example"), ("authorization", &token)], true),
+        (&[("host", "nas.example")], false),
+        (&[("host", "nas.example"), ("sec-fetch-site", "none")], false),
+        (&[("sec-fetch-site", "same-origin")], false),
+        (&[("origin", "http://nas.example")], false),
+        (&[("origin", "http://site.swarm.localhost:1633")], false),
+        (&[("origin", "null")], false),
+        (&[("x-forwarded-for", "192.0.2.1")], false),
+        (&[("user-agent", "Mozilla/5.0")], false),
+    ];
+    for (headers, is_told) in cases {
+        for path in ["/pins", "/v1/pins", "/pins/check", "/tags"] {
+            let reply = node.get(path, headers).await.error_for_status().unwrap();
+            assert_eq!(reply.headers()["referrer-policy"], "strict-origin");
+            let has_key = reply.text().await.unwrap().contains(&secret[64..]);
+            assert_eq!(has_key, is_told && path != "/tags", "{path} {headers:?}");
+        }
+    }
+}

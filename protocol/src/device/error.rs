@@ -90,7 +90,7 @@ impl From<Stop> for DeviceError {
 impl From<CallError> for DeviceError {
     fn from(error: CallError) -> DeviceError {
         match error {
-            CallError::Lost | CallError::TimedOut => DeviceError::Lost,
+            CallError::Lost | CallError::TimedOut | CallError::Stalled => DeviceError::Lost,
             CallError::Refused(_, cause) => DeviceError::TurnedAway(cause),
             CallError::Garbled => DeviceError::Garbled,
         }

@@ -26,7 +26,7 @@ impl Core {
             cx: cx.clone(),
             bulk: Bulk::new(socket.map(|socket| Carrier::start(&cx, socket, options.way))),
             options,
-            vault: Vault::new(files),
+            vault: Vault::new(cx.disk.watch_files(files)),
             journal: Default::default(),
             flusher: Default::default(),
             recent: Default::default(),

@@ -9,6 +9,7 @@ use super::census::{Counted, count_anchors, count_group, count_root};
 use super::describe::{claims, highest_level};
 use super::map::{GroupHealth, HealthMap};
 use super::survival::fewest_fatal;
+use super::verdict::Basis;
 use super::walk::{Visit, walk};
 use super::{Health, Query, State, adopt, trees};
 use crate::ReadError;
@@ -26,6 +27,7 @@ struct Tally {
 
 /// A user's check: it counts every copy, whichever upload keeps it.
 pub(crate) async fn check(cx: &Cx, reference: Reference, query: Query) -> Result<Health, ReadError> {
+    let basis = Basis::now(cx);
     let claims = claims(cx, reference.address).await;
     let mark = claims.iter().filter_map(|claim| claim.mark).max();
     if mark.is_some_and(|mark| mark.encrypted && reference.key.is_none()) {
@@ -35,7 +37,7 @@ pub(crate) async fn check(cx: &Cx, reference: Reference, query: Query) -> Result
     if health.size.is_some() {
         adopt(cx, reference);
     }
-    super::verdict::record_check(cx, &reference.address, &health).await;
+    basis.record(cx, &reference.address, &health).await;
     Ok(health)
 }
 

@@ -46,6 +46,8 @@ struct Inquiry {
     asked: Vec<Overlay>,
     /// A relay has answered for it.
     relayed: bool,
+    /// A holder that has handed its share on. It counts only if there is no other.
+    last_resort: Option<Overlay>,
 }
 
 struct Batch<'a> {
@@ -82,12 +84,14 @@ pub(crate) async fn answer(cx: &Cx, request: Locate) -> Result<Locations, Refusa
 async fn in_store(cx: &Cx, addresses: Vec<Address>, query: Query) -> Result<Locations, StoreError> {
     let store = &cx.world.store;
     // Nobody may drop a copy, or think a file safe, on the strength of one that is about to go.
-    if cx.view().here().leaving {
+    let here = cx.view().here().clone();
+    if here.leaving || here.condition.is_as_good_as_gone() || (here.condition.is_retired && query.lease.is_some()) {
         return Ok(Locations::default());
     }
-    if query.verify {
-        // Reading a bad copy drops it.
-        store.get(addresses.clone()).await?;
+    // An index in memory says nothing of a disk that fails.
+    let mut readable = vec![true; addresses.len()];
+    if query.verify || here.is_ailing() {
+        readable = store.get(addresses.clone()).await?.iter().map(Option::is_some).collect();
         sync::notice_damage(cx);
     }
     if let Some(id) = query.lease
@@ -95,8 +99,8 @@ async fn in_store(cx: &Cx, addresses: Vec<Address>, query: Query) -> Result<Loca
     {
         return Ok(Locations::default());
     }
-    let held = (0..).zip(store.holds(addresses, query.lease).await?);
-    let indices = held.filter_map(|(index, held)| held.then_some(index)).collect();
+    let held = (0..).zip(store.holds(addresses, query.lease).await?).zip(readable);
+    let indices = held.filter_map(|((index, held), is_readable)| (held && is_readable).then_some(index)).collect();
     Ok(Locations { holders: vec![Holder { overlay: field(cx.overlay.as_bytes()), indices }], unsure: Vec::new() })
 }
 
@@ -109,13 +113,16 @@ async fn survey(cx: &Cx, addresses: &[Address], query: Query, hops_left: u32) ->
         for (batch, answer) in batches.iter().zip(answers) {
             let from = batch.line.map_or(cx.overlay, |line| line.overlay);
             match answer {
-                Some(locations) => take(&mut inquiries, batch, from, &locations),
-                None if batch.relayed => {}
+                Some(locations) => take(&view, &mut inquiries, batch, from, &locations),
+                None if batch.relayed || view.is_retired(&from) => {}
                 None => batch.indices.iter().for_each(|&index| inquiries[index].found.unsure = true),
             }
         }
     }
     let conclude = |(mut inquiry, address): (Inquiry, &Address)| {
+        if inquiry.found.holders.is_empty() && query.lease.is_none() {
+            inquiry.found.holders.extend(inquiry.last_resort);
+        }
         inquiry.found.unsure |= view.is_cut_off()
             || if view.relays(address) {
                 !inquiry.relayed
@@ -149,7 +156,8 @@ fn plan<'a>(
             relay.map(|node| (node.overlay, node.line())).into_iter().collect()
         } else {
             let widen = thorough || (!inquiry.asked.is_empty() && inquiry.found.holders.len() < view.copies);
-            let present = view.around(address).into_iter().filter(|node| !node.is_away());
+            let present =
+                view.around(address).into_iter().filter(|node| !node.is_away() && !node.condition.is_as_good_as_gone());
             let chosen = present.take(if widen { usize::MAX } else { view.copies });
             let unasked = chosen.filter(|node: &&Resident| !inquiry.asked.contains(&node.overlay));
             unasked.map(|node| (node.overlay, node.line())).collect()
@@ -182,7 +190,7 @@ async fn ask(cx: &Cx, addresses: &[Address], batch: &Batch<'_>, query: Query, ho
     }
 }
 
-fn take(inquiries: &mut [Inquiry], batch: &Batch, from: Overlay, locations: &Locations) {
+fn take(view: &View, inquiries: &mut [Inquiry], batch: &Batch, from: Overlay, locations: &Locations) {
     let asked = |indices: &[u32]| -> Vec<usize> {
         indices.iter().filter_map(|&index| batch.indices.get(index as usize).copied()).collect()
     };
@@ -191,7 +199,9 @@ fn take(inquiries: &mut [Inquiry], batch: &Batch, from: Overlay, locations: &Loc
         let Some(overlay) = overlay.filter(|overlay| batch.relayed || *overlay == from) else { continue };
         for index in asked(&holder.indices) {
             let holders = &mut inquiries[index].found.holders;
-            if holders.len() < MOST_HOLDERS && !holders.contains(&overlay) {
+            if view.is_retired(&overlay) {
+                inquiries[index].last_resort = Some(overlay);
+            } else if holders.len() < MOST_HOLDERS && !holders.contains(&overlay) {
                 holders.push(overlay);
             }
         }

@@ -14,6 +14,7 @@ mod survival;
 mod trees;
 pub(crate) mod verdict;
 mod walk;
+mod warnings;
 mod watch;
 
 pub(crate) use check::{check, check_uploaded};
@@ -29,6 +30,7 @@ pub(crate) use repair::repair;
 pub use repair::{RepairError, Repaired};
 pub use report::{Health, State};
 pub(crate) use trees::below as trees_below;
-pub use verdict::LastCheck;
+pub use verdict::{LastCheck, OutOfDate};
 pub(crate) use walk::walk;
+pub(crate) use warnings::warnings;
 pub(crate) use watch::{WatchState, adopt, start};

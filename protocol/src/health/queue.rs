@@ -51,7 +51,7 @@ pub(crate) async fn list(cx: &Cx) -> Result<RepairQueue, StoreError> {
     let entries = cx.world.notebook.scan(REPAIRS, Vec::new(), 10_000).await?;
     let describe = |(key, value): &(Vec<u8>, Vec<u8>)| {
         let (repair, [margin, root @ ..]) = (notes::Repair::decode(&value[..]).ok()?, *key.first_chunk::<33>()?);
-        let due_in_secs = repair.due_unix_secs.saturating_sub(cx.unix_secs());
+        let due_in_secs = wait_for(cx, &repair).as_secs();
         Some(QueuedRepair { root: root.into(), margin, attempts: repair.attempts, due_in_secs })
     };
     Ok(RepairQueue { count: entries.len(), first: entries.iter().filter_map(describe).take(20).collect() })
@@ -106,6 +106,12 @@ pub(super) async fn run(cx: Cx) {
     }
 }
 
+/// A longer wait than the one that was set means that the clock was put back. Trying too soon does no harm.
+fn wait_for(cx: &Cx, repair: &notes::Repair) -> Duration {
+    let wait = Duration::from_secs(repair.due_unix_secs.saturating_sub(cx.unix_secs()));
+    if wait > back_off(repair.attempts, cx.settings.watch_period()) { Duration::ZERO } else { wait }
+}
+
 /// Works on the weakest entries that are due, and returns how long to wait for the next.
 async fn step(cx: &Cx) -> Result<Duration, StoreError> {
     let longest = cx.settings.watch_period();
@@ -114,9 +120,8 @@ async fn step(cx: &Cx) -> Result<Duration, StoreError> {
         let Some(page) = pages.next().await? else { return Ok(pause) };
         for (key, value) in page {
             let repair = notes::Repair::decode(&value[..]).unwrap_or_default();
-            let wait = Duration::from_secs(repair.due_unix_secs.saturating_sub(cx.unix_secs()));
-            // A longer wait than any that is set means that the clock was put back.
-            if wait.is_zero() || wait > longest {
+            let wait = wait_for(cx, &repair);
+            if wait.is_zero() {
                 due.push((key, repair));
             } else {
                 pause = pause.min(wait);

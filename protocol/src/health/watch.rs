@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep};
 
 use super::check::{check_all, check_trees};
 use super::describe::claims;
+use super::verdict::Basis;
 use super::{Health, Query, locate, queue, trees};
 use crate::context::Cx;
 use crate::file::{fetch_root, journal};
@@ -157,10 +158,11 @@ async fn sweep(cx: &Cx, is_routine: bool) -> Result<(), StoreError> {
         let Some(last) = uploads.last() else { break };
         after = Some(last.reference.address);
         for_each(uploads, |upload| async move {
+            let basis = Basis::now(cx);
             if !upload.lone_chunk
                 && let Ok(health) = check_all(cx, upload.reference, upload.level, Query::default()).await
             {
-                super::verdict::record_check(cx, &upload.reference.address, &health).await;
+                basis.record(cx, &upload.reference.address, &health).await;
                 cx.pace.spend(health.chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;
             }
             Ok(())
@@ -250,6 +252,7 @@ async fn watch_encrypted(cx: &Cx, reference: Reference) -> Result<(), StoreError
     let view = cx.view();
     if claims.is_empty()
         && view.members == view.reachable_members()
+        && !view.residents.iter().any(|node| node.is_ailing())
         && fetch_root(cx, reference.address, Level::Paranoid, Caching::Bypass).await.chunk == Err(Miss::Absent)
     {
         cx.watch.adopted.lock().pop(&reference);

@@ -23,7 +23,7 @@ pub struct Ledgers(Arc<Library>);
 impl Ledgers {
     /// Resumes the ledgers that the peer followed, and starts answering requests about any.
     pub async fn start(peer: &Peer, files: Arc<dyn Files>) -> Result<Ledgers, StoreError> {
-        let library = Arc::new(Library::load(peer.context(), files).await?);
+        let library = Arc::new(Library::load(peer.context(), peer.context().disk.watch_files(files)).await?);
         peer.context().attach_ledgers(&library);
         library.resume();
         Ok(Ledgers(library))

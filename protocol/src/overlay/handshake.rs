@@ -7,7 +7,7 @@ use futures::StreamExt;
 use skep_proto::wire::{Hello, Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::time::timeout;
 
-use super::{news, proof, record};
+use super::{news, proof, record, stall, twins};
 use crate::call::Line;
 use crate::context::{Context, Cx};
 use crate::refusal::{malformed, printable, refuse};
@@ -142,6 +142,7 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing
     }
     let line = Line::new(record.overlay, link.clone(), dialled_here, told);
     let standing = hello.standing.unwrap_or_default();
+    let correction = news::against(cx, &record).filter(|_| !standing.light);
     let is_admitted = if standing.light {
         // It may have been a member, whose goodbye this node missed.
         news::write_off(cx, &line.overlay);
@@ -155,10 +156,15 @@ fn accept(cx: &Cx, link: Link, hello: &Hello, dialled_here: bool, told: Standing
     link.admit();
     link.trust();
     tracing::debug!(peer = %line.overlay, dialled_here, "linked");
-    let (watcher, overlay) = (cx.clone(), line.overlay);
+    if let Some(correction) = correction {
+        news::send(cx, line.clone(), correction);
+    }
+    twins::note_link(cx, &line);
+    let watcher = cx.clone();
+    let watched = line.clone();
     cx.spawn(async move {
-        link.closed().await;
-        tracing::debug!(peer = %overlay, "link ended");
+        stall::watch(&watcher, &watched).await;
+        tracing::debug!(peer = %watched.overlay, "link ended");
         watcher.membership.update(|table, now| table.unlink(link.id(), now));
     });
     Ok(line)

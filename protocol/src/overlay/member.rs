@@ -7,6 +7,8 @@ use skep_coding::PeerRecord;
 use skep_proto::wire::{self, Standing};
 use tokio::time::Instant;
 
+use super::Condition;
+use super::stall::Stalls;
 use crate::call::Line;
 use crate::world::Underlay;
 
@@ -25,6 +27,8 @@ pub(crate) struct Member {
     pub down_since: Option<Instant>,
     /// What it last said of itself.
     pub standing: Standing,
+    /// What this node has seen of its disk.
+    pub(super) stalls: Stalls,
     pub(super) dialling: bool,
     pub(super) failures: u32,
     pub(super) next_dial: Instant,
@@ -38,6 +42,7 @@ impl Member {
             lines: Vec::new(),
             down_since,
             standing: Standing::default(),
+            stalls: Stalls::default(),
             dialling: false,
             failures: 0,
             next_dial: now,
@@ -60,6 +65,15 @@ impl Member {
     /// The length of the prefix inside which it wants to know everyone.
     pub fn depth(&self) -> usize {
         self.standing.depth as usize
+    }
+
+    pub fn condition(&self) -> Condition {
+        Condition::of(&self.standing).or(self.stalls.condition())
+    }
+
+    /// An ailing member says so too, for the sake of version 1.
+    pub fn is_leaving(&self) -> bool {
+        self.standing.leaving && Condition::of(&self.standing).ailment.is_none()
     }
 
     pub(super) fn is_hearsay(&self) -> bool {

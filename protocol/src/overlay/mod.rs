@@ -3,6 +3,7 @@
 //! [`Table`] decides and owns the state. `upkeep` is the one task that acts on it. Everyone else reads an immutable
 //! [`View`], so routing a chunk takes no lock that a handshake holds.
 
+mod condition;
 mod guests;
 pub(crate) mod handshake;
 mod member;
@@ -13,7 +14,9 @@ mod record;
 mod relink;
 pub(crate) mod roster;
 pub(crate) mod seat;
+mod stall;
 mod table;
+pub(crate) mod twins;
 pub(crate) mod upkeep;
 mod vanished;
 mod view;
@@ -22,9 +25,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+pub(crate) use condition::Condition;
 use parking_lot::Mutex;
 pub(crate) use relink::Relink;
-use skep_coding::{Overlay, PeerRecord};
+use skep_coding::Overlay;
+pub(crate) use stall::{Access, Gate};
 pub(crate) use table::Table;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -46,12 +51,14 @@ pub(crate) struct Membership {
     changed: Notify,
     /// Whether every wanted peer has been tried since the start, or since joining.
     ready: watch::Sender<bool>,
-    own_record: Mutex<Option<PeerRecord>>,
+    own_record: record::Own,
+    twins: twins::Twins,
     claims: Mutex<seat::Claims>,
     standing_sequence: AtomicU64,
     urgency: vanished::Urgency,
-    /// Keeps saves in order.
-    saving: tokio::sync::Mutex<()>,
+    save_due: Notify,
+    /// Keeps saves in order. It holds the timestamp of this node's own that was saved last.
+    saving: tokio::sync::Mutex<u64>,
 }
 
 /// Follows the view as it changes.
@@ -91,10 +98,12 @@ impl Membership {
             table: Mutex::new(table),
             changed: Notify::new(),
             ready: watch::Sender::new(false),
-            own_record: Mutex::default(),
+            own_record: record::Own::default(),
+            twins: twins::Twins::default(),
             claims: Mutex::default(),
             standing_sequence: AtomicU64::new(1),
             urgency: vanished::Urgency::default(),
+            save_due: Notify::new(),
             saving: tokio::sync::Mutex::default(),
         }
     }

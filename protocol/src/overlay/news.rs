@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use skep_coding::Overlay;
+use skep_coding::{Overlay, PeerRecord};
 use skep_proto::limits;
 use skep_proto::wire::{self, Absentee, Departure, Empty, News, Refusal, Standing, reply, request};
 use tokio::time::Instant;
 
 use super::member::Member;
-use super::record;
 use super::table::{bucket, proximity};
 use super::view::distance;
+use super::{record, twins};
 use crate::call::Line;
 use crate::context::{Context, Cx};
 use crate::refusal::{bounded, field, word};
@@ -28,18 +28,18 @@ const HERALDS: usize = 2;
 
 pub(super) fn standing(cx: &Context) -> Standing {
     cx.membership.read(|table| Standing {
-        sequence: cx.membership.next_sequence(),
+        sequence: table.condition.sequence(cx.membership.next_sequence()),
         depth: table.wanted_depth() as u32,
-        full: table.full || cx.settings.light,
+        full: table.full || table.condition.is_retired || cx.settings.light,
         light: cx.settings.light,
-        leaving: table.leaving,
-        damaged_chunks: table.damaged_chunks,
+        leaving: table.leaving || table.condition.ailment.is_some(),
+        damaged_chunks: table.losses_to_tell(),
     })
 }
 
 fn take_standing(cx: &Context, line: &Line, standing: Option<&Standing>) {
     if let Some(standing) = standing {
-        cx.membership.update(|table, _| table.set_standing(&line.overlay, *standing));
+        cx.membership.update(|table, _| table.set_standing(line, *standing));
     }
 }
 
@@ -99,9 +99,12 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
     take_standing(cx, from, news.standing.as_ref());
     for departure in bounded(&news.departed, limits::LISTED_PEERS, "departures")? {
         let overlay: Overlay = word(&departure.overlay, "departure")?;
+        if overlay == cx.overlay && departure.unix_secs >= record::own(cx).timestamp {
+            cx.membership.own_record.note_rival(departure.unix_secs);
+        }
         let named = cx.membership.read(|table| {
             let member = table.members.get(&overlay).filter(|member| member.timestamp() <= departure.unix_secs)?;
-            Some(member.line().filter(|_| overlay != from.overlay && !member.standing.leaving).cloned())
+            Some(member.line().filter(|_| overlay != from.overlay && !member.is_leaving()).cloned())
         });
         match named {
             None => {}
@@ -128,11 +131,47 @@ pub(crate) fn hear(cx: &Cx, from: &Line, news: News) -> Result<(), Refusal> {
     news.live.iter().filter(|record| record.overlay[..] == from.overlay.as_bytes()[..]).take(1).for_each(|record| {
         take_addresses(cx, from, record);
     });
+    news.live.iter().filter(|record| record.overlay[..] == cx.overlay.as_bytes()[..]).take(1).for_each(|record| {
+        record::note_own(cx, record);
+    });
+    compare_records(cx, from, &news);
     if news.parting {
         // It may have been this node's only peer in its bucket.
         cx.membership.update(|table, _| table.remove(&from.overlay).map(|_| table.losses.insert(from.overlay)));
     }
     Ok(())
+}
+
+/// Looks into what `from` says of members that are linked here by another record.
+fn compare_records(cx: &Cx, from: &Line, news: &News) {
+    let absent = news.down.iter().filter_map(|absentee| absentee.record.as_ref());
+    for (told, is_live) in news.live.iter().map(|told| (told, true)).chain(absent.map(|told| (told, false))) {
+        let Some(overlay) = Overlay::try_from(&told.overlay[..]).ok().filter(|it| *it != from.overlay) else {
+            continue;
+        };
+        let differing = cx.membership.read(|table| {
+            let member = table.members.get(&overlay).filter(|member| member.record != *told)?;
+            Some((member.line()?.clone(), member.record.timestamp))
+        });
+        let Some((line, timestamp)) = differing else { continue };
+        if told.timestamp >= timestamp {
+            send(cx, line.clone(), News { live: vec![told.clone()], ..News::default() });
+        }
+        if is_live {
+            twins::note_other_record(cx, from, line, told.clone());
+        }
+    }
+}
+
+/// What a node that says hello with `record` must hear, if this node has held a later one, or holds this one void.
+pub(super) fn against(cx: &Context, record: &PeerRecord) -> Option<News> {
+    cx.membership.read(|table| {
+        if let Some(until) = table.departed.get(&record.overlay).filter(|until| **until >= record.timestamp) {
+            return Some(News { departed: vec![departure(&record.overlay, *until)], ..News::default() });
+        }
+        let member = table.members.get(&record.overlay).filter(|member| member.timestamp() >= record.timestamp)?;
+        (member.record != record::encode(record)).then(|| News { live: vec![member.record.clone()], ..News::default() })
+    })
 }
 
 /// This node's own record, for a peer that has an older one.

@@ -1,10 +1,15 @@
 //! Signed peer records on the wire.
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use skep_coding::{Overlay, PeerRecord, PublicKey};
 use skep_proto::wire;
+use tokio::sync::Notify;
 
 use crate::context::Context;
+
+/// A departure is not signed, so a liar must not be able to use the numbers up.
+const HIGHEST_BELIEVED: u64 = 1 << 62;
 
 /// All its fields share one allocation, so it is cheap to keep and to pass on.
 pub(super) fn encode(record: &PeerRecord) -> wire::PeerRecord {
@@ -35,10 +40,68 @@ pub(super) fn signer(cx: &Context, record: &PeerRecord) -> Option<PublicKey> {
 /// This node's record, signed afresh whenever its addresses change.
 pub(super) fn own(cx: &Context) -> PeerRecord {
     let underlays = cx.world.transport.underlays();
-    let mut cached = cx.membership.own_record.lock();
-    if let Some(record) = cached.as_ref().filter(|record| record.underlays == underlays) {
+    let mut state = cx.membership.own_record.state.lock();
+    if let Some(record) = state.signed.as_ref().filter(|record| record.underlays == underlays) {
         return record.clone();
     }
-    let timestamp = cx.unix_secs().max(cached.as_ref().map_or(1, |record| record.timestamp + 1));
-    cached.insert(PeerRecord::sign(&cx.identity.key, cx.network.id, cx.identity.nonce, underlays, timestamp)).clone()
+    state.is_outdone = false;
+    state.highest = cx.unix_secs().min(HIGHEST_BELIEVED).max(state.highest + 1);
+    let record = PeerRecord::sign(&cx.identity.key, cx.network.id, cx.identity.nonce, underlays, state.highest);
+    cx.membership.save_due.notify_one();
+    state.signed.insert(record).clone()
+}
+
+/// A peer has passed on a record of this node's overlay.
+pub(super) fn note_own(cx: &Context, told: &wire::PeerRecord) {
+    if *told != encode(&own(cx))
+        && let Some(record) = decode(told).filter(|record| signer(cx, record).is_some())
+    {
+        cx.membership.own_record.note_rival(record.timestamp);
+    }
+}
+
+/// What this node has signed.
+///
+/// The timestamp of a record is only a rising number. It is above the last one saved, and above any that a peer still
+/// holds, which after a roll-back may be higher. The clock only helps when both are missing.
+#[derive(Default)]
+pub(super) struct Own {
+    state: Mutex<OwnState>,
+    /// Rung when a peer goes by something other than the present record.
+    pub is_contested: Notify,
+}
+
+#[derive(Default)]
+struct OwnState {
+    signed: Option<PeerRecord>,
+    /// Of all that were signed, in this run or another.
+    highest: u64,
+    is_outdone: bool,
+}
+
+impl Own {
+    pub fn highest(&self) -> u64 {
+        self.state.lock().highest
+    }
+
+    pub fn raise(&self, timestamp: u64) {
+        let mut state = self.state.lock();
+        state.highest = state.highest.max(timestamp.min(HIGHEST_BELIEVED));
+    }
+
+    /// A peer takes no record up to `timestamp`.
+    pub fn note_rival(&self, timestamp: u64) {
+        self.raise(timestamp);
+        let mut state = self.state.lock();
+        state.is_outdone |= state.signed.as_ref().is_some_and(|record| record.timestamp <= timestamp);
+        self.is_contested.notify_one();
+    }
+
+    /// Has the record signed again, if it has been outdone.
+    pub fn renew(&self) {
+        let mut state = self.state.lock();
+        if std::mem::take(&mut state.is_outdone) {
+            state.signed = None;
+        }
+    }
 }

@@ -11,6 +11,8 @@ use crate::context::Cx;
 
 /// Time for a few dials, through a relay too.
 const PATIENCE: Duration = Duration::from_secs(8);
+/// Time for a disk that is only spinning up, or working off a backlog.
+const STALL_PATIENCE: Duration = Duration::from_secs(30);
 /// A link that drops again and again must not hold a transfer for ever.
 const MOST_RETRIES: u32 = 3;
 
@@ -41,6 +43,7 @@ impl Relink {
         let doubtful = view.lines().filter(|line| line.is_suspect() && line.link.gauge().is_some());
         join_all(doubtful.map(|line| news::answers(line))).await;
 
+        let has_recovered = self.wait_for_disks(cx).await;
         let deadline = Instant::now() + PATIENCE;
         let mut changes = cx.membership.outdated.subscribe();
         loop {
@@ -56,6 +59,22 @@ impl Relink {
         }
         self.retries += 1;
         let tried = std::mem::replace(&mut self.tried, Instant::now());
-        cx.view().lines().any(|line| line.opened > tried)
+        has_recovered || cx.view().lines().any(|line| line.opened > tried)
+    }
+
+    /// Waits for the disks that stopped answering during the work, and returns whether they all answer again.
+    async fn wait_for_disks(&self, cx: &Cx) -> bool {
+        let last_stall = || {
+            let stalls = cx.membership.read(|table| table.members.values().filter_map(|it| it.stalls.since()).max());
+            stalls.filter(|since| *since > self.began)
+        };
+        let mut changes = cx.membership.outdated.subscribe();
+        let Some(since) = last_stall() else { return false };
+        while last_stall().is_some() {
+            if timeout_at(since + STALL_PATIENCE, changes.changed()).await.is_err() {
+                return false;
+            }
+        }
+        true
     }
 }

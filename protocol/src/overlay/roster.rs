@@ -9,10 +9,15 @@ use crate::context::Context;
 use crate::world::{Note, Shelf, StoreError};
 
 pub(crate) const MEMBERS: Shelf = Shelf("members");
+/// One entry: the highest timestamp of this node's own records.
+const OWN_RECORD: Shelf = Shelf("own-record");
 /// More than the table ever holds.
 const MOST_ENTRIES: usize = 16_384;
 
 pub(crate) async fn load(cx: &Context) -> Result<(), StoreError> {
+    if let Some((_, value)) = cx.world.notebook.scan(OWN_RECORD, Vec::new(), 1).await?.pop() {
+        cx.membership.own_record.raise(value.try_into().map_or(0, u64::from_be_bytes));
+    }
     let entries = cx.world.notebook.scan(MEMBERS, Vec::new(), MOST_ENTRIES).await?;
     cx.membership.update(|table, now| {
         for (key, value) in entries {
@@ -31,8 +36,8 @@ pub(crate) async fn load(cx: &Context) -> Result<(), StoreError> {
 }
 
 pub(crate) async fn save(cx: &Context) -> Result<(), StoreError> {
-    let _turn = cx.membership.saving.lock().await;
-    let (overlays, notes) = cx.membership.update_quietly(|table, _| {
+    let mut saved_timestamp = cx.membership.saving.lock().await;
+    let (overlays, mut notes) = cx.membership.update_quietly(|table, _| {
         let overlays = std::mem::take(&mut table.unsaved);
         let note = |overlay: &Overlay| {
             let record = table.members.get(overlay).map(|member| member.record.clone());
@@ -44,11 +49,17 @@ pub(crate) async fn save(cx: &Context) -> Result<(), StoreError> {
         let notes: Vec<Note> = overlays.iter().map(note).collect();
         (overlays, notes)
     });
+    let timestamp = cx.membership.own_record.highest();
+    if timestamp != *saved_timestamp {
+        notes.push(Note { shelf: OWN_RECORD, key: Vec::new(), value: Some(timestamp.to_be_bytes().to_vec()) });
+    }
     if notes.is_empty() {
         return Ok(());
     }
     let written = cx.world.notebook.write(notes).await;
-    if written.is_err() {
+    if written.is_ok() {
+        *saved_timestamp = timestamp;
+    } else {
         cx.membership.update_quietly(|table, _| table.unsaved.extend(overlays));
     }
     written

@@ -11,6 +11,7 @@ use skep_coding::{Overlay, PeerRecord};
 use skep_proto::wire::{self, Standing};
 use tokio::time::Instant;
 
+use super::condition::{Condition, Events};
 use super::guests::Guests;
 use super::member::{Member, USUAL_RETRY};
 use super::record;
@@ -51,6 +52,13 @@ pub(crate) struct Table {
     pub full: bool,
     pub leaving: bool,
     pub damaged_chunks: u64,
+    /// Of this node's disk.
+    pub condition: Condition,
+    /// How often this node has handed its share on.
+    retirements: u64,
+    pub events: Events,
+    /// Overlays that two running nodes have, each with the number of comparisons that show it.
+    pub twins: BTreeMap<Overlay, usize>,
     pub members: BTreeMap<Overlay, Member>,
     /// For members that left, the timestamp up to which their records are void.
     pub departed: BTreeMap<Overlay, u64>,
@@ -84,6 +92,10 @@ impl Table {
             full: false,
             leaving: false,
             damaged_chunks: 0,
+            condition: Condition::default(),
+            retirements: 0,
+            events: Events::default(),
+            twins: BTreeMap::new(),
             members: BTreeMap::new(),
             departed: BTreeMap::new(),
             by_link: BTreeMap::new(),
@@ -124,22 +136,32 @@ impl Table {
             .map(|(overlay, member)| {
                 // One that is away may have said nothing since this node started.
                 let theirs = if member.line().is_some() { member.depth() } else { usize::MAX };
+                let condition = member.condition();
+                let is_given_up = member.stalls.condition().is_retired;
                 Resident {
                     overlay: *overlay,
                     reach: member.line().cloned().map_or(Reach::Away, Reach::Linked),
-                    full: member.standing.full,
-                    leaving: member.standing.leaving,
-                    damaged_chunks: member.standing.damaged_chunks,
+                    full: member.standing.full || condition.is_retired,
+                    leaving: member.is_leaving(),
+                    damaged_chunks: member.standing.damaged_chunks.saturating_add(is_given_up.into()),
+                    condition,
+                    has_twin: self.twins.contains_key(overlay),
                     crowd: proximity(&self.own, overlay) < depth.min(theirs),
                 }
             })
             .collect();
         let place = residents.partition_point(|resident| resident.overlay < self.own);
-        let Table { full, leaving, damaged_chunks, .. } = *self;
-        residents.insert(
-            place,
-            Resident { overlay: self.own, reach: Reach::Here, full, leaving, damaged_chunks, crowd: false },
-        );
+        let here = Resident {
+            overlay: self.own,
+            reach: Reach::Here,
+            full: self.full || self.condition.is_retired,
+            leaving: self.leaving,
+            damaged_chunks: self.losses_to_tell(),
+            condition: self.condition,
+            has_twin: false,
+            crowd: false,
+        };
+        residents.insert(place, here);
         View {
             own: self.own,
             residents,
@@ -149,6 +171,22 @@ impl Table {
             copies: self.copies,
             reach: self.reach,
         }
+    }
+
+    /// What this node says of its losses. Handing its share on counts as one, so that the watchers of files look.
+    pub fn losses_to_tell(&self) -> u64 {
+        self.damaged_chunks + self.retirements
+    }
+
+    pub fn set_condition(&mut self, condition: Condition) {
+        self.retirements += u64::from(condition.is_retired && !self.condition.is_retired);
+        self.events.note_change(std::mem::replace(&mut self.condition, condition), condition);
+    }
+
+    /// Of a member or a guest, oldest first.
+    pub fn lines_to(&self, overlay: &Overlay) -> Vec<Arc<Line>> {
+        let of_member = self.members.get(overlay).into_iter().flat_map(|member| &member.lines);
+        of_member.chain(self.guests.lines().filter(|line| line.overlay == *overlay)).cloned().collect()
     }
 
     pub fn line_of(&self, link_id: u64) -> Option<Arc<Line>> {
@@ -204,6 +242,8 @@ impl Table {
         if member.lines.len() >= LINKS_PER_MEMBER {
             member.lines[0].link.close();
         }
+        self.events.returns += u64::from(member.lines.is_empty());
+        *line.heard.lock() = standing;
         member.lines.push(line.clone());
         member.down_since = None;
         member.standing = standing;
@@ -225,6 +265,11 @@ impl Table {
             }
             member.back_off(now);
             self.losses.insert(line.overlay);
+            self.events.losses += 1;
+        }
+        // The link that has ended may have led to another process.
+        if let Some(standing) = member.line().map(|line| *line.heard.lock()) {
+            self.change_member(&line.overlay, |member| member.standing = standing);
         }
     }
 
@@ -235,6 +280,7 @@ impl Table {
         member.back_off(now);
         member.banned_until = Some(now + BAN);
         member.next_dial = now + BAN;
+        self.events.losses += 1;
         self.losses.insert(*overlay);
     }
 
@@ -242,10 +288,24 @@ impl Table {
         self.members.get(overlay).iter().flat_map(|member| &member.lines).for_each(|line| line.link.close());
     }
 
-    pub fn set_standing(&mut self, overlay: &Overlay, standing: Standing) {
-        if let Some(member) = self.members.get_mut(overlay).filter(|m| m.standing.sequence <= standing.sequence) {
-            member.standing = standing;
-        }
+    pub fn set_standing(&mut self, line: &Line, standing: Standing) {
+        let take = |known: &mut Standing| {
+            if known.sequence <= standing.sequence {
+                *known = standing;
+            }
+        };
+        take(&mut line.heard.lock());
+        self.change_member(&line.overlay, |member| take(&mut member.standing));
+    }
+
+    /// Counts what `change` means for verdicts.
+    pub(super) fn change_member(&mut self, overlay: &Overlay, change: impl FnOnce(&mut Member)) {
+        let Some(member) = self.members.get_mut(overlay) else { return };
+        let condition = member.condition();
+        let damaged_chunks = member.standing.damaged_chunks;
+        change(member);
+        self.events.note_change(condition, member.condition());
+        self.events.damage += u64::from(member.standing.damaged_chunks > damaged_chunks);
     }
 
     /// Forgets a member that this node has no use for. It may be learned again.
@@ -266,6 +326,7 @@ impl Table {
             self.unsaved.insert(oldest);
         }
         self.losses.insert(*overlay);
+        self.events.losses += 1;
         Some(until)
     }
 

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::table::{Dial, proximity};
 use super::view::distance;
-use super::{handshake, news, reach, record, roster, vanished};
+use super::{handshake, news, reach, record, roster, twins, vanished};
 use crate::JoinError;
 use crate::call::Line;
 use crate::context::Cx;
@@ -22,6 +22,8 @@ const FIRST_REFRESH: Duration = Duration::from_secs(30);
 const LAST_REFRESH: Duration = Duration::from_secs(1800);
 /// Dials to switched-off machines run into their deadline. A starting node does not wait for that.
 const LONGEST_START: Duration = Duration::from_secs(5);
+/// Two nodes with one identity would otherwise outdo each other's records as fast as news travels.
+const RENEWAL_PAUSE: Duration = Duration::from_secs(5);
 /// Peers asked to fill the gaps that losses left.
 const ASKED_AFTER_LOSS: usize = 4;
 
@@ -30,6 +32,8 @@ pub(crate) fn start(cx: &Cx) {
     cx.spawn(report_forever(cx.clone()));
     cx.spawn(refresh_forever(cx.clone()));
     cx.spawn(tell_addresses_forever(cx.clone()));
+    cx.spawn(defend_record_forever(cx.clone()));
+    cx.spawn(save_forever(cx.clone()));
     cx.spawn(vanished::watch(cx.clone()));
 }
 
@@ -131,17 +135,53 @@ async fn tell_addresses_forever(cx: Cx) {
         // Reservations come in a burst.
         sleep(GATHER / 2).await;
         known = transport.underlays();
-        if !cx.settings.light {
-            let news = news::of_addresses(&cx);
-            cx.view().lines().for_each(|line| news::send(&cx, line.clone(), news.clone()));
+        tell_addresses(&cx);
+    }
+}
+
+fn tell_addresses(cx: &Cx) {
+    if !cx.settings.light {
+        let news = news::of_addresses(cx);
+        cx.view().lines().for_each(|line| news::send(cx, line.clone(), news.clone()));
+    }
+}
+
+/// Makes this node's present record the one that counts, whatever an earlier run has signed.
+async fn defend_record_forever(cx: Cx) {
+    let own = &cx.membership.own_record;
+    loop {
+        own.is_contested.notified().await;
+        sleep(GATHER / 2).await;
+        while twins::own(&cx).is_some() || cx.view().here().leaving {
+            sleep(GATHER).await;
+        }
+        own.renew();
+        tell_addresses(&cx);
+        sleep(RENEWAL_PAUSE).await;
+    }
+}
+
+/// A task of its own, so that a hung disk cannot hold up the news of it.
+async fn save_forever(cx: Cx) {
+    loop {
+        cx.membership.save_due.notified().await;
+        if let Err(error) = roster::save(&cx).await {
+            tracing::warn!(%error, "cannot save the list of members");
         }
     }
 }
 
 async fn report_forever(cx: Cx) {
     let mut views = cx.membership.views();
+    let mut was_cut_off = false;
     loop {
         let view = views.next(GATHER).await;
+        let is_cut_off = view.is_cut_off() && view.other_members() > 0 && cx.membership.is_ready();
+        match (std::mem::replace(&mut was_cut_off, is_cut_off), is_cut_off) {
+            (false, true) => tracing::warn!("this node is cut off: it can reach no other member"),
+            (true, false) => tracing::info!("this node is no longer cut off"),
+            _ => {}
+        }
         let (arrivals, losses) = cx
             .membership
             .update_quietly(|table, _| (std::mem::take(&mut table.arrivals), std::mem::take(&mut table.losses)));
@@ -165,9 +205,7 @@ async fn report_forever(cx: Cx) {
                 break;
             }
         }
-        if let Err(error) = roster::save(&cx).await {
-            tracing::warn!(%error, "cannot save the list of members");
-        }
+        cx.membership.save_due.notify_one();
     }
 }
 

@@ -64,7 +64,7 @@ pub(super) async fn watch(cx: Cx) {
 fn look(cx: &Cx) {
     let view = cx.view();
     let mut silent = Vec::new();
-    let mut heard = usize::from(!view.light && !view.here().full);
+    let mut heard = usize::from(!view.light && !view.here().full && !view.here().is_ailing());
     for node in &view.residents {
         let Some(line) = node.line() else { continue };
         let Some(gauge) = line.link.gauge() else { continue };
@@ -76,7 +76,7 @@ fn look(cx: &Cx) {
         }
         if gauge.unanswered_since.is_some_and(|since| since.elapsed() > silence + patience) {
             silent.push(line);
-        } else if gauge.heard.elapsed() < silence / 2 + patience && !node.full && !node.leaving {
+        } else if gauge.heard.elapsed() < silence / 2 + patience && !node.full && !node.leaving && !node.is_ailing() {
             heard += 1;
         }
     }

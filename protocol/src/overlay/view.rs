@@ -5,6 +5,7 @@ use std::sync::Arc;
 use skep_coding::{Address, Overlay};
 use skep_proto::limits;
 
+use super::Condition;
 use crate::call::Line;
 use crate::prefix::shared_bits;
 
@@ -32,9 +33,13 @@ impl PartialEq for Reach {
 pub(crate) struct Resident {
     pub overlay: Overlay,
     pub reach: Reach,
+    /// It has no room, or has handed its share on.
     pub full: bool,
     pub leaving: bool,
     pub damaged_chunks: u64,
+    pub condition: Condition,
+    /// Two running nodes are seen with its identity.
+    pub has_twin: bool,
     /// It stands for a distant bin with more nodes than this one knows.
     pub crowd: bool,
 }
@@ -57,7 +62,16 @@ impl Resident {
     }
 
     pub fn is_suspect(&self) -> bool {
-        self.line().is_some_and(|line| line.is_suspect())
+        self.is_ailing() || self.line().is_some_and(|line| line.is_suspect())
+    }
+
+    pub fn is_ailing(&self) -> bool {
+        self.condition.ailment.is_some()
+    }
+
+    /// Whether it keeps its share although its copies cannot be relied on just now.
+    pub fn is_in_doubt(&self) -> bool {
+        self.is_away() || self.has_twin || (self.is_ailing() && !self.condition.is_retired)
     }
 }
 
@@ -132,7 +146,15 @@ impl View {
 
     /// The other nodes whose shares may overlap this one's.
     pub fn neighbours(&self) -> impl Iterator<Item = &Resident> {
-        self.residents.iter().filter(|node| !node.crowd && node.overlay != self.own)
+        self.residents
+            .iter()
+            .filter(|node| !node.crowd && node.overlay != self.own && !node.condition.is_as_good_as_gone())
+    }
+
+    /// Whether the disk of the node at `overlay` has been failing for longer than the grace period.
+    pub fn is_retired(&self, overlay: &Overlay) -> bool {
+        let place = self.residents.binary_search_by_key(overlay, |node| node.overlay);
+        place.is_ok_and(|place| self.residents[place].condition.is_retired)
     }
 
     /// Whether `address` is this node's to keep: fewer than `copies` nearer nodes have room for it.

@@ -35,8 +35,8 @@ impl Route {
         fit.retain(|node| {
             !(node.is_away() || node.leaving || failed.contains(&node.overlay) || is_asked(&node.overlay))
         });
-        // One that called itself full may have found room since.
-        fit.sort_by_key(|node| node.full);
+        // One that called itself full may have found room since, and one that ails gives the true cause if it must refuse.
+        fit.sort_by_key(|node| (node.is_ailing(), node.full));
         fit.into_iter().take(wanted).map(|node| Route { to: node.clone(), relayed: false }).collect()
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use skep_coding::{Address, Chunk};
 use skep_proto::wire::{Delivery, Get, reply, request};
 use tokio::sync::mpsc;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::search::Answer;
 use super::serve::{CHUNKS_PER_REPLY, FEW_CHUNKS, look_up};
@@ -66,10 +66,20 @@ async fn lag(line: &Line) {
 
 impl Ask {
     pub async fn of_store(mut self) {
-        let addresses: Vec<Address> = self.open.drain(..).flatten().collect();
-        for batch in addresses.chunks(CHUNKS_PER_REPLY) {
-            let (mut found, mut answers) = (Vec::new(), Vec::new());
-            for (address, result) in batch.iter().zip(look_up(&self.cx, batch).await) {
+        while !self.open.is_empty() {
+            let count = self.open.len().min(CHUNKS_PER_REPLY);
+            let batch: Vec<Address> = self.open[..count].iter().flatten().copied().collect();
+            let results = {
+                let mut reading = std::pin::pin!(look_up(&self.cx, &batch));
+                match timeout(HEDGE, &mut reading).await {
+                    Ok(results) => results,
+                    Err(_) => futures::join!(self.report_open(Answer::Late), reading).1,
+                }
+            };
+            self.open.drain(..count);
+            let mut found = Vec::new();
+            let mut answers = Vec::new();
+            for (address, result) in batch.iter().zip(results) {
                 match result {
                     Ok(chunk) => found.push(chunk),
                     Err(answer) => answers.push((*address, answer)),

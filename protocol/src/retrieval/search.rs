@@ -86,6 +86,9 @@ impl Search {
         match if relays { self.relay(view, address, means) } else { self.probe(view, address, means) } {
             // A pin or a deferred upload is here wherever its share is.
             Step::GiveUp(_) if self.answer_of(&view.own).is_none() => here(),
+            Step::GiveUp(_) if self.answer_of(&view.own) == Some(Answer::Late) && !view.here().is_ailing() => {
+                Step::Wait
+            }
             step => step,
         }
     }

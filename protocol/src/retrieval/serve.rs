@@ -28,7 +28,7 @@ pub(super) async fn look_up(cx: &Cx, addresses: &[Address]) -> Vec<Result<Chunk,
             chunks.into_iter().zip(addresses).map(|(chunk, address)| chunk.ok_or_else(|| lack(address))).collect()
         }
         Err(error) => {
-            tracing::warn!(%error, "cannot read the store");
+            tracing::debug!(%error, "cannot read the store");
             vec![Err(Answer::Failed); addresses.len()]
         }
     }

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::surplus::{PAGE_HOLDINGS, hand_over};
 use crate::context::Cx;
 use crate::health::{Query, locate};
-use crate::overlay::news;
+use crate::overlay::{news, twins};
 use crate::world::StoreError;
 use crate::{Holding, Prefix, Stage, UploadError};
 
@@ -38,6 +38,9 @@ pub enum LeaveError {
     /// Another hand-over is running.
     #[error("the node is already leaving; `skep status` shows how far it is")]
     AlreadyLeaving,
+    /// Leaving would write off the other node too.
+    #[error("another running node has this node's identity, and would be written off too; use `skep stop` instead")]
+    Twin,
     /// The others could not take everything.
     #[error("the node stays, because its chunks could not all be handed over: {0}")]
     Handover(#[from] UploadError),
@@ -64,6 +67,9 @@ pub(crate) async fn leave(cx: &Cx) -> Result<LeaveProgress, LeaveError> {
     let copies = cx.network.copies.min(cx.view().other_members());
     if copies == 0 && store.usage().chunks > 0 {
         return Err(LeaveError::Alone);
+    }
+    if twins::own(cx).is_some() {
+        return Err(LeaveError::Twin);
     }
     if cx.membership.update(|table, _| std::mem::replace(&mut table.leaving, true)) {
         return Err(LeaveError::AlreadyLeaving);

@@ -26,8 +26,9 @@ use skep_coding::{Address, Overlay};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use crate::clock;
 use crate::context::{Context, Cx};
-use crate::overlay::View;
+use crate::overlay::{View, twins};
 
 /// What a node has done to keep the network whole, since it started.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,8 +96,16 @@ pub(crate) fn start(cx: &Cx) {
 /// Whether this node has every chunk of its share that its neighbours have, and so can vouch that one is absent.
 pub(crate) fn is_in_sync(cx: &Context, view: &View) -> bool {
     notice_damage(cx);
+    clock::notice_sleep(cx);
     let here = view.here();
-    cx.membership.is_ready() && !here.full && !here.leaving && cx.sync.rounds.lock().is_complete(view)
+    let is_fit = !(here.full || here.leaving || here.is_ailing() || view.is_cut_off()) && twins::own(cx).is_none();
+    cx.membership.is_ready() && is_fit && cx.sync.rounds.lock().is_complete(view)
+}
+
+/// For a node that may have missed anything, releases included, although its links have lasted.
+pub(crate) fn start_afresh(cx: &Context) {
+    cx.view().lines().for_each(|line| line.has_releases.store(false, Ordering::Relaxed));
+    note_miss(cx);
 }
 
 fn note_miss(cx: &Context) {
@@ -110,7 +119,10 @@ pub(crate) fn notice_damage(cx: &Context) {
     if cx.sync.damaged_chunks.fetch_max(damaged, Ordering::Relaxed) < damaged {
         tracing::warn!(damaged, "dropped damaged chunks; fetching them again");
         note_miss(cx);
-        cx.membership.update(|table, _| table.damaged_chunks = damaged);
+        cx.membership.update(|table, _| {
+            table.damaged_chunks = damaged;
+            table.events.damage += 1;
+        });
     }
 }
 

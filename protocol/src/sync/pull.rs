@@ -31,10 +31,16 @@ pub(super) async fn run(cx: Cx) {
     let mut views = cx.membership.views();
     let (mut settled, mut settled_since) = (Settled::default(), Instant::now());
     let (mut routine, mut failures) = (Instant::now() + cx.settings.sync_period(), 0);
+    let mut doubted = 0;
     loop {
         let full = publish_fullness(&cx);
         sleep(SETTLE / 2).await;
         let view = views.now();
+        let doubted_before =
+            std::mem::replace(&mut doubted, view.residents.iter().filter(|it| it.is_in_doubt()).count());
+        if doubted < doubted_before {
+            cx.sync.surplus_due.notify_one();
+        }
         let is_routine = routine <= Instant::now();
         if is_routine {
             routine = Instant::now() + cx.settings.sync_period();
@@ -71,7 +77,7 @@ pub(super) async fn run(cx: Cx) {
 
 fn publish_fullness(cx: &Cx) -> bool {
     let full = cx.world.store.usage().full;
-    if full != cx.view().here().full {
+    if full != cx.membership.read(|table| table.full) {
         tracing::info!(full, "the store's room has changed");
         cx.membership.update(|table, _| table.full = full);
         cx.sync.rounds.lock().missed = Some(Instant::now());
@@ -83,6 +89,10 @@ fn publish_fullness(cx: &Cx) -> bool {
 async fn round(cx: &Cx, view: &View, settled: &mut Settled, is_routine: bool) -> bool {
     // A light node needs the releases only for chunks that it has yet to hand over.
     if view.light && cx.world.store.usage().chunks == 0 {
+        return true;
+    }
+    // Its recovery calls for a round.
+    if view.here().is_ailing() {
         return true;
     }
     let share = Share::of(view);

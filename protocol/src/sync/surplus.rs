@@ -62,13 +62,14 @@ async fn tidy(cx: &Cx, may_push: bool) -> Result<bool, StoreError> {
         loop {
             let mut page = store.holdings(prefix, after, PAGE_HOLDINGS).await?;
             let view = cx.view();
-            if page.is_empty() || view.here().leaving {
+            if page.is_empty() || view.here().leaving || view.here().is_ailing() {
                 break;
             }
             after = page.last().copied();
-            // While a rightful holder is away this copy stands in for it. Its return or its loss starts a new pass.
-            let awaited =
-                |at: &Address| view.covers(at) && view.around(at).iter().take(view.copies).any(|node| node.is_away());
+            // While a rightful holder is away or in doubt, this copy stands in for it. Its return or its loss starts a new pass.
+            let awaited = |at: &Address| {
+                view.covers(at) && view.around(at).iter().take(view.copies).any(|node| node.is_in_doubt())
+            };
             let is_pinned = |holding: &Holding| holding.lease.is_pin_of(&cx.identity.key.public().owner());
             page.retain(|held| !(is_pinned(held) || view.is_share(&held.address) || awaited(&held.address)));
 

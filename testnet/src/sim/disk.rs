@@ -48,6 +48,8 @@ pub struct Disk {
 
 struct Faults {
     is_read_only: bool,
+    is_busy: bool,
+    progress: u64,
     /// The parts whose next sync fails.
     failing: Vec<Part>,
     failed_syncs: u64,
@@ -73,6 +75,8 @@ impl Disk {
     pub(super) fn new(seed: [u8; 32]) -> Disk {
         let faults = Faults {
             is_read_only: false,
+            is_busy: false,
+            progress: 0,
             failing: Vec::new(),
             failed_syncs: 0,
             write_time: Duration::ZERO,
@@ -126,6 +130,18 @@ impl Disk {
         self.hung.send_replace(is_hung);
     }
 
+    /// Like [`Disk::set_hung`], but the store shows progress, as while it rebuilds its index.
+    pub fn set_busy(&self, is_busy: bool) {
+        self.faults.lock().is_busy = is_busy;
+        self.set_hung(is_busy);
+    }
+
+    pub(super) fn progress(&self) -> u64 {
+        let mut faults = self.faults.lock();
+        faults.progress += u64::from(faults.is_busy);
+        faults.progress
+    }
+
     /// Spoils a sector under one chunk and one in a file, where there are any.
     pub fn spoil_some_sectors(&self) {
         let rng = &mut self.faults.lock().rng;
@@ -140,7 +156,7 @@ impl Disk {
         self.fail_next_sync(&[]);
         self.set_full(false);
         self.set_read_only(false);
-        self.set_hung(false);
+        self.set_busy(false);
     }
 
     /// A copy of all that can be read now.

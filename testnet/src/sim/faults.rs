@@ -1,6 +1,6 @@
 //! What is wrong with the simulated network, and so when a message arrives.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +23,8 @@ pub(super) struct Faults {
     partitions_made: u64,
     /// The share of pairs that cannot link, and the seed that picks them.
     gaps: Option<(f64, u64)>,
+    /// Chosen pairs that cannot link, the lower index first.
+    parted: BTreeSet<(usize, usize)>,
     /// The scale and shape of a Lomax delay on every message.
     tail: Option<(Duration, f64, ChaCha8Rng)>,
 }
@@ -39,7 +41,14 @@ struct NodeFaults {
 
 impl Faults {
     pub fn new(latency: Duration) -> Faults {
-        Faults { latency, of_node: BTreeMap::new(), partitions_made: 0, gaps: None, tail: None }
+        Faults {
+            latency,
+            of_node: BTreeMap::new(),
+            partitions_made: 0,
+            gaps: None,
+            parted: BTreeSet::new(),
+            tail: None,
+        }
     }
 
     fn node(&mut self, index: usize) -> &mut NodeFaults {
@@ -57,7 +66,8 @@ impl Faults {
 
     pub fn is_gap(&self, a: usize, b: usize) -> bool {
         let pair = (a.min(b) as u64) << 32 | a.max(b) as u64;
-        self.gaps.is_some_and(|(share, seed)| ChaCha8Rng::seed_from_u64(seed ^ pair).random_bool(share))
+        self.parted.contains(&(a.min(b), a.max(b)))
+            || self.gaps.is_some_and(|(share, seed)| ChaCha8Rng::seed_from_u64(seed ^ pair).random_bool(share))
     }
 
     pub fn one_way(&self, a: usize, b: usize) -> Duration {
@@ -109,6 +119,12 @@ impl Wire {
     /// Leaves `share` of all pairs of nodes unable to link.
     pub fn set_gaps(&self, share: f64, seed: u64) {
         self.faults(|faults| faults.gaps = Some((share.clamp(0.0, 1.0), seed)));
+        self.review_links();
+    }
+
+    /// Leaves two nodes unable to link.
+    pub fn set_gap(&self, a: usize, b: usize) {
+        self.faults(|faults| faults.parted.insert((a.min(b), a.max(b))));
         self.review_links();
     }
 

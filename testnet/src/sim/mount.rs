@@ -158,6 +158,10 @@ impl Store for Mount {
     fn usage(&self) -> Usage {
         self.0.disk.store.usage()
     }
+
+    fn progress(&self) -> u64 {
+        self.0.disk.progress()
+    }
 }
 
 #[async_trait]

@@ -11,6 +11,7 @@ import { watch } from './health.js'
  * @property {number} size
  * @property {string} level
  * @property {number} unix_secs
+ * @property {{state: string, out_of_reach?: boolean, out_of_date?: string | null} | null} health
  */
 
 const UPLOADS_SHOWN = 50
@@ -26,10 +27,17 @@ export async function refreshUploads() {
     const button = make('button', '', named(entry.name || entry.reference.slice(0, 16)))
     button.dataset.key = entry.reference
     button.onclick = () => select(entry.reference, entry.name)
-    return [button, make('span', 'note', `${size(entry.size)}, ${entry.level}`)]
+    return [button, make('span', 'note', `${size(entry.size)}, ${entry.level}`), drawVerdict(entry)]
   })
   if (next || uploads.length > rows.length) rows.push([make('span', 'note', 'There are more; `skep ls` lists them all.')])
   showList('uploads', rows, 'Nothing has been uploaded through this node.')
+}
+
+/** @param {Upload} upload */
+function drawVerdict({ health }) {
+  if (!health) return make('span', 'note', 'not checked')
+  if (health.out_of_date) return make('span', 'note', 'verdict out of date')
+  return make('span', health.state, health.out_of_reach ? 'out of reach' : health.state)
 }
 
 /**

@@ -3,7 +3,7 @@
 import { ask } from './api.js'
 import { count, make, named, show, showFacts, showList, size } from './dom.js'
 import { refreshUploads } from './files.js'
-import { refreshNodes } from './nodes.js'
+import { refreshNodes, troubleOf } from './nodes.js'
 
 async function refreshNode() {
   const status = await refreshNodes()
@@ -12,26 +12,30 @@ async function refreshNode() {
   const disk = `${size(used_bytes)}${capacity_bytes ? ` of ${size(capacity_bytes)}` : ''} in ${count(chunks, 'chunk')}`
   const gauge = Object.assign(make('meter', ''), { max: capacity_bytes ?? 1, value: used_bytes, ariaLabel: 'Disk use' })
   const sync = status.in_sync ? 'in sync' : full ? 'full' : 'catching up'
+  const trouble = troubleOf(status)
   showFacts('facts', [
     ['Overlay', make('code', '', status.overlay)],
-    ['State', status.light ? 'light: it stores nothing for others' : sync],
+    ['State', trouble ? make('span', 'error', trouble) : status.light ? 'light: it stores nothing for others' : sync],
     ['Network', `${count(status.known_members, 'member')} known, ${count(status.copies, 'copy', 'copies')} of each chunk`],
     ['Disk', disk, capacity_bytes ? gauge : ''],
     ['Healing', `${status.healing.chunks_pulled} chunks pulled, ${status.healing.chunks_repaired} repaired`],
     ['API', `${status.api}, version ${status.version}`],
   ])
-  show('trouble', [])
+  show('trouble', (status.warnings ?? []).map(warning => make('span', 'warning', warning)))
 }
 
 async function refreshPeers() {
-  /** @type {{peers: {overlay: string, proximity: number, connected: boolean}[]}} */
+  /** @type {{peers: {overlay: string, proximity: number, connected: boolean, disk?: string | null, twin?: boolean}[]}} */
   const { peers } = await ask('GET', 'peers')
   const bins = [...new Set(peers.map(peer => peer.proximity))].sort((a, b) => a - b)
   /** @param {number} bin */
   const draw = bin =>
     peers
       .filter(peer => peer.proximity === bin)
-      .map(({ overlay, connected }) => make('code', connected ? 'peer' : 'peer error', overlay.slice(0, 6), connected ? '' : ' (down)'))
+      .map(({ overlay, connected, disk, twin }) => {
+        const trouble = !connected ? 'down' : twin ? 'duplicate identity' : disk ? `disk ${disk}` : ''
+        return make('code', trouble ? 'peer error' : 'peer', overlay.slice(0, 6), trouble && ` (${trouble})`)
+      })
   showFacts('peers', bins.length > 0 ? bins.map(bin => [`Bin ${bin}`, ...draw(bin)]) : [['None', 'Add one with `skep invite`.']])
 }
 

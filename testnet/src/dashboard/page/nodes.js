@@ -10,6 +10,10 @@ import { byId, field, make, report, show, size } from './dom.js'
  * @property {string} version
  * @property {boolean} light
  * @property {boolean} in_sync
+ * @property {boolean} [cut_off]
+ * @property {{hung: boolean} | null} [disk]
+ * @property {object | null} [twin]
+ * @property {string[]} [warnings]
  * @property {number} copies
  * @property {number} known_members
  * @property {number} connected_peers
@@ -36,6 +40,16 @@ export async function refreshNodes() {
   return nodes[chosen.index]?.status
 }
 
+/**
+ * What keeps a node from its work, if anything.
+ * @param {Status} status
+ */
+export function troubleOf({ twin, disk, cut_off }) {
+  if (twin) return 'duplicate identity'
+  if (disk) return disk.hung ? 'disk hung' : 'disk failing'
+  return cut_off ? 'cut off' : ''
+}
+
 /** @param {Member} node */
 function drawMarker({ index, overlay, running }) {
   const marker = make('span', running ? '' : 'down', String(index))
@@ -49,8 +63,9 @@ function drawMember({ index, overlay, running, status }) {
   const button = Object.assign(make('button', '', verb), { ariaLabel: `${verb} node ${index}` })
   button.dataset.key = String(index)
   button.onclick = () => change(`nodes/${index}/${verb.toLowerCase()}`, `${doing} node ${index}…`, `${done} node ${index}.`)
-  const state = status ? size(status.store.used_bytes) : running ? 'silent' : 'down'
-  const place = make('p', 'note', make('code', '', overlay.slice(0, 4)), ` ${state}`)
+  const trouble = status ? troubleOf(status) : ''
+  const state = status ? trouble || size(status.store.used_bytes) : running ? 'silent' : 'down'
+  const place = make('p', trouble ? 'note error' : 'note', make('code', '', overlay.slice(0, 4)), ` ${state}`)
   return make('li', running ? '' : 'down', make('div', '', `Node ${index}`, place), button)
 }
 

@@ -1,0 +1,52 @@
+//! Notices that the machine has been suspended. Timers stand still then, so all that the node believes looks fresh.
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use crate::context::{Context, Cx};
+use crate::overlay::news;
+use crate::sync;
+
+/// A link outlives a shorter sleep, and its peer's messages wait.
+const SHORTEST_SLEEP_SECS: u64 = 20;
+
+#[derive(Default)]
+pub(crate) struct Sleeps {
+    last_look: Mutex<Option<Reading>>,
+    woke: Notify,
+}
+
+struct Reading {
+    timer: Instant,
+    unix_secs: u64,
+}
+
+/// Must come before a belief is reported. A step of the system's clock looks the same, and costs one needless round.
+pub(crate) fn notice_sleep(cx: &Context) {
+    let mut last_look = cx.sleeps.last_look.lock();
+    let unix_secs = cx.unix_secs();
+    let Some(last) = last_look.replace(Reading { timer: Instant::now(), unix_secs }) else { return };
+    drop(last_look);
+    let slept_secs = unix_secs.saturating_sub(last.unix_secs).saturating_sub(last.timer.elapsed().as_secs());
+    if slept_secs >= SHORTEST_SLEEP_SECS {
+        tracing::info!(secs = slept_secs, "the machine has slept, or its clock has jumped; catching up");
+        cx.membership.update(|table, _| table.events.sleeps += 1);
+        sync::start_afresh(cx);
+        cx.sleeps.woke.notify_one();
+    }
+}
+
+pub(crate) fn start(cx: &Cx) {
+    notice_sleep(cx);
+    cx.spawn(test_links_forever(cx.clone()));
+}
+
+/// The peers have long closed their ends.
+async fn test_links_forever(cx: Cx) {
+    loop {
+        cx.sleeps.woke.notified().await;
+        let view = cx.view();
+        futures::future::join_all(view.lines().map(|line| news::answers(line))).await;
+    }
+}
