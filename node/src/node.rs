@@ -47,6 +47,7 @@ pub struct Node {
 struct Parts {
     rejoin: JoinSet<()>,
     peer: Option<Peer>,
+    ledgers: Option<Ledgers>,
     devices: Option<Devices>,
     lan: Option<Lan>,
     drive: Option<(Drive, Arc<Mounter>)>,
@@ -74,6 +75,7 @@ impl Node {
         let mut parts = Parts {
             rejoin: JoinSet::new(),
             peer: None,
+            ledgers: None,
             devices: None,
             lan: None,
             drive: None,
@@ -197,6 +199,7 @@ impl Parts {
         let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
         self.peer = Some(peer.clone());
         let ledgers = Ledgers::start(&peer, files.clone()).await.map_err(failed)?;
+        self.ledgers = Some(ledgers.clone());
         Ok((peer, ledgers, notebook, files))
     }
 
@@ -256,6 +259,9 @@ impl Parts {
             let syncing =
                 async { drive.sync().await.unwrap_or_else(|error| tracing::warn!(%error, "cannot sync the drive")) };
             stop_in_time("drive", syncing).await;
+        }
+        if let Some(ledgers) = self.ledgers.take() {
+            stop_in_time("ledgers", ledgers.close()).await;
         }
         if let Some(peer) = self.peer.take() {
             stop_in_time("peer", peer.shutdown()).await;

@@ -32,6 +32,7 @@ mod push;
 mod refusal;
 mod rekey;
 mod retrieval;
+mod sectors;
 mod serve;
 mod settings;
 mod sync;

@@ -18,7 +18,7 @@ pub(super) struct Book {
     pub register: Register,
     /// Where each was last reached. These may mean something only on this machine, so they are never passed on.
     pub routes: BTreeMap<PublicKey, Vec<Underlay>>,
-    /// Those that may not yet know that this device has unpaired itself.
+    /// Those that may not yet know that this device has unpaired itself, or may forget that they unpaired it.
     pub left: BTreeSet<PublicKey>,
     pub shut_out_by: Option<String>,
 }

@@ -92,6 +92,8 @@ impl Core {
         } else {
             book.shut_out_by = book.register.get(from).map(|entry| entry.about.name.clone());
             book.register.keep_only(&self.key);
+            // If it is restored from a backup and calls, it must hear that the two have parted.
+            book.left.insert(*from);
         }
     }
 

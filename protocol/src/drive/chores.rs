@@ -75,15 +75,18 @@ impl Core {
         loop {
             news.mark_unchanged();
             self.trim_cache(|bytes| bytes > self.options.cache_bytes).await;
+            self.review_damage().await;
             if expired_at.is_none_or(|at| at.elapsed() >= EXPIRY_PAUSE.min(self.state.lock().tree.retention())) {
                 expired_at = Some(Instant::now());
                 if let Err(error) = self.expire().await {
                     tracing::warn!(%error, "cannot drop the drive's expired versions");
+                    self.suspicion.notify_one();
                 }
             }
             let (doomed, is_waiting) = {
                 let state = &mut *self.state.lock();
                 self.state_capacity(state);
+                state.review_failing(self.cx.settings.grace);
                 if reviewed_at != state.seen {
                     reviewed_at = state.seen.clone();
                     state.review_kept();

@@ -24,12 +24,22 @@ use crate::device::Roll;
 use crate::refusal::{bounded, malformed};
 
 const STOCK_BYTES: usize = 33;
+/// After the last stock, where earlier releases pass over it: the sender's disk is failing.
+const FAILING: u8 = 1;
 const STOCKS_PER_TELL: usize = 16 << 10;
 /// A clock of this many writers fits a message beside the stocks. It is a century of daily restarts.
 const MOST_WRITERS: usize = 48 << 10;
 /// One record of the largest file, with all its old versions.
 const LONGEST_PAGE: usize = 64 << 20;
 const RETRY: Duration = Duration::from_millis(500);
+
+/// What a device last told another of itself.
+#[derive(PartialEq)]
+struct Told {
+    seen: Clock,
+    is_full: bool,
+    is_failing: bool,
+}
 
 fn total(digests: &[u64]) -> u64 {
     digests.iter().fold(0, |total, digest| total ^ digest)
@@ -49,7 +59,10 @@ impl Core {
                 line: None,
                 last_seen: Instant::now(),
                 seen: Clock::default(),
+                has_told: false,
                 is_full: false,
+                failing_since: None,
+                is_written_off: false,
                 untold: BTreeSet::new(),
                 page: Bytes::new(),
             };
@@ -109,14 +122,14 @@ impl Core {
             .filter(|(_, (theirs, ours))| theirs != ours)
             .map(|(bucket, _)| bucket)
             .collect();
-        let (mut news, mut told) = (self.news.subscribe(), None::<(Clock, bool)>);
+        let (mut news, mut told) = (self.news.subscribe(), None::<Told>);
         self.open_session(line).await?;
         loop {
             news.mark_unchanged();
             if self.bulk.carrier.as_ref().is_some_and(|carrier| carrier.is_spent(line)) {
                 self.open_session(line).await?;
             }
-            let (tell, now_told) = {
+            let (mut tell, now_told) = {
                 let state = &mut *self.state.lock();
                 let (own, mut tell, mut hashes) = (state.own(), Tell::default(), Vec::new());
                 while hashes.len() < STOCKS_PER_TELL / 2
@@ -132,16 +145,19 @@ impl Core {
                     .flat_map(|hash| hash.0.into_iter().chain([state.inventory.stock(own, hash).to_byte()]))
                     .collect();
                 let seen = &state.published.seen;
-                tell.seen =
-                    told.as_ref().map_or_else(|| seen.encode(), |(before, _)| seen.beyond(before).encode()).into();
-                (Tell { is_first: told.is_none(), is_full: state.is_full, ..tell }, Some((seen.clone(), state.is_full)))
+                tell.seen = told.as_ref().map_or_else(|| seen.encode(), |told| seen.beyond(&told.seen).encode()).into();
+                let now = Told { seen: seen.clone(), is_full: state.is_full, is_failing: state.disk_error.is_some() };
+                (Tell { is_first: told.is_none(), is_full: now.is_full || now.is_failing, ..tell }, now)
             };
-            if told == now_told && tell.stocks.is_empty() && tell.buckets.is_empty() {
+            if told.as_ref() == Some(&now_told) && tell.stocks.is_empty() && tell.buckets.is_empty() {
                 let _ = news.changed().await;
                 continue;
             }
+            if now_told.is_failing {
+                tell.stocks = [&tell.stocks[..], &[FAILING]].concat().into();
+            }
             ask(self, line, ask::Body::Tell(tell)).await?;
-            told = now_told;
+            told = Some(now_told);
         }
     }
 
@@ -162,15 +178,25 @@ impl Core {
         if seen.dots().len() > MOST_WRITERS {
             return Err(malformed("clock"));
         }
+        let is_writer_spent = seen.count(state.pen.last.writer) > state.pen.last.count;
+        let (told_stocks, rest) = tell.stocks.as_chunks::<STOCK_BYTES>();
+        let is_failing = rest == [FAILING];
+        let was_at_hand = mate.is_at_hand();
         mate.seen = seen;
-        if std::mem::replace(&mut mate.is_full, tell.is_full) != tell.is_full {
+        mate.has_told = true;
+        mate.is_full = tell.is_full && !is_failing;
+        mate.failing_since = is_failing.then(|| mate.failing_since.unwrap_or_else(Instant::now));
+        if mate.is_at_hand() != was_at_hand {
             state.inventory.due.extend(&state.unsettled);
+        }
+        if is_writer_spent {
+            self.change_writer(state);
         }
         let cleared = bounded(&tell.buckets, BUCKETS, "buckets")?
             .iter()
             .flat_map(|bucket| state.inventory.bucket(device, *bucket as usize % BUCKETS));
         let mut stocks: BTreeMap<Hash, Stock> = cleared.map(|hash| (hash, Stock::NONE)).collect();
-        for [hash @ .., stock] in tell.stocks.as_chunks::<STOCK_BYTES>().0 {
+        for [hash @ .., stock] in told_stocks {
             stocks.insert(Hash(*hash), Stock::from_byte(*stock));
         }
         stocks.into_iter().for_each(|(hash, stock)| _ = state.inventory.set_stock(device, hash, stock));
@@ -226,7 +252,8 @@ impl Core {
     async fn pull(&self, line: &Line, mut after: Clock) -> Result<(), CallError> {
         while after.dots().len() > 0 {
             let Page { ended, cursor, records } = self.pull_page(line, &after).await?;
-            let (state, now) = (&mut *self.state.lock(), self.now_secs());
+            let state = &mut *self.state.lock();
+            let now = self.trash_secs(state);
             let has_ended = |dot: &Dot| ended.count(dot.writer) > 0;
             let rest: Clock = after
                 .dots()

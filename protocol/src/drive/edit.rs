@@ -47,6 +47,8 @@ pub(super) struct Editor<'a> {
     pub pen: &'a mut Pen,
     /// In nanoseconds since 1970.
     pub now: i64,
+    /// The same by the trash's clock, in seconds.
+    pub trash_secs: u64,
     /// Each record as it was and as it became, in order.
     pub changes: Vec<(Option<Arc<Record>>, Arc<Record>)>,
     /// Files that lost their name, with the epoch whose open handles must not bring them back. A handle of an older
@@ -79,7 +81,7 @@ impl Editor<'_> {
     /// Gives a file or folder a body, in place of those that `replaces` picks. With `retires`, the best of those can be
     /// restored later.
     pub fn write(&mut self, id: ItemId, place: Place, draft: Draft, replaces: impl Fn(&Body) -> bool, retires: bool) {
-        let (author, noticed, Draft { content, mode, modified }) = (self.pen.author, self.unix_secs(), draft);
+        let (author, noticed, Draft { content, mode, modified }) = (self.pen.author, self.trash_secs, draft);
         let is_folder = content == Content::Folder;
         self.change(id, is_folder, |record, dot| {
             let home = record.place().cloned().unwrap_or(place);
@@ -101,10 +103,6 @@ impl Editor<'_> {
                 content,
             });
         });
-    }
-
-    pub fn unix_secs(&self) -> u64 {
-        self.now.max(0) as u64 / 1_000_000_000
     }
 
     /// Changes the mode or the time of an item, and nothing else.
@@ -224,7 +222,7 @@ impl Editor<'_> {
     /// Drops all of a record's bodies. A file's can be restored.
     fn delete(&mut self, id: ItemId) {
         self.unlinked.push((id, self.tree.epoch(id)));
-        let noticed = self.unix_secs();
+        let noticed = self.trash_secs;
         while let Some(record) = self.tree.get(id).filter(|record| !record.bodies.is_empty()) {
             let (is_folder, home) = (record.is_folder, record.place().cloned());
             self.change(id, is_folder, |record, dot| {

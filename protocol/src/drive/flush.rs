@@ -13,9 +13,11 @@ use super::clock::Clock;
 use super::codec::{put_record, read_records};
 use super::content::Hash;
 use super::error::Result;
+use super::expiry::TRASH_CLOCK;
 use super::inventory::Stock;
 use super::journal::Journal;
 use super::state::{Core, State};
+use super::trash_clock::TrashClock;
 use super::vault::Vault;
 use crate::notebook::Pages;
 use crate::pace::until;
@@ -42,6 +44,11 @@ pub(super) struct Flusher {
 impl Flusher {
     pub fn soon(&self) {
         self.wanted.notify_one();
+    }
+
+    /// Why the last flush failed, if it did.
+    pub fn failure(&self) -> Option<DriveError> {
+        self.progress.borrow().2.clone()
     }
 }
 
@@ -74,11 +81,15 @@ impl Core {
             flusher.wanted.notified().await;
             until(Instant::now() + GATHER, &flusher.urgent).await;
             flusher.progress.send_modify(|progress| progress.0 += 1);
-            let failure = self.flush_once(&mut spent, &mut saved_clocks).await.err();
+            let failure = self.flush_all(&mut spent, &mut saved_clocks).await.err();
+            let is_news = failure != flusher.failure();
             flusher.progress.send_modify(|progress| (progress.1, progress.2) = (progress.0, failure.clone()));
             match failure {
                 Some(error) => {
-                    tracing::warn!(%error, "cannot save the drive's changes");
+                    if is_news {
+                        tracing::warn!(%error, "cannot save the drive's changes");
+                    }
+                    self.note_failure(&error);
                     sleep(RETRY).await;
                     flusher.soon();
                 }
@@ -91,11 +102,38 @@ impl Core {
         }
     }
 
-    async fn flush_once(&self, spent: &mut Vec<String>, saved_clocks: &mut BTreeMap<[u8; 33], Clock>) -> Result<()> {
+    /// A first failure is followed by a second try at once, while the system still has the bytes.
+    async fn flush_all(&self, spent: &mut Vec<String>, saved_clocks: &mut BTreeMap<[u8; 33], Clock>) -> Result<()> {
+        let mut has_failed = false;
+        loop {
+            let outcome = match self.rewrite_doubtful().await {
+                Ok(()) => self.flush_once(spent, saved_clocks).await,
+                Err(error) => {
+                    self.state.lock().doubt_unsynced();
+                    Err(error)
+                }
+            };
+            match outcome {
+                Ok(true) => return Ok(()),
+                Ok(false) => {}
+                Err(error) if has_failed || self.flusher.failure().is_some() => return Err(error),
+                Err(error) => {
+                    tracing::warn!(%error, "cannot save the drive's changes, and will write them again");
+                    has_failed = true;
+                }
+            }
+        }
+    }
+
+    /// Returns false, with nothing done, if a file must first be written again.
+    async fn flush_once(&self, spent: &mut Vec<String>, saved_clocks: &mut BTreeMap<[u8; 33], Clock>) -> Result<bool> {
         let mut end = self.journal.end.lock().await;
         let is_broken = end.1 == Journal::BROKEN;
         let (records, unsynced, hashes, clocks, seen) = {
             let state = &mut *self.state.lock();
+            if state.next_doubtful().is_some() {
+                return Ok(false);
+            }
             if is_broken {
                 state.unlogged.clear();
             }
@@ -132,7 +170,8 @@ impl Core {
             gains.entry(pin.generation.hash).and_modify(|gain| *gain = gain.with(*stock)).or_insert(*stock);
         }
         let write = async {
-            self.vault.files.sync(gains.iter().flat_map(|(hash, gain)| Vault::paths(hash, *gain)).collect()).await?;
+            let paths = gains.iter().flat_map(|(hash, gain)| Vault::paths(hash, *gain)).collect();
+            self.vault.files.sync(paths).await.inspect_err(|_| self.state.lock().doubt_unsynced())?;
             let mut notes: Vec<Note> = clocks
                 .iter()
                 .map(|(key, seen)| Note { shelf: CLOCKS, key: key.into(), value: Some(seen.encode()) })
@@ -144,6 +183,8 @@ impl Core {
             }));
             {
                 let state = self.state.lock();
+                // With the stamps that it gave, so that no start finds them under another time.
+                notes.extend(records.iter().any(|record| !record.past.is_empty()).then(|| state.trash_clock.note()));
                 let value = |hash, gain| {
                     state.inventory.encode(hash, state.own(), state.inventory.stock(state.own(), hash).with(gain))
                 };
@@ -168,6 +209,7 @@ impl Core {
             return Err(error.into());
         }
         for (hash, gain) in gains.into_iter().filter(|(_, gain)| *gain != Stock::NONE) {
+            self.vault.fresh.lock().forget(&hash);
             // A whole copy may have been found damaged meanwhile.
             let is_lost = gain.is_whole && !state.inventory.get(&hash).is_some_and(|entry| entry.is_on_disk);
             let (gain, was_unsaved) =
@@ -181,9 +223,10 @@ impl Core {
         }
         records.into_iter().for_each(|record| state.published.insert(record));
         state.published.seen = seen;
+        state.lowered.retain(|hash| state.inventory.unsaved.contains(hash));
         saved_clocks.extend(clocks);
         self.announce();
-        Ok(())
+        Ok(true)
     }
 
     /// Reads what the flushes have written.
@@ -211,6 +254,7 @@ impl Core {
         read(STOCKS, |state, key, value| key.try_into().ok().map(|hash| state.inventory.load(Hash(hash), value)))
             .await?;
         read(KEPT, |state, key, _| key.split_first().map(|(_, path)| _ = state.kept_paths.insert(path.into()))).await?;
+        read(TRASH_CLOCK, |state, _, value| TrashClock::decode(value).map(|clock| state.trash_clock = clock)).await?;
         read(CLOCKS, |state, key, value| {
             let seen = Clock::decode(value)?;
             if key == state.key.compressed() {

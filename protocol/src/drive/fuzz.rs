@@ -16,7 +16,7 @@ pub fn records(bytes: &[u8]) {
     records.iter().for_each(|record| state.merge(record, 0));
     state.replan();
     state.tree.walk(Folder(vec![ItemId::ROOT]), Vec::new(), |_, item| _ = state.tree.whereabouts(item));
-    let _ = state.tree.old_versions(b"");
+    let _ = state.tree.old_versions(b"", &state.trash_clock);
     for record in state.tree.records() {
         let mut stored = Vec::new();
         put_record(&mut stored, record);

@@ -1,11 +1,11 @@
 //! Gets a generation back, from this device's disk or from its own rows and those of the others.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, join_all};
+use futures::{FutureExt, StreamExt, stream};
 use parking_lot::Mutex;
 use skep_coding::PublicKey;
 use skep_coding::linear::{self, Decoder, Rank, Row};
@@ -27,6 +27,8 @@ use crate::hedge::{Event, Hedge};
 const RECENT_BYTES: usize = 32 << 20;
 const RECENT_COUNT: usize = 64;
 const LOADS_AT_ONCE: usize = 8;
+/// Requests for single rows that one device has at once.
+const GLEANED_AT_ONCE: usize = 4;
 
 type Loading = Shared<BoxFuture<'static, Result<Bytes>>>;
 
@@ -52,6 +54,7 @@ pub(super) struct Source {
     pub key: PublicKey,
     pub line: Arc<Line>,
     pub stock: Stock,
+    pub is_failing: bool,
 }
 
 /// The rows of a generation that fit one reply.
@@ -101,17 +104,23 @@ impl Core {
         let state = self.state.lock();
         let linked = state.mates.iter().filter_map(|(key, mate)| Some((*key, mate.line.clone()?)));
         let mut sources: Vec<_> = linked
-            .map(|(key, line)| Source { stock: state.inventory.stock(DeviceId::of(&key), hash), key, line })
+            .map(|(key, line)| Source {
+                stock: state.inventory.stock(DeviceId::of(&key), hash),
+                is_failing: state.is_failing(&key),
+                key,
+                line,
+            })
             .collect();
         let turn = usize::from(hash.0[2]) % sources.len().max(1);
         sources.rotate_left(turn);
-        sources.sort_by_key(|source| (source.line.is_suspect(), !source.stock.is_whole));
+        sources.sort_by_key(|source| (source.line.is_suspect(), source.is_failing, !source.stock.is_whole));
         sources
     }
 
     pub(super) async fn gather(&self, generation: Generation) -> Result<Bytes> {
         let (key, hash, size) = (self.state.lock().key, generation.hash, generation.piece_bytes());
-        let mut harvest = Harvest { generation, rows: BTreeMap::new(), rank: Rank::new(PIECES) };
+        let mut harvest =
+            Harvest { generation, rows: BTreeMap::new(), taken: BTreeSet::new(), rank: Rank::new(PIECES) };
         harvest.add(key, Rows::Stored, 0, self.own_rows(&generation, 0..PIECES).await);
         let mut requests = Hedge::new(&self.cx, &self.usual_delay);
         // For each device and kind, the rows that it has been asked for.
@@ -120,7 +129,7 @@ impl Core {
         loop {
             let mut wanted =
                 if is_suspicious { usize::MAX } else { harvest.rank.missing() }.saturating_sub(requests.expected());
-            for Source { key, line, stock } in if wanted > 0 { self.sources(&hash) } else { Vec::new() } {
+            for Source { key, line, stock, .. } in if wanted > 0 { self.sources(&hash) } else { Vec::new() } {
                 for (kind, has) in [(Rows::Plain, if stock.is_whole { PIECES } else { 0 }), (Rows::Stored, stock.rows)]
                 {
                     // Word of what a device has may lag, and nobody is told of its cache.
@@ -158,6 +167,9 @@ impl Core {
                 None => asks_blindly = true,
             }
         }
+        if let Some(bytes) = self.glean(key, harvest).await {
+            return Ok(bytes);
+        }
         let state = self.state.lock();
         let is_silent = |mate: &super::state::Mate| mate.line.as_ref().is_none_or(|line| line.is_suspect());
         let needed = state
@@ -165,6 +177,37 @@ impl Core {
             .iter()
             .filter(|(key, mate)| is_silent(mate) && state.inventory.stock(DeviceId::of(key), &hash) != Stock::NONE);
         Err(DriveError::Unavailable { needed: needed.map(|(_, mate)| mate.name.clone()).collect() })
+    }
+
+    /// The last resort. A reply ends at the first damaged row, so this asks by itself for each row that has not come.
+    async fn glean(&self, own: PublicKey, mut harvest: Harvest) -> Option<Bytes> {
+        let generation = harvest.generation;
+        let had = harvest.taken.len();
+        for (kind, row) in harvest.lacking(own) {
+            let found = match kind {
+                Rows::Plain => self.own_pieces(&generation, row..row + 1).await,
+                _ => self.own_rows(&generation, row..row + 1).await,
+            };
+            harvest.add(own, kind, row, found);
+        }
+        for Source { key, line, .. } in self.sources(&generation.hash) {
+            let lacking = if line.is_suspect() { Vec::new() } else { harvest.lacking(key) };
+            let line = &line;
+            let fetches: Vec<_> =
+                lacking.iter().map(|(kind, row)| self.fetch(line, generation, *kind, *row..row + 1)).collect();
+            let mut replies = stream::iter(fetches).buffered(GLEANED_AT_ONCE);
+            for (kind, row) in lacking {
+                let Some(Ok(data)) = replies.next().await else { break };
+                harvest.add(key, kind, row, Vec::from_iter((!data.is_empty()).then_some(data)));
+            }
+        }
+        if harvest.taken.len() == had || harvest.rank.missing() > 0 {
+            return None;
+        }
+        let seed = self.cx.random();
+        let solve_either_way =
+            move || solve(generation, &harvest.rows, None).or_else(|| solve(generation, &harvest.rows, Some(seed)));
+        self.cx.offload(solve_either_way).await.map(|(bytes, _)| bytes)
     }
 
     async fn report_spoiled(&self, key: &PublicKey, hash: Hash) {
@@ -183,10 +226,17 @@ type RowsByOrigin = BTreeMap<(PublicKey, Rows), Vec<Row>>;
 struct Harvest {
     generation: Generation,
     rows: RowsByOrigin,
+    taken: BTreeSet<(PublicKey, Rows, usize)>,
     rank: Rank,
 }
 
 impl Harvest {
+    /// The rows of each kind that have not come from a device.
+    fn lacking(&self, from: PublicKey) -> Vec<(Rows, usize)> {
+        let all = [Rows::Plain, Rows::Stored].into_iter().flat_map(|kind| (0..PIECES).map(move |row| (kind, row)));
+        all.filter(|(kind, row)| !self.taken.contains(&(from, *kind, *row))).collect()
+    }
+
     fn add(&mut self, from: PublicKey, kind: Rows, first: usize, fragments: Vec<Bytes>) {
         let matrix = coefficients(&from, &self.generation.hash, first..first + fragments.len());
         for ((index, coefficients), fragment) in (first..).zip(matrix.chunks(PIECES)).zip(fragments) {
@@ -195,6 +245,7 @@ impl Harvest {
             } else {
                 Row { coefficients: coefficients.into(), fragment }
             };
+            self.taken.insert((from, kind, index));
             self.rank.add(&row.coefficients);
             self.rows.entry((from, kind)).or_default().push(row);
         }

@@ -13,7 +13,7 @@ use super::inventory::Stock;
 use super::record::Record;
 use super::state::Core;
 use crate::fields::Fields;
-use crate::world::StoreError;
+use crate::sectors::read_around;
 
 const FOLDER: &str = "drive/journal";
 /// Flushes come many times a second, so a file this long is not one of ours.
@@ -89,39 +89,45 @@ impl Core {
     }
 
     /// Makes the last run's unflushed changes again. Returns the journal's files, which go after the next flush.
-    pub(super) async fn replay(&self) -> Result<Vec<String>, StoreError> {
-        let listed = self.vault.files.list(FOLDER).await?;
+    pub(super) async fn replay(&self) -> Vec<String> {
+        let listed = self.vault.files.list(FOLDER).await.unwrap_or_else(|error| {
+            tracing::warn!(%error, "cannot list the drive's journal, so changes that were never synced are left out");
+            Vec::new()
+        });
         let last = listed.iter().filter_map(|file| u64::from_str_radix(&file.name, 16).ok()).max();
         self.journal.end.lock().await.0 = last.map_or(0, |last| last.wrapping_add(1));
         let paths: Vec<String> = listed.iter().map(|file| format!("{FOLDER}/{}", file.name)).collect();
         for (path, file) in paths.iter().zip(listed) {
-            let bytes = self.vault.files.read(path, 0, (file.length as usize).min(LONGEST_FILE)).await?;
+            let bytes = read_around(&*self.vault.files, path, 0, (file.length as usize).min(LONGEST_FILE)).await;
             let mut fields = Fields(&bytes);
             while let Some(frame) = Journal::read_frame(&mut fields) {
-                self.replay_frame(frame).await?;
+                self.replay_frame(frame).await;
             }
         }
-        Ok(paths)
+        paths
     }
 
     /// Skips a frame whose content or predecessor is lost, and so all that follow it.
-    async fn replay_frame(&self, frame: Frame) -> Result<(), StoreError> {
+    async fn replay_frame(&self, frame: Frame) {
         let is_next = |seen: &super::clock::Clock| seen.covers(frame.before) && !seen.covers(frame.after);
         if !is_next(&self.state.lock().seen) {
-            return Ok(());
+            return;
         }
         for generation in &frame.written {
-            if self.vault.whole(generation).await?.is_none() {
-                return Ok(());
+            // An error may pass. If it does not, the flush takes the change back.
+            if self.vault.whole(generation).await == Ok(None) {
+                return;
             }
         }
-        let mut state = self.state.lock();
-        frame.records.iter().for_each(|record| state.merge(record, self.now_secs()));
+        let state = &mut *self.state.lock();
+        let now = self.trash_secs(state);
+        frame.records.iter().for_each(|record| state.merge(record, now));
         state.seen.add(frame.after);
         for generation in frame.written {
-            let pin = self.pin(&mut state, generation);
+            let pin = self.pin(state, generation);
             state.unsynced.push((pin, Stock::WHOLE));
+            // The last run may have seen a sync of it fail, which no later sync would report.
+            state.doubtful.insert(generation.hash);
         }
-        Ok(())
     }
 }

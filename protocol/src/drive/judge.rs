@@ -27,7 +27,7 @@ pub(super) enum Verdict {
 impl Mate {
     /// Whether it can be expected to take a share soon.
     pub fn is_at_hand(&self) -> bool {
-        !self.is_full && (self.line.is_some() || self.last_seen.elapsed() < ABSENCE)
+        !self.is_full && self.failing_since.is_none() && (self.line.is_some() || self.last_seen.elapsed() < ABSENCE)
     }
 }
 
@@ -56,6 +56,10 @@ impl State {
 
     pub fn is_linked(&self, key: &PublicKey) -> bool {
         self.mates.get(key).is_none_or(|mate| mate.line.is_some())
+    }
+
+    pub fn is_failing(&self, key: &PublicKey) -> bool {
+        self.mates.get(key).map_or(self.disk_error.is_some(), |mate| mate.failing_since.is_some())
     }
 
     /// `stopgap` is the plan among the devices at hand, if those are not all.

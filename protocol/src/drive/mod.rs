@@ -1,7 +1,8 @@
 //! A drive that paired devices share: each has the whole tree, and its own random combinations of the content.
 //!
 //! [`Drive`] is the way in. `record`, `tree`, `view` and `edit` are the tree; `plan`, `judge` and `tend` decide who stores
-//! what; `journal` and `flush` make changes durable, and `converse` spreads them.
+//! what; `journal` and `flush` make changes durable, and `converse` spreads them. `disk`, `damage` and `rewrite` deal
+//! with a disk that fails.
 
 mod attributes;
 mod audit;
@@ -12,10 +13,13 @@ mod clock;
 mod codec;
 mod content;
 mod converse;
+mod damage;
+mod disk;
 mod edit;
 mod error;
 mod expiry;
 mod flush;
+mod fresh;
 pub(crate) mod fuzz;
 mod gather;
 mod inventory;
@@ -27,6 +31,8 @@ mod parts;
 mod plan;
 mod published;
 mod record;
+mod renew;
+mod rewrite;
 mod serve;
 mod service;
 mod settings;
@@ -35,6 +41,7 @@ mod state;
 mod status;
 mod tend;
 mod trash;
+mod trash_clock;
 mod tree;
 mod vault;
 mod view;

@@ -187,7 +187,9 @@ impl Parts {
             } else {
                 core.cx.offload(move || Hash::of(&hashed)).await
             };
-            core.put_whole(Generation { hash, length: stored.len() }, stored).await
+            let pin = core.put_whole(Generation { hash, length: stored.len() }, stored.clone()).await?;
+            core.vault.fresh.lock().offer(hash, &stored);
+            Ok(pin)
         });
         self.parts[index] = Part::Storing(bytes, task);
         self.storing.push(index);

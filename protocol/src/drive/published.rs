@@ -29,6 +29,10 @@ impl Published {
         self.by_dot.extend(record.clock.dots().map(|dot| (dot, record.id)));
     }
 
+    pub fn get(&self, id: ItemId) -> Option<&Arc<Record>> {
+        self.records.get(&id)
+    }
+
     /// An encoded [`Page`] of the records that have changed after these dots.
     pub fn page(&self, after: &Clock) -> Vec<u8> {
         let (mut records, mut sent, mut ended, mut cursor) =

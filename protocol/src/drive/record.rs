@@ -71,7 +71,7 @@ impl Body {
 pub(super) struct Past {
     pub dot: Dot,
     pub body: Body,
-    /// When this device heard of it, in Unix seconds. Each device counts from its own, so no wrong clock shortens it.
+    /// When this device heard of it, by its trash's clock. Each device counts by its own.
     pub noticed: u64,
 }
 

@@ -67,12 +67,13 @@ pub(crate) async fn answer(cx: &Cx, line: &Line, request: Ask) -> Result<Answer,
         }
         ask::Body::Confirm(list) => {
             let state = core.state.lock();
-            // What the tree here has no use for may be freed at any time, so nobody may count on it.
+            // What the tree here has no use for may be freed at any time, so nobody may count on it. Nor on a
+            // disk that fails.
             let offer = |hash| {
                 state
                     .inventory
                     .get(&hash)
-                    .filter(|entry| entry.is_used())
+                    .filter(|entry| entry.is_used() && state.disk_error.is_none())
                     .map(|entry| entry.shrinking_to.unwrap_or(entry.stock(state.own())))
             };
             read_hashes(&list)?.map(|hash| offer(hash).unwrap_or(Stock::NONE).to_byte()).collect()
@@ -105,7 +106,11 @@ impl Core {
         if fetch.rows() == Rows::Stored {
             return Ok(self.own_rows(&generation, rows).await.concat().into());
         }
-        let Some(whole) = self.own_whole(&generation).await else { return Ok(Bytes::new()) };
+        let Some(whole) = self.own_whole(&generation).await else {
+            let pieces =
+                if fetch.rows() == Rows::Plain { self.own_pieces(&generation, rows).await } else { Vec::new() };
+            return Ok(pieces.concat().into());
+        };
         Ok(match fetch.rows() {
             // A slice would keep the whole generation in memory for as long as the reply waits.
             Rows::Plain => Bytes::copy_from_slice(&linear::pieces(&whole, PIECES, rows)),

@@ -257,14 +257,17 @@ impl Drive {
         self.attributes(item.id)
     }
 
-    /// Returns once every change so far would outlive a loss of power on this device.
+    /// Returns once every change so far would outlive a loss of power on this device. It fails once if the disk has
+    /// lost the content of a change, which is then taken back.
     pub async fn sync(&self) -> Result<()> {
-        self.0.flush().await
+        self.0.sync().await
     }
 
     /// The versions of the files under a path that can be restored: by path, and the newest of each first.
     pub fn old_versions(&self, path: &[u8]) -> Result<Vec<OldVersion>> {
-        self.0.state.lock().tree.old_versions(path)
+        let state = &mut *self.0.state.lock();
+        self.0.trash_secs(state);
+        state.tree.old_versions(path, &state.trash_clock)
     }
 
     /// Brings back one version of a file, by default its newest, or every file that is gone from under a folder. What

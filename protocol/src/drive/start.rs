@@ -7,6 +7,7 @@ use super::bulk::Bulk;
 use super::clock::Dot;
 use super::edit::Pen;
 use super::state::{Core, State};
+use super::trash_clock::TrashClock;
 use super::vault::Vault;
 use crate::datagram::{Carrier, Way};
 use crate::device::Devices;
@@ -34,13 +35,15 @@ impl Core {
             news: Default::default(),
             wake: Default::default(),
             chores: Default::default(),
+            suspicion: Default::default(),
             unpinned: Default::default(),
         });
         let roll = rolls.borrow().clone();
         core.take_roll(&roll);
+        core.state.lock().trash_clock = TrashClock::new(core.unix_time());
         core.load().await?;
-        core.audit().await?;
-        let spent = core.replay().await?;
+        core.audit().await;
+        let spent = core.replay().await;
         {
             let state = &mut *core.state.lock();
             state.review_kept();
@@ -56,6 +59,7 @@ impl Core {
         cx.spawn(core.clone().tend_forever());
         cx.spawn(core.clone().do_chores_forever());
         cx.spawn(core.clone().scrub_forever());
+        cx.spawn(core.clone().watch_disk_forever());
         Ok(core)
     }
 }

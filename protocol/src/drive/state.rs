@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -11,9 +12,10 @@ use tokio::time::Instant;
 
 use super::bulk::Bulk;
 use super::cache::Cache;
-use super::clock::Clock;
+use super::clock::{Clock, Dot};
 use super::codec::MOST_ELEMENTS;
 use super::content::{Generation, Hash};
+use super::damage::Damage;
 use super::edit::{Editor, Pen};
 use super::error::Result;
 use super::flush::Flusher;
@@ -24,7 +26,9 @@ use super::open_file::Opened;
 use super::plan::{Member, Plan};
 use super::published::Published;
 use super::record::{ItemId, Record};
+use super::rewrite::Losses;
 use super::settings::Key;
+use super::trash_clock::TrashClock;
 use super::tree::Tree;
 use super::vault::Vault;
 use super::{DriveError, DriveOptions};
@@ -38,6 +42,9 @@ const MOST_ITEMS: usize = 2 << 20;
 /// long away could bring one back.
 pub(super) const MOST_RECORDS: usize = 16 << 20;
 
+/// Up to this many writers, a clock that leaps makes a new one. Every sleep of a laptop looks like that.
+const WRITERS_FOR_LEAPS: usize = 1024;
+
 /// Another paired device.
 pub(super) struct Mate {
     pub name: String,
@@ -46,7 +53,13 @@ pub(super) struct Mate {
     pub last_seen: Instant,
     /// The changes that it has on its disk.
     pub seen: Clock,
+    /// Whether it has said so since this node started. Until then, all that is known of it may come from an old copy.
+    pub has_told: bool,
     pub is_full: bool,
+    /// Since when it says that its disk fails.
+    pub failing_since: Option<Instant>,
+    /// Whether that has lasted so long that the plan does without it.
+    pub is_written_off: bool,
     /// Generations whose stock here it has not been told.
     pub untold: BTreeSet<Hash>,
     /// What is left of the page that it is pulling.
@@ -64,6 +77,15 @@ pub(super) struct State {
     pub unsaved: BTreeSet<ItemId>,
     /// Files that are written and not yet synced, each with what it adds to this device's stock.
     pub unsynced: Vec<(Pin, Stock)>,
+    /// Pinned generations whose files a sync alone would not make durable.
+    pub doubtful: BTreeSet<Hash>,
+    /// Generations of which the notebook may still claim more than this device does.
+    pub lowered: BTreeSet<Hash>,
+    pub losses: Losses,
+    pub damage: Damage,
+    /// Why this device's disk is taken to be failing.
+    pub disk_error: Option<DriveError>,
+    pub trash_clock: TrashClock,
     /// Local changes that are not yet in the journal.
     pub unlogged: Vec<u8>,
     pub published: Published,
@@ -94,6 +116,12 @@ impl State {
             seen: Clock::default(),
             unsaved: BTreeSet::new(),
             unsynced: Vec::new(),
+            doubtful: BTreeSet::new(),
+            lowered: BTreeSet::new(),
+            losses: Losses::default(),
+            damage: Damage::default(),
+            disk_error: None,
+            trash_clock: TrashClock::new(Duration::ZERO),
             unlogged: Vec::new(),
             published: Published::default(),
             inventory: Inventory::default(),
@@ -132,6 +160,9 @@ impl State {
     }
 
     pub fn set_own_stock(&mut self, hash: Hash, stock: Stock) {
+        if stock.with(self.inventory.stock(self.own(), &hash)) != stock {
+            self.lowered.insert(hash);
+        }
         if self.inventory.set_stock(self.own(), hash, stock) {
             self.mates.values_mut().filter(|mate| mate.line.is_some()).for_each(|mate| _ = mate.untold.insert(hash));
             self.review_cache(hash);
@@ -151,7 +182,7 @@ impl State {
 
     /// After a change of the settings or the devices.
     pub fn replan(&mut self) {
-        let plan = self.plan_among(|_| true);
+        let plan = self.plan_among(|mate| !mate.is_written_off);
         if plan != *self.plan {
             self.plan = plan.into();
             self.inventory.replan();
@@ -185,6 +216,8 @@ pub(crate) struct Core {
     pub(super) wake: Arc<Notify>,
     /// Hurries the slow work.
     pub(super) chores: Notify,
+    /// Has the disk tested.
+    pub(super) suspicion: Notify,
     /// Generations whose pins have been dropped. They wait here, so that a pin can be dropped under the state's lock.
     pub(super) unpinned: Arc<Mutex<Vec<Hash>>>,
 }
@@ -208,8 +241,18 @@ impl Core {
         (self.options.clock)()
     }
 
-    pub(super) fn now_secs(&self) -> u64 {
-        self.now().max(0) as u64 / 1_000_000_000
+    pub(super) fn unix_time(&self) -> Duration {
+        Duration::from_nanos(self.now().max(0) as u64)
+    }
+
+    /// The present, as old versions are stamped with it.
+    pub(super) fn trash_secs(&self, state: &mut State) -> u64 {
+        state.trash_clock.read(self.unix_time(), state.tree.retention())
+    }
+
+    /// Goes on as another writer. A machine that was put back to a snapshot with its memory would use dots twice.
+    pub(super) fn change_writer(&self, state: &mut State) {
+        state.pen.last = Dot { writer: u64::from_be_bytes(self.cx.random()), count: 0 };
     }
 
     pub(super) fn announce(&self) {
@@ -226,6 +269,10 @@ impl Core {
     pub(super) fn release_pins(&self, state: &mut State) {
         for hash in std::mem::take(&mut *self.unpinned.lock()) {
             state.inventory.update(hash, |entry| entry.pins -= 1);
+            if state.inventory.get(&hash).is_none_or(|entry| entry.pins == 0) {
+                state.doubtful.remove(&hash);
+                self.vault.fresh.lock().forget(&hash);
+            }
             state.review_cache(hash);
         }
     }
@@ -237,11 +284,16 @@ impl Core {
         written: &[Generation],
         change: impl FnOnce(&mut Editor) -> Result<T>,
     ) -> Result<T> {
+        let trash_secs = self.trash_secs(state);
+        if std::mem::take(&mut state.trash_clock.has_leapt) && state.seen.dots().len() < WRITERS_FOR_LEAPS {
+            self.change_writer(state);
+        }
         let before = state.pen.last;
         let mut editor = Editor {
             tree: &mut state.tree,
             pen: &mut state.pen,
             now: self.now(),
+            trash_secs,
             changes: Vec::new(),
             unlinked: Vec::new(),
         };

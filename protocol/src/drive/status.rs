@@ -36,7 +36,7 @@ pub struct DriveStatus {
     pub survives_devices: usize,
     /// The same, if those that are offline never come back.
     pub survives_online: usize,
-    /// Whether there is another device, and every file survives the loss of `tolerate` of them.
+    /// Whether another device has been heard since the start, and every file survives the loss of `tolerate` of them.
     pub safe: bool,
     /// Whether this device has nothing more to fetch, code or delete, and the others have their shares.
     pub settled: bool,
@@ -60,6 +60,15 @@ pub struct DriveStatus {
     pub keep_old_secs: u64,
     /// How the bulk data has travelled.
     pub transfers: Transfers,
+    /// Whether there are other devices and none is linked. What is said of them is then what they last confirmed.
+    #[serde(default)]
+    pub cut_off: bool,
+    /// Why this device's disk is taken to be failing.
+    #[serde(default)]
+    pub disk_error: Option<String>,
+    /// The damaged files that this device has found on its disk since it started.
+    #[serde(default)]
+    pub damage_found: u64,
 }
 
 /// Some files.
@@ -94,6 +103,9 @@ pub struct DeviceShare {
     pub old_bytes: u64,
     /// Whether it has no room for more shares.
     pub full: bool,
+    /// Whether its disk is failing. Nothing on it then counts towards safety.
+    #[serde(default)]
+    pub failing: bool,
 }
 
 impl Paths {
@@ -106,6 +118,11 @@ impl Paths {
 /// How many losses something survives: among all devices, and among those online. `None` if it cannot be read at all.
 type Margins = [Option<usize>; 2];
 
+struct Standing {
+    is_online: bool,
+    is_failing: bool,
+}
+
 impl State {
     fn shares(&self, devices: &[PublicKey]) -> Vec<DeviceShare> {
         let describe = |key: &PublicKey| {
@@ -117,6 +134,7 @@ impl State {
                 share_24ths: self.plan.place_of(key).map_or(0, |place| self.plan.rows[place]),
                 share_is_fixed: self.plan.members.iter().any(|member| member.key == *key && member.fixed.is_some()),
                 full: mate.map_or(self.is_full, |mate| mate.is_full),
+                failing: self.is_failing(key),
                 ..DeviceShare::default()
             };
             let device = DeviceId::of(key);
@@ -132,7 +150,7 @@ impl State {
     /// The stocks of the present generations whose margins do not follow from the plan alone, and whether each is
     /// readable here all the same, as one that was just written is.
     fn doubtful(&self, devices: &[PublicKey], margins: Margins) -> Vec<(Hash, Vec<usize>, bool)> {
-        let is_plain = margins == [Some(self.tree.tolerance()); 2];
+        let is_plain = margins == [Some(self.tree.tolerance()); 2] && !devices.iter().any(|key| self.is_failing(key));
         let doubtful =
             self.inventory.all().filter(|(_, entry)| entry.current_uses > 0 && !(is_plain && self.meets_plan(entry)));
         let worths = |hash| devices.iter().map(|key| self.inventory.stock(DeviceId::of(key), hash).worth()).collect();
@@ -143,13 +161,15 @@ impl State {
 impl Core {
     /// `gone` is counted as if it had never been paired. If it is this device, all the others are.
     pub(super) async fn status(&self, gone: Option<PublicKey>) -> DriveStatus {
-        let (devices, online, tolerate, doubtful) = {
+        let (devices, standings, tolerate, doubtful) = {
             let state = self.state.lock();
             let is_gone =
                 |key: &PublicKey| *key != state.key && gone.is_some_and(|gone| gone == *key || gone == state.key);
             let devices: Vec<_> =
                 [state.key].into_iter().chain(state.mates.keys().copied().filter(|key| !is_gone(key))).collect();
-            let online: Vec<bool> = devices.iter().map(|key| state.is_linked(key)).collect();
+            let standing =
+                |key: &PublicKey| Standing { is_online: state.is_linked(key), is_failing: state.is_failing(key) };
+            let standings: Vec<_> = devices.iter().map(standing).collect();
             let away = state
                 .plan
                 .members
@@ -158,18 +178,19 @@ impl Core {
                 .count();
             let doubtful =
                 state.doubtful(&devices, [Some(state.plan.tolerance), state.plan.tolerance.checked_sub(away)]);
-            (devices, online, state.tree.tolerance(), doubtful)
+            (devices, standings, state.tree.tolerance(), doubtful)
         };
         let keys = devices.clone();
         let rank = move |(hash, rows, is_here): (Hash, Vec<usize>, bool)| {
             let among = |is_any: bool| {
-                let shares = keys
-                    .iter()
-                    .copied()
-                    .zip(rows.iter().copied())
-                    .zip(&online)
-                    .filter(|(_, online)| is_any || **online);
-                survives(&hash, &shares.map(|(share, _)| share).collect::<Vec<_>>(), tolerate).or(is_here.then_some(0))
+                let margin = |counts_failing: bool| {
+                    let counts = |it: &Standing| (is_any || it.is_online) && (counts_failing || !it.is_failing);
+                    let shares = keys.iter().copied().zip(rows.iter().copied()).zip(&standings);
+                    let shares: Vec<_> = shares.filter(|(_, it)| counts(it)).map(|(share, _)| share).collect();
+                    survives(&hash, &shares, tolerate)
+                };
+                // A disk that fails may still be read.
+                margin(false).or_else(|| (is_here || margin(true).is_some()).then_some(0))
             };
             (hash, [among(true), among(false)])
         };
@@ -189,9 +210,12 @@ impl Core {
             ([best, best.min(mates.iter().filter(|mate| mate.line.is_some()).count())], BTreeSet::new());
         state.tree.walk(Folder(vec![ItemId::ROOT]), Vec::new(), |path, item| {
             // The name and the list of generations must survive too.
-            let knowing = mates.iter().filter(|mate| mate.seen.includes(&item.record.clock));
-            let mut margins: Margins =
-                [Some(knowing.clone().count()), Some(knowing.filter(|mate| mate.line.is_some()).count())];
+            let clock = &item.record.clock;
+            let knowing = mates.iter().filter(|mate| mate.failing_since.is_none() && mate.seen.includes(clock));
+            let is_saved = state.published.get(item.record.id).is_some_and(|saved| saved.clock.includes(clock));
+            let own = usize::from(is_saved && state.disk_error.is_none());
+            let holders = [knowing.clone().count() + own, knowing.filter(|mate| mate.line.is_some()).count() + own];
+            let mut margins: Margins = holders.map(|count| Some(count.saturating_sub(1)));
             for Generation { hash, .. } in item.content().generations() {
                 // One that has come into the tree since they were ranked is taken at its worst.
                 let meets_plan = state.inventory.get(&hash).is_some_and(|entry| state.meets_plan(entry));
@@ -205,7 +229,7 @@ impl Core {
             *(if item.is_folder() { &mut status.folders } else { &mut status.files }) += 1;
             status.bytes += size;
             let lists = [
-                (&mut status.not_safe, margins[0] < Some(tolerate) || mates.is_empty()),
+                (&mut status.not_safe, margins[0] < Some(tolerate) || holders[0] == 0 || mates.is_empty()),
                 (&mut status.unreadable, margins[1].is_none()),
                 (&mut status.conflicts, conflict_stem(&item.name).is_some()),
             ];
@@ -214,7 +238,10 @@ impl Core {
                 .filter(|(_, applies)| *applies && !item.is_folder())
                 .for_each(|(list, _)| list.add(path, size));
         });
-        let is_level = state.mates.values().filter(|mate| mate.line.is_some()).all(|mate| mate.seen == state.seen);
+        let mut working = state.mates.values().filter(|mate| mate.line.is_some() && mate.failing_since.is_none());
+        let is_level = working.all(|mate| mate.has_told && mate.seen == state.seen);
+        // This disk may be an old copy, whose word on the others' shares is long out of date.
+        let is_confirmed = mates.iter().any(|mate| mate.has_told);
         let missing = state
             .kept
             .iter()
@@ -223,7 +250,10 @@ impl Core {
         DriveStatus {
             survives_devices: least[0],
             survives_online: least[1],
-            safe: !mates.is_empty() && least[0] >= tolerate && status.not_safe.count == 0,
+            cut_off: !mates.is_empty() && mates.iter().all(|mate| mate.line.is_none()),
+            disk_error: state.disk_error.as_ref().map(ToString::to_string),
+            damage_found: state.damage.found,
+            safe: is_confirmed && least[0] >= tolerate && status.not_safe.count == 0,
             settled: is_level
                 && state.unsettled.is_empty()
                 && state.inventory.due.is_empty()

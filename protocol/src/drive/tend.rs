@@ -93,10 +93,13 @@ impl Core {
                 continue;
             };
             let verdict = state.judge(generation, stopgap.as_ref());
-            let is_free = !state.busy.contains(&hash) && !resting.contains(&hash);
+            let is_free = !state.busy.contains(&hash) && !resting.contains(&hash) && state.disk_error.is_none();
             _ = if verdict == Verdict::Settled { state.unsettled.remove(&hash) } else { state.unsettled.insert(hash) };
-            match verdict {
-                Verdict::Grow(stock) if is_free && state.is_within_reach(&hash) => {
+            // What was set aside may still decode. Only a whole copy then lets the others make their shares.
+            let is_salvage = is_free && state.damage.take_turn(&hash) && !state.is_within_reach(&hash);
+            let whole = state.inventory.stock(state.own(), &hash).with(Stock::WHOLE);
+            match if is_salvage { Verdict::Grow(whole) } else { verdict } {
+                Verdict::Grow(stock) if is_free && (is_salvage || state.is_within_reach(&hash)) => {
                     let (core, budget) = (self.clone(), budget.clone());
                     state.busy.insert(hash);
                     jobs.push(async move { (vec![hash], core.grow(generation, stock, &budget).await.is_ok()) }.boxed());
@@ -129,6 +132,10 @@ impl Core {
     }
 
     async fn grow(&self, generation: Generation, target: Stock, budget: &Semaphore) -> Result<()> {
+        // After a crash, the old claim would vouch for new bytes that were never synced.
+        if self.state.lock().lowered.contains(&generation.hash) {
+            self.flushed().await?;
+        }
         let turn = budget.acquire_many(generation.length.max(FETCH_BYTES / 32) as u32).await;
         let (hash, stock_now) = (generation.hash, || {
             let state = self.state.lock();
@@ -142,8 +149,7 @@ impl Core {
         let mut whole = self.own_whole(&generation).await;
         let writes_whole = needs_whole && whole.is_none();
         let room = self.make_room(Stock { rows: rows.len(), is_whole: writes_whole }.bytes(&generation)).await;
-        self.note_room(&room);
-        room?;
+        room.inspect_err(|error| self.note_failure(error))?;
 
         let mut made = None;
         if whole.is_none() && !needs_whole {
@@ -162,8 +168,11 @@ impl Core {
             }
             let _turn = self.vault.lock(&hash).await;
             // What was found damaged or was freed meanwhile would be counted again.
-            let is_on_disk = || self.state.lock().inventory.get(&hash).is_some_and(|entry| entry.is_on_disk);
-            if stock_now().rows != own.rows || (needs_whole && !is_on_disk()) {
+            let is_there = || {
+                let state = self.state.lock();
+                state.inventory.get(&hash).is_some_and(|entry| entry.is_on_disk) || state.damage.is_set_aside(&hash)
+            };
+            if stock_now().rows != own.rows || (needs_whole && !is_there()) {
                 return Err(DriveError::Stopped);
             }
             if let Some(made) = made.filter(|made| !made.is_empty()) {
@@ -171,21 +180,19 @@ impl Core {
             }
             Ok(())
         };
-        let written = write.await;
-        self.note_room(&written);
-        written?;
-        self.state
-            .lock()
-            .unsynced
-            .push((pin, Stock { rows: if rows.is_empty() { 0 } else { rows.end }, is_whole: needs_whole }));
+        write.await.inspect_err(|error| self.note_failure(error))?;
+        {
+            let state = &mut *self.state.lock();
+            // Nobody has watched over the way of an older file to the disk.
+            if needs_whole && !writes_whole || state.damage.is_set_aside(&hash) {
+                state.doubtful.insert(hash);
+            }
+            state
+                .unsynced
+                .push((pin, Stock { rows: if rows.is_empty() { 0 } else { rows.end }, is_whole: needs_whole }));
+        }
         drop(turn);
         self.flushed().await
-    }
-
-    fn note_room(&self, outcome: &Result<()>) {
-        if *outcome == Err(DriveError::Full) && !std::mem::replace(&mut self.state.lock().is_full, true) {
-            self.announce();
-        }
     }
 
     /// From a device that has the generation whole, which costs a share's worth of traffic and no decoding.
@@ -193,7 +200,7 @@ impl Core {
         let source = self
             .sources(&generation.hash)
             .into_iter()
-            .find(|source| source.stock.is_whole && !source.line.is_suspect())?;
+            .find(|source| source.stock.is_whole && !source.line.is_suspect() && !source.is_failing)?;
         let mut parts = Vec::new();
         for first in rows.clone().step_by(rows_per_reply(&generation)) {
             let wanted = first..rows.end.min(first + rows_per_reply(&generation));
@@ -212,7 +219,8 @@ impl Core {
         let (key, tolerance, lines) = {
             let state = self.state.lock();
             let lines: Vec<_> = state.mates.iter().filter_map(|(key, mate)| Some((*key, mate.line.clone()?))).collect();
-            (state.key, state.plan.tolerance, lines)
+            // A plan that does without a failing device may promise less, which is no reason to keep less.
+            (state.key, state.plan_among(|_| true).tolerance, lines)
         };
         let list = hashes(shrinks.iter().map(|(generation, _)| generation.hash));
         let answers = join_all(lines.iter().map(|(_, line)| ask(self, line, ask::Body::Confirm(list.clone())))).await;

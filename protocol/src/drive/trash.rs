@@ -7,6 +7,7 @@ use super::edit::{Draft, Editor};
 use super::error::Result;
 use super::name::{is_within, split_path};
 use super::record::{ItemId, Past};
+use super::trash_clock::TrashClock;
 use super::tree::Tree;
 
 /// A file as it was before it was deleted or overwritten.
@@ -40,22 +41,22 @@ impl Tree {
         let all = self.records().flat_map(|record| record.past.iter().map(|past| (record.id, past)));
         let placed = all.filter_map(|(id, past)| Some((self.path(past.body.home.clone())?, id, past)));
         let mut found: Vec<_> = placed.filter(|(path, ..)| is_within(path, &within)).collect();
-        let age = |past: &Past| std::cmp::Reverse((past.noticed, past.dot));
+        let age = |past: &Past| std::cmp::Reverse((past.noticed, past.body.depth, past.dot));
         found.sort_by(|a, b| (&a.0, age(a.2)).cmp(&(&b.0, age(b.2))));
         // Two devices may each have retired the same body.
         found.dedup_by(|a, b| (&a.0, a.2.body.dot) == (&b.0, b.2.body.dot));
         Ok(found)
     }
 
-    pub fn old_versions(&self, path: &[u8]) -> Result<Vec<OldVersion>> {
+    pub fn old_versions(&self, path: &[u8], clock: &TrashClock) -> Result<Vec<OldVersion>> {
         let describe = |(path, id, past): (Vec<u8>, ItemId, &Past)| OldVersion {
             path,
             version: version(id, past),
             size: past.body.content.size(),
             author: past.body.author(),
             modified: past.body.modified,
-            removed_unix_secs: past.noticed,
-            expires_unix_secs: past.noticed.saturating_add(self.retention().as_secs()),
+            removed_unix_secs: clock.to_unix_secs(past.noticed),
+            expires_unix_secs: clock.to_unix_secs(past.noticed).saturating_add(self.retention().as_secs()),
         };
         Ok(self.past_within(path)?.into_iter().map(describe).collect())
     }

@@ -10,6 +10,7 @@ use tokio::sync::{Mutex, MutexGuard};
 
 use super::content::{Generation, Hash, PIECES};
 use super::error::Result;
+use super::fresh::Fresh;
 use super::inventory::Stock;
 use super::state::{Core, Pin};
 use crate::world::{Files, StoreError};
@@ -33,17 +34,40 @@ fn checksum(hash: &Hash, row: u8, bytes: &[u8]) -> [u8; CRC_BYTES] {
     crc.finalize().to_be_bytes()
 }
 
+/// Concatenated rows from row `first` on, as they are stored.
+fn framed_rows(generation: &Generation, first: usize, rows: &[u8]) -> Bytes {
+    let mut file = Vec::with_capacity(rows.len() + PIECES * CRC_BYTES);
+    for (row, bytes) in (first..).zip(rows.chunks(generation.piece_bytes())) {
+        file.extend_from_slice(bytes);
+        file.extend(checksum(&generation.hash, row as u8, bytes));
+    }
+    file.into()
+}
+
+/// The files in [`SHARES`] or [`WHOLE`].
+pub(super) struct Listing {
+    pub lengths: BTreeMap<Hash, u64>,
+    /// Whether every folder could be read.
+    pub is_complete: bool,
+}
+
 pub(super) struct Vault {
     pub files: Arc<dyn Files>,
     /// Held while a generation's files and the books on them change together.
     locks: Vec<Mutex<()>>,
     /// Bytes that open files have taken and not yet stored.
     pub buffered_bytes: AtomicU64,
+    pub fresh: parking_lot::Mutex<Fresh>,
 }
 
 impl Vault {
     pub fn new(files: Arc<dyn Files>) -> Vault {
-        Vault { files, locks: (0..LOCKS).map(|_| Mutex::default()).collect(), buffered_bytes: AtomicU64::new(0) }
+        Vault {
+            files,
+            locks: (0..LOCKS).map(|_| Mutex::default()).collect(),
+            buffered_bytes: AtomicU64::new(0),
+            fresh: Default::default(),
+        }
     }
 
     pub async fn lock(&self, hash: &Hash) -> MutexGuard<'_, ()> {
@@ -56,6 +80,9 @@ impl Vault {
 
     /// The generation, if it is here and intact. An error says nothing about that.
     pub async fn whole(&self, generation: &Generation) -> Result<Option<Bytes>, StoreError> {
+        if let Some(bytes) = self.fresh.lock().get(&generation.hash) {
+            return Ok(Some(bytes));
+        }
         let file = self.files.read(&path(WHOLE, &generation.hash), 0, generation.length + CRC_BYTES).await?;
         let is_intact = |(bytes, sum): &(&[u8], &[u8; CRC_BYTES])| {
             bytes.len() == generation.length && checksum(&generation.hash, u8::MAX, bytes) == **sum
@@ -63,8 +90,29 @@ impl Vault {
         Ok(file.split_last_chunk().filter(is_intact).map(|(bytes, _)| file.slice_ref(bytes)))
     }
 
-    /// The rows up to the first that is damaged.
-    pub async fn rows(&self, generation: &Generation, rows: Range<usize>) -> Result<Vec<Bytes>, StoreError> {
+    /// One plain piece of a whole copy, unchecked.
+    pub async fn piece(&self, generation: &Generation, index: usize) -> Option<Bytes> {
+        let size = generation.piece_bytes();
+        let length = generation.length.saturating_sub(index * size).min(size);
+        let stored = self.files.read(&path(WHOLE, &generation.hash), (index * size) as u64, length).await.ok()?;
+        // Padding alone does not show that there is a file.
+        (length > 0 && stored.len() == length).then(|| [&stored[..], &vec![0; size - length]].concat().into())
+    }
+
+    /// The rows up to the first that is damaged or cannot be read.
+    pub async fn rows(&self, generation: &Generation, rows: Range<usize>) -> Vec<Bytes> {
+        if let Ok(intact) = self.read_rows(generation, rows.clone()).await {
+            return intact;
+        }
+        let mut intact = Vec::new();
+        for row in rows {
+            let Some(bytes) = self.read_rows(generation, row..row + 1).await.unwrap_or_default().pop() else { break };
+            intact.push(bytes);
+        }
+        intact
+    }
+
+    async fn read_rows(&self, generation: &Generation, rows: Range<usize>) -> Result<Vec<Bytes>, StoreError> {
         if rows.is_empty() {
             return Ok(Vec::new());
         }
@@ -80,12 +128,23 @@ impl Vault {
 
     /// Stores concatenated rows, from row `first` on.
     pub async fn put_rows(&self, generation: &Generation, first: usize, rows: &[u8]) -> Result<(), StoreError> {
-        let (size, mut file) = (generation.piece_bytes(), Vec::with_capacity(rows.len() + 128));
-        for (row, bytes) in (first..).zip(rows.chunks(size)) {
-            file.extend_from_slice(bytes);
-            file.extend(checksum(&generation.hash, row as u8, bytes));
-        }
-        self.files.write(&path(SHARES, &generation.hash), (first * (size + CRC_BYTES)) as u64, file.into()).await
+        let offset = first * (generation.piece_bytes() + CRC_BYTES);
+        self.files.write(&path(SHARES, &generation.hash), offset as u64, framed_rows(generation, first, rows)).await
+    }
+
+    /// Writes all of a share again, and syncs it.
+    pub async fn renew_rows(&self, generation: &Generation, rows: &[u8]) -> Result<(), StoreError> {
+        self.renew(&path(SHARES, &generation.hash), framed_rows(generation, 0, rows)).await
+    }
+
+    /// Writes a whole copy again, and syncs it. If that fails, it stays in memory.
+    pub async fn renew_whole(&self, generation: &Generation, bytes: Bytes) -> Result<(), StoreError> {
+        let hash = generation.hash;
+        let file = [&bytes[..], &checksum(&hash, u8::MAX, &bytes)].concat();
+        self.fresh.lock().keep(hash, bytes);
+        self.renew(&path(WHOLE, &hash), file.into()).await?;
+        self.fresh.lock().forget(&hash);
+        Ok(())
     }
 
     pub async fn cut_rows(&self, generation: &Generation, rows: usize) -> Result<(), StoreError> {
@@ -95,16 +154,19 @@ impl Vault {
         }
     }
 
-    /// The length of each file in [`SHARES`] or [`WHOLE`].
-    pub async fn list(&self, folder: &str) -> Result<BTreeMap<Hash, u64>, StoreError> {
-        let mut lengths = BTreeMap::new();
+    pub async fn list(&self, folder: &str) -> Listing {
+        let mut listing = Listing { lengths: BTreeMap::new(), is_complete: true };
         for number in 0..FOLDERS {
-            let files = self.files.list(&format!("{folder}/{number:x}")).await?;
-            lengths.extend(
+            let files = self.files.list(&format!("{folder}/{number:x}")).await.unwrap_or_else(|error| {
+                tracing::warn!(%error, "cannot list a folder of the drive");
+                listing.is_complete = false;
+                Vec::new()
+            });
+            listing.lengths.extend(
                 files.iter().filter_map(|file| Some((Hash(hex::FromHex::from_hex(&file.name).ok()?), file.length))),
             );
         }
-        Ok(lengths)
+        listing
     }
 }
 
@@ -114,7 +176,11 @@ impl Core {
         let pin = self.pin(&mut self.state.lock(), generation);
         let _turn = self.vault.lock(&generation.hash).await;
         let (path, sum) = (path(WHOLE, &generation.hash), checksum(&generation.hash, u8::MAX, &bytes));
-        let was_on_disk = self.state.lock().inventory.note(generation.hash, |entry| entry.is_on_disk);
+        let was_on_disk = {
+            let state = &mut *self.state.lock();
+            state.inventory.note(generation.hash, |entry| entry.is_on_disk)
+                || state.damage.is_set_aside(&generation.hash)
+        };
         let write = async {
             if bytes.len() <= COPIED_BYTES {
                 return self.vault.files.write(&path, 0, [&bytes[..], &sum].concat().into()).await;
@@ -126,31 +192,11 @@ impl Core {
             if !was_on_disk {
                 let _ = self.vault.files.remove(&path).await;
             }
+            self.suspicion.notify_one();
             return Err(error.into());
         }
         self.state.lock().inventory.note(generation.hash, |entry| entry.is_on_disk = true);
         Ok(pin)
-    }
-
-    /// The generation from this disk. One that turns out damaged is given up, and so is made again if it is wanted.
-    pub(super) async fn own_whole(&self, generation: &Generation) -> Option<Bytes> {
-        let is_on_disk = || self.state.lock().inventory.get(&generation.hash).is_some_and(|entry| entry.is_on_disk);
-        if let Ok(Some(bytes)) = is_on_disk().then(|| self.vault.whole(generation))?.await {
-            self.state.lock().review_cache(generation.hash);
-            return Some(bytes);
-        }
-        let _turn = self.vault.lock(&generation.hash).await;
-        match is_on_disk().then(|| self.vault.whole(generation))?.await {
-            Ok(Some(bytes)) => return Some(bytes),
-            Err(_) if !self.can_be_replaced(&generation.hash) => {}
-            Ok(None) | Err(_) => self.drop_whole(generation.hash).await,
-        }
-        None
-    }
-
-    /// An error may pass, so what cannot be read is given up only if the others have enough to make it again.
-    fn can_be_replaced(&self, hash: &Hash) -> bool {
-        self.sources(hash).iter().map(|source| source.stock.worth()).sum::<usize>() >= PIECES
     }
 
     /// The caller holds the generation's lock.
@@ -165,25 +211,5 @@ impl Core {
             tracing::warn!(%error, "cannot delete a file of the drive");
         }
         self.announce();
-    }
-
-    /// Those of this device's rows that it answers for, up to the first that is damaged. That one and the rest are
-    /// given up.
-    pub(super) async fn own_rows(&self, generation: &Generation, rows: Range<usize>) -> Vec<Bytes> {
-        let stock = || {
-            let state = self.state.lock();
-            state.inventory.stock(state.own(), &generation.hash)
-        };
-        let intact = self.vault.rows(generation, rows.start..rows.end.min(stock().rows)).await.unwrap_or_default();
-        if rows.start + intact.len() < rows.end.min(stock().rows) {
-            let _turn = self.vault.lock(&generation.hash).await;
-            let found = self.vault.rows(generation, 0..stock().rows).await.map(|rows| rows.len());
-            if let Some(rows) = found.ok().or(self.can_be_replaced(&generation.hash).then_some(0)) {
-                let lowered = Stock { rows, ..stock() };
-                self.state.lock().set_own_stock(generation.hash, lowered);
-                self.announce();
-            }
-        }
-        intact
     }
 }

@@ -28,6 +28,8 @@ pub struct Appender {
     holdings: Holdings,
     end: Position,
     entries: Vec<Entry>,
+    /// Why a commit failed. A second sync would succeed, and the blocks would still not be on disk.
+    failure: Option<LedgerError>,
     /// Shared with a commit under way, so that nobody writes over what it is about to publish.
     writing: Arc<OwnedMutexGuard<()>>,
 }
@@ -35,11 +37,6 @@ pub struct Appender {
 impl Appender {
     pub(super) async fn open(ledger: Arc<Ledger>) -> Result<Appender> {
         let refuse = |why: &str| Err(LedgerError::Refused(why.into()));
-        if ledger.charter.owner != ledger.cx.identity.key.public() {
-            return refuse("only the node that made a ledger can add to it; run this there");
-        }
-        // An owner that was restored from a backup must learn of its own later blocks, or it would fork.
-        ledger.first_census().await;
         let writing = Arc::new(ledger.writing.clone().lock_owned().await);
         ledger.check_unforked()?;
         let Some(holdings) = ledger.holdings().filter(|holdings| holdings.keeping.newest == Keep::Full) else {
@@ -53,9 +50,15 @@ impl Appender {
             );
         }
         if ledger.own_tail().await.is_none() {
+            ledger.note_damage(holdings.groups..holdings.groups + 1);
             ledger.replace(&holdings, holdings.groups).await?;
         }
-        Ok(Appender { ledger, end: holdings.checked, holdings, entries: Vec::new(), writing })
+        // What a failed commit has left behind.
+        ledger.resolve_failed_commit().await?;
+        if ledger.archive.failure().is_some() {
+            ledger.tidy().await?;
+        }
+        Ok(Appender { ledger, end: holdings.checked, holdings, entries: Vec::new(), failure: None, writing })
     }
 
     /// The height that the next block gets, and the hash that it must follow.
@@ -65,6 +68,7 @@ impl Appender {
 
     /// Adds one block. If this fails, the blocks before it can still be committed.
     pub async fn append(&mut self, mut body: impl Stream<Item = io::Result<Bytes>> + Unpin) -> Result<BlockInfo> {
+        self.failure.clone().map_or(Ok(()), Err)?;
         let (ledger, at) = (self.ledger.clone(), self.end);
         let (mut rule, mut length, mut is_over) = (ledger.charter.kind.rule(), 0, false);
         while !is_over {
@@ -101,12 +105,18 @@ impl Appender {
         Ok(BlockInfo::of(&ledger, at.blocks, &header))
     }
 
-    /// Returns once the blocks are on this node's disk under a signed head. The followers are then told.
+    /// Returns once the blocks are on this node's disk under a signed head. The followers are then told. If the disk
+    /// fails, so does every later call, and the blocks must be appended again through a new appender.
     pub async fn commit(&mut self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)?;
         if self.entries.is_empty() {
             return Ok(());
         }
         let (ledger, charter, key) = (&self.ledger, &self.ledger.charter, &self.ledger.cx.identity.key);
+        if ledger.latest().end != self.holdings.checked {
+            let why = "another node with this one's key has added blocks meanwhile; stop one of the two, and try again";
+            return Err(LedgerError::Refused(why.into()));
+        }
         let (last, tail_bytes) = charter.split(self.end.offset);
         let digest = async |group, length| {
             let bytes = ledger.archive.whole(Keep::Full, charter.start_of(group), length).await?;
@@ -126,7 +136,10 @@ impl Appender {
             ledger.start_census();
             Ok(())
         };
-        ledger.finish(publish).await?;
+        // In case the caller stops waiting.
+        self.failure = Some(LedgerError::Refused("an earlier commit of these blocks was interrupted".into()));
+        self.failure = ledger.finish(publish).await.err();
+        self.failure.clone().map_or(Ok(()), Err)?;
         (self.holdings, self.entries) = (holdings, Vec::new());
         Ok(())
     }
@@ -140,6 +153,7 @@ impl Drop for Appender {
             // Whoever is writing now will sweep in turn.
             tokio::task::yield_now().await;
             if let Ok(_writing) = ledger.writing.try_lock()
+                && ledger.resolve_failed_commit().await.is_ok()
                 && let Some(holdings) = ledger.holdings()
             {
                 let _ = ledger.archive.sweep(Some(&holdings)).await;

@@ -5,13 +5,15 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
+use parking_lot::Mutex;
 
 use super::BlockHash;
 use super::charter::Charter;
 use super::holdings::{Holdings, Keep};
 use super::signed::{Header, Seal};
 use crate::fields::Fields;
+use crate::sectors::read_around;
 use crate::world::{Files, StoreError};
 
 const CRC_BYTES: usize = 4;
@@ -67,11 +69,13 @@ pub(super) struct Archive {
     files: Arc<dyn Files>,
     charter: Charter,
     folder: String,
+    /// Why the last write or sync failed, until a sync succeeds.
+    failure: Mutex<Option<StoreError>>,
 }
 
 impl Archive {
     pub fn new(files: Arc<dyn Files>, charter: Charter) -> Archive {
-        Archive { files, folder: format!("ledgers/{}", charter.id), charter }
+        Archive { files, folder: format!("ledgers/{}", charter.id), charter, failure: Mutex::default() }
     }
 
     fn path(&self, name: &str) -> String {
@@ -82,31 +86,39 @@ impl Archive {
         (self.charter.shape.fragment_bytes() + CRC_BYTES) as u64
     }
 
-    /// `None` stands for a damaged entry.
-    pub async fn entries(&self, first: u64, count: u64) -> Result<Vec<Option<Entry>>> {
-        let bytes =
-            self.files.read(&self.path(INDEX), first * Entry::BYTES as u64, count as usize * Entry::BYTES).await?;
+    pub fn failure(&self) -> Option<StoreError> {
+        self.failure.lock().clone()
+    }
+
+    async fn write(&self, path: &str, offset: u64, bytes: Bytes) -> Result<()> {
+        self.files.write(path, offset, bytes).await.inspect_err(|error| *self.failure.lock() = Some(error.clone()))
+    }
+
+    /// `None` stands for an entry that is damaged or cannot be read.
+    pub async fn entries(&self, first: u64, count: u64) -> Vec<Option<Entry>> {
+        let offset = first * Entry::BYTES as u64;
+        let bytes = read_around(&*self.files, &self.path(INDEX), offset, count as usize * Entry::BYTES).await;
         let mut records = bytes.chunks_exact(Entry::BYTES);
         let read = |index| {
             let mut fields = Fields(unframed(index, 0, records.next()?)?);
             Some(Entry { hash: fields.take()?.into(), offset: fields.u64()?, unix_secs: fields.u32()? })
         };
-        Ok((first..first + count).map(read).collect())
+        (first..first + count).map(read).collect()
     }
 
-    pub async fn entry(&self, index: u64) -> Result<Option<Entry>> {
-        Ok(self.entries(index, 1).await?.pop().flatten())
+    pub async fn entry(&self, index: u64) -> Option<Entry> {
+        self.entries(index, 1).await.pop().flatten()
     }
 
     /// The first of the first `blocks` entries that is `wanted`, with its index.
-    pub async fn find(&self, blocks: u64, wanted: impl Fn(&Entry) -> bool) -> Result<Option<(u64, Entry)>> {
+    pub async fn find(&self, blocks: u64, wanted: impl Fn(&Entry) -> bool) -> Option<(u64, Entry)> {
         for first in (0..blocks).step_by(INDEX_PAGE as usize) {
-            let page = self.entries(first, INDEX_PAGE.min(blocks - first)).await?;
+            let page = self.entries(first, INDEX_PAGE.min(blocks - first)).await;
             if let Some(found) = (first..).zip(page).find_map(|(index, entry)| Some((index, entry.filter(&wanted)?))) {
-                return Ok(Some(found));
+                return Some(found);
             }
         }
-        Ok(None)
+        None
     }
 
     pub async fn put_entries(&self, first: u64, entries: &[Entry]) -> Result<()> {
@@ -116,34 +128,33 @@ impl Archive {
         let records = (first..).zip(entries).flat_map(|(index, Entry { hash, offset, unix_secs })| {
             framed(index, 0, &[&hash.as_bytes()[..], &offset.to_be_bytes(), &unix_secs.to_be_bytes()].concat())
         });
-        self.files.write(&self.path(INDEX), first * Entry::BYTES as u64, records.collect()).await
+        self.write(&self.path(INDEX), first * Entry::BYTES as u64, records.collect()).await
     }
 
-    /// Not yet checked.
-    pub async fn seal(&self, group: u64) -> Result<Bytes> {
-        self.files.read(&self.path(SEALS), group * Seal::BYTES as u64, Seal::BYTES).await
+    /// Not yet checked, and empty if it cannot be read.
+    pub async fn seal(&self, group: u64) -> Bytes {
+        self.files.read(&self.path(SEALS), group * Seal::BYTES as u64, Seal::BYTES).await.unwrap_or_default()
     }
 
     pub async fn put_seal(&self, group: u64, seal: &Seal) -> Result<()> {
-        self.files.write(&self.path(SEALS), group * Seal::BYTES as u64, seal.encode().into()).await
+        self.write(&self.path(SEALS), group * Seal::BYTES as u64, seal.encode().into()).await
     }
 
     /// The rows that are intact, of those asked for.
-    pub async fn fragments(&self, group: u64, rows: std::ops::Range<usize>) -> Result<Vec<(u8, Bytes)>> {
+    pub async fn fragments(&self, group: u64, rows: std::ops::Range<usize>) -> Vec<(u8, Bytes)> {
         let read = async |row: usize| {
-            let record = self.files.read(&self.path(&lane(row)), group * self.stride(), self.stride() as usize).await?;
+            let record =
+                self.files.read(&self.path(&lane(row)), group * self.stride(), self.stride() as usize).await.ok()?;
             let intact = unframed(group, row as u8, &record).filter(|_| record.len() as u64 == self.stride());
-            Ok::<_, StoreError>(intact.map(|bytes| (row as u8, record.slice_ref(bytes))))
+            intact.map(|bytes| (row as u8, record.slice_ref(bytes)))
         };
-        Ok(try_join_all(rows.map(read)).await?.into_iter().flatten().collect())
+        join_all(rows.map(read)).await.into_iter().flatten().collect()
     }
 
     /// Stores rows 0 and on, which are concatenated.
     pub async fn put_fragments(&self, group: u64, fragments: &[u8]) -> Result<()> {
         let write = async |(row, bytes): (usize, &[u8])| {
-            self.files
-                .write(&self.path(&lane(row)), group * self.stride(), framed(group, row as u8, bytes).into())
-                .await
+            self.write(&self.path(&lane(row)), group * self.stride(), framed(group, row as u8, bytes).into()).await
         };
         let writes: Vec<_> = fragments.chunks(self.charter.shape.fragment_bytes()).enumerate().map(write).collect();
         try_join_all(writes).await.map(drop)
@@ -165,7 +176,7 @@ impl Archive {
 
     pub async fn put_whole(&self, keep: Keep, offset: u64, bytes: Bytes) -> Result<()> {
         let (name, offset) = self.whole_place(keep, offset);
-        self.files.write(&name, offset, bytes).await
+        self.write(&name, offset, bytes).await
     }
 
     /// Each file that `holdings` needs, with its length.
@@ -186,11 +197,13 @@ impl Archive {
     }
 
     pub async fn sync(&self, holdings: &Holdings) -> Result<()> {
-        self.files.sync(self.layout(holdings).iter().map(|(name, _)| self.path(name)).collect()).await
+        let outcome = self.files.sync(self.layout(holdings).iter().map(|(name, _)| self.path(name)).collect()).await;
+        *self.failure.lock() = outcome.clone().err();
+        outcome
     }
 
-    /// Deletes all that `holdings` does not need, and returns whether every file that it needs is long enough.
-    pub async fn sweep(&self, holdings: Option<&Holdings>) -> Result<bool> {
+    /// Deletes all that `holdings` does not need.
+    pub async fn sweep(&self, holdings: Option<&Holdings>) -> Result<()> {
         let layout = holdings.map(|holdings| self.layout(holdings)).unwrap_or_default();
         let present = self.files.list(&self.folder).await?;
         for file in &present {
@@ -200,8 +213,14 @@ impl Archive {
                 Some(_) => {}
             }
         }
+        Ok(())
+    }
+
+    /// Whether every file that `holdings` needs is there and long enough.
+    pub async fn is_complete(&self, holdings: &Holdings) -> bool {
+        let present = self.files.list(&self.folder).await.unwrap_or_default();
         let has = |name: &str, length| present.iter().any(|file| file.name == name && file.length >= length);
-        Ok(layout.iter().all(|(name, length)| *length == 0 || has(name, *length)))
+        self.layout(holdings).iter().all(|(name, length)| *length == 0 || has(name, *length))
     }
 
     /// Gives back the space of the older groups' fragments that `holdings` no longer has.

@@ -83,6 +83,8 @@ impl Contact {
 pub(super) struct Circle {
     contacts: BTreeMap<Overlay, Contact>,
     announcement: Option<(Follower, Instant)>,
+    /// The least time that the next announcement may bear, whatever the clock says. Others go by the highest.
+    announcement_floor: u64,
     censuses_begun: u64,
     censuses_ended: u64,
     is_another_wanted: bool,
@@ -96,7 +98,8 @@ impl Circle {
             self.contacts.remove(&oldest);
         }
         let contact = self.contacts.entry(follower.overlay).or_insert_with(|| Contact::new(follower.clone()));
-        if follower.record.unix_secs >= contact.follower.record.unix_secs {
+        // The time in a record may have been years ahead, so it cannot protect an address at which nobody answers.
+        if contact.holdings.is_none() || follower.record.unix_secs >= contact.follower.record.unix_secs {
             contact.follower = follower;
         }
         Some(contact)
@@ -177,6 +180,7 @@ impl Ledger {
                 ledger.greet_all(fresh.collect()).await;
             };
             tokio::join!(biased; ledger.greet_all(known.clone()), greet_new);
+            ledger.review_witnesses();
             let mut again = false;
             ledger.circle.send_modify(|circle| {
                 circle.contacts.retain(|_, contact| contact.holdings.is_some() || contact.heard.elapsed() < MEMORY);
@@ -199,8 +203,14 @@ impl Ledger {
 
     pub fn learn(&self, followers: Vec<Follower>) {
         self.circle.send_modify(|circle| {
-            for follower in followers.into_iter().filter(|follower| follower.overlay != self.cx.overlay) {
-                circle.learn(follower);
+            for follower in followers {
+                if follower.overlay != self.cx.overlay {
+                    circle.learn(follower);
+                } else if follower.record.unix_secs >= circle.announcement_floor {
+                    // It is from an earlier run, whose clock was ahead of this one's.
+                    circle.announcement_floor = follower.record.unix_secs.saturating_add(1);
+                    circle.announcement = None;
+                }
             }
         });
     }
@@ -208,8 +218,10 @@ impl Ledger {
     pub fn announcement(&self) -> Follower {
         let kept = self.circle.borrow().announcement.clone().filter(|(_, made)| made.elapsed() < ANNOUNCEMENT_LIFE);
         kept.map(|(follower, _)| follower).unwrap_or_else(|| {
-            let follower = Follower::own(&self.cx, &self.charter.id);
+            let unix_secs = self.cx.unix_secs().max(self.circle.borrow().announcement_floor);
+            let follower = Follower::own(&self.cx, &self.charter.id, unix_secs);
             self.circle.send_if_modified(|circle| {
+                circle.announcement_floor = unix_secs.saturating_add(1);
                 circle.announcement = Some((follower.clone(), Instant::now()));
                 false
             });
@@ -231,6 +243,9 @@ impl Ledger {
             let ledger = self.clone();
             async move {
                 let theirs = contact.greet(&ledger.cx, ledger.charter.id, ledger.greeting()).await;
+                if theirs.as_ref().is_some_and(|theirs| theirs.holdings.is_none()) {
+                    ledger.dismiss_witness(contact.follower.overlay);
+                }
                 ledger.take_greeting(contact.follower.overlay, &theirs.unwrap_or_default()).await;
             }
         });
@@ -247,13 +262,16 @@ impl Ledger {
         };
         let heads = [holdings.reached, Some(horizon.latest), horizon.rival];
         self.circle.send_modify(|circle| {
-            if let Some(contact) = circle.learn(follower) {
+            if let Some(contact) = circle.learn(follower.clone()) {
+                // Its own word on this link is newer than any record, whatever their times.
+                contact.follower = follower.clone();
                 (contact.holdings, contact.heard) = (Some(holdings), Instant::now());
             }
         });
         for head in heads.into_iter().flatten() {
             self.hear(head).await;
         }
+        self.note_witness(follower);
     }
 
     /// Stops counting on a follower until it is next heard from.

@@ -8,6 +8,7 @@ use futures::{StreamExt, stream};
 use skep_coding::linear;
 use tokio::time::{Instant, sleep};
 
+use super::LedgerError;
 use super::draw::{Breadth, Group};
 use super::error::Result;
 use super::holdings::{Holdings, Keep, Keeping};
@@ -50,6 +51,7 @@ async fn keep_up(ledger: &Arc<Ledger>) {
         }
         ledger.state.send_modify(|state| (state.trouble, state.attempts.1) = (trouble.clone(), state.attempts.0));
         trouble = ledger.mend().await.err().or(trouble);
+        trouble = ledger.resolve_failed_commit().await.err().or(trouble);
         failures = trouble.as_ref().map_or(0, |_| failures + 1);
         match trouble {
             Some(error) => {
@@ -94,6 +96,9 @@ impl Ledger {
             let _writing = self.writing.lock().await;
             let (latest, checked) = (self.latest(), self.followed()?.checked);
             if let Err(error) = self.go_to(latest).await {
+                if matches!(error, LedgerError::Store(_)) {
+                    return Err(error);
+                }
                 // The latest head may have gone with its owner. The blocks before it should still gain a holder.
                 let held = self.sources().into_iter().filter_map(|(_, holdings)| holdings.tail(&self.charter));
                 let best = held
@@ -114,15 +119,20 @@ impl Ledger {
         let before = (holdings.groups, holdings.checked);
         let outcome = self.advance(&mut holdings, target).await;
         if outcome.is_ok() || before != (holdings.groups, holdings.checked) {
-            self.settle(&holdings).await?;
+            self.settle(&mut holdings).await?;
         }
         outcome
     }
 
-    async fn settle(self: &Arc<Self>, holdings: &Holdings) -> Result<()> {
-        let has_new_tail = self.followed()?.groups != holdings.groups;
-        self.commit_holdings(holdings.clone()).await?;
-        if has_new_tail {
+    /// If this fails, `holdings` are as last committed: a second sync would succeed without writing anything.
+    async fn settle(self: &Arc<Self>, holdings: &mut Holdings) -> Result<()> {
+        let committed = self.followed()?;
+        if let Err(error) = self.commit_holdings(holdings.clone()).await {
+            *holdings = committed;
+            let _ = self.tidy().await;
+            return Err(error);
+        }
+        if committed.groups != holdings.groups {
             self.archive.sweep(Some(holdings)).await?;
         }
         Ok(())

@@ -49,7 +49,7 @@ pub(super) struct Harvest<'a> {
 impl<'a> Harvest<'a> {
     pub async fn new(ledger: &'a Arc<Ledger>, group: u64) -> Harvest<'a> {
         let stored = match ledger.holdings() {
-            Some(holdings) if group < holdings.groups => ledger.archive.seal(group).await.ok(),
+            Some(holdings) if group < holdings.groups => Some(ledger.archive.seal(group).await),
             _ => None,
         };
         let seal = stored.and_then(|bytes| Seal::verify(&ledger.charter, ledger.compute(), group, &bytes));

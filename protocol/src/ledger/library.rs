@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -56,10 +57,15 @@ impl Library {
                 ))
             };
             let (charter, (holdings, horizon)) = read.ok_or_else(unreadable)?;
-            let groups = holdings.groups;
-            let ledger = library.add(charter, Some(holdings), horizon).await?;
-            if ledger.tidy().await != Ok(true) {
-                ledger.note_damage(0..groups + 1);
+            let ledger = library.add(charter, Some(holdings.clone()), horizon).await?;
+            // The last run may have been mending these when its sync failed.
+            ledger.has_doubts.store(!holdings.unsound.is_empty(), Ordering::Relaxed);
+            ledger.load_witnesses(&value).await;
+            if let Err(error) = ledger.tidy().await {
+                tracing::warn!(ledger = %charter.id, %error, "cannot delete what a ledger no longer needs");
+            }
+            if !ledger.archive.is_complete(&holdings).await {
+                ledger.note_damage(0..holdings.groups + 1);
             }
         }
         Ok(library)

@@ -30,6 +30,7 @@ mod state;
 mod status;
 mod tail;
 mod verify;
+mod witnesses;
 
 pub use append::Appender;
 pub use charter::Shape;

@@ -52,17 +52,13 @@ fn message(cx: &Context, ledger: &LedgerId, record: &wire::Follower) -> Vec<u8> 
 }
 
 impl Follower {
-    pub fn own(cx: &Context, ledger: &LedgerId) -> Follower {
+    pub fn own(cx: &Context, ledger: &LedgerId, unix_secs: u64) -> Follower {
         // The key, the time and the signature need the rest.
         let mut room = RECORD_BYTES - 128;
         let fits = |underlay: &Vec<u8>| room.checked_sub(underlay.len() + 3).map(|left| room = left).is_some();
         let underlays = cx.world.transport.underlays().into_iter().filter(fits).map(Into::into).collect();
-        let mut record = wire::Follower {
-            underlays,
-            nonce: field(&cx.identity.nonce),
-            unix_secs: cx.unix_secs(),
-            ..Default::default()
-        };
+        let mut record =
+            wire::Follower { underlays, nonce: field(&cx.identity.nonce), unix_secs, ..Default::default() };
         record.signature = field(cx.identity.key.sign(&message(cx, ledger, &record)).as_bytes());
         Follower { overlay: cx.overlay, key: cx.identity.key.public(), record }
     }

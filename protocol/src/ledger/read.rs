@@ -166,11 +166,11 @@ impl Ledger {
     pub async fn own_place(&self, block: &find::Block) -> Option<Place> {
         let blocks = self.holdings()?.checked.blocks;
         let (index, entry) = match block {
-            find::Block::Index(index) if *index < blocks => (*index, self.archive.entry(*index).await.ok()??),
+            find::Block::Index(index) if *index < blocks => (*index, self.archive.entry(*index).await?),
             find::Block::Index(_) => return None,
             find::Block::Hash(hash) => {
                 let hash: BlockHash = word(hash, "hash").ok()?;
-                self.archive.find(blocks, |entry| entry.hash == hash).await.ok()??
+                self.archive.find(blocks, |entry| entry.hash == hash).await?
             }
         };
         Some(Place { index, offset: entry.offset })

@@ -43,7 +43,7 @@ impl Ledger {
     pub async fn shrink(self: &Arc<Self>, rows: usize, blocks: Blocks, force: bool) -> Result<()> {
         let _writing = self.writing.lock().await;
         let before = self.followed()?;
-        let lowered = before.keeping.lowered(rows, self.first_spared(&before, blocks).await?);
+        let lowered = before.keeping.lowered(rows, self.first_spared(&before, blocks).await);
         if before.keeping.newest == Keep::Full && blocks != Blocks::All {
             return Err(LedgerError::Refused(
                 "this node keeps the whole chain; first shrink all of it to some number of fragments".into(),
@@ -66,15 +66,19 @@ impl Ledger {
             Some(keeping) => self.commit_holdings(Holdings { keeping, ..before }).await?,
             // The files go first: after a crash, nothing would know of them any more.
             None => {
-                self.archive.sweep(None).await?;
-                self.commit(|state| state.holdings = None).await?;
+                let leave = async {
+                    self.archive.sweep(None).await?;
+                    self.commit(|state| state.holdings = None).await
+                };
+                leave.await.inspect_err(|_| self.note_damage(0..before.groups + 1))?;
             }
         }
-        self.tidy().await.map(drop)
+        self.tidy().await
     }
 
-    /// Deletes what the holdings no longer need. Returns whether all that they need is there.
-    pub async fn tidy(&self) -> Result<bool> {
+    /// Deletes what the holdings no longer need.
+    pub async fn tidy(self: &Arc<Self>) -> Result<()> {
+        self.resolve_failed_commit().await?;
         let holdings = self.holdings();
         if let Some(holdings) = &holdings {
             self.archive.erase_old(holdings).await?;
@@ -111,23 +115,23 @@ impl Ledger {
     }
 
     /// The first group that has a part of a block which is not among `blocks`.
-    async fn first_spared(&self, holdings: &Holdings, blocks: Blocks) -> Result<Option<u64>> {
+    async fn first_spared(&self, holdings: &Holdings, blocks: Blocks) -> Option<u64> {
         let count = holdings.checked.blocks;
         let spared = match blocks {
-            Blocks::All => return Ok(None),
+            Blocks::All => return None,
             Blocks::Below(height) => match height.saturating_sub(self.charter.first_height) {
                 index if index >= count => None,
-                index => Some(self.archive.entry(index).await?.map_or(0, |entry| entry.offset)),
+                index => Some(self.archive.entry(index).await.map_or(0, |entry| entry.offset)),
             },
             Blocks::OlderThan(age) => {
                 let since = self.cx.unix_secs().saturating_sub(age.as_secs());
                 self.archive
                     .find(count, |entry| u64::from(entry.unix_secs) > since)
-                    .await?
+                    .await
                     .map(|(_, entry)| entry.offset)
             }
         };
-        Ok(Some(self.charter.split(spared.unwrap_or(holdings.checked.offset)).0))
+        Some(self.charter.split(spared.unwrap_or(holdings.checked.offset)).0)
     }
 
     /// Goes through the chain again to store it another way. The old files serve until the new ones are whole.
@@ -147,6 +151,6 @@ impl Ledger {
             self.commit_holdings(after).await
         };
         let outcome = rewrite.await;
-        outcome.and(self.tidy().await.map(drop))
+        outcome.and(self.tidy().await)
     }
 }

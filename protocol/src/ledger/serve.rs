@@ -68,7 +68,7 @@ impl Ledger {
         let count = (draw.count as usize).min(FRAGMENT_BYTES_PER_REPLY / size);
         let end = keep.rows(self.charter.shape.k()).min((draw.first as usize).saturating_add(count));
         let rows = end.min(draw.first as usize)..end;
-        let seal = self.archive.seal(group).await?;
+        let seal = self.archive.seal(group).await;
         let (intact, data): (Vec<u8>, Bytes) = match (keep, seal.first_chunk()) {
             (Keep::Full, Some(digest)) if let Some(bytes) = self.own_group(group, *digest).await => (
                 rows.clone().map(|row| row as u8).collect(),
@@ -76,7 +76,7 @@ impl Ledger {
             ),
             (Keep::Fragments(_), Some(_)) => {
                 let (intact, fragments): (_, Vec<Bytes>) =
-                    self.archive.fragments(group, rows.clone()).await?.into_iter().unzip();
+                    self.archive.fragments(group, rows.clone()).await.into_iter().unzip();
                 (intact, fragments.concat().into())
             }
             _ => Default::default(),
@@ -104,6 +104,8 @@ impl Ledger {
         if tail.offset.saturating_add(length as u64) > holdings.checked.offset {
             return Err(lacking());
         }
-        Ok(self.archive.whole(holdings.keeping.newest, tail.offset, length).await?)
+        let group = self.charter.split(tail.offset).0;
+        let bytes = self.archive.whole(holdings.keeping.newest, tail.offset, length).await;
+        Ok(bytes.inspect_err(|_| self.note_damage(group..group + 1))?)
     }
 }

@@ -31,7 +31,10 @@ impl Ledgers {
 
     /// Makes an empty log that this node owns and keeps whole.
     pub async fn create(&self, shape: Shape) -> Result<LedgerId> {
-        self.found(Kind::Log, shape, 0, self.0.cx.random().into()).await
+        let id = self.found(Kind::Log, shape, 0, self.0.cx.random().into()).await?;
+        // Its id is new, so no earlier self of this node has signed anything under it.
+        self.0.open(id).await?.witnesses.lock().make_sure();
+        Ok(id)
     }
 
     /// Makes a ledger of the Bitcoin blocks that follow `anchor`, the first of them at `first_height`. On one node the
@@ -63,7 +66,27 @@ impl Ledgers {
 
     /// Waits for the right to add blocks to a ledger that this node owns.
     pub async fn appender(&self, id: LedgerId) -> Result<Appender> {
-        Appender::open(self.0.open(id).await?).await
+        let ledger = self.0.open(id).await?;
+        ledger.learn_own_head().await?;
+        let is_whole = ledger.holdings().is_some_and(|holdings| holdings.keeping.newest == Keep::Full);
+        if is_whole && !ledger.state.borrow().is_caught_up() {
+            self.caught_up(id).await?;
+        }
+        Appender::open(ledger).await
+    }
+
+    /// Lets the owner append without hearing from the followers that are silent, and forgets them. If this node was put
+    /// back to an old copy and one of them has a later block, the next append forks the ledger.
+    pub async fn unlock(&self, id: LedgerId) -> Result<()> {
+        self.0.open(id).await?.unlock().await
+    }
+
+    /// Call this before the peer shuts down. It notes which ledgers end where their owner thinks, so that after the next
+    /// start it need not hear from every follower.
+    pub async fn close(&self) {
+        if let Err(error) = self.0.note_clean_stop().await {
+            tracing::warn!(%error, "cannot note that the ledgers were closed");
+        }
     }
 
     /// Starts following, in the background and across restarts. If the node follows the ledger already and keeps less,
@@ -148,14 +171,14 @@ impl Ledgers {
     /// Asks every follower what it has.
     pub async fn status(&self, id: LedgerId) -> Result<LedgerStatus> {
         let ledger = self.0.open(id).await?;
-        ledger.status(Some(ledger.reach().await)).await
+        Ok(ledger.status(Some(ledger.reach().await)).await)
     }
 
     /// The ledgers that this node follows, without asking anyone.
     pub async fn list(&self) -> Result<Vec<LedgerStatus>> {
         let mut statuses = Vec::new();
         for ledger in self.0.followed() {
-            statuses.push(ledger.status(None).await?);
+            statuses.push(ledger.status(None).await);
         }
         Ok(statuses)
     }

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -16,9 +17,10 @@ use super::error::Result;
 use super::holdings::{Holdings, Horizon, Keeping};
 use super::liars::Liars;
 use super::signed::Head;
+use super::witnesses::Witnesses;
 use crate::context::Cx;
 use crate::hedge::UsualDelay;
-use crate::world::{Compute, Files, Note, Shelf};
+use crate::world::{Compute, Files, Note, Shelf, StoreError};
 
 pub(super) const FOLLOWED: Shelf = Shelf("ledgers");
 
@@ -71,6 +73,11 @@ pub(super) struct Ledger {
     pub state: watch::Sender<State>,
     pub circle: watch::Sender<Circle>,
     pub liars: Mutex<Liars>,
+    pub witnesses: Mutex<Witnesses>,
+    /// Whether groups that were mended may be readable and yet not on disk, as after a failed sync.
+    pub has_doubts: AtomicBool,
+    /// Why the last write to the notebook failed. It may have landed all the same.
+    pub failed_commit: Mutex<Option<StoreError>>,
     pub usual_delay: UsualDelay,
     /// Held by whoever changes the files.
     pub writing: Arc<tokio::sync::Mutex<()>>,
@@ -103,6 +110,9 @@ impl Ledger {
             }),
             circle: watch::Sender::default(),
             liars: liars.into(),
+            witnesses: Mutex::default(),
+            has_doubts: AtomicBool::new(false),
+            failed_commit: Mutex::default(),
             usual_delay: UsualDelay::default(),
             writing: Arc::default(),
             wake: Notify::new(),
@@ -140,24 +150,37 @@ impl Ledger {
             let mut next = ledger.state.borrow().clone();
             change(&mut next);
             let value = next.holdings.map(|holdings| {
-                Followed { charter: ledger.charter.encode().into(), holdings: Some(holdings.encode(&next.horizon)) }
-                    .encode_to_vec()
+                let holdings = Some(holdings.encode(&next.horizon));
+                let followed = Followed { charter: ledger.charter.encode().into(), holdings };
+                [followed.encode_to_vec(), ledger.witnesses.lock().encode()].concat()
             });
-            ledger
-                .cx
-                .world
-                .notebook
-                .write(vec![Note { shelf: FOLLOWED, key: ledger.charter.id.as_bytes().into(), value }])
-                .await?;
+            let note = Note { shelf: FOLLOWED, key: ledger.charter.id.as_bytes().into(), value };
+            let outcome = ledger.cx.world.notebook.write(vec![note]).await;
+            *ledger.failed_commit.lock() = outcome.clone().err();
+            outcome?;
             ledger.state.send_modify(&change);
             Ok(())
         })
         .await
     }
 
+    /// Makes the notebook agree with the memory again. Until then it may name bytes that the memory does not, and those
+    /// must be neither deleted nor written over.
+    pub async fn resolve_failed_commit(self: &Arc<Self>) -> Result<()> {
+        if self.failed_commit.lock().is_none() {
+            return Ok(());
+        }
+        self.commit(|_| ()).await
+    }
+
+    /// After a failure, all that was written since the last sync must be written again.
+    pub async fn sync(&self, holdings: &Holdings) -> Result<()> {
+        Ok(self.archive.sync(holdings).await.inspect_err(|_| self.has_doubts.store(true, Ordering::Relaxed))?)
+    }
+
     /// Syncs the files, and then commits `holdings` as what they contain. Damage that was found meanwhile stays noted.
     pub async fn commit_holdings(self: &Arc<Self>, holdings: Holdings) -> Result<()> {
-        self.archive.sync(&holdings).await?;
+        self.sync(&holdings).await?;
         self.commit(move |state| {
             let unsound = state.holdings.as_ref().map_or(0..0, |before| before.unsound.clone());
             state.holdings = Some(Holdings { unsound, ..holdings.clone() });
@@ -208,7 +231,7 @@ impl Ledger {
         let ours = match (checked, head.end.blocks.checked_sub(1)) {
             (Some(checked), _) if checked.blocks == head.end.blocks => Some(checked.tip),
             (Some(checked), Some(last)) if last < checked.blocks => {
-                self.archive.entry(last).await.ok().flatten().map(|entry| entry.hash)
+                self.archive.entry(last).await.map(|entry| entry.hash)
             }
             _ => (latest.end.blocks == head.end.blocks).then_some(latest.end.tip),
         };

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use skep_coding::{Owner, PublicKey};
 
-use super::error::Result;
 use super::holdings::{Holdings, Keep};
 use super::safety::assess;
 use super::state::Ledger;
@@ -51,8 +50,11 @@ pub struct LedgerStatus {
     pub liars: Vec<Liar>,
     /// Set if the owner has signed two histories, which differ at or before this height.
     pub fork_height: Option<u64>,
-    /// Why this node is not catching up.
+    /// Why this node is not catching up, or why its disk fails.
     pub trouble: Option<String>,
+    /// The groups from the first to the last in which it has found damage that is not yet mended. They do not count.
+    #[serde(default)]
+    pub damaged_groups: u64,
 }
 
 /// What the followers that answered say that they have, this node included.
@@ -80,7 +82,9 @@ impl Ledger {
 
     pub async fn reach(self: &Arc<Self>) -> Reach {
         self.census().await;
-        let (charter, head, followers) = (self.charter, self.latest(), self.followers(self.holdings()));
+        // What a disk cannot even list is not within reach.
+        let own = self.archive.disk_bytes().await.ok().and_then(|_| self.holdings());
+        let (charter, head, followers) = (self.charter, self.latest(), self.followers(own));
         // After a fork, nobody can tell whose fragments belong together.
         let is_one = self.check_unforked().is_ok();
         self.cx
@@ -100,11 +104,13 @@ impl Ledger {
             .await
     }
 
-    pub async fn status(&self, reach: Option<Reach>) -> Result<LedgerStatus> {
-        let (charter, disk_bytes, state) =
-            (&self.charter, self.archive.disk_bytes().await?, self.state.borrow().clone());
+    pub async fn status(&self, reach: Option<Reach>) -> LedgerStatus {
+        let charter = &self.charter;
+        let disk_bytes = self.archive.disk_bytes().await;
+        let state = self.state.borrow().clone();
+        let failure = disk_bytes.clone().err().or(self.archive.failure()).or(self.failed_commit.lock().clone());
         let (end, holdings) = (state.horizon.latest.end, state.holdings.as_ref());
-        Ok(LedgerStatus {
+        LedgerStatus {
             id: charter.id,
             kind: charter.kind,
             k: charter.shape.k(),
@@ -119,11 +125,12 @@ impl Ledger {
             tip: (end.blocks > 0).then_some(end.tip),
             caught_up: state.is_caught_up(),
             chain_bytes: end.chain_bytes(),
-            disk_bytes,
+            disk_bytes: disk_bytes.unwrap_or(0),
             reach,
             liars: self.liars.lock().list(),
             fork_height: state.horizon.fork_height,
-            trouble: state.trouble.as_ref().map(ToString::to_string),
-        })
+            trouble: state.trouble.as_ref().map(ToString::to_string).or(failure.map(|error| error.to_string())),
+            damaged_groups: holdings.map_or(0, |holdings| holdings.unsound.end.saturating_sub(holdings.unsound.start)),
+        }
     }
 }

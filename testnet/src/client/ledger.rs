@@ -91,6 +91,11 @@ impl Client {
         self.long_call::<IgnoredAny>(Method::POST, &format!("/skep/ledgers/{id}/wait")).await.map(drop)
     }
 
+    /// Lets the owner append without hearing from the followers that are silent.
+    pub async fn unlock_ledger(&self, id: LedgerId) -> Result<(), ClientError> {
+        self.long_call::<IgnoredAny>(Method::POST, &format!("/skep/ledgers/{id}/unlock")).await.map(drop)
+    }
+
     /// Starts to read a block.
     pub async fn block(&self, id: LedgerId, name: BlockName) -> Result<(BlockHead, Download), ClientError> {
         let request = self.request(Method::GET, &format!("/skep/ledgers/{id}/blocks/{name}"));

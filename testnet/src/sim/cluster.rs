@@ -181,6 +181,9 @@ impl Cluster {
     /// Stops a node cleanly, with its last writes.
     pub async fn stop(&mut self, index: usize) {
         self.wire.kill(index);
+        if let Some(ledgers) = self.machines[index].ledgers.as_ref().filter(|_| !self.disk(index).is_hung()) {
+            ledgers.close().await;
+        }
         if let Some(peer) = &self.machines[index].peer {
             peer.shutdown().await;
         }

@@ -1,3 +1,6 @@
+mod copies;
+mod disks;
+
 use std::ops::Range;
 use std::time::Duration;
 
@@ -384,6 +387,7 @@ async fn a_fork_by_the_owner_is_reported_whatever_its_length() {
         chain.cluster.notebook(0).write(vec![note]).await.unwrap();
         chain.cluster.start(0).await;
         chain.cluster.start(2).await;
+        chain.cluster.ledgers(0).unlock(chain.id).await.unwrap();
         chain.append(theirs).await;
         chain.follow(2..3, 4).await;
         chain.cluster.start(1).await;

@@ -21,6 +21,7 @@ mod light;
 mod limits;
 mod lying_trees;
 mod offers;
+mod old_copies;
 mod overlay;
 mod pieces;
 mod push;

@@ -29,6 +29,9 @@ pub fn safety(status: &DriveStatus) -> String {
     }
     match wait::impossibility(status).or_else(|| wait::hindrance(status)) {
         _ if status.safe && status.tolerate == 0 => "The drive is set to survive no loss of a device.".into(),
+        _ if status.safe && status.cut_off => {
+            "No other device is online. The drive was safe when they were last heard from.".into()
+        }
         _ if status.safe => format!("The drive is safe: it survives the loss of any {}.", devices(status.tolerate)),
         Some(reason) => format!("The drive is not yet safe: {reason}."),
         None => "The drive is not yet safe: the other devices are still taking their shares.".into(),
@@ -59,6 +62,13 @@ fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<St
         let [streamed, coded] = received.map(units::size);
         facts.push(("received", format!("{streamed} over connections, {coded} as coded datagrams")));
     }
+    facts.extend(status.disk_error.clone().map(|error| ("disk", error)));
+    if status.damage_found > 0 {
+        facts.push((
+            "damage",
+            format!("{} found here since the start", units::count(status.damage_found, "file", "files")),
+        ));
+    }
     facts.extend(status.kept.iter().map(|path| ("kept here", path.clone())));
     if status.kept_missing_bytes > 0 {
         facts.push(("still to fetch", units::size(status.kept_missing_bytes)));
@@ -87,9 +97,14 @@ fn row((place, device): (usize, &DeviceShare)) -> Vec<String> {
         (_, true) => "online",
         (_, false) => "offline",
     };
+    let disk = match device {
+        DeviceShare { failing: true, .. } => ", disk failing",
+        DeviceShare { full: true, .. } => ", full",
+        _ => "",
+    };
     vec![
         device.name.clone(),
-        format!("{state}{}", if device.full { ", full" } else { "" }),
+        format!("{state}{disk}"),
         format!("{}/{PARTS}{}", device.share_24ths, if device.share_is_fixed { ", fixed" } else { "" }),
         units::size(device.stored_bytes),
         units::size(device.old_bytes),

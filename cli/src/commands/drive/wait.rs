@@ -94,5 +94,8 @@ pub fn hindrance(status: &DriveStatus) -> Option<String> {
     };
     let offline = named(|device| !device.online).map(|names| format!("start or reconnect {names}"));
     offline
+        .or_else(|| {
+            named(|device| device.failing).map(|names| format!("the disk of {names} is failing; repair or replace it"))
+        })
         .or_else(|| named(|device| device.full).map(|names| format!("there is no room on {names}; raise --capacity")))
 }

@@ -23,6 +23,8 @@ pub enum Command {
     Import(import::Args),
     /// Add one block for each file to a ledger that this node owns
     Append(append::Args),
+    /// Allow appends although some followers have been silent since this node started; an old copy may then fork
+    Unlock(Named),
     /// Check every block, now and as it comes, and keep a part of each
     Follow(keep::Follow),
     /// Read one block
@@ -73,6 +75,10 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
         }
         Command::Import(args) => import::run(args, client, json).await,
         Command::Append(args) => append::run(args, client, json).await,
+        Command::Unlock(Named { id }) => {
+            output::waiting("Asking the followers", client.unlock_ledger(id)).await?;
+            output::result(json, &json!({ "unlocked": true }), ["This node can append to the ledger.".to_owned()])
+        }
         Command::Follow(args) => keep::follow(args, client, json).await,
         Command::Get(args) => get::run(args, client, json).await,
         Command::Verify(Named { id }) => verify::run(id, client, json).await,

@@ -51,6 +51,8 @@ fn describe(status: &LedgerStatus) -> Vec<String> {
     rows.extend(status.liars.iter().map(|liar| ("Liar", evidence::describe(liar))));
     let fork = |height| format!("the owner signed two histories, which differ at or before block {height}");
     rows.extend(status.fork_height.map(|height| ("Fork", fork(height))));
+    let damage = |groups| format!("within {} on this node, not yet mended", count(groups, "group", "groups"));
+    rows.extend((status.damaged_groups > 0).then(|| ("Damage", damage(status.damaged_groups))));
     rows.extend(status.trouble.clone().map(|trouble| ("Trouble", trouble)));
     output::table(rows.into_iter().map(|(name, value)| vec![name.into(), value]))
 }

@@ -37,7 +37,7 @@ pub(super) async fn append(
     let (id, query) = (params::path("id", id)?, Query::of(&uri, &["height", "previous", "list"])?);
     let (expected, list) = (place(&query)?, query.get("list")?.unwrap_or(false));
     let turn = context.uploads.take().await?;
-    let busy = "another append, import or shrink is changing this ledger; try again when it has finished";
+    let busy = "an append, import, shrink or repair is changing this ledger; try again when it has finished";
     let appender = timeout(LOCK_DEADLINE, context.ledgers.appender(id)).await;
     let appender = appender.map_err(|_| ApiError::new(StatusCode::SERVICE_UNAVAILABLE, busy))??;
     let (height, previous) = appender.next();

@@ -33,6 +33,7 @@ pub(super) fn routes() -> Routes {
         .route("/ledgers/{id}/blocks/{block}", get(block::read))
         .route("/ledgers/{id}/follow", post(follow))
         .route("/ledgers/{id}/wait", post(wait))
+        .route("/ledgers/{id}/unlock", post(unlock))
         .route("/ledgers/{id}/verify", post(verify::verify))
         .route("/ledgers/{id}/shrink", post(shrink))
 }
@@ -72,6 +73,13 @@ async fn follow(State(context): State<Arc<Context>>, id: Segment, uri: Uri) -> R
 
 async fn wait(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
     context.ledgers.caught_up(params::path("id", id)?).await?;
+    Ok(reply::ok())
+}
+
+async fn unlock(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
+    let id = params::path("id", id)?;
+    context.ledgers.unlock(id).await?;
+    tracing::info!(ledger = %id, "unlocked");
     Ok(reply::ok())
 }
 

@@ -1,3 +1,5 @@
+mod copies;
+mod disks;
 mod files;
 mod merging;
 mod mishaps;
