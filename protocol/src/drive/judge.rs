@@ -102,6 +102,13 @@ impl State {
         }
     }
 
+    /// Whether only old versions name a generation, and all the devices together have too little of it.
+    pub fn is_lost_past(&self, hash: &Hash) -> bool {
+        let Some(entry) = self.inventory.get(hash).filter(|entry| entry.current_uses == 0) else { return false };
+        let rows: usize = self.mates.keys().chain([&self.key]).map(|key| entry.stock(DeviceId::of(key)).worth()).sum();
+        rows < PIECES && !entry.is_on_disk
+    }
+
     /// By count, whether the linked devices have enough of a generation to decode it.
     pub fn is_within_reach(&self, hash: &Hash) -> bool {
         let linked = self.mates.iter().filter(|(_, mate)| mate.line.is_some()).map(|(key, _)| key).chain([&self.key]);

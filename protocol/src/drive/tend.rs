@@ -94,7 +94,8 @@ impl Core {
             };
             let verdict = state.judge(generation, stopgap.as_ref());
             let is_free = !state.busy.contains(&hash) && !resting.contains(&hash) && state.disk_error.is_none();
-            _ = if verdict == Verdict::Settled { state.unsettled.remove(&hash) } else { state.unsettled.insert(hash) };
+            let is_settled = verdict == Verdict::Settled || state.is_lost_past(&hash);
+            _ = if is_settled { state.unsettled.remove(&hash) } else { state.unsettled.insert(hash) };
             // What was set aside may still decode. Only a whole copy then lets the others make their shares.
             let is_salvage = is_free && state.damage.take_turn(&hash) && !state.is_within_reach(&hash);
             let whole = state.inventory.stock(state.own(), &hash).with(Stock::WHOLE);

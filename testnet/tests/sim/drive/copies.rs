@@ -148,3 +148,19 @@ async fn a_pairing_made_after_the_backup_comes_back_from_another_device() {
     home.settle().await;
     assert_eq!(home.running[&0].0.list().paired.iter().filter(|device| device.online).count(), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_drive_settles_once_a_file_that_a_roll_back_took_is_deleted() {
+    let mut home = Home::new(2).await;
+    let copy = home.cluster.disk(0).snapshot();
+    home.cluster.files(1).set_capacity(Some(0));
+    home.put(0, "f", random_bytes(1, 50_000)).await;
+    pass(MINUTE).await;
+    home.kill(0).await;
+    home.cluster.roll_back(0, &copy).await;
+    home.start(0).await;
+    within(MINUTE, "the loss", async || home.status(1).await.unreadable.count == 1).await;
+    home.remove(1, "f").await.unwrap();
+    home.settle().await;
+    assert!(home.status(0).await.safe);
+}
