@@ -109,7 +109,8 @@ fn nodes_that_leave_take_no_data_with_them_and_can_return() {
     assert_eq!(sandbox.json(&format!("check {reference} {}", on(2)))["fewest_copies"], 2);
     let left = sandbox.json(&format!("leave {}", on(1)));
     assert_mentions(left["warnings"][0].as_str().unwrap(), &["only 1 member"]);
-    assert_eq!((&left["chunks_done"], &left["stopped"]), (&75.into(), &true.into()));
+    // The file's 75, its note and its index.
+    assert_eq!((&left["chunks_done"], &left["stopped"]), (&77.into(), &true.into()));
     assert_mentions(&sandbox.error(&format!("leave {}", on(2))), &["only member"]);
     assert!(sandbox.run(&format!("get {reference} {}", on(2))).stdout == data);
 

@@ -22,10 +22,10 @@ fn a_file_outlives_every_node_that_first_held_it() {
         net.run("add");
         net.run("add");
         // Counting the stores leaves the healing wholly unasked.
-        wait_until("the lost chunks are back", || net.stored() >= chunks && net.is_in_sync());
+        wait_until("the lost chunks are back", || (chunks..=chunks + 2).contains(&net.stored()) && net.is_in_sync());
     }
     assert_eq!(running(&net.run("status")), Vec::from_iter(NODES..2 * NODES));
-    assert_eq!(net.stored(), chunks);
+    wait_until("only the file is left", || net.stored() == chunks && net.is_in_sync());
     let health = sandbox.json(&format!("check {reference} --verify {}", on(2 * NODES - 1)));
     assert_eq!((&health["missing_chunks"], &health["root_replicas"]), (&0.into(), &16.into()));
     assert!(sandbox.run(&format!("get {reference} --no-fallback {}", on(NODES + 1))).stdout == data);
