@@ -18,7 +18,7 @@ const WITH_COPIES: [&str; 4] = ["version", "identity.json", "network.json", "rol
 pub(super) fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
     match read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(error) if is_unreadable(&error) => read(&path.with_added_extension("copy")).map(Some).map_err(|_| error),
+        Err(error) if is_unreadable(&error) => read(&path.with_extension("copy")).map(Some).map_err(|_| error),
         outcome => outcome.map(Some),
     }
 }
@@ -31,30 +31,32 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 
 /// Puts `bytes` under `name` atomically and durably, for this user's eyes only.
 pub(super) fn replace(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let path = dir.join(name);
+    let copy = WITH_COPIES.contains(&name).then(|| path.with_extension("copy"));
     let mut retried = false;
     // Each try begins with a new draft, so it owes nothing to a sync that failed.
-    while let Err(error) = replace_once(dir, name, bytes) {
+    while let Err(error) = replace_once(dir, &path, bytes, copy.as_deref()) {
         if is_unreadable(&error) && !retried {
             retried = true;
         } else if !(is_full(&error) && Reserve::in_dir(dir).spend(Need::Other)) {
             return Err(error);
         }
     }
-    if WITH_COPIES.contains(&name) {
+    if let Some(copy) = copy {
         // The next start tries again.
-        let _ = replace_once(dir, &format!("{name}.copy"), bytes);
+        let _ = replace_once(dir, &copy, bytes, None);
     }
     Ok(())
 }
 
-fn replace_once(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let draft = dir.join(format!("{name}.new"));
+fn replace_once(dir: &Path, path: &Path, bytes: &[u8], old_copy: Option<&Path>) -> io::Result<()> {
+    let draft = path.with_added_extension("new");
     // A leftover draft would keep its old mode. If it cannot go, `create_new` says why.
     let _ = fs::remove_file(&draft);
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
     file.write_all(bytes).and_then(|()| file.sync_all()).inspect_err(|_| drop(fs::remove_file(&draft)))?;
-    let _ = fs::remove_file(dir.join(format!("{name}.copy")));
-    fs::rename(&draft, dir.join(name))?;
+    let _ = old_copy.map(fs::remove_file);
+    fs::rename(&draft, path)?;
     sync_dir(dir)
 }
 
@@ -62,7 +64,7 @@ fn replace_once(dir: &Path, name: &str, bytes: &[u8]) -> io::Result<()> {
 pub(super) fn mend(dir: &Path) {
     for name in WITH_COPIES {
         let path = dir.join(name);
-        let mended = match (read(&path), read(&path.with_added_extension("copy"))) {
+        let mended = match (read(&path), read(&path.with_extension("copy"))) {
             (Ok(bytes), Ok(copy)) if bytes == copy => continue,
             // Whoever made a link keeps the file elsewhere on purpose.
             (Ok(bytes), _) if !path.is_symlink() => replace(dir, name, &bytes),

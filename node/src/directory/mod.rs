@@ -59,6 +59,7 @@ impl DataDir {
         let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
         // On a read-only disk it stays, and the contact outside goes before it.
         let _ = dir.remove(Contact::FILE);
+        outside::clear(path);
         if !marked {
             dir.replace(VERSION_FILE, format!("{VERSION}\n").as_bytes())?;
             // A parent that may be entered but not read cannot be synced, which is no reason to refuse.

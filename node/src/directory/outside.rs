@@ -27,7 +27,6 @@ impl Outside {
     }
 
     fn write_at(path: PathBuf, bytes: &[u8]) -> io::Result<Outside> {
-        let _ = fs::remove_file(&path);
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
         file.write_all(bytes).and_then(|()| file.lock()).inspect_err(|_| drop(fs::remove_file(&path)))?;
         Ok(Outside { path, _locked: file })
@@ -37,6 +36,13 @@ impl Outside {
 impl Drop for Outside {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Removes what a killed node has left outside `dir`.
+pub(super) fn clear(dir: &Path) {
+    for path in dir.join(LOCK_FILE).metadata().iter().flat_map(paths) {
+        let _ = fs::remove_file(path);
     }
 }
 

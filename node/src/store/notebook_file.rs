@@ -159,7 +159,7 @@ fn open(path: &Path) -> Result<Opened> {
     });
     opened.map_err(|fault| match fault {
         Fault::Damaged(cause) if cause.contains(UNREADABLE) => Fault::Damaged(format!(
-            "{UNREADABLE}, and its copy lacks it; keep the file, and run `skep restore` into a new data directory"
+            "{UNREADABLE}, and its copy lacks it; run `skep restore`, or move it aside and start with --new-notebook"
         )),
         fault => fault,
     })
