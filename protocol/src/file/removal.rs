@@ -92,14 +92,14 @@ pub(crate) async fn remove(cx: &Cx, reference: Reference, is_forced: bool) -> Re
     pieces::learn(cx, reference).await?;
     let uploads = listed(cx, &roots).await?;
     let mut notes = gaps::check(cx, root, &uploads, is_forced).await?;
-    let have_members_looked = keeping::ask_members(cx).await?;
+    // Whatever points to a recent upload was examined as it was made.
+    let is_old = uploads.iter().any(|upload| upload.examined.is_none_or(|examined| !examined.is_recent));
+    let have_members_looked = keeping::ask_members(cx, is_old).await?;
 
     let _turn = cx.keeping.turn.write().await;
     let tree = pieces::tree(cx, root).await?;
     let handed = keeping::hand_over(cx, &tree.addresses).await?;
     if !is_forced {
-        // Whatever points to a recent upload was examined as it was made.
-        let is_old = uploads.iter().any(|upload| upload.examined.is_none_or(|examined| !examined.is_recent));
         let matters = |doubt: &&Needed| !tree.addresses.contains(&doubt.by) && (doubt.is_known_to_point || is_old);
         if let Some(Needed { by, cause, .. }) = handed.needed.iter().chain(&doubts).find(matters) {
             return Err(RemoveError::Unsure(format!(

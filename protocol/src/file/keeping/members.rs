@@ -4,6 +4,7 @@
 //! look at the roots that they hold for it: any member may present a lease again.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -13,6 +14,7 @@ use tokio::sync::{Mutex, Semaphore, oneshot};
 use tokio::time::timeout;
 
 use super::{Keeper, Kind, Part, Trust, is_signed, settle};
+use crate::call::Line;
 use crate::context::Cx;
 use crate::envelope::{self, Envelope, Service};
 use crate::refusal::bounded;
@@ -53,33 +55,36 @@ impl Default for MembersState {
     }
 }
 
-/// Returns false if some member is still at work.
-pub(in crate::file) async fn ask_members(cx: &Cx) -> Result<bool, StoreError> {
-    let first = ask_all(cx, &Ask::default()).await;
-    if first.done.len() >= cx.view().other_members() && first.unanswered == 0 && !first.is_at_work {
+/// Returns false if some member is still at work, which is waited for only if `is_patient`.
+pub(in crate::file) async fn ask_members(cx: &Cx, is_patient: bool) -> Result<bool, StoreError> {
+    let view = cx.view();
+    let tries = if is_patient { ASKS } else { 1 };
+    let lines: Vec<Arc<Line>> = view.lines().cloned().collect();
+    let first = ask_all(cx, &lines, &Ask::default(), tries).await;
+    if first.done.len() >= view.other_members().max(lines.len()) {
         return Ok(true);
     }
-    let mut settled = first.done;
+    let mut settled: Vec<OwnerBytes> =
+        first.done.iter().map(|line| *line.link.remote_key().owner().as_bytes()).collect();
     settled.truncate(MOST_OWNERS - 1);
     settled.push(*cx.identity.key.public().owner().as_bytes());
     let ask = Ask { settled: settled.concat().into() };
-    let (second, here) = futures::join!(ask_all(cx, &ask), look_at_held(cx, &settled));
+    // A member that was silent is not waited for twice.
+    let (second, here) = futures::join!(ask_all(cx, &first.done, &ask, tries), look_at_held(cx, &settled));
     here.map(|()| !first.is_at_work && !second.is_at_work)
 }
 
 #[derive(Default)]
 struct Answers {
-    done: Vec<OwnerBytes>,
-    unanswered: usize,
+    done: Vec<Arc<Line>>,
     is_at_work: bool,
 }
 
-async fn ask_all(cx: &Cx, ask: &Ask) -> Answers {
-    let view = cx.view();
+async fn ask_all(cx: &Cx, lines: &[Arc<Line>], ask: &Ask, tries: usize) -> Answers {
     let mut asks = Vec::new();
-    for line in view.lines() {
+    for line in lines {
         asks.push(async move {
-            for _ in 0..ASKS {
+            for _ in 0..tries {
                 let answer =
                     envelope::call::<Answer>(line, Service::Keeping, ask, 0, cx.settings.request_timeout).await;
                 if answer.ok()?.is_done {
@@ -91,11 +96,11 @@ async fn ask_all(cx: &Cx, ask: &Ask) -> Answers {
     }
     let mut answers = Answers::default();
     let outcomes = join_all(asks).await;
-    for (line, is_done) in view.lines().zip(outcomes) {
+    for (line, is_done) in lines.iter().zip(outcomes) {
         match is_done {
-            Some(true) => answers.done.push(*line.link.remote_key().owner().as_bytes()),
+            Some(true) => answers.done.push(line.clone()),
             Some(false) => answers.is_at_work = true,
-            None => answers.unanswered += 1,
+            None => {}
         }
     }
     answers
