@@ -74,10 +74,13 @@ pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiEr
     options.encrypt = flag(headers, SWARM_ENCRYPT)?.unwrap_or(false);
     if wants_report(headers)? {
         options.check = true;
-        options.name =
-            header(headers, SKEP_NAME, "percent-encoded UTF-8, 1024 bytes at most", name)?.unwrap_or_default();
+        options.name = upload_name(headers)?;
     }
     Ok(options)
+}
+
+pub(super) fn upload_name(headers: &HeaderMap) -> Result<String, ApiError> {
+    Ok(header(headers, SKEP_NAME, "percent-encoded UTF-8, 1024 bytes at most", name)?.unwrap_or_default())
 }
 
 pub(super) fn resume(headers: &HeaderMap) -> Result<Option<Resume>, ApiError> {

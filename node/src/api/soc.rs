@@ -53,7 +53,9 @@ async fn upload(
     let signature = url::query(&uri, "sig").and_then(|digits| hex::decode(digits).ok());
     let signature = signature.filter(|signature| signature.len() == SIGNATURE.len());
     let signature = signature.ok_or_else(|| ApiError::invalid("query", "sig", "want 130 hex digits"))?;
-    let intake = Intake::begin(&context, &headers, Kind::SingleOwner).await?;
+    let mut intake = Intake::begin(&context, &headers, Kind::SingleOwner).await?;
+    // An update's name is how `rm` knows its feed, so it is taken without a report too.
+    intake.options.name = params::upload_name(&headers)?;
     let wrapped = body::whole(body, SPAN_BYTES + MAX_PAYLOAD_BYTES).await?;
     if wrapped.len() < SPAN_BYTES {
         return Err(ApiError::new(StatusCode::BAD_REQUEST, "the body is too short: it starts with a span of 8 bytes"));
