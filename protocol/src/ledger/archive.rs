@@ -86,6 +86,10 @@ impl Archive {
         (self.charter.shape.fragment_bytes() + CRC_BYTES) as u64
     }
 
+    pub fn room(&self) -> u64 {
+        self.files.room()
+    }
+
     pub fn failure(&self) -> Option<StoreError> {
         self.failure.lock().clone()
     }

@@ -15,6 +15,7 @@ use super::holdings::{Holdings, Keep, Keeping};
 use super::intake::Intake;
 use super::signed::Head;
 use super::state::Ledger;
+use crate::disk;
 use crate::pace::{back_off, until};
 
 /// Progress is made durable this often, which is also the most that a crash makes it do again.
@@ -23,6 +24,8 @@ const COMMIT_TIME: Duration = Duration::from_secs(2);
 /// It announces itself and compares heads with a few others after the first pause, and then ever less often.
 const FIRST_REST: Duration = Duration::from_secs(5);
 const LONGEST_REST: Duration = Duration::from_secs(120);
+/// Between looks at a disk that was full or failing.
+const DISK_PAUSE: Duration = Duration::from_secs(2);
 /// The owner tells everyone of a new head. This many more words from each reach those whom it could not.
 const GOSSIP: usize = 3;
 
@@ -56,7 +59,11 @@ async fn keep_up(ledger: &Arc<Ledger>) {
         match trouble {
             Some(error) => {
                 tracing::debug!(ledger = %ledger.charter.id, %error, "cannot keep up");
-                until(Instant::now() + back_off(failures, LONGEST_REST), &ledger.wake).await;
+                tokio::select! {
+                    biased;
+                    _ = until(Instant::now() + back_off(failures, LONGEST_REST), &ledger.wake) => {}
+                    () = ledger.disk_recovery(), if matches!(error, LedgerError::Store(_)) => {}
+                }
             }
             None if ledger.holdings().is_some_and(|holdings| !holdings.unsound.is_empty()) => sleep(FIRST_REST).await,
             None => ledger.wake.notified().await,
@@ -79,6 +86,17 @@ async fn stay_known(ledger: &Arc<Ledger>) {
 }
 
 impl Ledger {
+    /// Returns when the disk has room for another group or has stopped failing, either of which makes a retry worthwhile.
+    async fn disk_recovery(&self) {
+        let is_fit = || self.archive.room() > self.charter.shape.group_bytes() && disk::trouble(&self.cx).is_none();
+        while is_fit() {
+            sleep(DISK_PAUSE).await;
+        }
+        while !is_fit() {
+            sleep(DISK_PAUSE).await;
+        }
+    }
+
     async fn gossip(self: &Arc<Self>) {
         let mut contacts = self.contacts();
         // Half of the turns go to those that were alive, however many of the dead are remembered.

@@ -141,3 +141,17 @@ async fn a_follower_starts_and_serves_on_a_read_only_or_full_disk() {
         assert_eq!(ledgers.shrink(chain.id, 0, Blocks::All, true).await.is_ok(), is_full);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_follower_goes_on_as_soon_as_its_disk_does() {
+    for is_full in [false, true] {
+        let mut chain = Chain::new(2, 4, 10_000, &[]).await;
+        chain.follow(1..2, 4).await;
+        chain.cluster.disk(1).set_full(is_full);
+        chain.cluster.disk(1).set_read_only(!is_full);
+        chain.append(&[25_000]).await;
+        pass(5 * MINUTE).await;
+        chain.cluster.disk(1).mend();
+        within(MINUTE / 3, "catching up", async || chain.own_status(1).await.caught_up).await;
+    }
+}
