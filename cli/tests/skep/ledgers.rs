@@ -231,3 +231,17 @@ fn a_failed_append_keeps_whole_blocks_only() {
     assert_eq!(sandbox.json(&format!("ledger append {id} good"))["blocks"][0]["height"], 3);
     assert_eq!(sandbox.json(&format!("ledger verify {id}"))["bytes"], 22);
 }
+
+#[test]
+fn a_killed_owner_appends_only_when_its_followers_have_answered_or_it_is_unlocked() {
+    let sandbox = Sandbox::new();
+    let log = Log::new(&sandbox, 3, "2kB", &[3000]);
+    log.follow([1, 2], 4);
+    // This puts both on the owner's record.
+    log.json(0, "append", "block-0");
+    log.net.kill(&[0, 2]);
+    log.net.run("restart 0");
+    assert_mentions(&log.error(0, "append", "block-0"), &["cannot be sure", "skep ledger unlock"]);
+    assert_eq!(log.json(0, "unlock", ""), json!({ "unlocked": true }));
+    assert_eq!(log.json(0, "append", "block-0")["blocks"][0]["height"], 2);
+}
