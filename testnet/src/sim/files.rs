@@ -125,11 +125,17 @@ struct State {
 
 impl State {
     fn change(&mut self, name: &str, change: Change) {
+        let touched = sectors(&change.range());
+        let bad = self.bad_sectors.get_mut(name).into_iter().flat_map(|bad| bad.extract_if(touched.clone(), |_| true));
+        for sector in bad.collect::<Vec<_>>() {
+            self.apply(name, Change::Erase(sector * SECTOR..(sector + 1) * SECTOR));
+        }
+        self.apply(name, change);
+    }
+
+    fn apply(&mut self, name: &str, change: Change) {
         let file = self.take(name);
         if file.is_some() || matches!(change, Change::Write(..)) {
-            if let Some(bad) = self.bad_sectors.get_mut(name) {
-                bad.retain(|sector| !sectors(&change.range()).contains(sector));
-            }
             let clean = || Unsynced { on_disk: file.clone(), changes: Vec::new(), has_lost_writes: false };
             let unsynced = self.unsynced.entry(name.to_owned()).or_insert_with(clean);
             let file = change.apply(file);
@@ -218,7 +224,8 @@ impl MemoryFiles {
         }
     }
 
-    /// Fails every read that touches the 512 bytes around `offset`, until a change touches them.
+    /// Fails every read that touches the 512 bytes around `offset`, until a change touches them. What it
+    /// does not replace of them is then zeros.
     pub fn spoil_sector(&self, name: &str, offset: u64) {
         self.state.lock().bad_sectors.entry(name.to_owned()).or_default().insert(offset / SECTOR);
     }

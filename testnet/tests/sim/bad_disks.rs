@@ -59,8 +59,8 @@ async fn a_bad_sector_fails_the_reads_that_touch_it_until_it_is_written() {
     files.spoil_sector(NAME, 600);
     assert!(files.read(NAME, 0, SECTOR).await.is_ok() && files.read(NAME, 1024, SECTOR).await.is_ok());
     assert!(files.read(NAME, 1, SECTOR).await.is_err());
-    write_and_sync(&*files, SECTOR, sectors(1, 1)).await.unwrap();
-    assert_eq!(files.read(NAME, 0, 3 * SECTOR).await.unwrap(), sectors(1, 3));
+    write_and_sync(&*files, SECTOR, vec![2].into()).await.unwrap();
+    assert_eq!(files.read(NAME, 511, 3).await.unwrap(), [1, 2, 0][..]);
 }
 
 #[tokio::test(start_paused = true)]

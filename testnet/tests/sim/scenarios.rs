@@ -88,6 +88,32 @@ fn each_fault_leaves_its_trace() {
 }
 
 #[test]
+fn each_fault_of_a_disk_leaves_its_trace_and_heals() {
+    let event = |at: &str, fault: &str| format!("[[event]]\nat = \"{at}\"\nfault = {fault}\n");
+    let run = |events: &[String]| simulate(&format!("duration = \"20m\"\n{SMALL}{}", events.concat()), 1);
+    let moved = |events: &[String]| metric(&run(events), MetricName::RepairMb);
+    let ruined = run(&[event("1s", "\"bad-sector\"\nsectors = 1000\nshare = 1.0")]);
+    assert_eq!(metric(&ruined, MetricName::Availability), 0.0);
+    for fault in ["\"power-cut\"", "\"roll-back\""] {
+        let outcome = run(&[event("1s", &format!("{fault}\nnodes = [1]")), event("10m", "\"restart\"\nnodes = [1]")]);
+        assert_eq!(metric(&outcome, MetricName::Availability), 1.0, "{fault}");
+        assert!(metric(&outcome, MetricName::RepairMb) > 0.0, "{fault}");
+    }
+    // Nothing can be restored onto disks that take no write.
+    let crash = event("2s", "\"crash\"\nnodes = [1]");
+    for fault in ["disk-full", "read-only", "disk-hangs"] {
+        let fault = event("1s", &format!("\"{fault}\"\nshare = 1.0"));
+        assert_eq!(moved(&[fault.clone(), crash.clone()]), 0.0, "{fault}");
+        let healed = run(&[fault.clone(), crash.clone(), event("5m", "\"heal\"")]);
+        assert_eq!(metric(&healed, MetricName::Healthy), 1.0, "{fault}");
+    }
+    for fault in ["\"fsync-fails\"", "\"clock-jump\"\nby = \"-30days\""] {
+        let outcome = run(&[event("1s", &format!("{fault}\nshare = 1.0")), crash.clone()]);
+        assert_eq!(metric(&outcome, MetricName::Healthy), 1.0, "{fault}");
+    }
+}
+
+#[test]
 fn a_vanished_node_reappears() {
     let events = "[[event]]\nfault = \"vanish\"\ncount = 3\n[[event]]\nat = \"1m\"\nfault = \"reappear\"\ncount = 3";
     let links = |text: &str| metric(&simulate(&format!("duration = \"5m\"\n{SMALL}{text}"), 1), MetricName::TableSize);
