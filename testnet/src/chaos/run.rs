@@ -180,6 +180,7 @@ impl Run {
                 self.uploads.scrub();
             }
             eventually(async || self.uploads.converged(machines).await).await?;
+            eventually(async || self.uploads.are_healthy(machines.cluster.peer(reader)).await).await?;
             self.uploads.read_back(machines.cluster.peer(reader)).await
         };
         let ledger = async {

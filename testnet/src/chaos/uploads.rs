@@ -217,16 +217,21 @@ impl Uploads {
         short.map_or(Ok(()), |(address, holders)| Err(format!("chunk {address} is only on the nodes {holders:?}")))
     }
 
+    /// A node that has caught a liar does without it for a while, and its verdicts show that.
+    pub async fn are_healthy(&self, checker: &Peer) -> Checked {
+        for stored in self.select(|stored| stored.is_kept() && stored.upload.is_tree()) {
+            let health = checker.check(stored.reference, false).await;
+            let is_healthy = health.as_ref().is_ok_and(|health| health.state == State::Healthy);
+            ensure(is_healthy, || format!("{} is not healthy: {health:?}", stored.name()))?;
+        }
+        Ok(())
+    }
+
     pub async fn read_back(&self, reader: &Peer) -> Checked {
         for stored in self.select(Stored::is_kept) {
             let is_same = stored.upload.reads_the_same(reader, stored.reference).await;
             let is_same = is_same.map_err(|error| format!("{} cannot be read: {error}", stored.name()))?;
             ensure(is_same, || format!("{} reads back changed", stored.name()))?;
-            if stored.upload.is_tree() {
-                let health = reader.check(stored.reference, false).await;
-                let is_healthy = health.as_ref().is_ok_and(|health| health.state == State::Healthy);
-                ensure(is_healthy, || format!("{} is not healthy: {health:?}", stored.name()))?;
-            }
         }
         Ok(())
     }
