@@ -10,6 +10,7 @@ use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
 use skep_coding::{Address, Overlay, Reference};
 use skep_protocol::{Health, Prefix, ReadOptions, Settings, Status, UploadOptions};
+use tokio::time::timeout;
 
 use super::ScenarioError;
 use super::fault::Fault;
@@ -22,8 +23,10 @@ use crate::sim::{self, Cluster, Snapshot, forge_chunks, withhold_chunks};
 
 /// For tables and the first round of sync to settle before anything is stored.
 const SETTLING: Duration = Duration::from_secs(5);
-/// After this a node that is still starting is taken to wait for a disk that hangs.
+/// A node that is still starting after this waits for a disk that hangs.
 const LONGEST_START: Duration = Duration::from_secs(120);
+/// A read or a check that gets nowhere for this long is given up, as on a disk that hangs.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 pub(super) struct Simulated {
     cluster: Cluster,
@@ -110,7 +113,7 @@ impl Simulated {
 
     /// A node whose disk keeps it from starting stays down.
     async fn start_node(&mut self, node: usize) {
-        if !matches!(tokio::time::timeout(LONGEST_START, self.cluster.try_start(node)).await, Ok(Ok(()))) {
+        if !matches!(timeout(LONGEST_START, self.cluster.try_start(node)).await, Ok(Ok(()))) {
             self.cluster.kill(node).await;
         }
     }
@@ -235,11 +238,16 @@ impl Stage for Simulated {
         expected: &[u8],
     ) -> Done<Option<Reading>> {
         let (before, mut arrivals) = (self.cluster.wire().traffic().deliveries, Arrivals::start(expected));
-        let Ok(file) = self.cluster.peer(node).open(reference, options).await else { return Ok(None) };
+        let Ok(Ok(file)) = timeout(LONGEST_WAIT, self.cluster.peer(node).open(reference, options)).await else {
+            return Ok(None);
+        };
         let mut download = file.read(0..u64::MAX);
-        while let Some(block) = download.next().await {
-            let Ok(block) = block else { return Ok(None) };
-            arrivals.take(&block)?;
+        loop {
+            match timeout(LONGEST_WAIT, download.next()).await {
+                Ok(Some(Ok(block))) => arrivals.take(&block)?,
+                Ok(None) => break,
+                _ => return Ok(None),
+            }
         }
         let (report, arrivals) = (download.report(), arrivals.finish()?);
         // What was cancelled and is still on its way is part of this read's cost, and must not delay the next.
@@ -249,7 +257,8 @@ impl Stage for Simulated {
     }
 
     async fn check(&self, node: usize, reference: Reference) -> Done<Health> {
-        self.cluster.peer(node).check(reference, false).await.map_err(ScenarioError::failed)
+        let checked = timeout(LONGEST_WAIT, self.cluster.peer(node).check(reference, false)).await;
+        checked.unwrap_or_else(|_| Ok(Health::default())).map_err(ScenarioError::failed)
     }
 
     async fn status(&self, node: usize) -> Done<Status> {

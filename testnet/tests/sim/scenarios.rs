@@ -103,7 +103,7 @@ fn each_fault_of_a_disk_leaves_its_trace_and_heals() {
     let crash = event("2s", "\"crash\"\nnodes = [1]");
     for fault in ["disk-full", "read-only", "disk-hangs"] {
         let fault = event("1s", &format!("\"{fault}\"\nshare = 1.0"));
-        assert_eq!(moved(&[fault.clone(), crash.clone()]), 0.0, "{fault}");
+        assert_eq!(moved(&[fault.clone(), crash.clone(), event("20m", "\"heal\"")]), 0.0, "{fault}");
         let healed = run(&[fault.clone(), crash.clone(), event("5m", "\"heal\"")]);
         assert_eq!(metric(&healed, MetricName::Healthy), 1.0, "{fault}");
     }
