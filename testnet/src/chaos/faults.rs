@@ -8,7 +8,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use tokio::time::Instant;
 
 use super::Subject;
-use super::ledger::{OWNER, draw_block};
+use super::ledger::OWNER;
 use super::machines::DEVICES;
 use super::run::Run;
 use crate::sim::{Part, Snapshot, forge_chunks, withhold_chunks};
@@ -63,8 +63,6 @@ pub(super) struct Lasting {
     failing: BTreeSet<usize>,
     hung_since: BTreeMap<usize, Instant>,
     alone_since: BTreeMap<usize, Instant>,
-    /// Whether there has been no fault since the last healing.
-    is_calm: bool,
     pub snapshots: BTreeMap<usize, Snapshot>,
 }
 
@@ -73,7 +71,6 @@ impl Run {
     pub async fn inject(&mut self) {
         let node = self.rng.random_range(self.machines.nodes());
         let Ok((fault, _)) = FAULTS.choose_weighted(&mut self.rng, |(_, weight)| *weight) else { return };
-        let was_calm = std::mem::take(&mut self.lasting.is_calm);
         let disk = self.machines.cluster.disk(node).clone();
         let history = self.history.clone();
         let announce = |name| history.fault(name, format!("on node {node}"));
@@ -150,7 +147,7 @@ impl Run {
                     self.machines.cluster.files(node).flip(&name, offset);
                 }
             }
-            Fault::RollBack => self.roll_back(node, was_calm).await,
+            Fault::RollBack => self.roll_back(node).await,
         }
     }
 
@@ -201,7 +198,7 @@ impl Run {
         Some((name, offset))
     }
 
-    async fn roll_back(&mut self, node: usize, was_calm: bool) {
+    async fn roll_back(&mut self, node: usize) {
         let promise = self.promise.clone();
         let mut losses = vec![&promise.chunks, &promise.notebooks, &promise.ledger];
         losses.extend(DEVICES.contains(&node).then_some(&promise.drive));
@@ -213,13 +210,8 @@ impl Run {
         self.machines.kill(node).await;
         self.machines.cluster.roll_back(node, &self.lasting.snapshots[&node]).await;
         self.perhaps_start(&[node]).await;
-        if node == OWNER {
-            self.ledger.set_owner_behind(true);
-            // With every follower in reach, it has no excuse for a fork.
-            if was_calm && self.machines.cluster.is_running(OWNER) {
-                self.ledger.append(self.machines.cluster.ledgers(OWNER).clone(), draw_block(&mut self.rng)).await;
-            }
-        }
+        // Before it has caught up with its own past.
+        self.operate_on(node);
     }
 
     async fn perhaps_start(&mut self, nodes: &[usize]) {
@@ -296,7 +288,6 @@ impl Run {
         for node in self.machines.nodes() {
             self.start(node).await;
         }
-        self.lasting.is_calm = true;
     }
 
     pub fn judge_statuses(&self) {

@@ -35,8 +35,6 @@ pub(super) struct Ledger {
     appends: Cell<u64>,
     /// How many of the appends, failed ones too, have left nothing that only the owner has.
     spread: Cell<u64>,
-    /// The owner was rolled back and may not have heard of its later blocks. To append now would be to fork.
-    is_owner_behind: Cell<bool>,
     liars: RefCell<BTreeSet<usize>>,
 }
 
@@ -58,7 +56,6 @@ impl Ledger {
             blocks: RefCell::default(),
             appends: Cell::new(0),
             spread: Cell::new(0),
-            is_owner_behind: Cell::new(false),
             liars: RefCell::default(),
         })
     }
@@ -68,19 +65,14 @@ impl Ledger {
         node != OWNER || self.spread.get() == self.appends.get()
     }
 
-    pub fn set_owner_behind(&self, is_behind: bool) {
-        self.is_owner_behind.set(is_behind);
-    }
-
     pub fn healed(&self) {
         self.spread.set(self.appends.get());
-        self.is_owner_behind.set(false);
     }
 
     /// Begins an append on the owner, or a read on another running node.
     pub fn launch(self: &Rc<Self>, machines: &mut Machines, node: usize, rng: &mut ChaCha8Rng) {
         let ledgers = machines.cluster.ledgers(node).clone();
-        if node == OWNER && !self.is_owner_behind.get() {
+        if node == OWNER {
             return machines.launch(node, self.append(ledgers, draw_block(rng)));
         }
         let ledger = self.clone();
