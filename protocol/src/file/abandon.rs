@@ -104,12 +104,19 @@ async fn is_uncommitted(cx: &Cx, id: LeaseId) -> bool {
     false
 }
 
+/// A failing disk may be the very reason why the upload failed.
 async fn free(cx: &Cx, id: LeaseId, erasures: Vec<Note>) {
-    let freed = async {
-        sync::release(cx, &[id]).await?;
-        if erasures.is_empty() { Ok(()) } else { cx.world.notebook.write(erasures).await }
-    };
-    if let Err(error) = freed.await {
-        tracing::warn!(%error, "cannot release an upload that failed");
+    let deadline = Instant::now() + cx.settings.lease_life();
+    for failures in 0.. {
+        let freed = async {
+            sync::release(cx, &[id]).await?;
+            if erasures.is_empty() { Ok(()) } else { cx.world.notebook.write(erasures.clone()).await }
+        };
+        let Err(error) = freed.await else { return };
+        sync::announce_release(cx, id).await;
+        if Instant::now() > deadline {
+            return tracing::warn!(%error, "cannot record the release of an upload that failed");
+        }
+        sleep(back_off(failures, cx.settings.sync_period())).await;
     }
 }

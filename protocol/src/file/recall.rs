@@ -1,6 +1,6 @@
 //! Finds this node's uploads and pins in the network, since its own disk may be an old copy or a restored backup.
 //!
-//! It only ever adds to the notebook. No start can tell whether its disk is current, so every start looks.
+//! It never takes an upload out of the notebook. No start can tell whether its disk is current, so every start looks.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -151,7 +151,12 @@ async fn known_ids(cx: &Cx, enough: usize) -> Result<OwnIds, StoreError> {
         while ids.0.len() < enough
             && let Some(page) = pages.next().await?
         {
-            page.iter().filter_map(|(key, _)| key.last_chunk()).for_each(|id| ids.insert(LeaseId(*id)));
+            let named = page.iter().filter_map(|(key, _)| {
+                let id = LeaseId(*key.last_chunk()?);
+                // A note that seemed lost may only have been on the far side of a partition.
+                (!key.starts_with(id.position().as_bytes())).then_some(id)
+            });
+            named.for_each(|id| ids.insert(id));
             cx.recall.searches.send_modify(|_| {});
         }
     }
@@ -227,6 +232,7 @@ async fn adopt(cx: &Cx, leases: Vec<Lease>) -> Result<bool, StoreError> {
         };
         adopted += 1;
         let reference = opened.as_ref().and_then(|upload| Reference::try_from(&upload.reference[..]).ok());
+        notes.extend(reference.map(|_| journal::erasure(id, &id.position())));
         match opened.zip(reference) {
             Some((_, reference)) if id.is_pin_of(&key.public().owner()) => notes.extend(pin::recalled(id, &reference)),
             Some((upload, reference)) => {
@@ -243,7 +249,7 @@ async fn adopt(cx: &Cx, leases: Vec<Lease>) -> Result<bool, StoreError> {
     Ok(adopted == ids.len())
 }
 
-/// Listed under its lease's id, so that it can at least be removed.
+/// Listed under its lease's id, so that it can at least be removed, until a search finds its note.
 fn nameless(cx: &Cx, id: LeaseId) -> Note {
     let upload = notes::Upload {
         reference: id.0.to_vec().into(),

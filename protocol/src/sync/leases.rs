@@ -104,6 +104,11 @@ pub(crate) async fn release(cx: &Cx, ids: &[LeaseId]) -> Result<bool, StoreError
     Ok(is_heard)
 }
 
+/// Tells the peers of a release that this node's own disk will not take.
+pub(crate) async fn announce_release(cx: &Cx, id: LeaseId) {
+    broadcast(cx, &[Lease::sign(&cx.identity.key, id, Stage::Released)]).await;
+}
+
 async fn note_unheard(cx: &Cx, ids: &[LeaseId], is_unheard: bool) -> Result<(), StoreError> {
     let note = |id: &LeaseId| Note { shelf: UNHEARD, key: id.0.to_vec(), value: is_unheard.then(Vec::new) };
     cx.world.notebook.write(ids.iter().map(note).collect()).await

@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub(crate) use compare::{answer_list, answer_summarize, ranges};
 pub(crate) use leases::{
-    LeaseState, UNHEARD, answer as answer_leases, has_kept_all, latest_stages, note_push, release,
+    LeaseState, UNHEARD, announce_release, answer as answer_leases, has_kept_all, latest_stages, note_push, release,
 };
 pub(crate) use leave::leave;
 pub use leave::{LeaveError, LeaveProgress};

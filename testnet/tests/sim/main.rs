@@ -22,6 +22,7 @@ mod limits;
 mod lying_trees;
 mod offers;
 mod old_copies;
+mod orphans;
 mod overlay;
 mod pieces;
 mod push;
