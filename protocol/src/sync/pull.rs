@@ -137,20 +137,21 @@ async fn round(cx: &Cx, view: &View, settled: &mut Settled, is_routine: bool) ->
 async fn pull(cx: &Cx, line: &Arc<Line>, share: &Share, settled: &mut Settled) -> Result<(), SyncError> {
     let mut comparison = Comparison::new(cx, line, Set::Holdings, &share.inside);
     while let Some(ranges) = comparison.next(settled).await? {
-        let (mut after, mut gained) = (None, 0);
+        let mut after = None;
+        let mut is_settled = true;
         loop {
             let page = Holding::decode_all(&comparison.list(&ranges, after).await?.holdings);
             after = page.last().copied();
             for batch in lacking(cx, &page).await?.chunks(limits::BATCH_CHUNKS) {
                 let taken = take(cx, line, batch).await?;
-                comparison.reward(taken);
-                gained += taken;
+                comparison.reward(taken.holdings);
+                is_settled &= taken.holdings == 0 && !taken.was_withheld;
             }
             if page.len() < limits::BATCH_TAGS {
                 break;
             }
         }
-        if gained == 0 {
+        if is_settled {
             settled.note(line.overlay, &ranges);
         }
     }
@@ -182,8 +183,14 @@ async fn lacking(cx: &Cx, theirs: &[Holding]) -> Result<Vec<Holding>, StoreError
     Ok(lacking)
 }
 
-/// Fetches and stores some of a neighbour's holdings, and returns how many.
-async fn take(cx: &Cx, line: &Arc<Line>, holdings: &[Holding]) -> Result<usize, SyncError> {
+struct Taken {
+    holdings: usize,
+    /// The neighbour listed a chunk and did not send it, so it must be asked again.
+    was_withheld: bool,
+}
+
+/// Fetches and stores some of a neighbour's holdings.
+async fn take(cx: &Cx, line: &Arc<Line>, holdings: &[Holding]) -> Result<Taken, SyncError> {
     let store = &cx.world.store;
     let ids: BTreeSet<_> = holdings.iter().map(|holding| holding.lease).collect();
     let mut leases = leases::resolve(cx, line, ids.into_iter().collect()).await?;
@@ -206,5 +213,5 @@ async fn take(cx: &Cx, line: &Arc<Line>, holdings: &[Holding]) -> Result<usize, 
         cx.sync.healing.lock().chunks_pulled += pulled as u64;
         cx.watch.take_over(roots);
     }
-    Ok(taken)
+    Ok(Taken { holdings: taken, was_withheld: pulled < wanted.len() })
 }

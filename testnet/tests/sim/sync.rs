@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use skep_coding::Level;
+use skep_proto::wire::{Reply, reply};
 use skep_protocol::{LeaveError, Miss, Prefix, ReadOptions, State, UploadError};
 use skep_testnet::sim::Cluster;
 
@@ -168,4 +169,23 @@ async fn rot_is_a_miss_and_a_repair_and_the_scrub_finds_the_rest() {
     within(SOON, "the refetch", async || cluster.peer(0).status().healing.chunks_pulled == read_back).await;
     within(2 * GRACE, "the scrub", async || cluster.peer(1).status().healing.chunks_pulled == unread).await;
     assert_eq!(cluster.peer(2).check(reference, true).await.unwrap().state, State::Healthy);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_chunk_that_every_neighbour_withheld_is_asked_for_again() {
+    let mut cluster = cluster(3, 3).await;
+    let chunk = chunk(1);
+    cluster.peer(1).put_chunk(chunk.clone()).await.unwrap();
+    let withhold = |reply: &mut Reply| {
+        if let Some(reply::Body::Delivery(delivery)) = &mut reply.body {
+            delivery.absent.extend(delivery.found.drain(..).map(|found| found.index));
+        }
+    };
+    (1..3).for_each(|index| cluster.wire().set_tamper(index, Some(std::sync::Arc::new(withhold))));
+    cluster.wipe(0).await;
+    cluster.start(0).await;
+    pass(GRACE).await;
+    assert!(!cluster.store(0).has_sound_copy(&chunk.address()));
+    cluster.wire().clear_faults();
+    within(5 * GRACE, "the copy", async || cluster.store(0).has_sound_copy(&chunk.address())).await;
 }
