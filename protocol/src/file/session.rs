@@ -23,9 +23,6 @@ pub(super) const STEP_CHUNKS: usize = 1000;
 const STEPS_IN_FLIGHT: usize = 3;
 /// An upload of fewer chunks than this, about a megabyte, would rather be sent whole than take another round trip.
 const FEWEST_OFFERED: usize = 256;
-/// A commit of up to this many chunks goes out while it is being listed, which spares it a disk sync's wait. If the power
-/// then fails here and at the index's holders, those chunks stay with nobody to release them.
-const MOST_UNLISTED: usize = 8;
 const TREES_RESTORED_AT_ONCE: usize = 16;
 
 type Step = AbortOnDropHandle<Option<Result<Delivered, UploadError>>>;
@@ -169,46 +166,34 @@ impl Session {
         let copies = cx.view().required_copies();
         (note.lease, note.reference) = (field(&lease.to_bytes()), root.to_bytes().into());
         self.unfinished.iter_mut().for_each(|unfinished| unfinished.listed_under(&root.address));
-        // An upload of one step carries its commit, and so costs one round trip and one disk sync.
-        let mut parcels = self.take_pending();
-        let is_small = parcels.len() <= MOST_UNLISTED;
+        let parcels = self.take_pending();
         let sending = self.sending();
-        let mut sealed = super::note::parcels(&cx.identity.key, lease.id(), &note);
-        // Apart from chunks that are offered first, or the index would count as reused.
-        if sending == Sending::Everything {
-            parcels.append(&mut sealed);
-        }
-        let committed = async {
-            let (delivered, noted) = futures::try_join!(
-                push::deliver(cx, lease, parcels, copies, keep, sending),
-                push::deliver(cx, lease, sealed, copies, keep, Sending::Everything),
-            )?;
-            let mut is_complete = delivered.is_complete && noted.is_complete;
-            let lost = push::commit(cx, lease, self.holders.keys().copied().collect()).await;
-            let stalled = self.stalled || self.holders.values().copied().any(is_long_ago);
-            if !lost.is_empty() || stalled || self.fewest_copies < copies {
-                tracing::info!(lost_holders = lost.len(), "making sure that every chunk of an upload is still there");
-                let restores =
-                    stream::iter(self.trees.clone()).map(|tree| health::restore(cx, lease, tree, level, keep));
-                let outcomes: Vec<bool> = restores.buffered(TREES_RESTORED_AT_ONCE).boxed().try_collect().await?;
-                is_complete &= !outcomes.contains(&false);
-            }
-            Ok::<Delivered, UploadError>(Delivered { is_complete, ..delivered })
-        };
+        // First, so that no crash can leave committed chunks that their owner cannot find.
+        let sealed = super::note::parcels(&cx.identity.key, lease.id(), &note);
         let entry = journal::committed_note(lease.id(), &root.address, &note);
-        let last = if let Some(run) = &self.run {
-            // In this order, so that it can be resumed until the very end.
-            let last = committed.await?;
-            run.finish(cx, entry).await?;
-            last
-        } else if is_small {
-            futures::try_join!(committed, async { Ok(cx.world.notebook.write(vec![entry]).await?) })?.0
-        } else {
-            cx.world.notebook.write(vec![entry]).await?;
-            committed.await?
+        // A resumable upload is listed last, so that it can be resumed until the very end.
+        let listed = async {
+            if self.run.is_none() {
+                cx.world.notebook.write(vec![entry.clone()]).await?;
+            }
+            Ok(())
         };
+        let noted = futures::try_join!(push::deliver(cx, lease, sealed, copies, keep, Sending::Everything), listed)?.0;
+        // An upload of one step carries its commit, and so needs no further round trip.
+        let last = push::deliver(cx, lease, parcels, copies, keep, sending).await?;
+        let mut is_complete = self.is_complete && noted.is_complete && last.is_complete;
+        let lost = push::commit(cx, lease, self.holders.keys().copied().collect()).await;
+        let stalled = self.stalled || self.holders.values().copied().any(is_long_ago);
+        if !lost.is_empty() || stalled || self.fewest_copies < copies {
+            tracing::info!(lost_holders = lost.len(), "making sure that every chunk of an upload is still there");
+            let restores = stream::iter(self.trees.clone()).map(|tree| health::restore(cx, lease, tree, level, keep));
+            let outcomes: Vec<bool> = restores.buffered(TREES_RESTORED_AT_ONCE).boxed().try_collect().await?;
+            is_complete &= !outcomes.contains(&false);
+        }
+        if let Some(run) = &self.run {
+            run.finish(cx, entry).await?;
+        }
         self.unfinished.iter_mut().for_each(Unfinished::keep);
-        let is_complete = last.is_complete && self.is_complete;
         Ok(Committed {
             lease: *lease,
             chunks: self.chunks,
