@@ -3,7 +3,6 @@
 //! The peer keeps a changed secret on a shelf of its notebook. Here that shelf is this file, so that there is one
 //! secret on the disk, and an older release finds it.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -18,6 +17,7 @@ use crate::StartError;
 use crate::directory::{self, DataDir, Record};
 use crate::membership::hex_bytes;
 use crate::node::blocking;
+use crate::store::Anchor;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedNetwork {
@@ -69,7 +69,7 @@ impl SavedNetwork {
 /// What the file holds, or will once the first join has worked.
 #[derive(Clone)]
 pub(crate) struct NetworkFile {
-    dir: PathBuf,
+    dir: Anchor,
     /// Never locked across a write, which may hang.
     saved: Arc<Mutex<SavedNetwork>>,
     writing: Arc<tokio::sync::Mutex<()>>,
@@ -77,7 +77,7 @@ pub(crate) struct NetworkFile {
 
 impl NetworkFile {
     pub(crate) fn new(dir: &DataDir, saved: SavedNetwork) -> NetworkFile {
-        NetworkFile { dir: dir.path().to_owned(), saved: Arc::new(Mutex::new(saved)), writing: Arc::default() }
+        NetworkFile { dir: Anchor::at(dir.path()), saved: Arc::new(Mutex::new(saved)), writing: Arc::default() }
     }
 
     pub(crate) fn current(&self) -> SavedNetwork {
@@ -87,7 +87,8 @@ impl NetworkFile {
     /// This blocks.
     pub(crate) fn save(&self) -> Result<(), StartError> {
         let saved = self.saved.lock().clone();
-        directory::save_in(&self.dir, &saved)
+        self.dir.check().map_err(StartError::file(self.dir.path()))?;
+        directory::save_in(self.dir.path(), &saved)
     }
 
     /// A notebook with the secret's shelf here, and every other in `rest`.

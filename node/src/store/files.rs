@@ -11,9 +11,9 @@ use futures::{StreamExt, stream};
 use skep_protocol::world::{FileInfo, Files, StoreError, check_file_name};
 use tokio::sync::{Mutex, Semaphore};
 
-use super::DiskStore;
 use super::fault::{Fault, Result, blocking};
 use super::files_tree::{LANES, Tree, folders_of, lane};
+use super::{Anchor, DiskStore};
 
 /// Reads in progress, and as many changes, each with a thread and a descriptor. A change that hangs holds up no read.
 const CALLS: u32 = 8;
@@ -25,6 +25,8 @@ const MANY_FILES: usize = 64;
 /// [`Files`] in a directory, which is made at the first write.
 pub struct DiskFiles {
     tree: Arc<Tree>,
+    /// Of the directory above, since this one may not be there yet.
+    anchor: Arc<Anchor>,
     lanes: Vec<Arc<Mutex<()>>>,
     reads: Arc<Semaphore>,
     changes: Arc<Semaphore>,
@@ -40,6 +42,7 @@ impl DiskFiles {
             Tree::open(dir, store.space()).map_err(|fault| fault.during(&format!("open the files in {dir:?}")))?;
         Ok(DiskFiles {
             tree: Arc::new(tree),
+            anchor: Arc::new(Anchor::at(dir.parent().unwrap_or(dir))),
             lanes: (0..LANES).map(|_| Arc::default()).collect(),
             reads: Arc::new(Semaphore::new(CALLS as usize)),
             changes: Arc::new(Semaphore::new(CALLS as usize)),
@@ -63,8 +66,10 @@ impl DiskFiles {
     ) -> Result<T, StoreError> {
         let place = places.clone().acquire_owned().await.map_err(|_| Fault::Io("the files are closed".into()))?;
         let (tree, owned) = (self.tree.clone(), name.to_owned());
+        let anchor = self.anchor.clone();
         let outcome = blocking(move || {
             let _place = place;
+            anchor.check()?;
             work(&tree, &owned)
         });
         outcome.await.map_err(|fault| fault.during(&format!("use {:?}", self.tree.path(name))))

@@ -6,6 +6,7 @@
 //!
 //! Opening needs no write, and no reader waits for one, so a disk that is full, read-only or hung is still served from.
 
+mod anchor;
 mod change;
 mod database_file;
 mod directory;
@@ -41,6 +42,7 @@ mod tests;
 mod view;
 mod writer;
 
+pub(crate) use anchor::Anchor;
 pub use disk_store::DiskStore;
 pub use files::DiskFiles;
 pub use notebook::DiskNotebook;

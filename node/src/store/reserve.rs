@@ -4,6 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use super::Anchor;
 use super::disk_file::{available_bytes, open_private};
 
 /// Several files, since whatever filled the disk may take the rest of one. Each also keeps an inode.
@@ -24,24 +25,24 @@ pub(crate) enum Need {
 
 /// The files `reserve.0` and up in a directory.
 #[derive(Clone)]
-pub(crate) struct Reserve(PathBuf);
+pub(crate) struct Reserve(Anchor);
 
 impl Reserve {
     pub(crate) fn in_dir(dir: &Path) -> Reserve {
-        Reserve(dir.to_owned())
+        Reserve(Anchor::at(dir))
     }
 
     /// Puts aside what is missing, as far as there is room.
     pub(crate) fn fill(&self) {
         let is_whole = |piece| self.path(piece).metadata().is_ok_and(|found| found.len() == PIECE_BYTES as u64);
-        if is_whole(PIECES - 1) {
+        if is_whole(PIECES - 1) || self.0.check().is_err() {
             return;
         }
         // Random, or a file system that compresses would put nothing aside.
         let mut bytes = vec![0; PIECE_BYTES];
         let _ = getrandom::fill(&mut bytes);
         for piece in (0..PIECES).filter(|piece| !is_whole(*piece)) {
-            if available_bytes(rustix::fs::statvfs(&self.0).ok()) < ROOM_BYTES
+            if available_bytes(rustix::fs::statvfs(self.0.path()).ok()) < ROOM_BYTES
                 || open_private(&self.path(piece)).and_then(|mut file| file.write_all(&bytes)).is_err()
             {
                 return;
@@ -59,6 +60,6 @@ impl Reserve {
     }
 
     fn path(&self, piece: usize) -> PathBuf {
-        self.0.join(format!("reserve.{piece}"))
+        self.0.path().join(format!("reserve.{piece}"))
     }
 }

@@ -37,3 +37,20 @@ async fn a_dropped_write_does_not_outlast_a_later_one() {
         assert_eq!(fs::metadata(dir.path().join(name)).unwrap().permissions().mode() & 0o077, 0);
     }
 }
+
+#[tokio::test]
+async fn nothing_is_written_to_a_mount_point_whose_disk_has_gone() {
+    let dir = TempDir::new().unwrap();
+    let data = dir.path().join("data");
+    let store = DiskStore::open(&data.join("chunks"), None).unwrap();
+    let files = DiskFiles::open(&data.join("files"), &store).unwrap();
+    files.write("old", 0, vec![1].into()).await.unwrap();
+    std::fs::rename(&data, dir.path().join("gone")).unwrap();
+    std::fs::create_dir(&data).unwrap();
+    assert!(files.write("new", 0, vec![2].into()).await.unwrap_err().to_string().contains("unmounted"));
+    assert!(files.read("old", 0, 1).await.is_err() && files.list("").await.is_err());
+
+    std::fs::remove_dir(&data).unwrap();
+    std::fs::rename(dir.path().join("gone"), &data).unwrap();
+    assert_eq!(files.read("old", 0, 1).await.unwrap(), [1][..]);
+}
