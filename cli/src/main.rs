@@ -7,6 +7,7 @@ mod folder;
 mod input;
 mod interrupt;
 mod key;
+mod log_writer;
 mod logging;
 mod output;
 mod partial;

@@ -30,13 +30,22 @@ pub enum ContactError {
     #[error("the node in {0:?} is still starting, or is stopping; try again in a moment")]
     NotReady(PathBuf),
     /// The directory's files cannot be read.
-    #[error("cannot read {path:?}: {cause}; run this as the user who started the node")]
+    #[error("cannot read {path:?}: {cause}; {}", advice(.cause))]
     Unreadable {
         /// The file.
         path: PathBuf,
         /// Why not.
         cause: io::Error,
     },
+}
+
+fn advice(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::PermissionDenied => "run this as the user who started the node",
+        _ => {
+            "the disk may be failing. A node that runs there says so in its log and at /readiness, and SIGTERM stops it"
+        }
+    }
 }
 
 impl Record for Contact {

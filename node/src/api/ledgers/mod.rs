@@ -114,7 +114,8 @@ pub(super) async fn check_dispensable(context: &Context) -> Result<(), ApiError>
     let way_out = |id| {
         format!(
             "some blocks of the ledger {id} cannot be had without this node; add followers, or give the blocks up \
-             with `skep ledger shrink {id} --keep 0 --force`"
+             with `skep ledger shrink {id} --keep 0 --force`. If this node's disk takes no write, stop it, and \
+             `skep forget` it on another member once its share is handed on"
         )
     };
     let lines: Vec<_> = context.ledgers.depending_on_this_node().await.into_iter().map(way_out).collect();
