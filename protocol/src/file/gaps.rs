@@ -21,11 +21,13 @@ use crate::{Miss, feed};
 
 /// This node's signed uploads, by owner, order of upload and address.
 const SIGNED: Shelf = Shelf("signed-uploads");
+/// One entry: the last order given.
+const LAST_ORDER: Shelf = Shelf("signed-order");
 const REMEMBERED_FEEDS: usize = 256;
 const LONGEST_TOPIC: usize = 256;
 /// How far below its latest update a feed is searched for an address. A million hashes take under a second.
 const SEARCHED_UPDATES: u64 = 1 << 20;
-/// The order is the time with this many bits of count after it, so a clock that is put back changes nothing in a run.
+/// The order is the time with this many bits of count after it, so a clock that is put back changes nothing.
 const COUNT_BITS: u32 = 20;
 
 #[derive(Default)]
@@ -44,6 +46,13 @@ impl FeedState {
     }
 }
 
+pub(super) async fn load(cx: &Cx) -> Result<(), StoreError> {
+    let saved = cx.world.notebook.scan(LAST_ORDER, Vec::new(), 1).await?.pop();
+    let last = saved.and_then(|(_, value)| value.try_into().ok()).map_or(0, u64::from_be_bytes);
+    cx.keeping.feeds.last_order.store(last, Ordering::Relaxed);
+    Ok(())
+}
+
 fn owner_of(cx: &Cx, chunk: &Chunk) -> Option<Owner> {
     let wrapped = chunk.wrapped().filter(|_| is_signed(chunk))?;
     let (id, signature) = chunk.bytes()[..chunk.bytes().len() - wrapped.bytes().len()].split_at_checked(32)?;
@@ -52,16 +61,19 @@ fn owner_of(cx: &Cx, chunk: &Chunk) -> Option<Owner> {
 }
 
 /// Notes the upload of `chunk`, if it is signed: now, or at an earlier time.
-pub(super) fn note(cx: &Cx, chunk: &Chunk, unix_secs: Option<u64>) -> Option<Note> {
-    let owner = owner_of(cx, chunk)?;
+pub(super) fn note(cx: &Cx, chunk: &Chunk, unix_secs: Option<u64>) -> Vec<Note> {
+    let Some(owner) = owner_of(cx, chunk) else { return Vec::new() };
     let mut order = unix_secs.unwrap_or_else(|| cx.unix_secs()) << COUNT_BITS;
+    let last = &cx.keeping.feeds.last_order;
+    last.fetch_max(order, Ordering::Relaxed);
     if unix_secs.is_none() {
-        let last = &cx.keeping.feeds.last_order;
-        last.fetch_max(order, Ordering::Relaxed);
         order = last.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
     }
     let key = [&owner.as_bytes()[..], &order.to_be_bytes(), chunk.address().as_bytes()].concat();
-    Some(Note { shelf: SIGNED, key, value: Some(Vec::new()) })
+    vec![
+        Note { shelf: SIGNED, key, value: Some(Vec::new()) },
+        Note { shelf: LAST_ORDER, key: Vec::new(), value: Some(last.load(Ordering::Relaxed).to_be_bytes().into()) },
+    ]
 }
 
 /// The feed in the name that `skep feed publish` gives an update.

@@ -3,6 +3,7 @@
 //! It never takes an upload out of the notebook. No start can tell whether its disk is current, so every start looks.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use skep_coding::{Address, Reference};
@@ -10,7 +11,7 @@ use skep_proto::{limits, notes};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
-use super::{journal, note, renote};
+use super::{journal, keeping, note, renote};
 use crate::context::Cx;
 use crate::health::{self, Query, locate, pin};
 use crate::pace::{back_off, until};
@@ -27,6 +28,7 @@ const NAMELESS: &str = "(an upload whose note is lost)";
 #[derive(Default)]
 pub(crate) struct RecallState {
     due: Notify,
+    has_adopted: AtomicBool,
     /// Also touched at each step of a search.
     searches: watch::Sender<Searches>,
 }
@@ -82,6 +84,12 @@ pub(crate) fn is_complete(cx: &Cx) -> bool {
     cx.recall.searches.borrow().was_ever_sure
 }
 
+/// For a node that has had a twin, whose uploads are its own too.
+pub(crate) fn look_again(cx: &Cx) {
+    cx.recall.searches.send_modify(|searches| searches.last = None);
+    cx.recall.due.notify_one();
+}
+
 /// Returns once the notebook has what the network can tell now, or the search is stuck.
 pub(crate) async fn catch_up(cx: &Cx) {
     let asked = Instant::now();
@@ -98,6 +106,7 @@ pub(crate) async fn catch_up(cx: &Cx) {
 
 pub(crate) async fn start(cx: &Cx) -> Result<(), StoreError> {
     pin::list_unfinished(cx).await;
+    super::gaps::load(cx).await?;
     let is_empty = known_ids(cx, 1).await?.0.is_empty();
     cx.spawn(run(cx.clone(), is_empty));
     Ok(())
@@ -180,6 +189,10 @@ async fn search(cx: &Cx) -> Result<Found, StoreError> {
         found.is_sure &= read_index(cx, index, page, &mut found.unnoted).await?;
     }
     found.is_sure &= settle_legacy(cx, found.is_sure).await?;
+    if cx.recall.has_adopted.swap(false, Ordering::Relaxed) {
+        // Until then, each chunk of a tree would be listed by itself.
+        keeping::settle(cx).await?;
+    }
     Ok(found)
 }
 
@@ -245,6 +258,7 @@ async fn adopt(cx: &Cx, leases: Vec<Lease>) -> Result<bool, StoreError> {
     if adopted > 0 {
         tracing::info!(uploads = adopted, "found uploads of this node's that its disk did not list");
         cx.world.notebook.write(notes).await?;
+        cx.recall.has_adopted.store(true, Ordering::Relaxed);
     }
     Ok(adopted == ids.len())
 }

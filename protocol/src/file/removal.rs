@@ -43,7 +43,7 @@ pub enum RemoveError {
     },
     /// It is a single-owner chunk that may be an update of a feed, and not the last.
     #[error(
-        "the same key has signed {later} since, and if they are updates of one feed, a gap would hide that from Bee's \
+        "the same key has signed {later} too, and not earlier, and if they are updates of one feed, a gap would hide that from Bee's \
          clients; remove that first, or use `skep rm --force`"
     )]
     SignedLater {
@@ -71,6 +71,8 @@ pub struct Removal {
 
 const UNHEARD: &str = "no peer has heard of the removal yet, so the other nodes still keep and serve the data; leave \
                        this node running until `skep peers` shows one connected";
+const UNCONFIRMED: &str = "too few members have answered since this node started; if it was restored and had uploaded \
+                           this again since the backup, remove it once more when `skep ls` shows it";
 const UNFREED: &str = "some of its chunks share a lease with others that cannot be moved now, because nodes are full \
                        or out of reach; leave this node running, and it frees them when it can";
 
@@ -165,6 +167,7 @@ async fn release(
         )
     };
     let mut removal = Removal { uploads_removed, heard: Some(true), warnings: unclosed.iter().map(stays).collect() };
+    removal.warnings.extend((!recall::is_complete(cx)).then(|| UNCONFIRMED.into()));
     if has_pools {
         let repacked = pool::repack(cx).await?;
         is_heard &= repacked.is_heard && !cx.view().is_cut_off();

@@ -112,6 +112,7 @@ async fn wait_out_alarm(cx: Cx) {
     tracing::info!("no other node with this identity is seen any more");
     // Some of what was meant for this node has gone to the other.
     sync::start_afresh(&cx);
+    crate::file::recall::look_again(&cx);
 }
 
 async fn send(cx: &Cx, line: &Line, ask: &Ask) -> Result<Answer, CallError> {

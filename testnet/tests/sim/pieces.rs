@@ -159,3 +159,29 @@ async fn an_old_copy_of_the_uploader_frees_no_chunk_that_it_does_not_know_of() {
     cluster.peer(0).remove(anchor).await.unwrap();
     assert_empty(&cluster).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_restored_node_lists_a_tree_as_one_entry_at_once() {
+    let mut cluster = cluster(3, 3).await;
+    let snapshot = cluster.disk(0).snapshot();
+    let tree = split(&random_bytes(1, 40_000), Level::None, None);
+    send(cluster.peer(0), &tree.chunks, 1).await;
+    cluster.roll_back(0, &snapshot).await;
+    cluster.start(0).await;
+    assert_eq!(listed(cluster.peer(0)).await, [tree.reference.address]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn signed_chunks_keep_their_order_when_the_clock_goes_back_over_a_restart() {
+    let mut cluster = cluster(3, 3).await;
+    let key = cluster.key(9);
+    let updates = [0, 1].map(|index| Chunk::single_owner(&key, &[index; 32], &chunk(1)).unwrap());
+    send(cluster.peer(0), &updates[..1], 1).await;
+    cluster.stop(0).await;
+    cluster.clock(0).jump(-86_400);
+    cluster.start(0).await;
+    send(cluster.peer(0), &updates[1..], 1).await;
+    let later = updates[1].address();
+    assert_eq!(cluster.peer(0).remove(updates[0].address()).await, Err(RemoveError::SignedLater { later }));
+    assert_eq!(cluster.peer(0).remove(later).await, Ok(1));
+}

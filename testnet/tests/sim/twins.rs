@@ -79,3 +79,15 @@ async fn second_links_restarts_moves_and_roll_backs_raise_no_alarm() {
     cluster.add_clone(1).await;
     stays_calm(&cluster).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_survivor_lists_what_its_twin_uploaded() {
+    let mut cluster = cluster(4, 3).await;
+    let clone = cluster.add_clone(1).await;
+    both_are_told(&cluster, [1, clone], SOON).await;
+    assert_eq!(cluster.peer(1).uploads(None, 9).await.unwrap(), []);
+    let reference = put(cluster.peer(clone), &random_bytes(1, 10), Level::None).await;
+    cluster.kill(clone).await;
+    within(SOON, "calm", async || cluster.peer(1).status().twin.is_none()).await;
+    assert_eq!(cluster.peer(1).remove(reference.address).await, Ok(1));
+}

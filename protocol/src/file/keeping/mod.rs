@@ -67,7 +67,7 @@ pub(super) async fn keep(
     let Pointers { parts, chunks } = pointers;
     let lone = chunks.first().filter(|_| chunks.len() == 1);
     let mut notes = describe(id, lone, true);
-    notes.extend(chunks.first().and_then(|chunk| gaps::note(cx, chunk, None)));
+    notes.extend(chunks.iter().take(1).flat_map(|chunk| gaps::note(cx, chunk, None)));
     let pointing = chunks.into_iter().filter(may_point);
     let roots: Vec<_> = pointing.map(|chunk| (Part::plain(Kind::Bare, chunk.address()), chunk)).collect();
     if parts.is_empty() && roots.is_empty() {
