@@ -172,6 +172,8 @@ fn a_taken_index_is_passed_over_but_a_doubt_stops_the_writer() {
         answer(404, "get /feeds/");
         answer(status, "post /soc/");
     }
+    // An earlier index that is in doubt is not taken for a gap.
+    (0..2).for_each(|_| answer(503, "get /chunks/"));
     assert_eq!(publish.json_line()["index"], 2);
 
     let mut publish = begin();
