@@ -1,5 +1,6 @@
 //! `skep start`.
 
+use std::convert::Infallible;
 use std::io;
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use crate::{Global, environment, logging, output, units};
 /// Hashing, coding and disk writes have threads of their own, so these only move messages.
 const MAX_WORKERS: usize = 4;
 const MAX_BLOCKING_THREADS: usize = 32;
+const SLOW_START: Duration = Duration::from_secs(20);
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(20);
 /// Each bit doubles the work of mining.
 const MAX_PREFIX_BITS: usize = 24;
@@ -117,6 +119,7 @@ pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Resu
     let node = tokio::select! {
         node = interrupt.or(Node::start(config)) => node?,
         () = &mut orphaned => return Err(Interrupted.into()),
+        never = say_if_slow() => match never {},
     };
 
     // Whoever started the node may take its first output to mean "ready", and may then stop listening.
@@ -138,6 +141,12 @@ pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Resu
     }
     let shutdown = interrupt.or(tokio::time::timeout(SHUTDOWN_DEADLINE, node.shutdown())).await;
     shutdown.context("the node stopped before it had shut down; what it acknowledged is safe")
+}
+
+async fn say_if_slow() -> Infallible {
+    tokio::time::sleep(SLOW_START).await;
+    tracing::warn!("still starting: a large store is being checked, a member does not answer, or the disk hangs");
+    std::future::pending().await
 }
 
 fn configure(args: Args, global: &Global) -> Result<Config> {

@@ -161,6 +161,9 @@ fn open(path: &Path) -> Result<Opened> {
         Fault::Damaged(cause) if cause.contains(UNREADABLE) => Fault::Damaged(format!(
             "{UNREADABLE}, and its copy lacks it; run `skep restore`, or move it aside and start with --new-notebook"
         )),
+        Fault::Damaged(cause) => {
+            Fault::Damaged(format!("{cause}; run `skep restore`, or move it aside and start with --new-notebook"))
+        }
         fault => fault,
     })
 }

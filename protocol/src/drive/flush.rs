@@ -184,7 +184,11 @@ impl Core {
             {
                 let state = self.state.lock();
                 // With the stamps that it gave, so that no start finds them under another time.
-                notes.extend(records.iter().any(|record| !record.past.is_empty()).then(|| state.trash_clock.note()));
+                if records.iter().any(|record| !record.past.is_empty()) {
+                    notes.push(state.trash_clock.note());
+                    // A deletion only adds notes. One that removes, if only nothing, may use a full disk's reserve.
+                    notes.push(Note { shelf: RECORDS, key: Vec::new(), value: None });
+                }
                 let value = |hash, gain| {
                     state.inventory.encode(hash, state.own(), state.inventory.stock(state.own(), hash).with(gain))
                 };
