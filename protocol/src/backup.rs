@@ -7,10 +7,14 @@ use crate::overlay::roster;
 use crate::sync;
 use crate::world::{Notebook, Shelf, StoreError};
 
+/// By overlay.
+pub const MEMBERS: Shelf = roster::MEMBERS;
+/// The list of the node's uploads.
+pub const UPLOADS: Shelf = journal::COMMITTED;
 /// Whom the node knows and trusts, which ledgers it follows, and the removals that nobody has heard.
-const ALWAYS: [Shelf; 4] = [roster::MEMBERS, Shelf("devices"), Shelf("ledgers"), sync::UNHEARD];
+const ALWAYS: [Shelf; 4] = [MEMBERS, Shelf("devices"), Shelf("ledgers"), sync::UNHEARD];
 /// Needed only until their notes are in the network.
-const UNTIL_NOTED: [Shelf; 2] = [journal::COMMITTED, pin::PINS];
+const UNTIL_NOTED: [Shelf; 2] = [UPLOADS, pin::PINS];
 
 /// The shelves to copy from `notebook`.
 pub async fn shelves(notebook: &dyn Notebook) -> Result<Vec<Shelf>, StoreError> {

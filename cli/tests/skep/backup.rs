@@ -132,3 +132,21 @@ fn an_empty_mount_point_is_left_empty_where_a_node_is_required() {
     drop(sandbox.start(LOOPBACK));
     drop(sandbox.start(&format!("{LOOPBACK} --require-existing")));
 }
+
+#[test]
+fn no_feed_key_is_lost_to_a_later_backup_or_to_a_restore() {
+    let sandbox = Sandbox::new();
+    let node = sandbox.start(LOOPBACK).0;
+    sandbox.file("in", 10, 1);
+    sandbox.run("feed publish news in");
+    assert_mentions(&text(&sandbox.run("backup saved").stderr), &["no other member"]);
+    let key = sandbox.read("node/feed.key");
+    fs::remove_file(sandbox.path("node/feed.key")).unwrap();
+    assert_mentions(&sandbox.error("backup saved"), &["feed key", "skep restore"]);
+    sandbox.run("feed publish news in");
+    assert_mentions(&sandbox.error("backup saved"), &["feed key"]);
+    let later_key = sandbox.read("node/feed.key");
+    stop(&sandbox, node);
+    assert_mentions(&text(&sandbox.run("restore saved").stderr), &["feed.key.restored"]);
+    assert_eq!((sandbox.read("node/feed.key"), sandbox.read("node/feed.key.restored")), (later_key, key));
+}

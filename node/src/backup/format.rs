@@ -5,7 +5,8 @@ use std::io::Read;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use skep_coding::keccak256;
+use skep_coding::{Overlay, keccak256};
+use skep_protocol::backup::{MEMBERS, UPLOADS};
 
 use super::{BackupError, Summary};
 use crate::config::decode_text;
@@ -86,11 +87,21 @@ impl Backup {
     /// Whose it is. This fails if it is damaged.
     pub fn summary(&self) -> Result<Summary, BackupError> {
         let contents = self.contents()?;
+        let overlay = contents.identity.overlay().ok_or_else(|| damaged("it holds no key"))?;
+        let is_other = |entry: &&Entry| Overlay::try_from(&entry.key[..]).is_ok_and(|member| member != overlay);
         Ok(Summary {
-            overlay: contents.identity.overlay().ok_or_else(|| damaged("it holds no key"))?,
+            overlay,
             network_id: contents.network.network().id,
             feed_key: !contents.feed_key.is_empty(),
+            members: contents.shelves.get(MEMBERS.0).map_or(0, |members| members.iter().filter(is_other).count()),
+            lists_uploads: contents.shelves.contains_key(UPLOADS.0),
         })
+    }
+
+    /// Whether this has a feed key that `newer` lacks.
+    pub fn has_feed_key_beyond(&self, newer: &Backup) -> Result<bool, BackupError> {
+        let key = self.contents()?.feed_key;
+        Ok(!key.is_empty() && key != newer.contents()?.feed_key)
     }
 
     pub(super) fn contents(&self) -> Result<Contents, BackupError> {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub use format::Backup;
 use format::{Contents, Entry, MOST_BYTES};
-pub use restore::restore;
+pub use restore::{Restored, restore};
 use skep_coding::Overlay;
 use skep_protocol::world::{Notebook, Shelf, StoreError};
 
@@ -22,6 +22,8 @@ use crate::store::DiskNotebook;
 
 /// The command line keeps it in the data directory.
 const FEED_KEY_FILE: &str = "feed.key";
+/// Where a restore puts the backup's feed key, if the directory has another.
+const OTHER_FEED_KEY_FILE: &str = "feed.key.restored";
 const PAGE_NOTES: usize = 1024;
 
 /// Why a backup was not made or not restored. Each message names the cause and the next step.
@@ -139,4 +141,8 @@ pub struct Summary {
     pub network_id: u64,
     /// Whether it has the key of the node's feeds.
     pub feed_key: bool,
+    /// How many other members it names, with those that have left.
+    pub members: usize,
+    /// Whether it lists the uploads itself, because some have no note in the network.
+    pub lists_uploads: bool,
 }

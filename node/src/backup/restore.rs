@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use skep_protocol::world::{Note, Notebook};
 
 use super::format::Contents;
-use super::{Backup, BackupError, FEED_KEY_FILE};
+use super::{Backup, BackupError, FEED_KEY_FILE, OTHER_FEED_KEY_FILE};
 use crate::StartError;
-use crate::directory::{DataDir, Record};
+use crate::directory::{DataDir, Record, read_in};
 use crate::membership::{FirstStart, SavedIdentity};
 use crate::network_file::SavedNetwork;
 use crate::node::{NOTEBOOK_FILE, blocking};
@@ -16,10 +16,17 @@ use crate::ports::Ports;
 use crate::role::Role;
 use crate::store::DiskNotebook;
 
-/// Returns the damaged files that it moved aside.
-///
+/// What a restore did besides.
+#[derive(Default)]
+pub struct Restored {
+    /// The damaged files that it kept.
+    pub moved_aside: Vec<PathBuf>,
+    /// Where the backup's feed key is, if the directory had another.
+    pub other_feed_key: Option<PathBuf>,
+}
+
 /// `network.json` is written last, so that no node starts from half a restore, and a second try finishes the job.
-pub async fn restore(backup: &Backup, path: &Path) -> Result<Vec<PathBuf>, BackupError> {
+pub async fn restore(backup: &Backup, path: &Path) -> Result<Restored, BackupError> {
     let mut contents = backup.contents()?;
     let shelves = std::mem::take(&mut contents.shelves);
     let path = path.to_owned();
@@ -35,15 +42,20 @@ pub async fn restore(backup: &Backup, path: &Path) -> Result<Vec<PathBuf>, Backu
     notebook.write(notes).await?;
     blocking(move || {
         drop(notebook);
-        target.finish().map(|()| target.moved_aside)
+        target.finish().map(|()| target.restored)
     })
     .await
+}
+
+fn lacks(dir: &Path, feed_key: &[u8]) -> bool {
+    let has = |name| read_in(dir, name).is_ok_and(|found| found.as_deref() == Some(feed_key));
+    !feed_key.is_empty() && !has(FEED_KEY_FILE) && !has(OTHER_FEED_KEY_FILE)
 }
 
 struct Target {
     dir: DataDir,
     contents: Contents,
-    moved_aside: Vec<PathBuf>,
+    restored: Restored,
 }
 
 impl Target {
@@ -58,13 +70,13 @@ impl Target {
         }
         let notebook_path = path.join(NOTEBOOK_FILE);
         let notebook = notebook_path.exists().then(|| DiskNotebook::open(&notebook_path).ok()).flatten();
-        let lacks_feed_key = !contents.feed_key.is_empty() && !path.join(FEED_KEY_FILE).exists();
+        let lacks_feed_key = lacks(path, &contents.feed_key);
         let has_role = dir.load::<Role>().is_ok();
         if identity.is_some() && network.is_some() && notebook.is_some() && has_role && !lacks_feed_key {
             return Err(BackupError::Whole(path.to_owned()));
         }
 
-        let mut target = Target { dir, contents, moved_aside: Vec::new() };
+        let mut target = Target { dir, contents, restored: Restored::default() };
         target.dir.remove(FirstStart::FILE)?;
         if identity.is_none() {
             target.move_aside(SavedIdentity::FILE)?;
@@ -81,8 +93,12 @@ impl Target {
     }
 
     fn finish(&mut self) -> Result<(), BackupError> {
-        if !self.contents.feed_key.is_empty() && !self.dir.path().join(FEED_KEY_FILE).exists() {
-            self.dir.replace(FEED_KEY_FILE, &self.contents.feed_key)?;
+        if lacks(self.dir.path(), &self.contents.feed_key) {
+            let is_taken = self.dir.path().join(FEED_KEY_FILE).exists();
+            let name = if is_taken { OTHER_FEED_KEY_FILE } else { FEED_KEY_FILE };
+            self.move_aside(name)?;
+            self.dir.replace(name, &self.contents.feed_key)?;
+            self.restored.other_feed_key = is_taken.then(|| self.dir.path().join(name));
         }
         self.fill(self.contents.role)?;
         self.fill(self.contents.ports.clone().filter(Ports::is_of_this_machine))?;
@@ -102,7 +118,7 @@ impl Target {
         let mut names = (1..1000).map(|number| path.with_added_extension(format!("damaged-{number}")));
         if let Some(aside) = names.find(|aside| !aside.exists()).filter(|_| path.exists()) {
             fs::rename(&path, &aside).map_err(StartError::file(&path))?;
-            self.moved_aside.push(aside);
+            self.restored.moved_aside.push(aside);
         }
         Ok(())
     }
