@@ -23,6 +23,9 @@ pub(super) const STEP_CHUNKS: usize = 1000;
 const STEPS_IN_FLIGHT: usize = 3;
 /// An upload of fewer chunks than this, about a megabyte, would rather be sent whole than take another round trip.
 const FEWEST_OFFERED: usize = 256;
+/// A commit of up to this many chunks goes out while it is being listed, which spares it a disk sync's wait. If the power
+/// then fails here and at the index's holders, those chunks stay with nobody to release them.
+const MOST_UNLISTED: usize = 8;
 const TREES_RESTORED_AT_ONCE: usize = 16;
 
 type Step = AbortOnDropHandle<Option<Result<Delivered, UploadError>>>;
@@ -166,21 +169,30 @@ impl Session {
         let copies = cx.view().required_copies();
         (note.lease, note.reference) = (field(&lease.to_bytes()), root.to_bytes().into());
         self.unfinished.iter_mut().for_each(|unfinished| unfinished.listed_under(&root.address));
-        let parcels = self.take_pending();
+        let mut parcels = self.take_pending();
         let sending = self.sending();
-        // First, so that no crash can leave committed chunks that their owner cannot find.
-        let sealed = super::note::parcels(&cx.identity.key, lease.id(), &note);
-        let entry = journal::committed_note(lease.id(), &root.address, &note);
         // A resumable upload is listed last, so that it can be resumed until the very end.
+        let mut entry = Some(journal::committed_note(lease.id(), &root.address, &note));
+        if let Some(entry) = entry.take_if(|_| self.run.is_none() && parcels.len() > MOST_UNLISTED) {
+            cx.world.notebook.write(vec![entry]).await?;
+        }
         let listed = async {
-            if self.run.is_none() {
-                cx.world.notebook.write(vec![entry.clone()]).await?;
+            match entry.take_if(|_| self.run.is_none()) {
+                Some(entry) => Ok(cx.world.notebook.write(vec![entry]).await?),
+                None => Ok(()),
             }
-            Ok(())
         };
-        let noted = futures::try_join!(push::deliver(cx, lease, sealed, copies, keep, Sending::Everything), listed)?.0;
-        // An upload of one step carries its commit, and so needs no further round trip.
-        let last = push::deliver(cx, lease, parcels, copies, keep, sending).await?;
+        let mut sealed = super::note::parcels(&cx.identity.key, lease.id(), &note);
+        // Apart from chunks that are offered first, or the index would count as reused.
+        if sending == Sending::Everything {
+            parcels.append(&mut sealed);
+        }
+        // An upload of one step carries its commit and its note, and so costs one round trip.
+        let (last, noted, ()) = futures::try_join!(
+            push::deliver(cx, lease, parcels, copies, keep, sending),
+            push::deliver(cx, lease, sealed, copies, keep, Sending::Everything),
+            listed,
+        )?;
         let mut is_complete = self.is_complete && noted.is_complete && last.is_complete;
         let lost = push::commit(cx, lease, self.holders.keys().copied().collect()).await;
         let stalled = self.stalled || self.holders.values().copied().any(is_long_ago);
@@ -190,7 +202,7 @@ impl Session {
             let outcomes: Vec<bool> = restores.buffered(TREES_RESTORED_AT_ONCE).boxed().try_collect().await?;
             is_complete &= !outcomes.contains(&false);
         }
-        if let Some(run) = &self.run {
+        if let Some((run, entry)) = self.run.as_ref().zip(entry) {
             run.finish(cx, entry).await?;
         }
         self.unfinished.iter_mut().for_each(Unfinished::keep);

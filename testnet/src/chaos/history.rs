@@ -36,6 +36,10 @@ impl History {
         self.note(format!("ok: {name} {detail}"));
     }
 
+    pub fn set_stranded(&self, uploads: u64) {
+        self.outcome.borrow_mut().counts.stranded_uploads = uploads;
+    }
+
     pub fn violate(&self, subject: Subject, message: String) {
         self.note(format!("VIOLATION {message}"));
         self.outcome.borrow_mut().violations.push(Violation { subject, message });

@@ -41,6 +41,8 @@ pub struct Counts {
     pub faults: BTreeMap<&'static str, u64>,
     /// Operations that succeeded.
     pub acknowledged: BTreeMap<&'static str, u64>,
+    /// Uploads that were never acknowledged, and left chunks that their owner cannot find.
+    pub stranded_uploads: u64,
 }
 
 /// What came of one seed.
@@ -79,6 +81,7 @@ impl Report {
 
     pub(super) fn add(&mut self, outcome: Outcome) {
         self.seeds += 1;
+        self.counts.stranded_uploads += outcome.counts.stranded_uploads;
         for (name, count) in &outcome.counts.faults {
             *self.counts.faults.entry(name).or_default() += count;
         }
@@ -116,6 +119,7 @@ impl fmt::Display for Report {
         self.failures.iter().try_for_each(|failure| write!(f, "{failure}"))?;
         writeln!(f, "faults: {}", list(&self.counts.faults))?;
         writeln!(f, "acknowledged: {}", list(&self.counts.acknowledged))?;
+        writeln!(f, "stranded: {} unacknowledged uploads", self.counts.stranded_uploads)?;
         write!(f, "{} of {} seeds passed", self.seeds - self.failures.len() as u64, self.seeds)?;
         match self.failures.first() {
             Some(first) => write!(f, "; `skep chaos --seeds 1 --seed {}` replays the first that failed", first.seed),

@@ -9,8 +9,9 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 use skep_coding::{Address, Reference};
-use skep_protocol::world::StoreError;
-use skep_protocol::{Peer, RemoveError, State};
+use skep_protocol::backup::note_addresses;
+use skep_protocol::world::{Store, StoreError};
+use skep_protocol::{Holding, LeaseId, Peer, Prefix, RemoveError, Stage as LeaseStage, State};
 
 use super::Subject;
 use super::history::{Checked, History, ensure};
@@ -247,8 +248,34 @@ impl Uploads {
                 peer.remove(root).await.map_err(|error| format!("node {node} cannot remove {root}: {error}"))?;
             }
         }
-        let left: BTreeSet<Address> = self.disks.iter().flat_map(|disk| disk.store().addresses()).collect();
+        let mut holdings = Vec::new();
+        for disk in &self.disks {
+            holdings.extend(disk.store().holdings(Prefix::ALL, None, usize::MAX).await.unwrap_or_default());
+        }
+        let stranded = self.stranded(machines, &holdings).await;
+        self.history.set_stranded(stranded.len() as u64);
+        holdings.retain(|holding| !stranded.contains(&holding.lease));
+        let left: BTreeSet<Address> = holdings.iter().map(|holding| holding.address).collect();
         let leaked = |first| format!("{} chunks that no node lists are kept for good, such as {first}", left.len());
         left.first().map_or(Ok(()), |first| Err(leaked(first)))
+    }
+
+    /// The committed leases of uploads that were never acknowledged, and whose index has reached no disk.
+    async fn stranded(&self, machines: &Machines, holdings: &[Holding]) -> BTreeSet<LeaseId> {
+        let mut stranded = BTreeSet::new();
+        for disk in &self.disks {
+            let leases = disk.store().leases(holdings.iter().map(|holding| holding.lease).collect()).await;
+            let leases = leases.unwrap_or_default().into_iter().flatten();
+            stranded.extend(leases.filter(|lease| lease.stage() == LeaseStage::Committed).map(|lease| lease.id()));
+        }
+        let keys: Vec<_> = machines.nodes().map(|node| machines.cluster.key(node)).collect();
+        let acknowledged: BTreeSet<Address> = self.stored.borrow().iter().map(|it| it.reference.address).collect();
+        for Holding { address, lease, .. } in holdings {
+            let is_index = keys.iter().any(|key| note_addresses(key, *lease)[1] == *address);
+            if is_index || acknowledged.contains(address) {
+                stranded.remove(lease);
+            }
+        }
+        stranded
     }
 }

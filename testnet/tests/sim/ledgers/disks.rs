@@ -105,6 +105,8 @@ async fn bad_sectors_cost_only_what_lies_in_them_and_are_healed() {
     chain.read_all(3).await;
     let is_healed = async || (1..3).all(|index| chain.cluster.files(index).bad_sectors() == 0);
     within(10 * MINUTE, "healing", is_healed).await;
+    // One write makes a sector readable. What else lay in it is mended as the scrub gets there.
+    pass(MINUTE).await;
     assert_eq!(chain.named_by(3).await, []);
     chain.assert_whole_on(1).await;
 }
