@@ -11,7 +11,7 @@ use skep_coding::Address;
 use skep_proto::wire::{News, request};
 use tokio::time::{Instant, sleep};
 
-use super::{journal, note};
+use super::{journal, note, recall};
 use crate::call::Line;
 use crate::context::Cx;
 use crate::health::{Query, locate};
@@ -95,6 +95,8 @@ async fn is_uncommitted(cx: &Cx, id: LeaseId) -> bool {
     for failures in 0.. {
         let found = locate(cx, &addresses, query).await;
         if found.iter().any(|found| !found.holders.is_empty()) || Instant::now() > deadline {
+            // So that it is listed, and can be removed.
+            recall::look_again(cx);
             break;
         } else if found.iter().all(|found| !found.unsure) && cx.membership.missing() < cx.view().required_copies() {
             return true;

@@ -84,7 +84,7 @@ pub(crate) fn is_complete(cx: &Cx) -> bool {
     cx.recall.searches.borrow().was_ever_sure
 }
 
-/// For a node that has had a twin, whose uploads are its own too.
+/// For a node that has reason to think that its notebook lacks an upload.
 pub(crate) fn look_again(cx: &Cx) {
     cx.recall.searches.send_modify(|searches| searches.last = None);
     cx.recall.due.notify_one();

@@ -70,6 +70,12 @@ async fn eventually(check: impl AsyncFn() -> Checked) -> Checked {
     }
 }
 
+fn are_linked(machines: &Machines) -> Checked {
+    let others = machines.nodes().len() - 1;
+    let apart = machines.nodes().find(|node| machines.cluster.peer(*node).status().connected_peers < others);
+    apart.map_or(Ok(()), |node| Err(format!("node {node} is not linked to all the others")))
+}
+
 impl Run {
     async fn begin(seed: u64, history: History) -> Checked<Run> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
@@ -184,6 +190,8 @@ impl Run {
             self.uploads.read_back(machines.cluster.peer(reader)).await
         };
         let ledger = async {
+            // Equal heads do not show that a long partition has healed.
+            eventually(async || are_linked(machines)).await?;
             eventually(async || self.ledger.converged(machines).await).await?;
             self.ledger.read_back(machines.cluster.ledgers(reader)).await
         };

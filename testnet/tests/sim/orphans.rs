@@ -1,6 +1,7 @@
 //! Uploads that a bad disk or an old copy could leave with nobody to remove them.
 
 use skep_coding::Level;
+use skep_protocol::Resume;
 use skep_protocol::world::Store;
 
 use crate::support::*;
@@ -34,4 +35,21 @@ async fn an_upload_whose_note_seemed_lost_gets_its_reference_back_with_the_note(
         cluster.start(1).await;
         pass(5 * GRACE).await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_discarded_upload_that_had_been_committed_is_listed() {
+    let cluster = cluster(3, 3).await;
+    assert_eq!(cluster.peer(0).uploads(None, 9).await.unwrap(), []);
+    let mut options = at_level(Level::None);
+    options.resume = Some(Resume::new([1; 32].into(), [0; 32].into()));
+    cluster.disk(1).set_read_only(true);
+    assert!(try_put(cluster.peer(0), &random_bytes(1, 100), options).await.is_err());
+    cluster.mend(1);
+    pass(GRACE).await;
+    cluster.peer(0).remove([1; 32].into()).await.unwrap();
+    pass(GRACE).await;
+    let listed = cluster.peer(0).uploads(None, 9).await.unwrap();
+    cluster.peer(0).remove(listed[0].reference.address).await.unwrap();
+    assert_eq!(placement(&cluster).len(), 0);
 }
