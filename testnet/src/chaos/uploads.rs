@@ -192,7 +192,7 @@ impl Uploads {
             let state = if stored.is_kept() { "was acknowledged" } else { "was removed" };
             ensure(is_right, || format!("{} {state}, and its root has {copies} copies", stored.name()))?;
         }
-        self.has_all_copies()?;
+        self.has_all_copies().await?;
         for node in machines.nodes() {
             let peer = machines.cluster.peer(node);
             let listed = listed(peer).await.map_err(|error| format!("node {node} cannot list: {error}"))?;
@@ -206,15 +206,23 @@ impl Uploads {
         Ok(())
     }
 
-    fn has_all_copies(&self) -> Checked {
+    /// Nothing is promised of an open lease, which one holder may have reclaimed before the others.
+    async fn has_all_copies(&self) -> Checked {
         let mut holders: BTreeMap<Address, Vec<usize>> = BTreeMap::new();
+        let holdings = self.holdings().await;
+        let committed = self.committed(&holdings).await;
+        let promised: BTreeSet<Address> = holdings
+            .iter()
+            .filter(|holding| committed.contains(&holding.lease))
+            .map(|holding| holding.address)
+            .collect();
         for (node, disk) in self.disks.iter().enumerate() {
             for address in disk.store().addresses() {
                 ensure(disk.store().has_sound_copy(&address), || format!("node {node} keeps a bad copy of {address}"))?;
                 holders.entry(address).or_default().push(node);
             }
         }
-        let short = holders.iter().find(|(_, holders)| holders.len() < self.copies);
+        let short = holders.iter().find(|(address, holders)| holders.len() < self.copies && promised.contains(address));
         short.map_or(Ok(()), |(address, holders)| Err(format!("chunk {address} is only on the nodes {holders:?}")))
     }
 
@@ -248,10 +256,7 @@ impl Uploads {
                 peer.remove(root).await.map_err(|error| format!("node {node} cannot remove {root}: {error}"))?;
             }
         }
-        let mut holdings = Vec::new();
-        for disk in &self.disks {
-            holdings.extend(disk.store().holdings(Prefix::ALL, None, usize::MAX).await.unwrap_or_default());
-        }
+        let mut holdings = self.holdings().await;
         let stranded = self.stranded(machines, &holdings).await;
         self.history.set_stranded(stranded.len() as u64);
         holdings.retain(|holding| !stranded.contains(&holding.lease));
@@ -260,14 +265,28 @@ impl Uploads {
         left.first().map_or(Ok(()), |first| Err(leaked(first)))
     }
 
-    /// The committed leases of uploads that were never acknowledged, and whose index has reached no disk.
-    async fn stranded(&self, machines: &Machines, holdings: &[Holding]) -> BTreeSet<LeaseId> {
-        let mut stranded = BTreeSet::new();
+    async fn holdings(&self) -> Vec<Holding> {
+        let mut holdings = Vec::new();
+        for disk in &self.disks {
+            holdings.extend(disk.store().holdings(Prefix::ALL, None, usize::MAX).await.unwrap_or_default());
+        }
+        holdings
+    }
+
+    /// Those of their leases that some disk knows as committed.
+    async fn committed(&self, holdings: &[Holding]) -> BTreeSet<LeaseId> {
+        let mut committed = BTreeSet::new();
         for disk in &self.disks {
             let leases = disk.store().leases(holdings.iter().map(|holding| holding.lease).collect()).await;
             let leases = leases.unwrap_or_default().into_iter().flatten();
-            stranded.extend(leases.filter(|lease| lease.stage() == LeaseStage::Committed).map(|lease| lease.id()));
+            committed.extend(leases.filter(|lease| lease.stage() == LeaseStage::Committed).map(|lease| lease.id()));
         }
+        committed
+    }
+
+    /// The committed leases of uploads that were never acknowledged, and whose index has reached no disk.
+    async fn stranded(&self, machines: &Machines, holdings: &[Holding]) -> BTreeSet<LeaseId> {
+        let mut stranded = self.committed(holdings).await;
         let keys: Vec<_> = machines.nodes().map(|node| machines.cluster.key(node)).collect();
         let acknowledged: BTreeSet<Address> = self.stored.borrow().iter().map(|it| it.reference.address).collect();
         for Holding { address, lease, .. } in holdings {
