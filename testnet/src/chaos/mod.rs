@@ -1,8 +1,8 @@
 //! Random mixes of every fault on the simulator, while users store, list and remove.
 //!
 //! A seed decides a small network and all that happens to it. A few rounds of faults each end in a healing, after which
-//! the network must converge on what it has acknowledged. [`promise`] keeps the losses within what Skep survives, and
-//! [`uploads`], [`ledger`] and [`drive`] each keep a model of one kind of data.
+//! the network must converge on what it has acknowledged. `promise` keeps the losses within what Skep survives, and
+//! `uploads`, `ledger` and `drive` each keep a model of one kind of data.
 
 mod drive;
 mod faults;
