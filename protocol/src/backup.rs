@@ -4,15 +4,15 @@ pub use crate::file::note::addresses as note_addresses;
 use crate::file::{journal, renote};
 use crate::health::pin;
 use crate::overlay::roster;
-use crate::sync;
 use crate::world::{Notebook, Shelf, StoreError};
+use crate::{device, ledger, sync};
 
 /// By overlay.
 pub const MEMBERS: Shelf = roster::MEMBERS;
 /// The list of the node's uploads.
 pub const UPLOADS: Shelf = journal::COMMITTED;
 /// Whom the node knows and trusts, which ledgers it follows, and the removals that nobody has heard.
-const ALWAYS: [Shelf; 4] = [MEMBERS, Shelf("devices"), Shelf("ledgers"), sync::UNHEARD];
+const ALWAYS: [Shelf; 4] = [MEMBERS, device::book::SHELF, ledger::FOLLOWED, sync::UNHEARD];
 /// Needed only until their notes are in the network.
 const UNTIL_NOTED: [Shelf; 2] = [UPLOADS, pin::PINS];
 

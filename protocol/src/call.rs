@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use skep_coding::{MAX_PAYLOAD_BYTES, Overlay};
 use skep_proto::ledger::{Ask, ask};
 use skep_proto::limits::BATCH_CHUNKS;
-use skep_proto::wire::{Refusal, Request, Standing, refusal::Reason, reply, request};
+use skep_proto::wire::{News, Refusal, Request, Standing, refusal::Reason, reply, request};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -233,6 +233,11 @@ impl Line {
     /// A request that is answered only by its end.
     pub async fn tell(&self, body: request::Body, timeout: Duration) -> Result<(), CallError> {
         self.open(body, timeout).next().await.map(drop)
+    }
+
+    /// A request that needs nothing of the peer but an answer.
+    pub async fn ping(&self, timeout: Duration) -> Result<(), CallError> {
+        self.tell(request::Body::News(News::default()), timeout).await
     }
 }
 

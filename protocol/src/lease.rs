@@ -124,6 +124,11 @@ impl Lease {
     }
 }
 
+/// Whether a store's answer about a lease leaves it standing. One that the store does not know may be kept elsewhere.
+pub(crate) fn is_live(known: &Option<Lease>) -> bool {
+    known.is_none_or(|lease| lease.stage() != Stage::Released)
+}
+
 fn signed_message(id: LeaseId, stage: Stage) -> Vec<u8> {
     [b"skep-lease-".as_slice(), &id.0, &[stage as u8]].concat()
 }

@@ -8,7 +8,6 @@ use bytes::Bytes;
 use futures::Stream;
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Chunk, Feed, Level, Overlay, PublicKey, Reference};
-use skep_proto::wire::{News, request};
 use tokio::time::Instant;
 
 use crate::context::{Context, Cx};
@@ -186,7 +185,7 @@ impl Peer {
     pub async fn ping(&self, overlay: Overlay) -> Option<Duration> {
         let (view, sent) = (self.cx.view(), Instant::now());
         let line = view.lines().find(|line| line.overlay == overlay)?;
-        line.tell(request::Body::News(News::default()), self.cx.settings.request_timeout).await.ok()?;
+        line.ping(self.cx.settings.request_timeout).await.ok()?;
         Some(sent.elapsed())
     }
 

@@ -33,7 +33,7 @@ pub async fn backup(file: &Path, global: &Global) -> Result<()> {
     let Some(file) = named_file(Some(file)) else {
         return io::stdout().write_all(text.as_bytes()).with_context(|| cannot_write(None));
     };
-    write(file, &backup, summary.overlay).with_context(|| cannot_write(Some(file)))?;
+    write(file, &backup, &text, summary.overlay).with_context(|| cannot_write(Some(file)))?;
     let is_inside =
         file.canonicalize().is_ok_and(|file| data_dir.canonicalize().is_ok_and(|dir| file.starts_with(dir)));
     let doubts = [(summary.members == 0, ALONE), (summary.lists_uploads, UNNOTED), (is_inside, INSIDE)];
@@ -56,8 +56,7 @@ async fn of_running(global: &Global) -> Result<Backup> {
 }
 
 /// Replaces only an earlier backup of the same node, and only once the new one is on disk.
-fn write(path: &Path, backup: &Backup, overlay: Overlay) -> Result<()> {
-    let text = backup.to_text();
+fn write(path: &Path, backup: &Backup, text: &str, overlay: Overlay) -> Result<()> {
     let Some(place) = Place::find(path)? else {
         return Ok(File::options().write(true).open(path)?.write_all(text.as_bytes())?);
     };

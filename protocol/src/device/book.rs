@@ -10,7 +10,7 @@ use super::register::Register;
 use crate::refusal::field;
 use crate::world::{Note, Notebook, Shelf, StoreError, Underlay};
 
-const SHELF: Shelf = Shelf("devices");
+pub(crate) const SHELF: Shelf = Shelf("devices");
 const KEY: &[u8] = b"book";
 
 #[derive(Clone, Default, PartialEq)]

@@ -3,7 +3,7 @@
 //! Trust is by key, and has nothing to do with the storage network. `register` is the replicated set, `pairing`
 //! adds to it, `greet` turns a link into a line, and `dial` keeps a line to every device.
 
-mod book;
+pub(crate) mod book;
 mod dial;
 mod error;
 mod greet;

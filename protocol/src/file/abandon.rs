@@ -3,16 +3,12 @@
 //! A machine that is restored from a snapshot with its memory sees an upload fail that, after the snapshot, succeeded.
 //! What cannot be settled here is left: holders expire an open lease, and a committed one is listed.
 
-use std::sync::Arc;
-
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use skep_coding::Address;
-use skep_proto::wire::{News, request};
 use tokio::time::{Instant, sleep};
 
 use super::{journal, note, recall};
-use crate::call::Line;
 use crate::context::Cx;
 use crate::health::{Query, locate};
 use crate::pace::back_off;
@@ -76,9 +72,9 @@ pub(super) async fn abandon(cx: &Cx, id: LeaseId) {
 
 /// Whether a link from before `began` still works. None survives a return to a snapshot: its keys' counters have moved on.
 async fn has_witness(cx: &Cx, began: Instant) -> bool {
-    let witnesses: Vec<Arc<Line>> = cx.view().lines().filter(|line| line.opened <= began).cloned().collect();
-    let ask = |line| Line::tell(line, request::Body::News(News::default()), cx.settings.request_timeout);
-    let mut answers: FuturesUnordered<_> = witnesses.iter().map(|line| ask(line)).collect();
+    let view = cx.view();
+    let witnesses = view.lines().filter(|line| line.opened <= began);
+    let mut answers: FuturesUnordered<_> = witnesses.map(|line| line.ping(cx.settings.request_timeout)).collect();
     while let Some(answer) = answers.next().await {
         if answer.is_ok() {
             return true;

@@ -7,9 +7,10 @@ use skep_proto::notes;
 
 use crate::context::Cx;
 use crate::health::verdict;
+use crate::lease::is_live;
 use crate::notebook::Pages;
 use crate::world::{Note, Shelf, StoreError};
-use crate::{LastCheck, LeaseId, Stage};
+use crate::{LastCheck, LeaseId};
 
 /// By lease id. Only version 1 wrote here.
 const LEGACY_OPEN: Shelf = Shelf("open-uploads");
@@ -39,7 +40,7 @@ pub struct UploadEntry {
     pub health: Option<LastCheck>,
 }
 
-fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
+pub(super) fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
     [&root.as_bytes()[..], &id.0].concat()
 }
 
@@ -97,8 +98,7 @@ pub(crate) async fn list(cx: &Cx, after: Option<Address>, limit: usize) -> Resul
         // A crash can come between a release and the removal of its entry.
         let ids = page.iter().map(|(key, _)| lease_in(key).unwrap_or(LeaseId::MIN)).collect();
         let leases = cx.world.store.leases(ids).await?;
-        let kept =
-            page.iter().zip(leases).filter(|(_, lease)| lease.is_none_or(|lease| lease.stage() != Stage::Released));
+        let kept = page.iter().zip(leases).filter(|(_, lease)| is_live(lease));
         for entry in kept.filter_map(|((_, value), _)| decode(value)) {
             match entries.last_mut().filter(|last| last.reference.address == entry.reference.address) {
                 Some(last) if last.unix_secs < entry.unix_secs => *last = entry,

@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::{journal, keeping, note, renote};
 use crate::context::Cx;
 use crate::health::{self, Query, locate, pin};
+use crate::lease::is_live;
 use crate::pace::{back_off, until};
 use crate::retrieval::{Caching, Fetch};
 use crate::world::{Note, StoreError};
@@ -123,12 +124,8 @@ async fn run(cx: Cx, is_empty: bool) {
     let mut _renoting = None;
     loop {
         let is_settled = cx.recall.searches.borrow().last.is_some_and(|last| last.is_sure && last.is_current(&cx));
-        if is_settled {
-            failures = 0;
-        } else if cx.view().is_cut_off() {
-            failures += 1;
-        } else {
-            failures += 1;
+        failures = if is_settled { 0 } else { failures + 1 };
+        if !is_settled && !cx.view().is_cut_off() {
             let mut done = Search { began: Instant::now(), missing_members: cx.membership.missing(), is_sure: false };
             match Box::pin(search(&cx)).await {
                 Ok(Found { unnoted, is_sure }) => {
@@ -226,8 +223,8 @@ async fn read_index(
 /// Writes committed leases into the notebook, as their notes describe them. Returns whether none was out of reach.
 async fn adopt(cx: &Cx, leases: Vec<Lease>) -> Result<bool, StoreError> {
     let stages = cx.world.store.leases(leases.iter().map(Lease::id).collect()).await?;
-    let is_live = |(_, here): &(Lease, Option<Lease>)| here.is_none_or(|here| here.stage() != Stage::Released);
-    let ids: Vec<LeaseId> = leases.into_iter().zip(stages).filter(is_live).map(|(lease, _)| lease.id()).collect();
+    let live = leases.iter().zip(&stages).filter(|(_, here)| is_live(here));
+    let ids: Vec<LeaseId> = live.map(|(lease, _)| lease.id()).collect();
     if ids.is_empty() {
         return Ok(true);
     }

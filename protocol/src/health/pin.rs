@@ -13,6 +13,7 @@ use super::walk::walk;
 use super::{RepairError, adopt, trees};
 use crate::context::Cx;
 use crate::file::{self, Unfinished, fetch_root};
+use crate::lease::is_live;
 use crate::notebook::Pages;
 use crate::push::{KeepHere, Sending, deliver};
 use crate::retrieval::Caching;
@@ -75,10 +76,6 @@ pub(crate) async fn is_pinned(cx: &Cx, reference: &Reference) -> Result<bool, St
     // An old copy of the notebook has pins that were undone since.
     let stages = cx.world.store.leases(leases(cx, PINS, reference).await?).await?;
     Ok(stages.iter().any(is_live))
-}
-
-fn is_live(lease: &Option<Lease>) -> bool {
-    lease.is_none_or(|lease| lease.stage() != Stage::Released)
 }
 
 pub(crate) async fn list(cx: &Cx, after: Option<Reference>, limit: usize) -> Result<Vec<Reference>, StoreError> {

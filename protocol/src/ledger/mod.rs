@@ -44,6 +44,7 @@ pub use read::{Block, BlockInfo};
 pub use resize::Blocks;
 pub(crate) use serve::answer;
 pub use service::Ledgers;
+pub(crate) use state::FOLLOWED;
 pub use status::{LedgerStatus, Reach};
 pub use verify::Verified;
 

@@ -22,7 +22,7 @@ use crate::context::Cx;
 use crate::hedge::UsualDelay;
 use crate::world::{Compute, Files, Note, Shelf, StoreError};
 
-pub(super) const FOLLOWED: Shelf = Shelf("ledgers");
+pub(crate) const FOLLOWED: Shelf = Shelf("ledgers");
 
 #[derive(Clone)]
 pub(super) struct State {

@@ -220,7 +220,7 @@ fn consider<'a>(cx: &Context, heard: impl Iterator<Item = (&'a wire::PeerRecord,
 
 /// Whether a linked member is really there, and if not ends the link. A QUIC link outlives a killed peer by a while.
 pub(crate) async fn answers(line: &Line) -> bool {
-    let answered = line.tell(request::Body::News(News::default()), PROBE).await.is_ok();
+    let answered = line.ping(PROBE).await.is_ok();
     if !answered {
         line.link.close();
     }

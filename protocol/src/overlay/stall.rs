@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use skep_coding::Overlay;
-use skep_proto::wire::{Locate, News, Push, request::Body};
+use skep_proto::wire::{Locate, Push, request::Body};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -192,7 +192,7 @@ impl Stall {
     async fn confirm(&mut self, line: &Line) -> Infallible {
         let place = self.access as usize;
         if self.since.is_none() {
-            while line.tell(Body::News(News::default()), self.cx.settings.request_timeout).await.is_err() {
+            while line.ping(self.cx.settings.request_timeout).await.is_err() {
                 sleep(PROBE_PATIENCE).await;
             }
             sleep(PROBE_PATIENCE + line.patience()).await;

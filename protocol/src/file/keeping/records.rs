@@ -9,6 +9,7 @@ use super::part::Part;
 use crate::context::Cx;
 use crate::file::journal::{self, COMMITTED};
 use crate::file::pieces;
+use crate::lease::is_live;
 use crate::world::{Note, Shelf, StoreError};
 use crate::{Lease, LeaseId, Stage, UploadEntry};
 
@@ -34,7 +35,7 @@ impl Id {
     }
 
     pub fn key(&self) -> Vec<u8> {
-        [&self.root.as_bytes()[..], &self.lease.0].concat()
+        journal::committed_key(&self.root, &self.lease)
     }
 
     pub fn sign(&self, cx: &Cx) -> Lease {
@@ -119,8 +120,8 @@ pub(super) async fn lendable_size(cx: &Cx, reference: Reference) -> Result<Optio
     if examined.is_none() && !cx.keeping.unwritten.lock().iter().any(|note| note.shelf == EXAMINED && note.key == key) {
         return Ok(None);
     }
-    let is_released = cx.lease(id.lease).await?.is_some_and(|lease| lease.stage() == Stage::Released);
-    Ok((entry.reference == reference && !is_released).then_some(entry.size))
+    let known = cx.lease(id.lease).await?;
+    Ok((entry.reference == reference && is_live(&known)).then_some(entry.size))
 }
 
 /// The parts of one upload that have not been found yet.
