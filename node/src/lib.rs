@@ -21,7 +21,6 @@ mod node;
 mod ports;
 mod random;
 mod role;
-pub mod store;
 mod ticket;
 mod written;
 
@@ -30,6 +29,7 @@ pub use directory::{Contact, ContactError};
 pub use error::StartError;
 pub use libp2p::Multiaddr;
 pub use node::Node;
+pub use skep_store as store;
 pub use ticket::{Ticket, TicketError};
 pub use written::parse_duration;
 #[doc(hidden)]

@@ -17,7 +17,7 @@ use crate::StartError;
 use crate::directory::{self, DataDir, Record};
 use crate::membership::hex_bytes;
 use crate::node::blocking;
-use crate::store::Anchor;
+use crate::store::OpenedDir;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedNetwork {
@@ -69,7 +69,7 @@ impl SavedNetwork {
 /// What the file holds, or will once the first join has worked.
 #[derive(Clone)]
 pub(crate) struct NetworkFile {
-    dir: Anchor,
+    dir: OpenedDir,
     /// Never locked across a write, which may hang.
     saved: Arc<Mutex<SavedNetwork>>,
     writing: Arc<tokio::sync::Mutex<()>>,
@@ -77,7 +77,7 @@ pub(crate) struct NetworkFile {
 
 impl NetworkFile {
     pub(crate) fn new(dir: &DataDir, saved: SavedNetwork) -> NetworkFile {
-        NetworkFile { dir: Anchor::at(dir.path()), saved: Arc::new(Mutex::new(saved)), writing: Arc::default() }
+        NetworkFile { dir: OpenedDir::at(dir.path()), saved: Arc::new(Mutex::new(saved)), writing: Arc::default() }
     }
 
     pub(crate) fn current(&self) -> SavedNetwork {

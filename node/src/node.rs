@@ -178,8 +178,8 @@ impl Parts {
         self.files = Some(files.clone());
         let path = self.dir.path().join(NOTEBOOK_FILE);
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
-        store.draw_on(Reserve::in_dir(self.dir.path()));
-        notebook.draw_on(Reserve::in_dir(self.dir.path()));
+        store.use_reserve(Reserve::in_dir(self.dir.path()));
+        notebook.use_reserve(Reserve::in_dir(self.dir.path()));
 
         let transport: Arc<dyn Transport> = self.transport.clone();
         // A light node holds no share, so it needs no seat.

@@ -1,6 +1,6 @@
 //! Times the disk store's starts and a large release, and measures its size against its capacity.
 //!
-//! `cargo bench -p skep-node --bench store -- [CHUNKS]` needs 5 KB in `TMPDIR` for each chunk. With
+//! `cargo bench -p skep-store --bench store -- [CHUNKS]` needs 5 KB in `TMPDIR` for each chunk. With
 //! `capacity` in place of the number, it measures sizes.
 
 use std::fs;
@@ -11,9 +11,9 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use skep_coding::Chunk;
-use skep_node::store::DiskStore;
 use skep_protocol::world::{Batch, Store};
 use skep_protocol::{Holding, Lease, Stage};
+use skep_store::DiskStore;
 use tempfile::TempDir;
 
 /// Makes the process a child that writes to this directory and exits without closing the store.

@@ -20,22 +20,22 @@ impl Place {
 }
 
 #[derive(Clone)]
-pub(crate) struct Anchor {
+pub struct OpenedDir {
     path: PathBuf,
     /// `None` if there was no such directory.
     place: Option<Place>,
 }
 
-impl Anchor {
-    pub(crate) fn at(path: &Path) -> Anchor {
-        Anchor { path: path.to_owned(), place: Place::of(path).ok() }
+impl OpenedDir {
+    pub fn at(path: &Path) -> OpenedDir {
+        OpenedDir { path: path.to_owned(), place: Place::of(path).ok() }
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         &self.path
     }
 
-    pub(crate) fn check(&self) -> io::Result<()> {
+    pub fn check(&self) -> io::Result<()> {
         let Some(place) = self.place else { return Ok(()) };
         match Place::of(&self.path) {
             Ok(now) if now == place => Ok(()),

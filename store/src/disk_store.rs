@@ -63,7 +63,8 @@ impl DiskStore {
     }
 
     /// Lets releases draw on `reserve` when the disk is full.
-    pub(crate) fn draw_on(&self, reserve: Reserve) {
+    #[doc(hidden)]
+    pub fn use_reserve(&self, reserve: Reserve) {
         let _ = self.shared.directory.reserve.set(reserve);
     }
 

@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, Semaphore};
 
 use super::fault::{Fault, Result, blocking};
 use super::files_tree::{LANES, Tree, folders_of, lane};
-use super::{Anchor, DiskStore};
+use super::{DiskStore, OpenedDir};
 
 /// Reads in progress, and as many changes, each with a thread and a descriptor. A change that hangs holds up no read.
 const CALLS: u32 = 8;
@@ -26,7 +26,7 @@ const MANY_FILES: usize = 64;
 pub struct DiskFiles {
     tree: Arc<Tree>,
     /// Of the directory above, since this one may not be there yet.
-    anchor: Arc<Anchor>,
+    anchor: Arc<OpenedDir>,
     lanes: Vec<Arc<Mutex<()>>>,
     reads: Arc<Semaphore>,
     changes: Arc<Semaphore>,
@@ -42,7 +42,7 @@ impl DiskFiles {
             Tree::open(dir, store.space()).map_err(|fault| fault.during(&format!("open the files in {dir:?}")))?;
         Ok(DiskFiles {
             tree: Arc::new(tree),
-            anchor: Arc::new(Anchor::at(dir.parent().unwrap_or(dir))),
+            anchor: Arc::new(OpenedDir::at(dir.parent().unwrap_or(dir))),
             lanes: (0..LANES).map(|_| Arc::default()).collect(),
             reads: Arc::new(Semaphore::new(CALLS as usize)),
             changes: Arc::new(Semaphore::new(CALLS as usize)),

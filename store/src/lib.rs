@@ -42,10 +42,14 @@ mod tests;
 mod view;
 mod writer;
 
-pub(crate) use anchor::Anchor;
+#[doc(hidden)]
+pub use anchor::OpenedDir;
 pub use disk_store::DiskStore;
 pub use files::DiskFiles;
 pub use notebook::DiskNotebook;
-pub(crate) use pulse::within;
-pub(crate) use reserve::{Need, Reserve};
-pub(crate) use sectors::{is_full, is_unreadable};
+#[doc(hidden)]
+pub use pulse::run_with_deadline;
+#[doc(hidden)]
+pub use reserve::{Need, Reserve};
+#[doc(hidden)]
+pub use sectors::{is_full, is_unreadable};

@@ -35,7 +35,8 @@ impl DiskNotebook {
     }
 
     /// Lets writes draw on `reserve` when the disk is full.
-    pub(crate) fn draw_on(&self, reserve: Reserve) {
+    #[doc(hidden)]
+    pub fn use_reserve(&self, reserve: Reserve) {
         let _ = self.file.reserve.set(reserve);
     }
 

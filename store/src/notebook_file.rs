@@ -12,7 +12,7 @@ use super::database_file::{DatabaseFile, UNREADABLE};
 use super::directory::lock;
 use super::disk_file::{DiskFile, open_private, sync_name};
 use super::fault::{Fault, Result, guarded};
-use super::pulse::within;
+use super::pulse::run_with_deadline;
 use super::reserve::{Need, Reserve};
 use super::sectors::Sectors;
 
@@ -180,7 +180,7 @@ impl Drop for NotebookFile {
     fn drop(&mut self) {
         let opened = self.opened.get_mut().take();
         let lock = self.lock.clone();
-        within(CLOSE_DEADLINE, move || {
+        run_with_deadline(CLOSE_DEADLINE, move || {
             if let Some(opened) = opened {
                 let file = opened.file.clone();
                 close(opened);

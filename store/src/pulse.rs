@@ -31,7 +31,10 @@ pub(super) fn beat() {
 }
 
 /// Runs `work` on a thread of its own, which is left behind if it takes too long. For the last writes of a stop.
-pub(crate) fn within<T: Send + 'static>(deadline: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+pub fn run_with_deadline<T: Send + 'static>(
+    deadline: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
     let (done, outcome) = sync_channel(1);
     thread::Builder::new().name("skep-close".into()).spawn(move || drop(done.send(work()))).ok()?;
     outcome.recv_timeout(deadline).ok()

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::Anchor;
+use super::OpenedDir;
 use super::disk_file::{available_bytes, open_private};
 
 /// Several files, since whatever filled the disk may take the rest of one. Each also keeps an inode.
@@ -16,7 +16,7 @@ const ROOM_BYTES: u64 = 2 << 20;
 
 /// What room is wanted for.
 #[derive(Clone, Copy)]
-pub(crate) enum Need {
+pub enum Need {
     /// It may take all.
     Removal,
     /// It leaves most for removals.
@@ -25,15 +25,15 @@ pub(crate) enum Need {
 
 /// The files `reserve.0` and up in a directory.
 #[derive(Clone)]
-pub(crate) struct Reserve(Anchor);
+pub struct Reserve(OpenedDir);
 
 impl Reserve {
-    pub(crate) fn in_dir(dir: &Path) -> Reserve {
-        Reserve(Anchor::at(dir))
+    pub fn in_dir(dir: &Path) -> Reserve {
+        Reserve(OpenedDir::at(dir))
     }
 
     /// Puts aside what is missing, as far as there is room.
-    pub(crate) fn fill(&self) {
+    pub fn fill(&self) {
         let is_whole = |piece| self.path(piece).metadata().is_ok_and(|found| found.len() == PIECE_BYTES as u64);
         if is_whole(PIECES - 1) || self.0.check().is_err() {
             return;
@@ -51,7 +51,7 @@ impl Reserve {
     }
 
     /// Frees one piece, and says whether there was one to free.
-    pub(crate) fn spend(&self, need: Need) -> bool {
+    pub fn spend(&self, need: Need) -> bool {
         let kept = match need {
             Need::Removal => 0,
             Need::Other => PIECES * 3 / 4,

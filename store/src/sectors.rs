@@ -22,7 +22,7 @@ const SAMPLES: u64 = 8;
 const STEP_BYTES: u64 = 64 << 10;
 
 /// Whether this is how disks, and file systems with checksums, say that they cannot read something.
-pub(crate) fn is_unreadable(error: &io::Error) -> bool {
+pub fn is_unreadable(error: &io::Error) -> bool {
     Errno::from_io_error(error)
         .is_some_and(|code| [Errno::IO, Errno::BADMSG, Errno::ILSEQ, Errno::NODATA].contains(&code))
 }
@@ -255,6 +255,6 @@ impl Sectors {
     }
 }
 
-pub(crate) fn is_full(error: &io::Error) -> bool {
+pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
 }

@@ -20,7 +20,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::StartError;
-use crate::store::within;
+use crate::store::run_with_deadline;
 
 const VERSION_FILE: &str = "version";
 const VERSION: &str = "skep 1";
@@ -111,7 +111,7 @@ impl DataDir {
         self.outside = None;
         if std::mem::take(&mut self.is_published) {
             let path = self.path.join(Contact::FILE);
-            within(REMOVAL_DEADLINE, move || fs::remove_file(path));
+            run_with_deadline(REMOVAL_DEADLINE, move || fs::remove_file(path));
         }
     }
 

@@ -7,7 +7,7 @@ use super::bad_disk::BadDisk;
 use super::faults::{closed_with, lose_index};
 use super::notebook::{notes, numbered};
 use super::*;
-use crate::store::{DiskFiles, DiskNotebook};
+use crate::{DiskFiles, DiskNotebook};
 
 /// Chunks that fill their slots.
 fn large(count: u32) -> Vec<Chunk> {

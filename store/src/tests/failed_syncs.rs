@@ -7,9 +7,9 @@ use super::faults::{closed_with, edit, lose_index};
 use super::model::Random;
 use super::notebook::{notes, numbered};
 use super::*;
-use crate::store::directory::Directory;
-use crate::store::record::{self, CELL_BYTES, HEAD_BYTES};
-use crate::store::{DiskFiles, DiskNotebook};
+use crate::directory::Directory;
+use crate::record::{self, CELL_BYTES, HEAD_BYTES};
+use crate::{DiskFiles, DiskNotebook};
 
 /// What is left if nothing unsynced reaches the disk.
 fn after_power_cut(disk: &BadDisk) -> TempDir {

@@ -4,7 +4,7 @@ use skep_protocol::Prefix;
 use skep_protocol::world::StoreError;
 
 use super::*;
-use crate::store::record::{CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
+use crate::record::{CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
 
 pub(super) fn edit(dir: &TempDir, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(dir.path().join(name)).unwrap();

@@ -6,7 +6,7 @@ use futures::FutureExt;
 use skep_protocol::world::{Files, StoreError};
 
 use super::*;
-use crate::store::DiskFiles;
+use crate::DiskFiles;
 
 #[tokio::test]
 async fn chunks_and_files_displace_each_other() {

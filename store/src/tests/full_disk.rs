@@ -9,14 +9,14 @@ use skep_protocol::world::StoreError;
 
 use super::faults::edit;
 use super::*;
-use crate::store::record::SLOT_BYTES;
+use crate::record::SLOT_BYTES;
 
 const CHILD: &str = "SKEP_FULL_DISK";
 
 /// Runs the test `name` with `TMPDIR` at an empty directory, after the shell has run `setup`.
 fn run_child(shell: &mut Command, setup: &str, name: &str) {
     let dir = TempDir::new().unwrap();
-    shell.args(["-c", &format!("{setup} && exec \"$0\" --exact store::tests::full_disk::{name}")]);
+    shell.args(["-c", &format!("{setup} && exec \"$0\" --exact tests::full_disk::{name}")]);
     let output =
         shell.arg(std::env::current_exe().unwrap()).env(CHILD, "1").env("TMPDIR", dir.path()).output().unwrap();
     let said = String::from_utf8_lossy(&output.stdout) + String::from_utf8_lossy(&output.stderr);

@@ -1,7 +1,7 @@
 use skep_protocol::world::{Note, Notebook, Shelf};
 
 use super::*;
-use crate::store::DiskNotebook;
+use crate::DiskNotebook;
 
 fn note(shelf: &'static str, key: u8, value: Option<u8>) -> Note {
     Note { shelf: Shelf(shelf), key: vec![key], value: value.map(|value| vec![value]) }

@@ -4,7 +4,7 @@ use skep_protocol::Prefix;
 
 use super::faults::{closed_with, edit, lose_index};
 use super::*;
-use crate::store::record::{CELL_BYTES, SLOT_BYTES, encode_lease};
+use crate::record::{CELL_BYTES, SLOT_BYTES, encode_lease};
 
 /// Ten chunks under lease 1 (cell 0), the first also under lease 2 (cells 1 and 2), and the release of 3 (cell 3).
 async fn fixture() -> (TempDir, [Batch; 3]) {

@@ -6,9 +6,9 @@ use skep_protocol::Prefix;
 
 use super::faults::{edit, lose_index};
 use super::*;
-use crate::store::directory::Directory;
-use crate::store::engine::Engine;
-use crate::store::space::Space;
+use crate::directory::Directory;
+use crate::engine::Engine;
+use crate::space::Space;
 
 const LARGE: u32 = 4200;
 

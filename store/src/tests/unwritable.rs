@@ -11,7 +11,7 @@ use super::bad_disk::BadDisk;
 use super::faults::{edit, lose_index};
 use super::notebook::{notes, numbered};
 use super::*;
-use crate::store::{DiskFiles, DiskNotebook};
+use crate::{DiskFiles, DiskNotebook};
 
 async fn serves(store: &DiskStore, chunks: &[Chunk]) {
     assert_eq!(missing(store, chunks).await, [0; 0]);
