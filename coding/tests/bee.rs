@@ -2,27 +2,12 @@
 
 mod common;
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::fs;
+use std::path::Path;
 
 use bytes::Bytes;
 use common::{Store, mix, read, split};
 use skep_coding::{Address, Chunk, Level, Reference, replica};
-
-/// The folder of Bee's output, or a visible skip.
-fn bee_data(test: &str) -> Option<PathBuf> {
-    let beside_workspace = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared");
-    let folder = env::var_os("SKEP_SHARED").map_or_else(beside_workspace, PathBuf::from).join("data/bee");
-    if folder.is_dir() {
-        return Some(folder);
-    }
-    let reason = format!("{} is missing; set SKEP_SHARED", folder.display());
-    assert!(env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
-    // The harness captures `eprintln!`, but not this.
-    std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
-    None
-}
 
 #[derive(Debug)]
 struct Row {
@@ -61,7 +46,7 @@ fn load_tree(file: &Path) -> Store {
 
 #[test]
 fn writes_bees_references_and_chunk_counts() {
-    let Some(folder) = bee_data("writes_bees_references_and_chunk_counts") else { return };
+    let Some(folder) = skep_testing::shared("data/bee") else { return };
     let rows = rows(&folder.join("references.tsv"));
     assert_eq!(rows.len(), 486);
     let longest = rows.iter().map(|row| row.size).max().unwrap();
@@ -81,7 +66,7 @@ fn writes_bees_references_and_chunk_counts() {
 
 #[test]
 fn reads_and_recovers_bees_trees() {
-    let Some(folder) = bee_data("reads_and_recovers_bees_trees") else { return };
+    let Some(folder) = skep_testing::shared("data/bee") else { return };
     let rows = rows(&folder.join("trees/index.tsv"));
     assert_eq!(rows.len(), 37);
     for row in rows {

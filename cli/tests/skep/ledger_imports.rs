@@ -1,7 +1,6 @@
 //! Ledgers of Bitcoin blocks.
 
-use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::fs;
 
 use bitcoin::consensus::serialize;
 use bitcoin::constants::genesis_block;
@@ -79,20 +78,9 @@ fn an_invalid_block_is_named_and_those_before_it_are_kept() {
     assert_mentions(&refusal, &["block 6 is not valid", "Merkle root"]);
 }
 
-/// The folder of real blocks, or a visible skip.
-fn real_blocks() -> Option<PathBuf> {
-    let beside_workspace = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared");
-    let folder = env::var_os("SKEP_SHARED").map_or_else(beside_workspace, PathBuf::from).join("data/bitcoin");
-    if folder.is_dir() {
-        return folder.canonicalize().ok();
-    }
-    crate::support::skip(&format!("{} is missing; set SKEP_SHARED", folder.display()));
-    None
-}
-
 #[test]
 fn real_blocks_outlive_their_importer() {
-    let Some(folder) = real_blocks() else { return };
+    let Some(folder) = skep_testing::shared("data/bitcoin") else { return };
     let sandbox = Sandbox::new();
     let net = sandbox.testnet("--nodes 5");
     std::os::unix::fs::symlink(folder.join("as-saved"), sandbox.path("blocks")).unwrap();

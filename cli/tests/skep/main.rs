@@ -41,3 +41,9 @@ mod small_disks;
 mod stub;
 mod support;
 mod testnet;
+
+#[cfg(not(target_os = "linux"))]
+#[test]
+fn bad_disks_the_lab_and_the_mount() {
+    support::skip("they need Linux");
+}

@@ -11,6 +11,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use skep_coding::Reference;
 use skep_node::api::NodeStatus;
+pub use skep_testing::skip;
 use skep_testnet::process::Member;
 
 pub const LOOPBACK: &str = "--api 127.0.0.1:0 --listen /ip4/127.0.0.1/tcp/0";
@@ -225,14 +226,6 @@ pub fn processes_in(dir: &Path) -> usize {
     let listing = Command::new("ps").args(["-A", "-ww", "-o", "args="]).output().expect("ps is needed");
     assert!(listing.status.success());
     String::from_utf8_lossy(&listing.stdout).lines().filter(|line| line.contains(dir.to_str().unwrap())).count()
-}
-
-/// Says that the present test cannot run, or fails it where every test must.
-pub fn skip(reason: &str) {
-    assert!(std::env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
-    // Past the harness's capture.
-    let line = format!("SKIPPED {}: {reason}\n", std::thread::current().name().unwrap());
-    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {

@@ -1,7 +1,5 @@
 //! What the kernels' tests share.
 
-use std::io::Write;
-
 use proptest::test_runner::{Config, RngSeed};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -16,10 +14,11 @@ pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
-/// Names the back ends that this processor cannot run, past the test harness's capture.
+/// Names the back ends that this processor cannot run.
 pub fn on_hardware(kernel: &str, all: &[&str], present: Vec<&str>) {
     for name in all.iter().filter(|name| !present.contains(name)) {
-        let note = format!("NOT RUN ON HARDWARE: the {name} {kernel} back end; software lanes stand in for it\n");
-        std::io::stderr().write_all(note.as_bytes()).unwrap();
+        skep_testing::skip_on_this_processor(&format!(
+            "it lacks the {name} {kernel} back end; software lanes stand in"
+        ));
     }
 }

@@ -1,6 +1,5 @@
-use std::io::Write;
-use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::fs;
+use std::path::Path;
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::constants::genesis_block;
@@ -176,14 +175,7 @@ fn each_fault_of_a_block_is_named() {
 
 #[test]
 fn real_blocks() {
-    let beside_workspace = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared");
-    let data = env::var_os("SKEP_SHARED").map_or_else(beside_workspace, PathBuf::from).join("data/bitcoin");
-    if !data.is_dir() {
-        let reason = format!("{} is missing; set SKEP_SHARED", data.display());
-        assert!(env::var_os("SKEP_NO_SKIP").is_none_or(|value| value != "1"), "{reason}");
-        // Past the harness's capture.
-        return writeln!(std::io::stderr(), "SKIPPED real_blocks: {reason}").unwrap();
-    }
+    let Some(data) = skep_testing::shared("data/bitcoin") else { return };
     let saved = BlockSource::open(&data.join("as-saved")).unwrap();
     let blocks: Vec<Block> = (0..saved.len()).map(|index| deserialize(&saved.read(index).unwrap()).unwrap()).collect();
     assert!(frames(Network::Bitcoin, &blocks) == fs::read(data.join("mainnet-0-255.dat")).unwrap());

@@ -5,8 +5,6 @@ mod faults;
 mod relaying;
 mod slow;
 
-use std::io::Write;
-
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use skep_proto::limits::{FRAME_BYTES, REPLIES_PER_REQUEST, REQUEST_BYTES_IN_FLIGHT, REQUESTS_IN_FLIGHT};
@@ -107,8 +105,7 @@ async fn every_carrier_proves_keys_and_carries_frames_both_ways() {
     if std::net::TcpListener::bind("[::1]:0").is_ok() {
         addresses.extend(["/ip6/::1/tcp/0", "/ip6/::1/udp/0/quic-v1"]);
     } else {
-        assert!(std::env::var("SKEP_NO_SKIP").as_deref() != Ok("1"), "this machine has no ::1");
-        writeln!(std::io::stderr(), "SKIPPED: links over IPv6, as this machine has no ::1").unwrap();
+        skep_testing::skip("links over IPv6, as this machine has no ::1");
     }
     for address in addresses {
         let pair = Pair::new(address).await;

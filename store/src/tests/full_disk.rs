@@ -78,8 +78,7 @@ async fn a_full_file_system() {
         if shell().args(["-c", MOUNT]).output().is_ok_and(|output| output.status.success()) {
             return run_child(&mut shell(), MOUNT, "a_full_file_system");
         }
-        // Past the harness's capture.
-        return writeln!(std::io::stderr(), "skipped a_full_file_system: no tmpfs in a user namespace").unwrap();
+        return skep_testing::skip("no tmpfs in a user namespace");
     }
     let ballast = std::env::temp_dir().join("ballast");
     refuses_serves_and_recovers(|tight| {
