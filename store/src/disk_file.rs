@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 
 use super::pulse;
 #[cfg(test)]
-use super::tests::bad_disk;
+use super::testing;
 
 pub(super) struct DiskFile {
     path: PathBuf,
@@ -89,7 +89,7 @@ impl DiskFile {
     pub fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         let Some(file) = self.handle() else { return Ok(0) };
         #[cfg(test)]
-        bad_disk::read(&self.path, offset..offset + out.len() as u64)?;
+        testing::read(&self.path, offset..offset + out.len() as u64)?;
         let mut filled = 0;
         while filled < out.len() {
             match file.read_at(&mut out[filled..], offset + filled as u64) {
@@ -105,14 +105,14 @@ impl DiskFile {
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         #[cfg(test)]
-        bad_disk::write(&self.path, offset..offset + bytes.len() as u64)?;
+        testing::write(&self.path, offset..offset + bytes.len() as u64)?;
         self.changeable()?.write_all_at(bytes, offset).inspect(|()| pulse::beat())
     }
 
     /// Makes a range read as zeros and gives its blocks back. Says whether the file system did.
     pub fn punch(&self, range: Range<u64>) -> bool {
         #[cfg(test)]
-        if bad_disk::write(&self.path, range.clone()).is_err() {
+        if testing::write(&self.path, range.clone()).is_err() {
             return false;
         }
         pulse::beat();
@@ -121,7 +121,7 @@ impl DiskFile {
 
     pub fn set_length(&self, length: u64) -> io::Result<()> {
         #[cfg(test)]
-        bad_disk::write(&self.path, 0..0)?;
+        testing::write(&self.path, 0..0)?;
         self.changeable()?.set_len(length)
     }
 
@@ -129,7 +129,7 @@ impl DiskFile {
     /// ext4, new blocks then stay blank even if they are written again, unless [`DiskFile::evict`] comes between.
     pub fn sync(&self) -> io::Result<()> {
         #[cfg(test)]
-        bad_disk::sync(&self.path)?;
+        testing::sync(&self.path)?;
         self.changeable()?.sync_data().inspect(|()| pulse::beat())
     }
 
@@ -166,7 +166,7 @@ pub(super) fn sync_name(path: &Path) -> io::Result<()> {
 
 pub(super) fn sync_folder(folder: &Path) -> io::Result<()> {
     #[cfg(test)]
-    bad_disk::sync(folder)?;
+    testing::sync(folder)?;
     File::open(folder)?.sync_all()
 }
 

@@ -38,6 +38,8 @@ mod slot_file;
 mod space;
 mod sweep;
 #[cfg(test)]
+mod testing;
+#[cfg(test)]
 mod tests;
 mod view;
 mod writer;

@@ -3,10 +3,10 @@
 use skep_protocol::Prefix;
 use skep_protocol::world::{Files, Notebook};
 
-use super::bad_disk::BadDisk;
 use super::faults::{closed_with, lose_index};
 use super::notebook::{notes, numbered};
 use super::*;
+use crate::testing::BadDisk;
 use crate::{DiskFiles, DiskNotebook};
 
 /// Chunks that fill their slots.

@@ -2,13 +2,13 @@
 
 use skep_protocol::world::{Files, Notebook};
 
-use super::bad_disk::BadDisk;
 use super::faults::{closed_with, edit, lose_index};
 use super::model::Random;
 use super::notebook::{notes, numbered};
 use super::*;
 use crate::directory::Directory;
 use crate::record::{self, CELL_BYTES, HEAD_BYTES};
+use crate::testing::BadDisk;
 use crate::{DiskFiles, DiskNotebook};
 
 /// What is left if nothing unsynced reaches the disk.

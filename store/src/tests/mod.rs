@@ -1,4 +1,3 @@
-pub(super) mod bad_disk;
 mod bad_sectors;
 mod failed_syncs;
 mod faults;

@@ -7,10 +7,10 @@ use skep_protocol::Prefix;
 use skep_protocol::world::{Files, Notebook};
 use tokio::time::timeout;
 
-use super::bad_disk::BadDisk;
 use super::faults::{edit, lose_index};
 use super::notebook::{notes, numbered};
 use super::*;
+use crate::testing::BadDisk;
 use crate::{DiskFiles, DiskNotebook};
 
 async fn serves(store: &DiskStore, chunks: &[Chunk]) {
