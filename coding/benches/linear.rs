@@ -19,7 +19,8 @@ type Contender<'a> = (&'a str, &'a dyn Fn() -> Vec<u8>);
 
 /// Prints the best time of each. They take turns, so that a busy machine treats them alike.
 fn race(work: &str, bytes: usize, contenders: &[Contender]) {
-    let expected = contenders[0].1();
+    let (_, first) = contenders[0];
+    let expected = first();
     assert!(contenders.iter().all(|(_, run)| run() == expected), "{work}: the results differ");
     let mut best = vec![Duration::MAX; contenders.len()];
     for _ in 0..ROUNDS {
@@ -30,7 +31,8 @@ fn race(work: &str, bytes: usize, contenders: &[Contender]) {
         }
     }
     for ((name, _), time) in contenders.iter().zip(&best) {
-        let (micros, ratio) = (time.as_secs_f64() * 1e6, time.div_duration_f64(best[0]));
+        let micros = time.as_secs_f64() * 1e6;
+        let ratio = time.div_duration_f64(best[0]);
         println!("{work:28} {name:20} {micros:8.1} µs {:7.1} Gbit/s {ratio:5.2}×", bytes as f64 * 8e-3 / micros);
     }
 }
@@ -51,7 +53,8 @@ mod isal {
     }
 
     pub fn multiply(tables: &[u8], inputs: &[&[u8]]) -> Vec<u8> {
-        let (length, rows) = (inputs[0].len(), tables.len() / 32 / inputs.len());
+        let length = inputs[0].len();
+        let rows = tables.len() / 32 / inputs.len();
         let mut outputs = vec![0; rows * length];
         isa_l::ec_encode_data(
             length,
@@ -74,7 +77,9 @@ fn coding(data: &[u8]) {
     for count in [5, 20] {
         let matrix = coefficients(&[1; 32], PIECES, 0..count);
         #[cfg(feature = "bench-isal")]
-        let (pieces, tables) = (data.chunks(DATA_BYTES / PIECES).collect::<Vec<_>>(), isal::tables(&matrix));
+        let pieces: Vec<_> = data.chunks(DATA_BYTES / PIECES).collect();
+        #[cfg(feature = "bench-isal")]
+        let tables = isal::tables(&matrix);
         let contenders: &[Contender] = &[
             ("skep", &|| encode(data, PIECES, &matrix)),
             #[cfg(feature = "bench-isal")]
@@ -87,8 +92,9 @@ fn coding(data: &[u8]) {
     let rows = rows_of(data, PIECES, 1, PIECES);
     assert!(decode(&rows) == data);
     #[cfg(feature = "bench-isal")]
-    let (fragments, tables) =
-        (rows.iter().map(|row| &row.fragment[..]).collect::<Vec<_>>(), isal::decoding_tables(&rows));
+    let fragments: Vec<_> = rows.iter().map(|row| &row.fragment[..]).collect();
+    #[cfg(feature = "bench-isal")]
+    let tables = isal::decoding_tables(&rows);
     let contenders: &[Contender] = &[
         ("skep", &|| decode(&rows)),
         #[cfg(feature = "bench-isal")]
@@ -117,7 +123,8 @@ fn clock(origin: Instant) -> Duration {
 
 /// The search's length is a matter of chance, so this prints the median and the worst of a few seeds.
 fn sifting(data: &[u8]) {
-    let (hash, origin) = (Sha256::digest(data), Instant::now());
+    let hash = Sha256::digest(data);
+    let origin = Instant::now();
     let time = |name: String, sources: &[Vec<Row>], seeds: u8| {
         let run = |seed| {
             let start = clock(origin);
@@ -127,8 +134,10 @@ fn sifting(data: &[u8]) {
         };
         let mut runs: Vec<_> = (0..seeds).map(run).collect();
         runs.sort();
-        let (median, worst, found) = (runs[runs.len() / 2].0, runs[runs.len() - 1].0, runs.iter().filter(|run| run.1));
-        println!("sift, {name:28} median {median:8.1?}, worst {worst:8.1?}, found {} of {seeds}", found.count());
+        let (median, _) = runs[runs.len() / 2];
+        let (worst, _) = runs[runs.len() - 1];
+        let found = runs.iter().filter(|(_, found)| *found).count();
+        println!("sift, {name:28} median {median:8.1?}, worst {worst:8.1?}, found {found} of {seeds}");
     };
     for lie in LIES {
         for (count, liars) in [(25, 1), (25, 2), (25, 3), (25, 4), (100, 10), (22, 2)] {

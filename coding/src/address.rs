@@ -4,8 +4,9 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::keccak256;
+use crate::{keccak256, kernel};
 
+/// Bee's greatest proximity order.
 const MAX_PROXIMITY: u32 = 31;
 
 /// Why text or bytes are not an address, an owner, a reference or a signature.
@@ -128,6 +129,15 @@ byte_name! {
 byte_name! {
     /// The Ethereum address of a public key.
     Owner, "an owner", 20 bytes, 40 digits
+}
+
+/// The address of each `span ‖ payload`, whose length the caller has checked.
+pub(crate) fn content_addresses(chunks: &[&[u8]]) -> Vec<Address> {
+    kernel::hash_chunks(chunks).into_iter().map(Address).collect()
+}
+
+pub(crate) fn single_owner_address(id: &[u8], owner: &Owner) -> Address {
+    Address(keccak256(&[id, &owner.0]))
 }
 
 impl Overlay {

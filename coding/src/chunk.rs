@@ -4,9 +4,9 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use crate::{
-    Address, MAX_CHUNK_BYTES, Owner, SHARD_BYTES, SPAN_BYTES, SecretKey, Signature, keccak256, kernel, replica,
-};
+use crate::address::{content_addresses, single_owner_address};
+use crate::replica_key::{self, CONTENT_KEY};
+use crate::{Address, MAX_CHUNK_BYTES, Owner, SHARD_BYTES, SPAN_BYTES, SecretKey, Signature, keccak256};
 
 /// The id and signature that precede the wrapped chunk in a single-owner chunk.
 const HEADER_BYTES: usize = 32 + 65;
@@ -55,7 +55,7 @@ impl Chunk {
     /// Makes a content-addressed chunk from `span ‖ payload`.
     pub fn content(bytes: Bytes) -> Result<Chunk, ChunkError> {
         check_size(&bytes, SPAN_BYTES, SHARD_BYTES)?;
-        Ok(Chunk::hashed(kernel::chunk_addresses(&[&bytes])[0], bytes))
+        Ok(Chunk::hashed(content_addresses(&[&bytes])[0], bytes))
     }
 
     /// A content-addressed chunk whose address the caller has computed.
@@ -82,7 +82,7 @@ impl Chunk {
     pub fn from_single_owner(bytes: Bytes) -> Result<Chunk, ChunkError> {
         check_size(&bytes, HEADER_BYTES + SPAN_BYTES, MAX_CHUNK_BYTES)?;
         let (id, signature) = bytes[..HEADER_BYTES].split_at(32);
-        let wrapped_address = kernel::chunk_addresses(&[&bytes[HEADER_BYTES..]])[0];
+        let wrapped_address = content_addresses(&[&bytes[HEADER_BYTES..]])[0];
         let message = keccak256(&[id, wrapped_address.as_bytes()]);
         let signer = Signature::try_from(signature).ok().and_then(|signature| signature.recover(&message));
         let owner = signer.ok_or(ChunkError::Signature)?.owner();
@@ -92,24 +92,24 @@ impl Chunk {
 
     /// Checks that `bytes` are a chunk of either kind at `address`.
     pub fn verify(address: Address, bytes: Bytes) -> Result<Chunk, ChunkError> {
-        let content_address = is_content_sized(&bytes).then(|| kernel::chunk_addresses(&[&bytes])[0]);
-        Chunk::settle_claim(address, bytes, content_address)
+        let content_address = is_content_sized(&bytes).then(|| content_addresses(&[&bytes])[0]);
+        Chunk::verify_hashed(address, bytes, content_address)
     }
 
     /// Does [`Chunk::verify`] for each claim, in order, hashing them together on the calling thread.
     pub fn verify_batch(claims: Vec<(Address, Bytes)>) -> Vec<Result<Chunk, ChunkError>> {
         let contents: Vec<&[u8]> =
             claims.iter().map(|(_, bytes)| &bytes[..]).filter(|bytes| is_content_sized(bytes)).collect();
-        let mut content_addresses = kernel::chunk_addresses(&contents).into_iter();
-        let settle = |(address, bytes): (Address, Bytes)| {
-            let content_address = if is_content_sized(&bytes) { content_addresses.next() } else { None };
-            Chunk::settle_claim(address, bytes, content_address)
+        let mut hashes = content_addresses(&contents).into_iter();
+        let verify = |(address, bytes): (Address, Bytes)| {
+            let content_address = if is_content_sized(&bytes) { hashes.next() } else { None };
+            Chunk::verify_hashed(address, bytes, content_address)
         };
-        claims.into_iter().map(settle).collect()
+        claims.into_iter().map(verify).collect()
     }
 
     /// Nothing tags a chunk's kind, so bytes that do not hash to the address get a second try as a single-owner chunk.
-    fn settle_claim(address: Address, bytes: Bytes, content_address: Option<Address>) -> Result<Chunk, ChunkError> {
+    fn verify_hashed(address: Address, bytes: Bytes, content_address: Option<Address>) -> Result<Chunk, ChunkError> {
         if content_address == Some(address) {
             return Ok(Chunk::hashed(address, bytes));
         }
@@ -126,7 +126,7 @@ impl Chunk {
     /// A replica's key is known and signing is deterministic, and to sign takes a third of the time of a recovery.
     fn sign_again(address: &Address, bytes: &Bytes) -> Option<Chunk> {
         let id = bytes.first_chunk().filter(|_| bytes.len() > HEADER_BYTES)?;
-        let key = replica::key_at(address, id)?;
+        let key = replica_key::key_at(address, id)?;
         Chunk::single_owner(key, id, &Chunk::content(bytes.slice(HEADER_BYTES..)).ok()?).ok()
     }
 
@@ -168,10 +168,6 @@ impl fmt::Debug for Chunk {
     }
 }
 
-pub(crate) fn single_owner_address(id: &[u8], owner: &Owner) -> Address {
-    keccak256(&[id, owner.as_bytes()]).into()
-}
-
 /// The first `length` bytes, with zeros for any that are missing. Trailing zeros do not count towards an address.
 pub(crate) fn zero_extended(bytes: &Bytes, length: usize) -> Bytes {
     if bytes.len() >= length {
@@ -192,5 +188,7 @@ fn check_size(bytes: &[u8], min: usize, max: usize) -> Result<(), ChunkError> {
 }
 
 fn check_replica_id(owner: &Owner, id: &[u8], wrapped: &Address) -> Result<(), ChunkError> {
-    if *owner == replica::owner() && id[1..] != wrapped.as_bytes()[1..] { Err(ChunkError::ReplicaId) } else { Ok(()) }
+    // The first byte of a replica's id is its nonce.
+    let is_misnamed = *owner == CONTENT_KEY.public().owner() && id[1..] != wrapped.as_bytes()[1..];
+    if is_misnamed { Err(ChunkError::ReplicaId) } else { Ok(()) }
 }

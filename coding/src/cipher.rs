@@ -12,9 +12,11 @@ pub(crate) fn apply_to_span(key: &[u8; 32], span: &mut [u8]) {
 
 /// Encrypts or decrypts the start of a payload.
 pub(crate) fn apply_to_payload(key: &[u8; 32], payload: &mut [u8]) {
+    // A block of the keystream is its seed, hashed twice.
     let count = payload.len().div_ceil(32);
     let seeds: [_; PAYLOAD_BLOCKS] = std::array::from_fn(|index| block_seed(key, index));
-    let (mut once, mut twice) = ([[0; 32]; PAYLOAD_BLOCKS], [[0; 32]; PAYLOAD_BLOCKS]);
+    let mut once = [[0; 32]; PAYLOAD_BLOCKS];
+    let mut twice = [[0; 32]; PAYLOAD_BLOCKS];
     kernel::keccak_many(&seeds[..count], &mut once[..count]);
     kernel::keccak_many(&once[..count], &mut twice[..count]);
     xor(payload, twice.as_flattened());
@@ -41,7 +43,8 @@ mod tests {
     fn keystream_matches_bee() {
         let mut key = [0; 32];
         hex::decode_to_slice("8abf1502f557f15026716030fb6384792583daf39608a3cd02ff2f47e9bc6e49", &mut key).unwrap();
-        let (mut payload, mut span) = ([0; 8], [0; 8]);
+        let mut payload = [0; 8];
+        let mut span = [0; 8];
         apply_to_payload(&key, &mut payload);
         apply_to_span(&key, &mut span);
         assert_eq!(hex::encode(payload), "352187af3a843dec");

@@ -3,6 +3,8 @@
 //! At each byte offset, the shard at position i holds the value at i of one polynomial over GF(2^8), whose degree is
 //! below the data count. Encoding and decoding both evaluate it at new positions. Lagrange's formula gives just the
 //! rows that are wanted in quadratic time, where inverting the generator matrix would take cubic time for all of them.
+//! That is why this is not the codec of `reed-solomon-erasure`, which a test compares it with (docs/kernels.md has the
+//! times).
 
 use std::sync::OnceLock;
 
@@ -10,10 +12,14 @@ use crate::{Level, kernel};
 
 /// The order of the field's multiplicative group.
 const ORDER: usize = 255;
+/// x^8 + x^4 + x^3 + x^2 + 1.
 const MODULUS: u16 = 0x11d;
 
+/// The powers of x, which generates the group.
 static POWERS: [u8; ORDER] = {
-    let (mut powers, mut power, mut exponent) = ([0; ORDER], 1u16, 0);
+    let mut powers = [0; ORDER];
+    let mut power = 1u16;
+    let mut exponent = 0;
     while exponent < ORDER {
         powers[exponent] = power as u8;
         power = if power & 0x80 == 0 { power << 1 } else { (power << 1) ^ MODULUS };
@@ -24,7 +30,8 @@ static POWERS: [u8; ORDER] = {
 
 /// The entry for zero is zero, so a sum over all differences skips a position's difference from itself.
 static LOGARITHMS: [u8; 256] = {
-    let (mut logarithms, mut exponent) = ([0; 256], 0);
+    let mut logarithms = [0; 256];
+    let mut exponent = 0;
     while exponent < ORDER {
         logarithms[POWERS[exponent] as usize] = exponent as u8;
         exponent += 1;
@@ -76,6 +83,7 @@ fn coefficients(known: &[usize], wanted: &[usize]) -> Vec<u8> {
     let mut matrix = Vec::with_capacity(known.len() * wanted.len());
     for &target in wanted {
         debug_assert!(!known.contains(&target));
+        // Two logarithms are taken from it, and it must not fall below zero.
         let log_numerator = log_product(target) + 2 * ORDER;
         matrix.extend(known.iter().zip(&log_denominators).map(|(&position, log_denominator)| {
             POWERS[(log_numerator - log_denominator - log_difference(target, position)) % ORDER]

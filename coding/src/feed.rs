@@ -1,6 +1,6 @@
 //! Sequence feeds: an owner's numbered single-owner chunks under one topic.
 
-use crate::chunk::single_owner_address;
+use crate::address::single_owner_address;
 use crate::{Address, Chunk, Node, Owner, Reference, keccak256};
 
 /// A feed's name.
@@ -27,6 +27,6 @@ impl Feed {
     /// of that length looks the same, so it is legacy only if the reference resolves.
     pub fn legacy_reference(update: &Chunk) -> Option<Reference> {
         let Node::Leaf(payload) = Node::parse(&update.wrapped()?, None).ok()? else { return None };
-        payload.get(8..)?.try_into().ok()
+        payload.get(size_of::<u64>()..)?.try_into().ok()
     }
 }

@@ -4,9 +4,10 @@ use bytes::Bytes;
 use rand::Rng;
 use rand_chacha::ChaCha20Rng;
 
+use crate::address::content_addresses;
 use crate::pool::{Buffer, Pool};
 use crate::shape::{Scheme, repeated_positions};
-use crate::{Address, Chunk, SHARD_BYTES, SPAN_BYTES, cipher, erasure, kernel};
+use crate::{Address, Chunk, SHARD_BYTES, SPAN_BYTES, cipher, erasure};
 
 /// A node of the tree that is not yet encrypted or hashed. That waits for its group, or until it proves to be the root.
 pub(crate) struct Draft {
@@ -92,7 +93,7 @@ impl Group {
         erasure::encode(self.scheme.level, self.scheme.encrypted, &data, parities);
 
         let buffer = Bytes::from(self.buffer);
-        let addresses = kernel::chunk_addresses(&buffer.chunks_exact(SHARD_BYTES).collect::<Vec<_>>());
+        let addresses = content_addresses(&buffer.chunks_exact(SHARD_BYTES).collect::<Vec<_>>());
         let chunk = |(position, &address): (usize, &Address)| {
             let length = match self.children.get(position) {
                 Some(child) if !self.scheme.encrypted => SPAN_BYTES + child.payload_bytes,
@@ -124,7 +125,7 @@ impl Draft {
             bytes.resize(SHARD_BYTES, 0);
             encrypt(&mut bytes, self.payload.len(), rng)
         });
-        (Chunk::hashed(kernel::chunk_addresses(&[&bytes])[0], bytes.into()), key)
+        (Chunk::hashed(content_addresses(&[&bytes])[0], bytes.into()), key)
     }
 }
 

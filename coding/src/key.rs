@@ -73,6 +73,7 @@ impl PublicKey {
         // A tag byte, then x and y.
         let point = point.as_bytes();
         let hash = keccak256(&[&point[1..]]);
+        // The compressed form is 2 for an even y or 3 for an odd one, then x. The owner is the hash's last 20 bytes.
         let mut compressed = [2 + (point[64] & 1); 33];
         compressed[1..].copy_from_slice(&point[1..33]);
         PublicKey { compressed, owner: Owner::from(std::array::from_fn(|index| hash[12 + index])) }

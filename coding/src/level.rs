@@ -77,6 +77,7 @@ impl Level {
 
     /// The most data children that a parent has.
     pub fn max_data(self, encrypted: bool) -> usize {
+        // Bee's counts, by level. A full group's references must fit one payload.
         let counts = if encrypted { [64, 59, 53, 48, 20] } else { [128, 119, 107, 97, 39] };
         counts[self as usize]
     }

@@ -2,7 +2,8 @@
 //!
 //! Bytes go in and bytes come out. Nothing here does I/O, reads a clock or draws randomness of its own.
 //! A [`Splitter`] turns a file into [`Chunk`]s, and [`Node`] reads the tree back, one chunk at a time.
-//! [`manifest`] names many files under one reference, and [`linear`] is the random linear code of ledgers and the drive.
+//! [`manifest`] names many files under one reference, and [`linear`] is the random linear code of ledgers and the
+//! drive.
 //!
 //! ```
 //! use skep_coding::{Level, Node, Splitter};
@@ -39,6 +40,7 @@ pub mod manifest;
 mod pool;
 mod record;
 pub mod replica;
+mod replica_key;
 #[doc(hidden)]
 pub mod seal;
 mod shape;

@@ -21,7 +21,7 @@ pub(crate) struct Pool(Arc<Spares>);
 #[derive(Default)]
 pub(crate) struct Buffer {
     pub bytes: Vec<u8>,
-    home: Weak<Spares>,
+    origin: Weak<Spares>,
 }
 
 impl Pool {
@@ -29,7 +29,7 @@ impl Pool {
     pub fn take(&self, capacity: usize) -> Buffer {
         // A small group must not keep a large buffer alive.
         let spare = self.0.lock().ok().and_then(|mut spares| spares.pop_if(|spare| spare.capacity() == capacity));
-        Buffer { bytes: spare.unwrap_or_else(|| Vec::with_capacity(capacity)), home: Arc::downgrade(&self.0) }
+        Buffer { bytes: spare.unwrap_or_else(|| Vec::with_capacity(capacity)), origin: Arc::downgrade(&self.0) }
     }
 }
 
@@ -47,8 +47,8 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if let Some(home) = self.home.upgrade()
-            && let Ok(mut spares) = home.lock()
+        if let Some(origin) = self.origin.upgrade()
+            && let Ok(mut spares) = origin.lock()
             && spares.len() < MAX_SPARE_BUFFERS
         {
             self.bytes.clear();

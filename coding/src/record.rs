@@ -2,6 +2,7 @@
 
 use crate::{Overlay, SecretKey, Signature};
 
+// Limits of the format.
 const MAX_UNDERLAYS: usize = 20;
 const MAX_ENCODED_BYTES: usize = 2048;
 /// Opens a list of underlays. A single underlay is written bare.
@@ -85,6 +86,7 @@ impl PeerRecord {
         }
         let mut bytes = vec![LIST_MARK];
         for underlay in &self.underlays {
+            // The length, as a varint.
             let mut length = underlay.len();
             while length >= 0x80 {
                 bytes.push(length as u8 | 0x80);

@@ -1,36 +1,16 @@
 //! Dispersed replicas: a chunk that no parity protects, wrapped in single-owner chunks spread over the address space.
 
-use std::sync::LazyLock;
+use crate::address::single_owner_address;
+use crate::chunk::zero_extended;
+use crate::replica_key::{CONTENT_KEY, SINGLE_OWNER_KEY, key_at};
+use crate::{Address, Chunk, ChunkError, Level, MAX_PAYLOAD_BYTES, Node, SHARD_BYTES, SecretKey};
 
-use crate::chunk::{single_owner_address, zero_extended};
-use crate::{Address, Chunk, ChunkError, Level, MAX_PAYLOAD_BYTES, Node, Owner, SHARD_BYTES, SecretKey};
-
-/// Everyone knows this key, so anyone can make replicas and work out where they are.
-static KEY: LazyLock<SecretKey> = LazyLock::new(|| public_secret(1));
-/// Bee's key may wrap only the content that an id names. A single-owner chunk's address says nothing of its content, so
-/// its replicas, which are Skep's own, use this one. To Bee they are ordinary single-owner chunks.
-static SINGLE_OWNER_KEY: LazyLock<SecretKey> = LazyLock::new(|| public_secret(2));
-
-fn public_secret(first_byte: u8) -> SecretKey {
-    let mut bytes = [0; 32];
-    bytes[0] = first_byte;
-    SecretKey::from_bytes(&bytes).expect("a small multiple of 2^248 is a valid scalar")
-}
-
-pub(crate) fn owner() -> Owner {
-    KEY.public().owner()
-}
-
-/// The replica key that has `address` under `id`, if either does.
-pub(crate) fn key_at(address: &Address, id: &[u8]) -> Option<&'static SecretKey> {
-    [&*KEY, &*SINGLE_OWNER_KEY].into_iter().find(|key| single_owner_address(id, &key.public().owner()) == *address)
-}
-
-/// Where the replicas of the content chunk at `original` are, in Bee's order: each level's list begins the next level's.
+/// Where the replicas of the content chunk at `original` are, in Bee's order: each level's list begins the next
+/// level's.
 ///
 /// Very rarely the nonces run out, and the list is shorter than [`Level::replicas`].
 pub fn addresses(original: &Address, level: Level) -> Vec<Address> {
-    placements(original, level, &KEY).into_iter().map(|placement| placement.address).collect()
+    placements(original, level, &CONTENT_KEY).into_iter().map(|placement| placement.address).collect()
 }
 
 /// Like [`addresses`], for the single-owner chunk at `original`.
@@ -42,14 +22,15 @@ pub fn single_owner_addresses(original: &Address, level: Level) -> Vec<Address> 
 /// fits in a payload.
 pub fn make(original: &Chunk, level: Level) -> Vec<Chunk> {
     let bytes = original.bytes();
-    let (key, content) = if level == Level::None || (original.is_single_owner() && bytes.len() > MAX_PAYLOAD_BYTES) {
+    if level == Level::None || (original.is_single_owner() && bytes.len() > MAX_PAYLOAD_BYTES) {
         return Vec::new();
-    } else if original.is_single_owner() {
+    }
+    let (key, content) = if original.is_single_owner() {
         let leaf = Chunk::content([&(bytes.len() as u64).to_le_bytes()[..], bytes].concat().into());
         (&*SINGLE_OWNER_KEY, leaf.expect("its length was checked"))
     } else {
         // Bee wraps the chunk padded to full length.
-        (&*KEY, Chunk::hashed(original.address(), zero_extended(bytes, SHARD_BYTES)))
+        (&*CONTENT_KEY, Chunk::hashed(original.address(), zero_extended(bytes, SHARD_BYTES)))
     };
     let sign = |placement: Placement| {
         Chunk::single_owner(key, &placement.id, &content).expect("the id is derived from a content-addressed chunk")
@@ -65,7 +46,7 @@ pub fn is_replica(chunk: &Chunk) -> bool {
 /// The chunk that `replica` stands for. A content chunk is still padded.
 pub fn original(replica: &Chunk) -> Option<Chunk> {
     let content = replica.wrapped()?;
-    if key_at(&replica.address(), &replica.bytes()[..32])?.public().owner() == owner() {
+    if key_at(&replica.address(), &replica.bytes()[..32])?.public() == CONTENT_KEY.public() {
         return Some(content);
     }
     let Node::Leaf(bytes) = Node::parse(&content, None).ok()? else { return None };

@@ -7,11 +7,13 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
 pub const TAG_BYTES: usize = 16;
+/// Bounds the buffer on the stack in which a piece is opened.
 const LONGEST_PIECE: usize = 1280;
 
-fn derive(secret: &[u8], purpose: &[u8]) -> [u8; 32] {
+/// A key that follows from `secret` and the joined parts.
+pub(crate) fn derive(secret: &[u8], parts: &[&[u8]]) -> [u8; 32] {
     let mac = Hmac::<Sha256>::new_from_slice(secret).expect("HMAC takes a key of any length");
-    mac.chain_update(purpose).finalize().into_bytes().into()
+    parts.iter().fold(mac, |mac, part| mac.chain_update(part)).finalize().into_bytes().into()
 }
 
 /// What a piece belongs to. It is the piece's nonce and its associated data, so neither is sent.
@@ -33,27 +35,28 @@ impl Origin {
     }
 }
 
+/// Seals pieces from end to end.
 #[derive(Clone)]
 pub struct ContentKey(XChaCha20Poly1305);
 
 impl ContentKey {
     pub fn new(secret: &[u8]) -> ContentKey {
-        ContentKey(XChaCha20Poly1305::new(&derive(secret, b"skep-datagram-content").into()))
+        ContentKey(XChaCha20Poly1305::new(&derive(secret, &[b"skep-datagram-content"]).into()))
     }
 
     /// Seals all but the last 16 bytes, and puts the tag there.
     pub fn seal(&self, origin: Origin, piece: &mut [u8]) {
         let (text, tag) = piece.split_at_mut(piece.len() - TAG_BYTES);
         let nonce = origin.nonce();
-        tag.copy_from_slice(
-            &self.0.encrypt_inout_detached(&nonce.into(), &nonce, text.into()).expect("a piece is short"),
-        );
+        let made = self.0.encrypt_inout_detached(&nonce.into(), &nonce, text.into());
+        tag.copy_from_slice(&made.expect("a piece is short"));
     }
 
     /// Writes as much of the piece as fits `out`, unless it is not genuine.
     pub fn open(&self, origin: Origin, sealed: &[u8], out: &mut [u8]) -> Option<()> {
         let (text, tag) = sealed.split_last_chunk::<TAG_BYTES>()?;
-        let (mut buffer, nonce) = ([0; LONGEST_PIECE], origin.nonce());
+        let mut buffer = [0; LONGEST_PIECE];
+        let nonce = origin.nonce();
         let buffer = buffer.get_mut(..text.len())?;
         buffer.copy_from_slice(text);
         self.0.decrypt_inout_detached(&nonce.into(), &nonce, (&mut *buffer).into(), tag.into()).ok()?;
@@ -68,7 +71,7 @@ pub struct HopKey(ChaCha20Poly1305);
 
 impl HopKey {
     pub fn new(secret: &[u8]) -> HopKey {
-        HopKey(ChaCha20Poly1305::new(&derive(secret, b"skep-datagram-hop").into()))
+        HopKey(ChaCha20Poly1305::new(&derive(secret, &[b"skep-datagram-hop"]).into()))
     }
 
     pub fn tag(&self, nonce: [u8; 12], bytes: &[u8]) -> [u8; TAG_BYTES] {
@@ -88,13 +91,13 @@ pub struct NoteKey {
 
 impl NoteKey {
     pub fn new(secret: &[u8]) -> NoteKey {
-        let cipher = XChaCha20Poly1305::new(&derive(secret, b"skep-note").into());
-        NoteKey { cipher, nonce_secret: derive(secret, b"skep-note-nonce") }
+        let cipher = XChaCha20Poly1305::new(&derive(secret, &[b"skep-note"]).into());
+        NoteKey { cipher, nonce_secret: derive(secret, &[b"skep-note-nonce"]) }
     }
 
     /// The nonce, the tag and the sealed text. It opens only with the same `label`.
     pub fn seal(&self, label: &[u8; 32], text: &[u8]) -> Vec<u8> {
-        let nonce: [u8; 24] = derive(&self.nonce_secret, &[label, text].concat()).as_chunks().0[0];
+        let nonce: [u8; 24] = derive(&self.nonce_secret, &[label, text]).as_chunks().0[0];
         let mut text = text.to_vec();
         let tag = self.cipher.encrypt_inout_detached(&nonce.into(), label, (&mut text[..]).into());
         [&nonce[..], &tag.expect("a note is short"), &text].concat()

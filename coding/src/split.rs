@@ -4,14 +4,13 @@ use std::collections::VecDeque;
 use std::mem;
 use std::sync::{Mutex, PoisonError};
 
-use hmac::{Hmac, KeyInit, Mac};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha20Rng;
 use rayon::prelude::*;
-use sha2::Sha256;
 
 use crate::group::{Draft, Group, Shards};
 use crate::pool::Pool;
+use crate::seal::derive;
 use crate::shape::Scheme;
 use crate::{Address, Chunk, Level, MAX_PAYLOAD_BYTES, Reference, replica};
 
@@ -68,6 +67,7 @@ pub struct Splitter {
     layers: Vec<Group>,
     /// Serves those layers and the root. Each group of leaves has its own stream, so their order of work is free.
     upper_rng: Option<ChaCha20Rng>,
+    /// Repeated chunks whose replicas were made lately, newest first.
     recent_repeats: VecDeque<Address>,
 }
 
@@ -114,10 +114,10 @@ impl Splitter {
             self.pending.extend_from_slice(head);
             data = rest;
         }
-        let topped_up = (self.pending.len() == group_bytes).then_some(&self.pending[..]);
+        let completed = (self.pending.len() == group_bytes).then_some(&self.pending[..]);
         let whole = data.chunks_exact(group_bytes);
         let rest = whole.remainder();
-        let inputs: Vec<&[u8]> = topped_up.into_iter().chain(whole).collect();
+        let inputs: Vec<&[u8]> = completed.into_iter().chain(whole).collect();
         let close = |(index, input): (usize, &&[u8])| self.close_leaves(self.leaf_group_count + index as u64, input);
         let groups: Vec<_> = if inputs.len() > 1 {
             // One group to a task, so that neither core is left with a long run of them at the end.
@@ -125,7 +125,7 @@ impl Splitter {
         } else {
             inputs.iter().enumerate().map(close).collect()
         };
-        if topped_up.is_some() {
+        if completed.is_some() {
             self.pending.clear();
         }
         self.pending.extend_from_slice(rest);
@@ -134,8 +134,8 @@ impl Splitter {
         for (shards, parent) in groups {
             self.leaf_group_count += 1;
             self.emit(shards, &mut pieces);
-            self.stir(b"more", parent.as_ref());
-            self.raise(parent, &mut pieces);
+            self.mix_into_upper_keys(b"more", parent.as_ref());
+            self.add_to_upper_layers(parent, &mut pieces);
         }
         Ok(pieces)
     }
@@ -149,26 +149,29 @@ impl Splitter {
         fill: impl FnMut(&mut [u8]) -> usize + Send,
     ) -> Result<(Reference, u64), SplitError> {
         let mut splitter = Splitter::new(level, None);
-        let (group_bytes, max_bytes) = (level.max_data(false) * MAX_PAYLOAD_BYTES, splitter.scheme.max_size());
-        // With the groups read so far, and the bytes after the last whole one.
-        let source = Mutex::new((fill, 0, None::<Vec<u8>>));
+        let group_bytes = level.max_data(false) * MAX_PAYLOAD_BYTES;
+        let max_bytes = splitter.scheme.max_size();
+        let source = Mutex::new(Source { fill, groups_read: 0, tail: None });
         loop {
             let round_end = splitter.leaf_group_count + GROUPS_PER_ROUND;
             let work = |_| {
-                let (mut input, mut parents) = (Vec::new(), Vec::new());
+                let mut input = Vec::new();
+                let mut parents = Vec::new();
                 while let Ok(mut turn) = source.lock()
-                    && let (fill, read, tail @ None) = &mut *turn
-                    && *read < round_end
+                    && turn.tail.is_none()
+                    && turn.groups_read < round_end
                 {
                     input.resize(group_bytes, 0);
-                    let length = fill(&mut input);
+                    let length = (turn.fill)(&mut input);
                     if length < group_bytes {
-                        *tail = Some(input[..length].to_vec());
+                        turn.tail = Some(input[..length].to_vec());
                         break;
                     }
-                    let index = mem::replace(read, *read + 1);
+                    let index = turn.groups_read;
+                    turn.groups_read += 1;
                     drop(turn);
-                    parents.push((index, splitter.close_leaves(index, &input).1));
+                    let (_, parent) = splitter.close_leaves(index, &input);
+                    parents.push((index, parent));
                 }
                 parents
             };
@@ -180,9 +183,9 @@ impl Splitter {
                     return Err(SplitError::TooLarge { max_bytes });
                 }
                 splitter.leaf_group_count += 1;
-                splitter.raise(parent, &mut Pieces::default());
+                splitter.add_to_upper_layers(parent, &mut Pieces::default());
             }
-            if let Some(tail) = source.lock().unwrap_or_else(PoisonError::into_inner).2.take() {
+            if let Some(tail) = source.lock().unwrap_or_else(PoisonError::into_inner).tail.take() {
                 splitter.write(&tail)?;
                 return splitter.finish().map(|finished| (finished.reference, finished.size));
             }
@@ -192,22 +195,23 @@ impl Splitter {
     /// Ends the file.
     pub fn finish(mut self) -> Result<Finished, SplitError> {
         let mut pieces = Pieces::default();
-        let (shards, mut rising) = self.close_leaves(self.leaf_group_count, &self.pending);
+        let (shards, mut carried) = self.close_leaves(self.leaf_group_count, &self.pending);
         self.emit(shards, &mut pieces);
-        self.stir(b"last", rising.as_ref());
+        self.mix_into_upper_keys(b"last", carried.as_ref());
         for mut group in mem::take(&mut self.layers) {
-            if let Some(draft) = rising {
+            if let Some(draft) = carried {
                 group.push(draft.size, &draft.payload);
             }
             let (shards, top) = group.close(self.upper_rng.as_mut());
             self.emit(shards, &mut pieces);
-            rising = top;
+            carried = top;
         }
-        let top = rising.unwrap_or(Draft { size: 0, payload: Vec::new() });
+        let top = carried.unwrap_or(Draft { size: 0, payload: Vec::new() });
         let (root, key) = top.into_root(self.scheme, self.upper_rng.as_mut());
         Ok(Finished { pieces, reference: Reference { address: root.address(), key }, root, size: self.size })
     }
 
+    /// Makes one group of leaves, and its parent.
     fn close_leaves(&self, group_index: u64, input: &[u8]) -> (Shards, Option<Draft>) {
         let leaves = input.chunks(MAX_PAYLOAD_BYTES);
         let mut group = Group::with_capacity(self.scheme, leaves.len(), &self.pool);
@@ -225,20 +229,20 @@ impl Splitter {
     }
 
     /// Makes the keys of the upper layers depend on one more group of leaves, whose parent stands for all its bytes.
-    fn stir(&mut self, place: &[u8; 4], parent: Option<&Draft>) {
+    fn mix_into_upper_keys(&mut self, label: &[u8; 4], parent: Option<&Draft>) {
         if let Some(rng) = self.upper_rng.as_mut().filter(|_| self.is_keyed_by_content) {
             let mut state = [0; 32];
             rng.fill_bytes(&mut state);
             let size = parent.map_or(0, |parent| parent.size).to_le_bytes();
             let payload = parent.map_or(&[][..], |parent| &parent.payload);
-            *rng = ChaCha20Rng::from_seed(derive(&state, &[place, &size, payload]));
+            *rng = ChaCha20Rng::from_seed(derive(&state, &[label, &size, payload]));
         }
     }
 
     /// Adds the parent of a group of leaves to the layer above, and closes each layer that fills as a result.
-    fn raise(&mut self, mut rising: Option<Draft>, pieces: &mut Pieces) {
+    fn add_to_upper_layers(&mut self, mut carried: Option<Draft>, pieces: &mut Pieces) {
         let mut height = 0;
-        while let Some(draft) = rising.take() {
+        while let Some(draft) = carried.take() {
             if height == self.layers.len() {
                 self.layers.push(Group::new(self.scheme));
             }
@@ -248,12 +252,13 @@ impl Splitter {
                 let full = mem::replace(layer, Group::new(self.scheme));
                 let (shards, parent) = full.close(self.upper_rng.as_mut());
                 self.emit(shards, pieces);
-                rising = parent;
+                carried = parent;
             }
             height += 1;
         }
     }
 
+    /// Hands out a group's chunks, with replicas of those that repeat.
     fn emit(&mut self, shards: Shards, pieces: &mut Pieces) {
         for &position in &shards.repeated {
             let chunk = &shards.chunks[position];
@@ -268,9 +273,12 @@ impl Splitter {
     }
 }
 
-fn derive(secret: &[u8; 32], parts: &[&[u8]]) -> [u8; 32] {
-    let mac = Hmac::<Sha256>::new_from_slice(secret).expect("HMAC takes a key of any length");
-    parts.iter().fold(mac, |mac, part| mac.chain_update(part)).finalize().into_bytes().into()
+/// The file of [`Splitter::reference_of`], which its threads take turns to read.
+struct Source<F> {
+    fill: F,
+    groups_read: u64,
+    /// The bytes after the last whole group, once the end has come.
+    tail: Option<Vec<u8>>,
 }
 
 #[cfg(test)]
@@ -314,7 +322,8 @@ mod tests {
         let group = 39 * MAX_PAYLOAD_BYTES;
         let file: Vec<u8> = (0..7 * group + 1).map(|at| (at % 251) as u8).collect();
         for length in [0, 1, group - 1, group, 3 * group, 7 * group + 1] {
-            let (mut splitter, mut rest) = (Splitter::new(Level::Paranoid, None), &file[..length]);
+            let mut splitter = Splitter::new(Level::Paranoid, None);
+            let mut rest = &file[..length];
             splitter.write(rest).unwrap();
             let alone =
                 Splitter::reference_of(Level::Paranoid, |buffer| std::io::Read::read(&mut rest, buffer).unwrap());

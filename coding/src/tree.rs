@@ -4,9 +4,10 @@ use std::{fmt, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 
+use crate::address::content_addresses;
 use crate::chunk::zero_extended;
 use crate::shape::{LEAF_SIZE, Scheme, Shape, repeated_positions};
-use crate::{Address, Chunk, Level, SHARD_BYTES, SPAN_BYTES, cipher, erasure, kernel};
+use crate::{Address, Chunk, Level, SHARD_BYTES, SPAN_BYTES, cipher, erasure};
 
 /// An encrypted chunk is written at full length. It stays valid when stripped of trailing zeros, but ciphertext does
 /// not end in more zeros than this allows.
@@ -208,12 +209,12 @@ impl Parent {
         for (position, shard) in shards.iter().enumerate() {
             shard.as_ref().map_or(Ok(()), |chunk| self.check_position(position, chunk))?;
         }
-        let at_hand = |(position, address): (usize, &Address)| {
+        let shard_at = |(position, address): (usize, &Address)| {
             let in_place = shards.get(position).and_then(Option::as_ref);
             let chunk = in_place.or_else(|| shards.iter().flatten().find(|chunk| chunk.address() == *address));
             chunk.map(|chunk| zero_extended(chunk.bytes(), SHARD_BYTES))
         };
-        let mut group: Vec<Option<Bytes>> = addresses.iter().enumerate().map(at_hand).collect();
+        let mut group: Vec<Option<Bytes>> = addresses.iter().enumerate().map(shard_at).collect();
         self.solve(&mut group, wanted)?;
         let chunk = |&position: &usize| {
             let shard = group[position].as_ref().expect("every wanted position is solved");
@@ -237,7 +238,7 @@ impl Parent {
         erasure::interpolate(&known, &inputs, &missing, &mut outputs);
         let outputs = Bytes::from(outputs);
         let solved: Vec<&[u8]> = outputs.chunks_exact(SHARD_BYTES).collect();
-        for ((&position, shard), address) in missing.iter().zip(&solved).zip(kernel::chunk_addresses(&solved)) {
+        for ((&position, shard), address) in missing.iter().zip(&solved).zip(content_addresses(&solved)) {
             if address != self.addresses()[position] {
                 return Err(TreeError::BadParity(self.addresses()[position]));
             }

@@ -50,7 +50,8 @@ fn writes_bees_references_and_chunk_counts() {
     let rows = rows(&folder.join("references.tsv"));
     assert_eq!(rows.len(), 486);
     let longest = rows.iter().map(|row| row.size).max().unwrap();
-    let (mixed, zeros) = (mix(longest), vec![0; longest]);
+    let mixed = mix(longest);
+    let zeros = vec![0; longest];
     for row in rows {
         let data = match row.name.as_str() {
             "mix" => &mixed[..row.size],

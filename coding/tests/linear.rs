@@ -29,8 +29,10 @@ fn fragments_have_the_defined_layout_and_field() {
     // The pieces are 80 01, 02 03 and 04 00, and 2 × 0x80 is 0x1d.
     assert_eq!(encode(&[0x80, 1, 2, 3, 4], 3, &[2, 0, 0, 1, 1, 1, 0, 0, 3]), [0x1d, 2, 0x86, 2, 0x0c, 0]);
     for (length, pieces, count) in [(0, 1, 1), (5, 100, 3), (1001, 7, 5), (30_001, 100, 20), (70_000, 256, 31)] {
-        let (data, size) = (noise(1, length), piece_bytes(length, pieces));
-        let (matrix, whole) = (coefficients(&[2; 32], pieces, 0..count), padded(&data, pieces));
+        let data = noise(1, length);
+        let size = piece_bytes(length, pieces);
+        let matrix = coefficients(&[2; 32], pieces, 0..count);
+        let whole = padded(&data, pieces);
         let byte = |row: &[u8], at| row.iter().zip(whole.chunks(size)).fold(0, |sum, (&c, p)| sum ^ mul(c, p[at]));
         let expected: Vec<u8> = matrix.chunks(pieces).flat_map(|row| (0..size).map(move |at| byte(row, at))).collect();
         assert!(encode(&data, pieces, &matrix) == expected, "{length} bytes in {pieces} pieces");
@@ -47,7 +49,8 @@ fn any_mix_of_plain_coded_and_repeated_rows_decodes() {
         rows.extend(rows_of(&data, pieces, round as u64, random.random_range(0..2 * pieces)));
         rows.extend_from_within(..rows.len() / 2);
         rows.shuffle(&mut random);
-        let (mut decoder, mut rank) = (Decoder::new(pieces, piece_bytes(data.len(), pieces)), Rank::new(pieces));
+        let mut decoder = Decoder::new(pieces, piece_bytes(data.len(), pieces));
+        let mut rank = Rank::new(pieces);
         let mut kept = 0;
         for row in rows {
             let independent = rank.add(&row.coefficients);
@@ -79,7 +82,8 @@ fn recombined_fragments_decode_and_add_no_rank() {
 
 #[test]
 fn random_rows_fail_as_often_as_the_paper_says() {
-    let (pieces, trials) = (4, 200_000u32);
+    let pieces = 4;
+    let trials = 200_000u32;
     let mut failures = [0; 3];
     for trial in 0..trials {
         let mut seed = [0; 32];

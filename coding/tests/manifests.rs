@@ -16,7 +16,8 @@ fn hash(bytes: &[u8]) -> Reference {
 }
 
 fn save(builder: Builder, key: [u8; 32]) -> (Reference, BTreeMap<Reference, Vec<u8>>) {
-    let (mut saving, mut files) = (builder.save(), BTreeMap::new());
+    let mut saving = builder.save();
+    let mut files = BTreeMap::new();
     loop {
         let bytes = saving.next_node(key).unwrap();
         let reference = hash(&bytes);
@@ -34,7 +35,9 @@ fn add_file(builder: &mut Builder, name: &str, body: &str) {
 
 #[test]
 fn references_are_bees() {
-    let (mut file, mut site, mut feed) = (Builder::default(), Builder::default(), Builder::default());
+    let mut file = Builder::default();
+    let mut site = Builder::default();
+    let mut feed = Builder::default();
     file.insert(b"/", None, &[(manifest::INDEX_DOCUMENT, b"simple_file.txt")]).unwrap();
     add_file(&mut file, "simple_file.txt", "this is a simple text");
     add_file(&mut site, "index.html", "<h1>Swarm");
@@ -57,7 +60,8 @@ fn references_are_bees() {
 
 #[test]
 fn what_cannot_be_written_is_refused() {
-    let (mut builder, plain) = (Builder::default(), hash(b""));
+    let mut builder = Builder::default();
+    let plain = hash(b"");
     builder.insert(b"a", Some(plain), &[]).unwrap();
     assert_eq!(
         builder.insert(b"b", Some(Reference { key: Some([1; 32]), ..plain }), &[]),
@@ -77,7 +81,8 @@ fn a_feed_update_has_replicas_if_it_fits_in_one() {
         let content = Chunk::content([&(length as u64).to_le_bytes()[..], &vec![0; length]].concat().into()).unwrap();
         Chunk::single_owner(&key, &feed.update_id(5), &content).unwrap()
     };
-    let (fits, address) = (update(3991), feed.update_address(5));
+    let fits = update(3991);
+    let address = feed.update_address(5);
     let replicas = replica::make(&fits, Level::Strong);
     let addresses: Vec<_> = replicas.iter().map(Chunk::address).collect();
     assert_eq!((addresses.len(), &addresses), (4, &replica::single_owner_addresses(&address, Level::Strong)));
@@ -96,14 +101,17 @@ proptest! {
         key: [u8; 32],
         (at, byte) in (any::<prop::sample::Index>(), any::<u8>()),
     ) {
-        let (mut builder, mut expected) = (Builder::default(), BTreeMap::new());
+        let mut builder = Builder::default();
+        let mut expected = BTreeMap::new();
         for (number, path) in paths.iter().enumerate() {
-            let (entry, label) = (hash(&[number as u8]), number.to_string());
+            let entry = hash(&[number as u8]);
+            let label = number.to_string();
             builder.insert(path.as_bytes(), Some(entry), &[("n", label.as_bytes())]).unwrap();
             expected.insert(path.clone().into_bytes(), (entry, label));
         }
         let (root, files) = save(builder, key);
-        let (mut found, mut stack) = (BTreeMap::new(), vec![(Vec::new(), root)]);
+        let mut found = BTreeMap::new();
+        let mut stack = vec![(Vec::new(), root)];
         while let Some((path, reference)) = stack.pop() {
             for fork in Node::parse(&files[&reference]).unwrap().forks {
                 let path = [&path[..], &fork.prefix].concat();

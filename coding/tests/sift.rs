@@ -15,7 +15,8 @@ fn data() -> Vec<u8> {
 
 /// Whether the data was found, and how many candidates were decoded in full.
 fn search(sources: &[Vec<Row>], effort: u64) -> (bool, u64) {
-    let (data, decoded) = (data(), Cell::new(0));
+    let data = data();
+    let decoded = Cell::new(0);
     let found = sift(100, PIECE_BYTES, sources, [7; 32], effort, |candidate| {
         decoded.set(decoded.get() + 1);
         candidate == data
@@ -83,7 +84,8 @@ fn rows_of_wrong_lengths_are_ignored() {
 
 #[test]
 fn too_few_honest_rows_give_nothing_within_the_effort() {
-    let (effort, liars) = (500_000_000, sources(&data(), 25, 6, Lie::Garbage));
+    let effort = 500_000_000;
+    let liars = sources(&data(), 25, 6, Lie::Garbage);
     let (found, decoded) = search(&liars, effort);
     // A full decoding takes 100 multiplications for each byte.
     assert!(!found && decoded > 0 && decoded * 100 * data().len() as u64 <= effort, "{decoded}");

@@ -34,7 +34,8 @@ proptest! {
         let mut rest = &data[..];
         let mut writes: Vec<&[u8]> = cuts.iter().filter_map(|&cut| rest.split_off(..cut)).collect();
         writes.push(rest);
-        let (whole, cut) = (split([&data[..]], level, seed), split(writes, level, seed));
+        let whole = split([&data[..]], level, seed);
+        let cut = split(writes, level, seed);
         prop_assert_eq!(whole.reference, cut.reference);
         prop_assert_eq!(whole.pieces.chunks, cut.pieces.chunks);
     }
@@ -100,7 +101,8 @@ fn an_encrypted_tree_of_three_layers_repeats_no_chunk() {
 fn a_run_of_zeros_gets_one_set_of_repeat_replicas() {
     let zeros = vec![0; 3 * 119 * 4096];
     let upload = split([&zeros[..]], Level::Medium, None);
-    let (root, store) = (upload.root_parent(), upload.store());
+    let root = upload.root_parent();
+    let store = upload.store();
     let inner = &store[&root.addresses()[0]];
     let Ok(Node::Parent(parent)) = root.open_child(0, inner) else { panic!("the child is a parent") };
     let leaf = content(4096, &[0; 4096]);

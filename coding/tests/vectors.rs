@@ -46,11 +46,14 @@ fn single_owner_chunk() {
 
 #[test]
 fn a_batch_judges_each_claim_by_itself() {
-    let (short, full) = (content(3, b"foo"), content(4096, &[7; 4096]));
+    let short = content(3, b"foo");
+    let full = content(4096, &[7; 4096]);
     let signed = |wrapped| Chunk::single_owner(&key(), &[0; 32], wrapped).unwrap();
-    let (mut claims, mut expected) = (Vec::new(), Vec::new());
+    let mut claims = Vec::new();
+    let mut expected = Vec::new();
     for chunk in [signed(&full), short.clone(), signed(&short), full.clone()] {
-        let (address, mut damaged) = (chunk.address(), chunk.bytes().to_vec());
+        let address = chunk.address();
+        let mut damaged = chunk.bytes().to_vec();
         *damaged.last_mut().unwrap() ^= 1;
         claims.extend([(address, damaged.into()), (address, chunk.bytes().clone())]);
         expected.extend([Err(ChunkError::Mismatch(address)), Ok(chunk)]);
@@ -66,7 +69,8 @@ fn a_batch_judges_each_claim_by_itself() {
 fn recovery_is_as_loose_as_bees() {
     let signed = *key().sign(b"message").as_bytes();
     let recover = |rs: &[u8], v: u8| Signature::try_from(&[rs, &[v]].concat()[..]).unwrap().recover(b"message");
-    let (rs, v) = (&signed[..64], signed[64]);
+    let rs = &signed[..64];
+    let v = signed[64];
     assert_eq!(recover(rs, v), Some(key().public()));
     assert_eq!(recover(rs, v + 4), Some(key().public()));
     assert_eq!([recover(rs, v - 27), recover(rs, v + 8), recover(&[0; 64], v), recover(&[0xff; 64], v)], [None; 4]);
@@ -112,7 +116,8 @@ fn replicas_come_in_bees_order() {
 fn the_replica_key_signs_only_for_the_matching_content() {
     let key = SecretKey::from_bytes(&std::array::from_fn(|index| u8::from(index == 0))).unwrap();
     assert_eq!(key.public().owner().to_string(), "dc5b20847f43d67928f49cd4f85d696b5a7617b5");
-    let (id, wrapped) = ([0; 32], content(3, b"foo"));
+    let id = [0; 32];
+    let wrapped = content(3, b"foo");
     assert_eq!(Chunk::single_owner(&key, &id, &wrapped), Err(ChunkError::ReplicaId));
     let signature = key.sign(&keccak256(&[&id, wrapped.address().as_bytes()]));
     let bytes = [&id[..], signature.as_bytes(), wrapped.bytes()].concat();
@@ -152,7 +157,8 @@ fn names_survive_text_and_explain_typing_errors() {
 fn peer_record_layout() {
     let record = PeerRecord::sign(&key(), 5, [9; 32], vec![vec![4, 1], vec![7; 130]], 6);
     let underlays = [&[0x99, 2, 4, 1, 0x82, 1][..], &[7; 130]].concat();
-    let (network_id, timestamp) = ([0, 0, 0, 0, 0, 0, 0, 5], [0, 0, 0, 0, 0, 0, 0, 6]);
+    let network_id = [0, 0, 0, 0, 0, 0, 0, 5];
+    let timestamp = [0, 0, 0, 0, 0, 0, 0, 6];
     let message =
         [&b"bee-handshake-"[..], &underlays, record.overlay.as_bytes(), &network_id, &[9; 32], &timestamp, &[0; 20]];
     assert_eq!(record.signed_message(5), message.concat());

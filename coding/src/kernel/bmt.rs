@@ -20,7 +20,9 @@ static ZERO_SUBTREES: LazyLock<[[u8; 32]; HEIGHT]> = LazyLock::new(|| {
 
 /// The address of each `span ‖ payload`. Full chunks take a lane each, while there are enough to fill the lanes.
 pub(super) fn addresses(keccak: &dyn Keccak, chunks: &[&[u8]]) -> Vec<[u8; 32]> {
-    let (mut full, mut full_indices, mut rest) = (Vec::new(), Vec::new(), Vec::new());
+    let mut full = Vec::new();
+    let mut full_indices = Vec::new();
+    let mut rest = Vec::new();
     for (index, &chunk) in chunks.iter().enumerate() {
         match <&[u8; SHARD_BYTES]>::try_from(chunk) {
             Ok(shard) if used_segments(chunk) == MAX_PAYLOAD_BYTES / 32 => {
@@ -58,6 +60,7 @@ fn layer_by_layer(keccak: &dyn Keccak, chunks: &[&[u8]]) -> Vec<[u8; 32]> {
     for (chunk, width) in chunks.iter().zip(&widths) {
         let payload = &chunk[SPAN_BYTES..];
         pairs.extend_from_slice(&payload[..payload.len().min(width * 32)]);
+        // An empty payload still takes one pair of segments.
         pairs.resize(pairs.len() + usize::from(payload.is_empty()), 0);
         pairs.resize(pairs.len().next_multiple_of(64), 0);
     }

@@ -30,53 +30,54 @@ pub enum KernelError {
 ///
 /// The variable is read once. If its value is unknown, this fails and all work is done by the portable back ends.
 pub fn kernels() -> Result<Kernels, KernelError> {
-    CAP.clone().map(|_| Kernels { keccak: chosen().keccak.name(), field: chosen().field.name() })
+    WIDEST.clone().map(|_| Kernels { keccak: chosen().keccak.name(), field: chosen().field.name() })
 }
 
-/// The widest vectors that may be used.
+/// The vectors that a back end uses, narrowest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Cap {
+pub(super) enum Width {
     Portable,
     Avx2,
     Avx512,
 }
 
-impl Cap {
-    fn parse(value: &OsStr) -> Result<Cap, KernelError> {
+impl Width {
+    fn parse(value: &OsStr) -> Result<Width, KernelError> {
         let value = value.to_string_lossy();
         match &*value.to_ascii_lowercase() {
-            "portable" => Ok(Cap::Portable),
-            "avx2" => Ok(Cap::Avx2),
-            "avx512" | "" => Ok(Cap::Avx512),
+            "portable" => Ok(Width::Portable),
+            "avx2" => Ok(Width::Avx2),
+            "avx512" | "" => Ok(Width::Avx512),
             _ => Err(KernelError::Unknown(value.chars().take(40).collect())),
         }
     }
 }
 
-/// A vector back end, which is `None` on a processor without its instructions.
-pub(super) type Candidate<T> = (Cap, Option<Box<T>>);
+/// The width of a vector back end, and the back end, which is `None` on a processor without its instructions.
+pub(super) type Candidate<T> = (Width, Option<Box<T>>);
 
 pub(super) struct Chosen {
     pub keccak: Box<dyn Keccak>,
     pub field: Box<dyn Field>,
 }
 
-static CAP: LazyLock<Result<Cap, KernelError>> =
-    LazyLock::new(|| Cap::parse(&std::env::var_os(VARIABLE).unwrap_or_default()));
+/// What `SKEP_KERNEL` allows.
+static WIDEST: LazyLock<Result<Width, KernelError>> =
+    LazyLock::new(|| Width::parse(&std::env::var_os(VARIABLE).unwrap_or_default()));
 
 pub(super) fn chosen() -> &'static Chosen {
     static CHOSEN: LazyLock<Chosen> = LazyLock::new(|| {
-        let cap = CAP.clone().unwrap_or(Cap::Portable);
+        let widest = WIDEST.clone().unwrap_or(Width::Portable);
         Chosen {
-            keccak: first_trusted(keccak::candidates(), cap, keccak::is_sound).unwrap_or(Box::new(keccak::Portable)),
-            field: first_trusted(field::candidates(), cap, field::is_sound).unwrap_or(Box::new(field::Portable)),
+            keccak: first_trusted(keccak::candidates(), widest, keccak::is_sound).unwrap_or(Box::new(keccak::Portable)),
+            field: first_trusted(field::candidates(), widest, field::is_sound).unwrap_or(Box::new(field::Portable)),
         }
     });
     &CHOSEN
 }
 
-fn first_trusted<T: ?Sized>(candidates: Vec<Candidate<T>>, cap: Cap, is_sound: fn(&T) -> bool) -> Option<Box<T>> {
-    let allowed = candidates.into_iter().filter(|(needs, _)| *needs <= cap);
+fn first_trusted<T: ?Sized>(candidates: Vec<Candidate<T>>, widest: Width, is_sound: fn(&T) -> bool) -> Option<Box<T>> {
+    let allowed = candidates.into_iter().filter(|(needs, _)| *needs <= widest);
     allowed.filter_map(|(_, backend)| backend).find(|backend| is_sound(backend))
 }
 
@@ -86,10 +87,10 @@ mod tests {
 
     #[test]
     fn reads_the_variable() {
-        let parse = |text: &str| Cap::parse(text.as_ref());
+        let parse = |text: &str| Width::parse(text.as_ref());
         assert_eq!(
             ["portable", "AVX2", "avx512", ""].map(parse),
-            [Cap::Portable, Cap::Avx2, Cap::Avx512, Cap::Avx512].map(Ok)
+            [Width::Portable, Width::Avx2, Width::Avx512, Width::Avx512].map(Ok)
         );
         assert_eq!(
             parse("sse\n").unwrap_err().to_string(),
@@ -98,17 +99,17 @@ mod tests {
     }
 
     #[test]
-    fn passes_over_back_ends_that_are_capped_absent_or_wrong() {
-        let choose = |cap| {
+    fn passes_over_back_ends_that_are_too_wide_absent_or_wrong() {
+        let choose = |widest| {
             let offers = [
-                (Cap::Avx512, None),
-                (Cap::Avx512, Some("wide")),
-                (Cap::Avx2, Some("wrong")),
-                (Cap::Avx2, Some("narrow")),
+                (Width::Avx512, None),
+                (Width::Avx512, Some("wide")),
+                (Width::Avx2, Some("wrong")),
+                (Width::Avx2, Some("narrow")),
             ];
             let candidates = offers.map(|(needs, name)| (needs, name.map(Box::new))).into();
-            first_trusted(candidates, cap, |name| *name != "wrong").map(|name| *name)
+            first_trusted(candidates, widest, |name| *name != "wrong").map(|name| *name)
         };
-        assert_eq!([Cap::Avx512, Cap::Avx2, Cap::Portable].map(choose), [Some("wide"), Some("narrow"), None]);
+        assert_eq!([Width::Avx512, Width::Avx2, Width::Portable].map(choose), [Some("wide"), Some("narrow"), None]);
     }
 }

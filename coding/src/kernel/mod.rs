@@ -14,8 +14,6 @@ pub use dispatch::{KernelError, Kernels, kernels};
 pub(crate) use field::ROW_ALIGN;
 pub use keccak::keccak256;
 
-use crate::Address;
-
 /// Hashes each message into the digest at the same index.
 pub(crate) fn keccak_many<const N: usize>(messages: &[[u8; N]], digests: &mut [[u8; 32]]) {
     const { assert!(N > 0 && N <= keccak::MAX_MESSAGE_BYTES) };
@@ -23,9 +21,9 @@ pub(crate) fn keccak_many<const N: usize>(messages: &[[u8; N]], digests: &mut [[
     dispatch::chosen().keccak.hash_many(messages.as_flattened(), N, digests);
 }
 
-/// The address of each `span ‖ payload`, whose length the caller has checked.
-pub(crate) fn chunk_addresses(chunks: &[&[u8]]) -> Vec<Address> {
-    bmt::addresses(&*dispatch::chosen().keccak, chunks).into_iter().map(Address::from).collect()
+/// The BMT hash of each `span ‖ payload`, whose length the caller has checked.
+pub(crate) fn hash_chunks(chunks: &[&[u8]]) -> Vec<[u8; 32]> {
+    bmt::addresses(&*dispatch::chosen().keccak, chunks)
 }
 
 /// Sets `outputs` to `matrix × inputs` over GF(2^8).

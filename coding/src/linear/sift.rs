@@ -23,6 +23,10 @@ const CARRIED_BYTES: usize = 16;
 const HASH_COST: u64 = 64;
 /// What handling a row costs beside its arithmetic, in multiplications.
 const ROW_COST: u64 = 4096;
+/// The search ends after this many refused candidates in a row, and [`REPEATS_PER_REFUSAL`] more for each distinct one.
+/// By then, a candidate as likely as those would have come up.
+const LEAST_REPEATS: usize = 1000;
+const REPEATS_PER_REFUSAL: usize = 20;
 
 /// Finds the data when some of `sources` lie. Each source is the rows of one node.
 ///
@@ -41,7 +45,8 @@ pub fn sift(
     let mut groups = Vec::new();
     for source in sources {
         // An honest source's dependent rows add nothing, and a liar's would vouch for its others.
-        let (start, mut rank) = (rows.len(), Rank::new(pieces));
+        let start = rows.len();
+        let mut rank = Rank::new(pieces);
         rows.extend(source.iter().filter(|row| row.check(pieces, piece_bytes).is_ok() && rank.add(&row.coefficients)));
         groups.push((start..rows.len()).collect::<Vec<_>>());
     }
@@ -51,13 +56,13 @@ pub fn sift(
     if rows.is_empty() || rank.missing() > 0 {
         return None;
     }
-    let mut search = Search { pieces, piece_bytes, rows, prints: Vec::new(), accept, spent: 0 };
+    let mut search = Search { pieces, piece_bytes, rows, fingerprints: Vec::new(), accept, spent: 0 };
     if search.rows.len() == pieces {
         return search.decode(&first);
     }
     let mut random = ChaCha20Rng::from_seed(seed);
-    search.prints = fingerprinted(&search.rows, piece_bytes, &mut random);
-    search.decode(&search.vouched()).or_else(|| search.try_sets(groups, &mut random, effort))
+    search.fingerprints = fingerprinted(&search.rows, piece_bytes, &mut random);
+    search.decode(&search.related_rows()).or_else(|| search.try_sets(groups, &mut random, effort))
 }
 
 struct Search<'a, A> {
@@ -65,8 +70,9 @@ struct Search<'a, A> {
     piece_bytes: usize,
     rows: Vec<&'a Row>,
     /// Each row's coefficients and fingerprint.
-    prints: Vec<Vec<u8>>,
+    fingerprints: Vec<Vec<u8>>,
     accept: A,
+    /// The effort so far, in multiplications.
     spent: u64,
 }
 
@@ -85,29 +91,31 @@ impl<A: Fn(&[u8]) -> bool> Search<'_, A> {
     /// Errors that are independent of each other cannot cancel, so then these are the honest rows. This is syndrome
     /// decoding of an interleaved code. It needs more spare rows than wrong ones, and at most a fingerprint's length
     /// of those.
-    fn vouched(&self) -> Vec<usize> {
+    fn related_rows(&self) -> Vec<usize> {
         let columns = self.pieces + FINGERPRINT_BYTES;
-        let (mut tableau, mut holders) = (Tableau::new(columns, 0), vec![0; columns]);
-        let mut vouched = vec![false; self.rows.len()];
-        for (index, print) in self.prints.iter().enumerate() {
-            if let Some(slot) = tableau.add(print) {
-                holders[slot] = index;
+        let mut tableau = Tableau::new(columns, 0);
+        let mut row_in_slot = vec![0; columns];
+        let mut is_related = vec![false; self.rows.len()];
+        for (index, fingerprint) in self.fingerprints.iter().enumerate() {
+            if let Some(slot) = tableau.add(fingerprint) {
+                row_in_slot[slot] = index;
                 continue;
             }
-            vouched[index] = true;
-            for (&weight, &holder) in tableau.reduce(print).iter().zip(&holders) {
-                vouched[holder] |= weight != 0;
+            is_related[index] = true;
+            for (&weight, &other) in tableau.reduce(fingerprint).iter().zip(&row_in_slot) {
+                is_related[other] |= weight != 0;
             }
         }
-        (0..vouched.len()).filter(|&index| vouched[index]).collect()
+        (0..is_related.len()).filter(|&index| is_related[index]).collect()
     }
 
     /// Information-set decoding: takes the sources in random orders until the first few are all honest.
     fn try_sets(&mut self, mut groups: Vec<Vec<usize>>, random: &mut ChaCha20Rng, effort: u64) -> Option<Vec<u8>> {
         let mut refused = HashSet::new();
-        let (mut spent_on_sets, mut spent_by_class, mut repeats) = (0, [0; usize::BITS as usize + 1], 0);
-        // After so many repeats in a row, a candidate as likely as the others would have come up.
-        while self.spent < effort && repeats < 1000 + 20 * refused.len() {
+        let mut spent_on_sets = 0;
+        let mut spent_by_class = [0; usize::BITS as usize + 1];
+        let mut repeats = 0;
+        while self.spent < effort && repeats < LEAST_REPEATS + REPEATS_PER_REFUSAL * refused.len() {
             groups.shuffle(random);
             groups.iter_mut().for_each(|group| group.shuffle(random));
             let before = self.spent;
@@ -135,12 +143,13 @@ impl<A: Fn(&[u8]) -> bool> Search<'_, A> {
 
     /// The first independent rows of `order`, which has full rank.
     fn candidate(&mut self, order: impl Iterator<Item = usize>) -> Candidate {
-        let (pieces, columns) = (self.pieces, self.pieces + CARRIED_BYTES);
+        let pieces = self.pieces;
+        let columns = self.pieces + CARRIED_BYTES;
         let mut tableau = Tableau::new(pieces, CARRIED_BYTES);
-        let (set, outside): (Vec<usize>, Vec<usize>) =
-            order.partition(|&index| tableau.missing() > 0 && tableau.add(&self.prints[index][..columns]).is_some());
+        let (set, outside): (Vec<_>, Vec<_>) = order
+            .partition(|&index| tableau.missing() > 0 && tableau.add(&self.fingerprints[index][..columns]).is_some());
         let agreeing = outside.iter().filter(|&&index| {
-            let (weights, difference) = tableau.reduce(&self.prints[index][..columns]).split_at(pieces);
+            let (weights, difference) = tableau.reduce(&self.fingerprints[index][..columns]).split_at(pieces);
             // A row that repeats a few of the set says nothing about the rest.
             difference == [0; CARRIED_BYTES] && 2 * weights.iter().filter(|&&weight| weight != 0).count() > pieces
         });

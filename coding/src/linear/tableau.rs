@@ -19,7 +19,9 @@ pub(super) struct Tableau {
     displaced: Vec<usize>,
     /// Each is padded to the length of `reduced`.
     formulas: Vec<u8>,
+    /// The last row that was reduced, padded for the kernels.
     reduced: Vec<u8>,
+    /// Scratch space, kept so that a row costs no allocation.
     factors: Vec<u8>,
 }
 
@@ -69,7 +71,8 @@ impl Tableau {
 
     /// Solves the row just reduced for the piece in `slot`, and substitutes that in the other formulas.
     fn displace(&mut self, slot: usize) {
-        let (width, end) = (self.reduced.len(), self.formulas.len());
+        let width = self.reduced.len();
+        let end = self.formulas.len();
         let inverse = div(1, std::mem::replace(&mut self.reduced[slot], 1));
         self.formulas.resize(end + width, 0);
         let (others, formula) = self.formulas.split_at_mut(end);

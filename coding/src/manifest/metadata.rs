@@ -1,4 +1,7 @@
 //! A path's metadata, in the exact JSON that Go writes: its bytes are hashed.
+//!
+//! `serde_json` only reads here. It would write `<`, `>` and `&` as they are, where Go escapes them, and it takes no
+//! text that is not UTF-8.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -13,6 +16,7 @@ pub(super) fn encode(pairs: &[(&str, &[u8])]) -> Result<Vec<u8>, ManifestError> 
     if pairs.is_empty() {
         return Ok(Vec::new());
     }
+    // The length is filled in last.
     let mut field = vec![0, 0];
     for (index, (name, value)) in pairs.iter().copied().collect::<BTreeMap<_, _>>().into_iter().enumerate() {
         field.push(if index == 0 { b'{' } else { b',' });

@@ -34,12 +34,12 @@ impl Node {
 
     /// Whether a file that starts with these bytes claims to be a node.
     pub fn begins(bytes: &[u8]) -> bool {
-        open(&bytes[..bytes.len().min(Node::SIGNATURE_BYTES)]).is_ok()
+        deobfuscate(&bytes[..bytes.len().min(Node::SIGNATURE_BYTES)]).is_ok()
     }
 
     /// Reads version 0.2 or 0.1.
     pub fn parse(bytes: &[u8]) -> Result<Node, ManifestError> {
-        let (body, has_metadata) = open(&bytes[..bytes.len().min(MAX_NODE_BYTES)])?;
+        let (body, has_metadata) = deobfuscate(&bytes[..bytes.len().min(MAX_NODE_BYTES)])?;
         let mut rest = &body[VERSION_BYTES..];
         let mut take = |count: usize| rest.split_off(..count).ok_or(ManifestError::Damaged("it is cut short"));
         let reference =
@@ -51,6 +51,7 @@ impl Node {
         let mut forks = Vec::new();
         // Bee up to 2.8.0 wrote forks of no width, and ignores them.
         for first in (0..=u8::MAX).filter(|first| width > 0 && bitmap[usize::from(first / 8)] >> (first % 8) & 1 == 1) {
+            // The type bits, the prefix's length, and the padded prefix.
             let head = take(2 + MAX_PREFIX_BYTES)?;
             let prefix = head[2..].get(..head[1].into()).filter(|prefix| prefix.first() == Some(&first));
             let prefix = prefix.ok_or(ManifestError::Damaged("a prefix does not fit its fork"))?.to_vec();
@@ -67,7 +68,7 @@ impl Node {
 }
 
 /// All after the key, in the clear, and whether its version has metadata.
-fn open(bytes: &[u8]) -> Result<(Vec<u8>, bool), ManifestError> {
+fn deobfuscate(bytes: &[u8]) -> Result<(Vec<u8>, bool), ManifestError> {
     let (key, body) = bytes.split_first_chunk().ok_or(ManifestError::NotAManifest)?;
     let mut body = body.to_vec();
     obfuscate(key, &mut body);

@@ -47,7 +47,7 @@ impl Lanes<32> for Avx2 {
 
     #[inline(always)]
     fn multiply(self, matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        if karatsuba::pays(outputs.len(), inputs.len(), inputs[0].len()) {
+        if karatsuba::is_worthwhile(outputs.len(), inputs.len(), inputs[0].len()) {
             // SAFETY: `self` proves AVX2.
             unsafe { karatsuba::multiply(matrix, inputs, outputs) }
         } else {

@@ -17,14 +17,15 @@ const PASS_ROWS: usize = 130;
 type Strip = [__m256i; 2];
 
 /// Whether a product is large enough to repay splitting the inputs, joining the outputs and laying out the tables.
-pub(super) fn pays(rows: usize, columns: usize, length: usize) -> bool {
+pub(super) fn is_worthwhile(rows: usize, columns: usize, length: usize) -> bool {
     rows >= 6 && columns >= 16 && length >= 8 * STRIP_BYTES
 }
 
 /// Inputs are at least a strip long.
 #[target_feature(enable = "avx2")]
 pub(super) fn multiply(matrix: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-    let (columns, length) = (inputs.len(), inputs[0].len());
+    let columns = inputs.len();
+    let length = inputs[0].len();
     let mut operands = [(); PARTS].map(|()| vec![[_mm256_setzero_si256(); 2]; columns]);
     for (matrix, outputs) in matrix.chunks(PASS_ROWS * columns).zip(outputs.chunks_mut(PASS_ROWS)) {
         let tables = tables(matrix, columns);
@@ -59,7 +60,8 @@ fn tables(matrix: &[u8], columns: usize) -> Vec<Table> {
         factors.resize(count * columns, [0; PARTS]);
         for (index, pair) in pairs.enumerate() {
             // An odd row is paired with itself.
-            let (first, second) = (&pair[..columns], &pair[pair.len() - columns..]);
+            let first = &pair[..columns];
+            let second = &pair[pair.len() - columns..];
             for ((column, &first), &second) in factors.chunks_exact_mut(count).zip(first).zip(second) {
                 column[index] = paired_parts(first, second);
             }
@@ -79,7 +81,9 @@ fn split(strip: &[u8]) -> [Strip; PARTS] {
     for (half, bytes) in strip.as_chunks().0.iter().enumerate() {
         let [low, high] = nibbles(load(bytes));
         let [a, b] = nibbles(_mm256_xor_si256(look_up(&SPLIT_NIBBLES[0], low), look_up(&SPLIT_NIBBLES[1], high)));
-        (parts[0][half], parts[1][half], parts[2][half]) = (a, b, _mm256_xor_si256(a, b));
+        parts[0][half] = a;
+        parts[1][half] = b;
+        parts[2][half] = _mm256_xor_si256(a, b);
     }
     parts
 }

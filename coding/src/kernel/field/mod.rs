@@ -1,4 +1,7 @@
 //! Matrix products over GF(2^8).
+//!
+//! The plain code of `reed-solomon-erasure` is the portable back end. Its SIMD code is compiled for Haswell with no
+//! check at run time, so a binary with it would not run on every processor.
 
 #[cfg(target_arch = "x86_64")]
 #[macro_use]
@@ -76,11 +79,11 @@ impl Field for Portable {
 pub(super) fn candidates() -> Vec<Candidate<dyn Field>> {
     vec![
         #[cfg(target_arch = "x86_64")]
-        (super::dispatch::Cap::Avx512, gfni::Gfni512::detect().map(|field| Box::new(field) as _)),
+        (super::dispatch::Width::Avx512, gfni::Gfni512::detect().map(|field| Box::new(field) as _)),
         #[cfg(target_arch = "x86_64")]
-        (super::dispatch::Cap::Avx2, gfni::Gfni256::detect().map(|field| Box::new(field) as _)),
+        (super::dispatch::Width::Avx2, gfni::Gfni256::detect().map(|field| Box::new(field) as _)),
         #[cfg(target_arch = "x86_64")]
-        (super::dispatch::Cap::Avx2, avx2::Avx2::detect().map(|field| Box::new(field) as _)),
+        (super::dispatch::Width::Avx2, avx2::Avx2::detect().map(|field| Box::new(field) as _)),
     ]
 }
 

@@ -107,7 +107,7 @@ fn band<L: Lanes<N>, const N: usize, C>(
     }
 }
 
-/// Asks for the bytes a few strips on. The processor does not follow a hundred inputs by itself.
+/// Asks for the bytes three cache lines on. The processor does not follow a hundred inputs by itself.
 #[inline(always)]
 #[allow(unsafe_code, unused_variables)]
 pub(super) fn prefetch(strip: &[u8]) {

@@ -19,9 +19,11 @@ pub(super) struct Nibbles(pub [[u8; 16]; 2]);
 
 #[cfg(target_arch = "x86_64")]
 pub(super) static NIBBLES: [Nibbles; 256] = {
-    let (mut tables, mut index) = ([Nibbles([[0; 16]; 2]); 256], 0);
+    let mut tables = [Nibbles([[0; 16]; 2]); 256];
+    let mut index = 0;
     while index < 256 * 16 {
-        let (factor, nibble) = (index / 16, index % 16);
+        let factor = index / 16;
+        let nibble = index % 16;
         tables[factor].0[0][nibble] = times(factor as u8, nibble as u8);
         tables[factor].0[1][nibble] = times(factor as u8, (nibble as u8) << 4);
         index += 1;
@@ -33,9 +35,12 @@ pub(super) static NIBBLES: [Nibbles; 256] = {
 ///
 /// GFNI's own multiplication is of no use here, because its modulus is that of AES.
 pub(super) static AFFINE: [u64; 256] = {
-    let (mut matrices, mut index) = ([0; 256], 0);
+    let mut matrices = [0; 256];
+    let mut index = 0;
     while index < 256 * 64 {
-        let (factor, output_bit, input_bit) = (index / 64, index / 8 % 8, index % 8);
+        let factor = index / 64;
+        let output_bit = index / 8 % 8;
+        let input_bit = index % 8;
         let entry = (times(factor as u8, 1 << input_bit) >> output_bit) & 1;
         matrices[factor] |= (entry as u64) << (8 * (7 - output_bit) + input_bit);
         index += 1;

@@ -79,7 +79,8 @@ fn one_is_the_identity_matrix_of_gfni() {
 fn large_products_match_the_portable_ones() {
     let shapes = (5..=21).map(|rows| (rows, 16 + rows % 3, 505 + rows)).chain([(131, 17, 576), (263, 256, 513)]);
     for (rows, columns, length) in shapes {
-        let (matrix, bytes) = (random_bytes(1, rows * columns), random_bytes(2, columns * length));
+        let matrix = random_bytes(1, rows * columns);
+        let bytes = random_bytes(2, columns * length);
         let inputs: Vec<&[u8]> = bytes.chunks(length).collect();
         let product = |field: &dyn Field| {
             let mut outputs = vec![0xa5; rows * length];
@@ -97,10 +98,13 @@ proptest! {
 
     #[test]
     fn row_steps_match_the_portable_ones(seed: u64, count in 0..20usize, blocks in 1..4usize) {
-        let (factors, length) = (random_bytes(seed, count), blocks * ROW_ALIGN);
-        let (row, rows) = (random_bytes(seed ^ 1, length), random_bytes(seed ^ 2, count * length));
+        let factors = random_bytes(seed, count);
+        let length = blocks * ROW_ALIGN;
+        let row = random_bytes(seed ^ 1, length);
+        let rows = random_bytes(seed ^ 2, count * length);
         let steps = |field: &dyn Field| {
-            let (mut sum, mut sums) = (row.clone(), rows.clone());
+            let mut sum = row.clone();
+            let mut sums = rows.clone();
             field.gather(&factors, &rows, &mut sum);
             field.scatter(&factors, &row, &mut sums);
             (sum, sums)

@@ -43,7 +43,8 @@ impl Lanes for Avx2 {
     fn rotate(self, a: __m256i, bits: u32) -> __m256i {
         // SAFETY: `self` proves AVX2.
         unsafe {
-            let (left, right) = (self.splat(bits.into()), self.splat((64 - bits).into()));
+            let left = self.splat(bits.into());
+            let right = self.splat((64 - bits).into());
             _mm256_or_si256(_mm256_sllv_epi64(a, left), _mm256_srlv_epi64(a, right))
         }
     }
@@ -76,8 +77,10 @@ impl Batch<4> for Avx2 {
 #[inline]
 #[target_feature(enable = "avx2")]
 pub(super) fn transpose([a, b, c, d]: [__m256i; 4]) -> [__m256i; 4] {
-    let (even_ab, odd_ab) = (_mm256_unpacklo_epi64(a, b), _mm256_unpackhi_epi64(a, b));
-    let (even_cd, odd_cd) = (_mm256_unpacklo_epi64(c, d), _mm256_unpackhi_epi64(c, d));
+    let even_ab = _mm256_unpacklo_epi64(a, b);
+    let odd_ab = _mm256_unpackhi_epi64(a, b);
+    let even_cd = _mm256_unpacklo_epi64(c, d);
+    let odd_cd = _mm256_unpackhi_epi64(c, d);
     [
         _mm256_permute2x128_si256::<0x20>(even_ab, even_cd),
         _mm256_permute2x128_si256::<0x20>(odd_ab, odd_cd),

@@ -36,8 +36,10 @@ impl<B: Batch<N>, const N: usize> Keccak for Vector<B, N> {
     }
 
     fn hash_many(&self, messages: &[u8], length: usize, digests: &mut [[u8; 32]]) {
-        let (mut words, mut digest) = ([self.zero; 8], [self.zero; 4]);
+        let mut words = [self.zero; 8];
+        let mut digest = [self.zero; 4];
         let mut rows = [[0; MAX_MESSAGE_BYTES]; N];
+        // The padding of a message that fills eight words lies in the ninth.
         let ninth = if length == MAX_MESSAGE_BYTES { PADDING } else { 0 };
         rows.iter_mut().filter_map(|row| row.get_mut(length)).for_each(|byte| *byte = PADDING);
         for (messages, digests) in messages.chunks(N * length).zip(digests.chunks_mut(N)) {
@@ -78,8 +80,10 @@ impl<B: Batch<N>, const N: usize> Vector<B, N> {
             }
             mem::swap(&mut layer, &mut above);
         }
+        // The last hash is of the span and the root.
         lanes.load(array::from_fn(|lane| &chunks[lane].as_chunks().0[0]), &mut words);
-        let (span, [a, b, c, d]) = (words[0], layer[0]);
+        let span = words[0];
+        let [a, b, c, d] = layer[0];
         lanes.digest(&[span, a, b, c, d, lanes.splat(PADDING.into()), self.zero, self.zero], 0, &mut layer[0]);
         lanes.store(&layer[0])
     }

@@ -1,4 +1,7 @@
 //! Keccak-256 of many short messages at once.
+//!
+//! The `sha3` crate hashes one message at a time, and is the portable back end. A message in each vector lane is
+//! several times as fast: docs/kernels.md has the figures.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
@@ -62,9 +65,9 @@ impl Keccak for Portable {
 pub(super) fn candidates() -> Vec<Candidate<dyn Keccak>> {
     vec![
         #[cfg(target_arch = "x86_64")]
-        (super::dispatch::Cap::Avx512, avx512::Avx512::detect().map(batch::backend)),
+        (super::dispatch::Width::Avx512, avx512::Avx512::detect().map(batch::backend)),
         #[cfg(target_arch = "x86_64")]
-        (super::dispatch::Cap::Avx2, avx2::Avx2::detect().map(batch::backend)),
+        (super::dispatch::Width::Avx2, avx2::Avx2::detect().map(batch::backend)),
     ]
 }
 

@@ -25,7 +25,9 @@ const LAST_RATE_WORD: usize = 16;
 
 /// From the shift register of FIPS 202, section 3.2.5.
 const ROUND_CONSTANTS: [u64; ROUNDS] = {
-    let (mut constants, mut register, mut step) = ([0; ROUNDS], 1u8, 0);
+    let mut constants = [0; ROUNDS];
+    let mut register = 1u8;
+    let mut step = 0;
     while step < 7 * ROUNDS {
         constants[step / 7] |= (register as u64 & 1) << ((1 << (step % 7)) - 1);
         register = (register << 1) ^ ((register >> 7) * 0x71);
