@@ -54,7 +54,8 @@ fn processor() -> Duration {
 }
 
 fn timed_open(what: &str, dir: &Path, chunks: u32) -> DiskStore {
-    let (start, used) = (Instant::now(), processor());
+    let start = Instant::now();
+    let used = processor();
     let store = DiskStore::open(dir, None).unwrap();
     println!("{what}, {chunks} chunks: {:.3?}, processor {:?}", start.elapsed(), processor() - used);
     assert_eq!(store.usage().chunks, u64::from(chunks));
@@ -72,15 +73,18 @@ async fn speed(count: u32) {
     timed_open("unclean reopen", dir.path(), count).close().await;
     let store = timed_open("clean reopen", dir.path(), count);
 
-    let (start, used) = (Instant::now(), processor());
+    let start = Instant::now();
+    let used = processor();
     store.write(release(1..2)).await.unwrap();
-    let (mut longest, mut writes) = (start.elapsed(), 0);
-    // The last phases of the sweep show in no total, so the writes go on for as long again.
+    let mut longest = start.elapsed();
+    let mut writes = 0;
+    // The last phases of the purge show in no total, so the writes go on for as long again.
     let mut gone = None;
     while gone.is_none_or(|gone| start.elapsed() < 2 * gone) {
         let asked = Instant::now();
         store.write(upload(3, count + writes..count + writes + 1)).await.unwrap();
-        (longest, writes) = (longest.max(asked.elapsed()), writes + 1);
+        longest = longest.max(asked.elapsed());
+        writes = writes + 1;
         if store.usage().chunks == u64::from(count - count / 2 + writes) {
             gone.get_or_insert(start.elapsed());
         }
@@ -93,21 +97,31 @@ async fn speed(count: u32) {
     timed_open("index rebuild", dir.path(), count - count / 2 + writes);
 }
 
-/// The length of the files and the size of their blocks. A kill leaves just these.
-fn size(dir: &Path) -> [u64; 2] {
-    let files = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().metadata().unwrap());
-    files.fold([0, 0], |[length, blocks], file| [length + file.len(), blocks + file.blocks() * 512])
+/// The most bytes that the files have been seen to take. A kill leaves just these.
+#[derive(Clone, Copy, Debug, Default)]
+struct Peak {
+    length: u64,
+    blocks: u64,
+}
+
+impl Peak {
+    fn measure(&mut self, dir: &Path) -> Peak {
+        let files: Vec<_> = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().metadata().unwrap()).collect();
+        self.length = self.length.max(files.iter().map(|file| file.len()).sum());
+        self.blocks = self.blocks.max(files.iter().map(|file| file.blocks() * 512).sum());
+        *self
+    }
 }
 
 async fn room(capacity: u64) {
     let dir = TempDir::new().unwrap();
     let open = || DiskStore::open(dir.path(), Some(capacity)).unwrap();
-    let (mut store, step) = (open(), (capacity / 200_000) as u32);
-    let (mut next, mut oldest, mut peak) = (0, 0, [0; 2]);
-    let mut note = || {
-        peak = [0, 1].map(|kind| peak[kind].max(size(dir.path())[kind]));
-        peak
-    };
+    let mut store = open();
+    let step = (capacity / 200_000) as u32;
+    let mut next = 0;
+    let mut oldest = 0;
+    let mut peak = Peak::default();
+    let mut note = || peak.measure(dir.path());
     for round in 0..=6 {
         while store.write(upload(next, next * step..(next + 1) * step)).await.is_ok() {
             next += 1;
@@ -118,7 +132,7 @@ async fn room(capacity: u64) {
             store = open();
         }
         if round == 0 {
-            println!("capacity {capacity}: {} chunks, peak [length, blocks] {:?}", store.usage().chunks, note());
+            println!("capacity {capacity}: {} chunks, {:?}", store.usage().chunks, note());
         }
         if round < 6 {
             let half = oldest + (next - oldest) / 2;
@@ -129,13 +143,16 @@ async fn room(capacity: u64) {
             note();
         }
     }
-    println!("  after churn and replays: peak {:?}", note());
+    println!("  after churn and replays: {:?}", note());
     let mut taken = 0;
-    while note().iter().all(|bytes| *bytes <= capacity) {
+    while let Peak { length, blocks } = note()
+        && length.max(blocks) <= capacity
+    {
         let total = taken + step.max(taken / 8);
         store.write(release(1_000_000 + taken..1_000_000 + total)).await.unwrap();
         store.close().await;
-        (store, taken) = (open(), total);
+        store = open();
+        taken = total;
     }
     println!("  exceeded after {taken} further releases");
 }

@@ -1,29 +1,27 @@
-//! The files of a store, and its lock.
+//! The files of a chunk store, their lock, and the room that they may take.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use super::database_file::UNREADABLE;
-use super::disk_file::DiskFile;
-use super::fault::{Fault, Result};
-use super::format::Format;
-use super::record::{Area, CELL_BYTES, SLOT_BYTES};
-use super::reserve::Reserve;
-use super::sectors::Sectors;
+use super::place::{Area, CELL_BYTES, SLOT_BYTES};
 use super::slot_file::SlotFile;
+use crate::capacity::Capacity;
+use crate::disk::{DiskFile, Format, Reserve, Result, Sectors, UNREADABLE};
 
 const FORMAT: &str = "skep-store 1";
 
-pub(super) struct Directory {
+pub struct Directory {
     pub slots: SlotFile,
-    /// With a copy, since all the chunks of a lease hang on one cell.
+    /// With a copy, since the loss of one cell costs all the chunks of its lease.
     pub cells: SlotFile,
     pub index: PathBuf,
+    pub capacity: Arc<Capacity>,
     pub reserve: OnceLock<Reserve>,
     damaged_chunks: AtomicU64,
+    /// Holds the generation of the last checkpoint.
     checkpoint: Sectors,
     format: Format,
     lock: Arc<File>,
@@ -31,15 +29,16 @@ pub(super) struct Directory {
 
 impl Directory {
     /// Needs no write to succeed, if the store exists.
-    pub fn open(dir: &Path) -> Result<Directory> {
+    pub fn open(dir: &Path, capacity_bytes: Option<u64>) -> Result<Directory> {
         fs::create_dir_all(dir)?;
         let format = Format::check(&dir.join("format"), FORMAT)?;
-        let lock = lock(&format.sectors.file)?;
+        let lock = format.sectors.file.lock()?;
         let open = |name| DiskFile::open(&dir.join(name));
         Ok(Directory {
             slots: SlotFile::new(Sectors::new(open("chunks.slots")?), SLOT_BYTES),
             cells: SlotFile::new(Sectors::with_copy(open("leases.slots")?), CELL_BYTES),
             index: dir.join("index.redb"),
+            capacity: Arc::new(Capacity::new(capacity_bytes)),
             reserve: OnceLock::new(),
             damaged_chunks: AtomicU64::new(0),
             checkpoint: Sectors::new(open("checkpoint")?),
@@ -49,11 +48,11 @@ impl Directory {
     }
 
     /// Makes the files and their names durable.
-    pub fn establish(&self) -> io::Result<()> {
+    pub fn make_durable(&self) -> io::Result<()> {
         for sectors in [&self.slots.sectors, &self.cells.sectors, &self.checkpoint] {
-            sectors.file.changeable()?;
+            sectors.file.writable_handle()?;
         }
-        self.format.establish()
+        self.format.make_durable()
     }
 
     pub fn file(&self, area: Area) -> &SlotFile {
@@ -69,7 +68,8 @@ impl Directory {
         self.slots.sync()
     }
 
-    /// A lower bound for the index's generation, unless it is unreadable. It exposes an index that has gone back in time.
+    /// A lower bound for the index's generation, unless it is unreadable. It exposes an index that has gone back in
+    /// time.
     pub fn noted_generation(&self) -> io::Result<Option<u64>> {
         let mut bytes = [0; 8];
         let lost = self.checkpoint.read(0, &mut bytes)?.lost;
@@ -107,14 +107,4 @@ impl Directory {
     pub fn unlock(&self) {
         let _ = self.lock.unlock();
     }
-}
-
-/// Locks a file for as long as the returned handle is open.
-pub(super) fn lock(file: &DiskFile) -> Result<Arc<File>> {
-    let handle = file.handle().map_or_else(|| file.changeable(), Ok)?;
-    handle.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => Fault::Io("it is already in use".into()),
-        TryLockError::Error(error) => error.into(),
-    })?;
-    Ok(handle)
 }

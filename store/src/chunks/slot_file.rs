@@ -7,18 +7,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-use super::sectors::{PAGE, Sectors, is_full, part};
+use crate::disk::{PAGE, Sectors, is_full, part};
 
 /// The most that one system call moves. It stays in the processor's cache between the copy and the checksum.
 const RUN_BYTES: usize = 288 << 10;
 /// The most unreadable pages that wait to be healed. Others are found again.
 const UNREADABLE_PAGES: usize = 64 << 10;
 
-pub(super) struct SlotFile {
+pub struct SlotFile {
     pub sectors: Sectors,
     unit_bytes: usize,
     unsynced: AtomicBool,
     erasures: Mutex<Erasures>,
+    /// The offsets of the pages that wait to be healed.
     unreadable: Mutex<BTreeSet<u64>>,
 }
 
@@ -27,7 +28,7 @@ pub(super) struct SlotFile {
 struct Erasures {
     list: Vec<Erasure>,
     /// Whether something failed, so that all must be made again. Reads show them as made.
-    owed: bool,
+    must_repeat: bool,
 }
 
 #[derive(Clone)]
@@ -65,7 +66,7 @@ impl SlotFile {
             unreadable.extend(pages.into_iter().take(room));
         }
         let erasures = self.erasures.lock();
-        for erasure in if erasures.owed { &erasures.list[..] } else { &[] } {
+        for erasure in if erasures.must_repeat { &erasures.list[..] } else { &[] } {
             let shared = erasure.range.start.max(span.start)..erasure.range.end.min(span.end);
             if !shared.is_empty() {
                 part(&mut bytes, span.start, &shared).fill(0);
@@ -88,12 +89,13 @@ impl SlotFile {
     /// Writes one unit for each item. `fill` must set all its bytes.
     pub fn write_units<T>(&self, items: &[(u32, T)], fill: impl Fn(&mut [u8], u32, &T)) -> io::Result<()> {
         let mut buffer = Vec::new();
-        for run in self.runs(items, |item| item.0) {
+        for run in self.runs(items, |(number, _)| *number) {
             buffer.resize(run.len() * self.unit_bytes, 0);
             for (unit, (number, item)) in buffer.chunks_mut(self.unit_bytes).zip(run) {
                 fill(unit, *number, item);
             }
-            self.write(run[0].0, 0, &buffer)?;
+            let (first, _) = run[0];
+            self.write(first, 0, &buffer)?;
         }
         Ok(())
     }
@@ -145,12 +147,12 @@ impl SlotFile {
 
     /// Makes all changes so far durable, but for records that a failed sync covered.
     pub fn sync(&self) -> io::Result<()> {
-        if self.owes_erasures() {
-            let owed = self.erasures.lock().list.clone();
-            self.make(&owed)?;
+        if self.must_repeat_erasures() {
+            let erasures = self.erasures.lock().list.clone();
+            self.perform(&erasures)?;
         }
         if self.unsynced.load(Ordering::Relaxed) {
-            self.sectors.sync().inspect_err(|_| self.erasures.lock().owed = true)?;
+            self.sectors.sync().inspect_err(|_| self.erasures.lock().must_repeat = true)?;
             self.unsynced.store(false, Ordering::Relaxed);
         }
         *self.erasures.lock() = Erasures::default();
@@ -158,8 +160,8 @@ impl SlotFile {
     }
 
     /// Makes good what failed before, and heals the bad sectors that reads have met. Must precede new records.
-    pub fn settle(&self) -> io::Result<()> {
-        if self.owes_erasures() {
+    pub fn repair(&self) -> io::Result<()> {
+        if self.must_repeat_erasures() {
             self.sync()?;
         }
         let pages = std::mem::take(&mut *self.unreadable.lock());
@@ -178,17 +180,17 @@ impl SlotFile {
         self.sectors.file.available_bytes()
     }
 
-    fn owes_erasures(&self) -> bool {
-        self.erasures.lock().owed
+    fn must_repeat_erasures(&self) -> bool {
+        self.erasures.lock().must_repeat
     }
 
     fn erase(&self, ranges: impl Iterator<Item = Range<u64>>, frees_blocks: bool) -> io::Result<()> {
         let new: Vec<_> = ranges.map(|range| Erasure { range, frees_blocks }).collect();
         self.erasures.lock().list.extend_from_slice(&new);
-        self.make(&new).inspect_err(|_| self.erasures.lock().owed = true)
+        self.perform(&new).inspect_err(|_| self.erasures.lock().must_repeat = true)
     }
 
-    fn make(&self, erasures: &[Erasure]) -> io::Result<()> {
+    fn perform(&self, erasures: &[Erasure]) -> io::Result<()> {
         erasures.iter().cloned().try_for_each(|Erasure { range, frees_blocks }| {
             self.unsynced.store(true, Ordering::Relaxed);
             if frees_blocks { self.sectors.punch(range) } else { self.sectors.zero(range) }

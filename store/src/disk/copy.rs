@@ -9,15 +9,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use super::disk_file::{DiskFile, is_zero, sync_name};
-use super::sectors::{PAGE, Sectors};
+use super::{DiskFile, PAGE, Sectors, is_zero, sync_name};
 
 /// How long a sync waits for more changes to cover.
-const GATHER: Duration = Duration::from_millis(200);
+const SYNC_DELAY: Duration = Duration::from_millis(200);
 /// A copy does not catch up at the cost of a disk's last room.
 const ROOM_BYTES: u64 = 2 << 20;
 
-pub(super) struct FileCopy {
+pub struct FileCopy {
     sectors: Sectors,
     /// Set by any failure, after which not even what reads show is trusted.
     behind: AtomicBool,
@@ -25,7 +24,7 @@ pub(super) struct FileCopy {
     rewriting: AtomicBool,
     /// Syncs asked for since the thread that makes them began. Zero if there is none.
     asked: AtomicU64,
-    named: AtomicBool,
+    name_is_synced: AtomicBool,
 }
 
 impl FileCopy {
@@ -35,7 +34,7 @@ impl FileCopy {
             behind: AtomicBool::new(false),
             rewriting: AtomicBool::new(false),
             asked: AtomicU64::new(0),
-            named: AtomicBool::new(false),
+            name_is_synced: AtomicBool::new(false),
         }
     }
 
@@ -51,23 +50,23 @@ impl FileCopy {
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) {
-        self.note(self.sectors.write(offset, bytes));
+        self.note_failure(self.sectors.write(offset, bytes));
     }
 
-    pub fn cut(&self, length: u64) {
+    pub fn truncate(&self, length: u64) {
         if self.sectors.file.length().is_ok_and(|found| found > length) {
-            self.note(self.sectors.set_length(length));
+            self.note_failure(self.sectors.set_length(length));
         }
     }
 
-    /// Begins a pass of [`FileCopy::follow`] over a file of this length.
+    /// Begins a pass of [`FileCopy::catch_up`] over a file of this length.
     pub fn begin_pass(&self, length: u64) {
         self.rewriting.store(self.behind.swap(false, Ordering::Relaxed), Ordering::Relaxed);
-        self.cut(length);
+        self.truncate(length);
     }
 
     /// Makes sure that the copy has `bytes` at `offset`.
-    pub fn follow(self: &Arc<FileCopy>, offset: u64, bytes: &[u8]) {
+    pub fn catch_up(self: &Arc<FileCopy>, offset: u64, bytes: &[u8]) {
         let mut found = vec![0; bytes.len()];
         let same = self.sectors.file.read(offset, &mut found).is_ok() && found == bytes;
         if same && (!self.rewriting.load(Ordering::Relaxed) || is_zero(bytes)) {
@@ -82,13 +81,14 @@ impl FileCopy {
 
     pub fn sync(&self) {
         if self.sectors.file.handle().is_some() {
-            self.note(self.sectors.sync());
-            if !self.named.load(Ordering::Relaxed) {
-                self.named.store(sync_name(self.sectors.file.path()).is_ok(), Ordering::Relaxed);
+            self.note_failure(self.sectors.sync());
+            if !self.name_is_synced.load(Ordering::Relaxed) {
+                self.name_is_synced.store(sync_name(self.sectors.file.path()).is_ok(), Ordering::Relaxed);
             }
         }
     }
 
+    /// Syncs on a thread of its own, so that no write waits for the copy.
     pub fn sync_soon(self: &Arc<FileCopy>) {
         if self.asked.fetch_add(1, Ordering::AcqRel) > 0 {
             return;
@@ -101,7 +101,7 @@ impl FileCopy {
 
     fn sync_while_asked(&self) {
         loop {
-            thread::sleep(GATHER);
+            thread::sleep(SYNC_DELAY);
             let asked = self.asked.load(Ordering::Acquire);
             self.sync();
             if self.asked.compare_exchange(asked, 0, Ordering::AcqRel, Ordering::Acquire).is_ok() {
@@ -110,7 +110,7 @@ impl FileCopy {
         }
     }
 
-    fn note(&self, outcome: io::Result<()>) {
+    fn note_failure(&self, outcome: io::Result<()>) {
         self.behind.fetch_or(outcome.is_err(), Ordering::Relaxed);
     }
 }

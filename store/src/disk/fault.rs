@@ -3,14 +3,13 @@
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use rustix::io::Errno;
 use skep_protocol::world::StoreError;
 
-use super::sectors::is_full;
-
-pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug)]
-pub(super) enum Fault {
+pub enum Fault {
     /// No room. Nothing is wrong with what is stored.
     Full,
     /// The system refused. The same request may work later.
@@ -33,13 +32,28 @@ impl Fault {
     }
 }
 
+/// Whether the disk, a quota or a limit on the size of files leaves no room.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
+}
+
+/// Whether this is how disks, and file systems with checksums, say that they cannot read something.
+pub fn is_unreadable(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::BADMSG | Errno::ILSEQ | Errno::NODATA))
+}
+
 /// Runs `work`, and reports a panic as damage: redb trusts its pages, and panics on some bad ones.
-pub(super) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+pub fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Fault::damaged("a page is malformed")))
 }
 
-/// Runs `work` off the async threads.
-pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+/// Drops a part of a redb database. Closing commits, which may panic on a damaged file.
+pub fn drop_guarded<T>(part: T) {
+    let _ = catch_unwind(AssertUnwindSafe(|| drop(part)));
+}
+
+/// Runs `work` off the async threads. It goes on if the future is dropped, so `work` should own the caller's permit.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(|error| Fault::Io(error.to_string()))?
 }
 

@@ -1,6 +1,6 @@
 //! A file on a disk that may be read-only, full, or unreadable in places. All bytes of the store pass through here.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::pulse;
 #[cfg(test)]
 use super::testing;
+use super::{Fault, Progress, Result};
 
-pub(super) struct DiskFile {
+pub struct DiskFile {
     path: PathBuf,
     /// Never locked across a system call, so that a write that hangs keeps no reader waiting.
     handle: RwLock<Handle>,
@@ -70,8 +70,8 @@ impl DiskFile {
         }
     }
 
-    /// The handle for changes.
-    pub fn changeable(&self) -> io::Result<Arc<File>> {
+    /// Opens or creates the file for changes, if that has not been done yet.
+    pub fn writable_handle(&self) -> io::Result<Arc<File>> {
         let handle = self.handle.read().clone();
         if let Handle::Writable(file) = handle {
             return Ok(file);
@@ -79,6 +79,16 @@ impl DiskFile {
         let file = Arc::new(open_private(&self.path)?);
         *self.handle.write() = Handle::Writable(file.clone());
         Ok(file)
+    }
+
+    /// Locks the file for as long as the returned handle is open.
+    pub fn lock(&self) -> Result<Arc<File>> {
+        let handle = self.handle().map_or_else(|| self.writable_handle(), Ok)?;
+        handle.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Fault::Io("it is already in use".into()),
+            TryLockError::Error(error) => error.into(),
+        })?;
+        Ok(handle)
     }
 
     pub fn length(&self) -> io::Result<u64> {
@@ -99,14 +109,14 @@ impl DiskFile {
                 Err(error) => return Err(error),
             }
         }
-        pulse::beat();
+        Progress::note();
         Ok(filled)
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         #[cfg(test)]
         testing::write(&self.path, offset..offset + bytes.len() as u64)?;
-        self.changeable()?.write_all_at(bytes, offset).inspect(|()| pulse::beat())
+        self.writable_handle()?.write_all_at(bytes, offset).inspect(|()| Progress::note())
     }
 
     /// Makes a range read as zeros and gives its blocks back. Says whether the file system did.
@@ -115,14 +125,14 @@ impl DiskFile {
         if testing::write(&self.path, range.clone()).is_err() {
             return false;
         }
-        pulse::beat();
-        self.changeable().is_ok_and(|file| punch_hole(&file, range))
+        Progress::note();
+        self.writable_handle().is_ok_and(|file| punch_hole(&file, range))
     }
 
     pub fn set_length(&self, length: u64) -> io::Result<()> {
         #[cfg(test)]
         testing::write(&self.path, 0..0)?;
-        self.changeable()?.set_len(length)
+        self.writable_handle()?.set_len(length)
     }
 
     /// If this fails, Linux keeps showing the changes, never writes them, and lets the next sync succeed. On
@@ -130,7 +140,7 @@ impl DiskFile {
     pub fn sync(&self) -> io::Result<()> {
         #[cfg(test)]
         testing::sync(&self.path)?;
-        self.changeable()?.sync_data().inspect(|()| pulse::beat())
+        self.writable_handle()?.sync_data().inspect(|()| Progress::note())
     }
 
     /// Asks that the next reads come from the disk, and not from the system's cache.
@@ -150,32 +160,42 @@ impl DiskFile {
     }
 }
 
+/// `None` if there is no such file.
+pub fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    use ErrorKind::{IsADirectory, NotADirectory, NotFound};
+    match outcome {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory | IsADirectory) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// Opens a file, or creates it for its owner alone.
-pub(super) fn open_private(path: &Path) -> io::Result<File> {
+pub fn open_private(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 
-pub(super) fn folder_of(path: &Path) -> &Path {
+pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// Makes the names in the directory that contains `path` durable.
-pub(super) fn sync_name(path: &Path) -> io::Result<()> {
+pub fn sync_name(path: &Path) -> io::Result<()> {
     sync_folder(folder_of(path))
 }
 
-pub(super) fn sync_folder(folder: &Path) -> io::Result<()> {
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
     #[cfg(test)]
     testing::sync(folder)?;
     File::open(folder)?.sync_all()
 }
 
 /// The free bytes of a file system, if it tells.
-pub(super) fn available_bytes(stats: Option<rustix::fs::StatVfs>) -> u64 {
+pub fn available_bytes(stats: Option<rustix::fs::StatVfs>) -> u64 {
     stats.filter(|stats| stats.f_blocks > 0).map_or(u64::MAX, |stats| stats.f_bavail.saturating_mul(stats.f_frsize))
 }
 
-pub(super) fn is_zero(bytes: &[u8]) -> bool {
+// With no early exit, so that it compiles to vector code.
+pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().fold(0, |all, byte| all | byte) == 0
 }
 

@@ -3,11 +3,13 @@
 use std::io;
 use std::path::Path;
 
-use super::disk_file::{DiskFile, folder_of, is_zero, sync_name};
-use super::fault::{Fault, Result};
-use super::sectors::Sectors;
+use super::file::folder_of;
+use super::{DiskFile, Fault, Result, Sectors, is_zero, sync_name};
 
-pub(super) struct Format {
+/// More than any version needs. It bounds what a foreign file can put into an error.
+const MAX_BYTES: u64 = 64;
+
+pub struct Format {
     pub sectors: Sectors,
     version: &'static str,
     is_written: bool,
@@ -17,7 +19,7 @@ impl Format {
     /// Refuses any version but `version`. A file that a power cut or a bad sector left blank is taken for this one.
     pub fn check(path: &Path, version: &'static str) -> Result<Format> {
         let sectors = Sectors::new(DiskFile::open(path)?);
-        let mut found = vec![0; sectors.file.length()?.min(64) as usize];
+        let mut found = vec![0; sectors.file.length()?.min(MAX_BYTES) as usize];
         sectors.read(0, &mut found)?;
         let is_written = !is_zero(&found);
         if is_written && found.trim_ascii() != version.as_bytes() {
@@ -30,7 +32,7 @@ impl Format {
     }
 
     /// Makes the file, the other names in its directory, and the directory's own name durable.
-    pub fn establish(&self) -> io::Result<()> {
+    pub fn make_durable(&self) -> io::Result<()> {
         if !self.is_written {
             self.sectors.write(0, format!("{}\n", self.version).as_bytes())?;
             self.sectors.sync()?;

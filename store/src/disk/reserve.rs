@@ -4,8 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use super::OpenedDir;
-use super::disk_file::{available_bytes, open_private};
+use super::{OpenedDir, available_bytes, open_private};
 
 /// Several files, since whatever filled the disk may take the rest of one. Each also keeps an inode.
 const PIECES: usize = 8;
@@ -28,6 +27,7 @@ pub enum Need {
 pub struct Reserve(OpenedDir);
 
 impl Reserve {
+    /// Touches no file yet.
     pub fn in_dir(dir: &Path) -> Reserve {
         Reserve(OpenedDir::at(dir))
     }
@@ -35,6 +35,7 @@ impl Reserve {
     /// Puts aside what is missing, as far as there is room.
     pub fn fill(&self) {
         let is_whole = |piece| self.path(piece).metadata().is_ok_and(|found| found.len() == PIECE_BYTES as u64);
+        // Pieces are made from the first on, and spent from the last.
         if is_whole(PIECES - 1) || self.0.check().is_err() {
             return;
         }

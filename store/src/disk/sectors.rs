@@ -1,46 +1,43 @@
 //! Reading round unreadable sectors, and writing over them.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use rustix::io::Errno;
-
-use super::disk_file::{DiskFile, folder_of, is_zero};
-use super::file_copy::FileCopy;
+use super::copy::FileCopy;
+use super::file::{DiskFile, folder_of, is_zero};
+use super::{is_full, is_unreadable};
 
 /// The unit of the system's cache. To change part of one, the system must be able to read the rest.
-pub(super) const PAGE: u64 = 4096;
+pub const PAGE: u64 = 4096;
 const SECTOR: u64 = 512;
 /// A disk that takes longer to give up on a page is not asked again for each of its sectors.
 const QUICK_FAILURE: Duration = Duration::from_millis(200);
 /// How many other places of a file are read to see whether the disk still answers.
 const SAMPLES: u64 = 8;
+/// With so many of those unreadable, and none that gives data, the fault is the whole disk's.
+const FAILED_SAMPLES: u64 = 3;
+/// How many names in a folder are looked through for a small file.
+const NEARBY_FILES: usize = 64;
 /// The most that a pass over a file moves at once.
 const STEP_BYTES: u64 = 64 << 10;
 
-/// Whether this is how disks, and file systems with checksums, say that they cannot read something.
-pub fn is_unreadable(error: &io::Error) -> bool {
-    Errno::from_io_error(error)
-        .is_some_and(|code| [Errno::IO, Errno::BADMSG, Errno::ILSEQ, Errno::NODATA].contains(&code))
-}
-
 /// Cuts `range` at the multiples of `unit`.
-pub(super) fn pieces(range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> {
+pub fn pieces(range: Range<u64>, unit: u64) -> impl Iterator<Item = Range<u64>> {
     let starts = (range.start / unit * unit..range.end).step_by(unit as usize);
     starts.map(move |start| start.max(range.start)..start.saturating_add(unit).min(range.end))
 }
 
 /// The part of `bytes`, which lie at `offset` in a file, that is at `range` there.
-pub(super) fn part<'a>(bytes: &'a mut [u8], offset: u64, range: &Range<u64>) -> &'a mut [u8] {
+pub fn part<'a>(bytes: &'a mut [u8], offset: u64, range: &Range<u64>) -> &'a mut [u8] {
     &mut bytes[(range.start - offset) as usize..(range.end - offset) as usize]
 }
 
 /// What a read could not get from the file itself.
 #[derive(Default)]
-pub(super) struct Unreadable {
+pub struct Unreadable {
     /// The offsets of the pages.
     pub pages: Vec<u64>,
     /// Whether any of it is missing from the copy too, and so reads as zeros.
@@ -48,7 +45,7 @@ pub(super) struct Unreadable {
 }
 
 /// A file in which a bad sector costs only its own bytes, and not even those if there is a copy.
-pub(super) struct Sectors {
+pub struct Sectors {
     pub file: DiskFile,
     copy: Option<Arc<FileCopy>>,
     healed_pages: AtomicU64,
@@ -92,13 +89,14 @@ impl Sectors {
                 continue;
             }
             let quick = began.elapsed() < QUICK_FAILURE;
-            let spare = self.copy.as_ref().and_then(|copy| copy.page(start));
-            unreadable.lost |= spare.is_none();
-            let mut spare = spare.unwrap_or_else(|| vec![0; PAGE as usize]);
+            let copied = self.copy.as_ref().and_then(|copy| copy.page(start));
+            unreadable.lost |= copied.is_none();
+            let mut copied = copied.unwrap_or_else(|| vec![0; PAGE as usize]);
+            // The sound sectors of the page are newer than the copy, or all that there is.
             for sector in pieces(page.clone(), SECTOR) {
                 let bytes = part(bytes, page.start, &sector);
                 if !quick || self.try_read(sector.start, bytes)?.is_some() {
-                    bytes.copy_from_slice(part(&mut spare, start, &sector));
+                    bytes.copy_from_slice(part(&mut copied, start, &sector));
                 }
             }
             if !self.disk_answers(start) {
@@ -110,7 +108,7 @@ impl Sectors {
     }
 
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.past_bad_edges(offset..offset + bytes.len() as u64, || self.file.write(offset, bytes))?;
+        self.healing_edges(offset..offset + bytes.len() as u64, || self.file.write(offset, bytes))?;
         self.copy.iter().for_each(|copy| copy.write(offset, bytes));
         Ok(())
     }
@@ -132,12 +130,13 @@ impl Sectors {
 
     /// Zeroes `range`, and gives its blocks back where the file system can.
     pub fn punch(&self, range: Range<u64>) -> io::Result<()> {
+        // A hole would not reach the copy.
         if self.copy.is_none() && self.file.punch(range.clone()) { Ok(()) } else { self.zero(range) }
     }
 
     pub fn set_length(&self, length: u64) -> io::Result<()> {
-        self.past_bad_edges(length..length, || self.file.set_length(length))?;
-        self.copy.iter().for_each(|copy| copy.cut(length));
+        self.healing_edges(length..length, || self.file.set_length(length))?;
+        self.copy.iter().for_each(|copy| copy.truncate(length));
         Ok(())
     }
 
@@ -164,7 +163,7 @@ impl Sectors {
             for page in self.read(piece.start, &mut bytes)?.pages {
                 self.heal(page)?;
             }
-            self.copy.iter().for_each(|copy| copy.follow(piece.start, &bytes));
+            self.copy.iter().for_each(|copy| copy.catch_up(piece.start, &bytes));
         }
         Ok(())
     }
@@ -178,6 +177,7 @@ impl Sectors {
         }
         tracing::warn!(file = ?self.file.path(), offset = page, "writing over an unreadable sector; check the disk");
         self.file.write(page, &bytes)?;
+        // Writing the last page whole has made the file longer.
         if length < page + PAGE {
             self.file.set_length(length)?;
         }
@@ -186,7 +186,7 @@ impl Sectors {
     }
 
     /// Makes a change, and once more if it failed on an unreadable page of which it covers only a part.
-    fn past_bad_edges(&self, range: Range<u64>, change: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    fn healing_edges(&self, range: Range<u64>, change: impl Fn() -> io::Result<()>) -> io::Result<()> {
         match change() {
             Err(error) if is_unreadable(&error) => {
                 let mut healed = false;
@@ -211,6 +211,7 @@ impl Sectors {
         }
     }
 
+    /// Tells a bad sector from a disk that reads nothing, whose data must not be given up.
     fn disk_answers(&self, bad_page: u64) -> bool {
         self.other_pages_answer(bad_page) && self.other_files_answer()
     }
@@ -229,14 +230,14 @@ impl Sectors {
                 Err(_) => failures += 1,
             }
         }
-        failures < 3
+        failures < FAILED_SAMPLES
     }
 
     // Those pages may have come from the cache. The smallest files nearby are cheap to drop from it.
     fn other_files_answer(&self) -> bool {
         let Ok(entries) = folder_of(self.file.path()).read_dir() else { return false };
         let mut others = Vec::new();
-        for entry in entries.take(64) {
+        for entry in entries.take(NEARBY_FILES) {
             let Ok(entry) = entry else { return false };
             let length = entry.metadata().map_or(0, |found| if found.is_file() { found.len() } else { 0 });
             if length > 0 && Some(&*entry.file_name()) != self.file.path().file_name() {
@@ -253,8 +254,4 @@ impl Sectors {
         };
         others.is_empty() || others.iter().take(2).any(|(_, path)| DiskFile::open_to_read(path).is_ok_and(answers))
     }
-}
-
-pub fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
 }

@@ -13,7 +13,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::io::Errno;
 
-use crate::sectors::{PAGE, pieces};
+use super::{PAGE, pieces};
 
 const SECTOR: u64 = 512;
 

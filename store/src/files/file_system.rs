@@ -48,7 +48,7 @@ impl FileSystem {
 impl Watched {
     fn sync(&self) -> io::Result<()> {
         #[cfg(test)]
-        super::testing::sync_all_under(&self.path)?;
+        crate::disk::testing::sync_all_under(&self.path)?;
         sync_file_system(&self.root)
     }
 }

@@ -7,11 +7,10 @@ use std::{fs, io};
 
 use parking_lot::Mutex;
 
-use super::disk_file::{open_private, sync_folder};
-use super::files_tree::found;
+use crate::disk::{open_private, sync_folder, unless_missing};
 
 /// Made and removed to change a folder. No file can have this name, because of the dot.
-const MARKER: &str = "sync.again";
+const MARKER_FILE: &str = "sync.again";
 
 pub(super) struct Folders {
     root: PathBuf,
@@ -80,10 +79,10 @@ impl Folders {
         let changes = self.known.lock().get(folder).map_or(0, |folder| folder.changes);
         let path = self.root.join(folder);
         // A folder cannot be written again, but a change makes the file system do so.
-        if self.is_doubted(folder) && found(open_private(&path.join(MARKER)))?.is_some() {
-            fs::remove_file(path.join(MARKER))?;
+        if self.is_doubted(folder) && unless_missing(open_private(&path.join(MARKER_FILE)))?.is_some() {
+            fs::remove_file(path.join(MARKER_FILE))?;
         }
-        found(sync_folder(&path)).inspect_err(|_| self.edit([folder], Folder::doubt))?;
+        unless_missing(sync_folder(&path)).inspect_err(|_| self.edit([folder], Folder::doubt))?;
         self.edit([folder], |folder| folder.synced = Some(changes));
         Ok(())
     }

@@ -9,39 +9,40 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::disk_file::available_bytes;
-use super::fault::{Fault, Result};
-use super::space::Space;
+use crate::capacity::Capacity;
+use crate::disk::{Fault, Result, available_bytes};
 
 /// The unit in which most file systems give out space.
 pub(super) const BLOCK: u64 = 4096;
 /// The most that is written between two looks at the disk's free space.
-const CREDIT_BYTES: u64 = 4 << 20;
+const UNCHECKED_BYTES: u64 = 4 << 20;
 
 pub(super) fn disk_bytes(metadata: &Metadata) -> u64 {
+    // The unit of `st_blocks`, whatever the file system's own.
     metadata.blocks() * 512
 }
 
 pub(super) struct Meter {
     root: PathBuf,
-    space: Arc<Space>,
+    capacity: Arc<Capacity>,
     /// What each file counts for. A file system may change a file's blocks unasked, so differences would drift.
     counted: Mutex<HashMap<Box<str>, u64>>,
-    credit: Mutex<u64>,
+    /// What may still be written before the next look.
+    unchecked: Mutex<u64>,
 }
 
 impl Meter {
-    pub fn new(root: &Path, space: Arc<Space>) -> Meter {
-        Meter { root: root.into(), space, counted: Mutex::default(), credit: Mutex::new(0) }
+    pub fn new(root: &Path, capacity: Arc<Capacity>) -> Meter {
+        Meter { root: root.into(), capacity, counted: Mutex::default(), unchecked: Mutex::new(0) }
     }
 
     /// Without a capacity, no file is measured.
-    pub fn counts(&self) -> bool {
-        self.space.capacity.is_some()
+    pub fn is_counting(&self) -> bool {
+        self.capacity.bytes.is_some()
     }
 
     pub fn room(&self) -> u64 {
-        self.space.room().min(self.disk_room()) / BLOCK * BLOCK
+        self.capacity.room().min(self.disk_room()) / BLOCK * BLOCK
     }
 
     /// Sets aside the space for a write, and returns how much.
@@ -55,37 +56,39 @@ impl Meter {
     }
 
     pub fn give_back(&self, claimed: u64) {
-        self.space.settle_files(claimed, 0);
+        self.capacity.update_files(claimed, 0);
     }
 
     /// Replaces a claim, and what the file counted for, by what it takes now.
     pub fn measure(&self, name: &str, claimed: u64, file: &File) -> Result<()> {
-        if self.counts() {
+        if self.is_counting() {
             let metadata = file.metadata().inspect_err(|_| self.give_back(claimed))?;
             self.note(name, claimed, disk_bytes(&metadata));
         }
         Ok(())
     }
 
+    /// Like [`Meter::measure`], for a file that is known to take `taken` bytes.
     pub fn note(&self, name: &str, claimed: u64, taken: u64) {
         let mut counted = self.counted.lock();
         let before = if taken == 0 { counted.remove(name) } else { counted.insert(name.into(), taken) };
-        self.space.settle_files(claimed + before.unwrap_or(0), taken);
+        self.capacity.update_files(claimed + before.unwrap_or(0), taken);
     }
 
+    /// Claims `bytes` of the disk and the capacity, and returns what now counts against the latter.
     fn take(&self, bytes: u64) -> Option<u64> {
-        let mut credit = self.credit.lock();
-        *credit = match credit.checked_sub(bytes) {
+        let mut unchecked = self.unchecked.lock();
+        *unchecked = match unchecked.checked_sub(bytes) {
             Some(left) => left,
-            None => self.disk_room().checked_sub(bytes)?.min(CREDIT_BYTES),
+            None => self.disk_room().checked_sub(bytes)?.min(UNCHECKED_BYTES),
         };
-        if self.counts() { self.space.claim_for_files(bytes).then_some(bytes) } else { Some(0) }
+        if self.is_counting() { self.capacity.claim_for_files(bytes).then_some(bytes) } else { Some(0) }
     }
 
     /// The free space, less what the chunk store needs to checkpoint. The root may not exist yet.
     fn disk_room(&self) -> u64 {
         let stats = self.root.ancestors().find_map(|path| rustix::fs::statvfs(path).ok());
-        available_bytes(stats).saturating_sub(self.space.disk_reserve())
+        available_bytes(stats).saturating_sub(self.capacity.checkpoint_room())
     }
 }
 
@@ -93,7 +96,8 @@ impl Meter {
 #[cfg(target_os = "linux")]
 fn missing_bytes(file: &File, blocks: Range<u64>) -> Option<u64> {
     use rustix::fs::{SeekFrom, seek};
-    let (mut at, mut missing) = (blocks.start, 0);
+    let mut at = blocks.start;
+    let mut missing = 0;
     while at < blocks.end {
         let data = seek(file, SeekFrom::Data(at)).map_or(blocks.end, |data| data.min(blocks.end));
         missing += data.saturating_sub(at);

@@ -6,8 +6,7 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::disk_file::is_zero;
-use super::sectors::{PAGE, Sectors, part, pieces};
+use crate::disk::{PAGE, Sectors, is_zero, part, pieces};
 
 /// With more entries than this, those of synced files are forgotten.
 const ENTRIES: usize = 16 << 10;
@@ -35,7 +34,8 @@ struct Entry {
     /// Whether a sync has failed since.
     doubted: bool,
     /// Whether that was a sync for other files, so that this one's user has not heard of it.
-    untold: bool,
+    unreported: bool,
+    /// By [`State::clock`].
     changed_at: u64,
 }
 
@@ -74,18 +74,18 @@ impl Unsynced {
         }
     }
 
-    /// Notes a failed sync, which this file's user was `told` of or not.
-    pub fn doubt(&self, name: &str, told: bool) {
+    /// Notes a failed sync, which this file's user has heard of if it was `reported`.
+    pub fn doubt(&self, name: &str, reported: bool) {
         let mut state = self.0.lock();
         let entry = state.touch(name);
         entry.span.get_or_insert(0..0);
         entry.doubted = true;
-        entry.untold = !told;
+        entry.unreported = !reported;
     }
 
     /// Whether there is a failure to report, which there then no longer is.
-    pub fn tell(&self, name: &str) -> bool {
-        self.0.lock().files.get_mut(name).is_some_and(|entry| std::mem::take(&mut entry.untold))
+    pub fn take_unreported(&self, name: &str) -> bool {
+        self.0.lock().files.get_mut(name).is_some_and(|entry| std::mem::take(&mut entry.unreported))
     }
 
     /// What must be written again before a sync of this file means anything.

@@ -8,19 +8,17 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, StorageBackend};
 
-use super::database_file::{DatabaseFile, UNREADABLE};
-use super::directory::lock;
-use super::disk_file::{DiskFile, open_private, sync_name};
-use super::fault::{Fault, Result, guarded};
-use super::pulse::run_with_deadline;
-use super::reserve::{Need, Reserve};
-use super::sectors::Sectors;
+use crate::disk::{DatabaseFile, DiskFile, Fault, Need, Reserve, Result, Sectors, UNREADABLE};
+use crate::disk::{drop_guarded, guarded, open_private, run_with_deadline, sync_name};
 
+/// redb's cache, which is part of an idle node's memory.
 const CACHE_BYTES: usize = 512 << 10;
 /// How long closing may take. It saves nothing that the next opening needs.
 const CLOSE_DEADLINE: Duration = Duration::from_secs(3);
 /// The least time between two tries to bring a copy that fell behind up to date.
 const COPY_PAUSE: Duration = Duration::from_secs(60);
+/// How long a call that would open the file anew waits for the lock before it looks whether another has done so.
+const REOPEN_WAIT: Duration = Duration::from_millis(10);
 
 pub(super) struct NotebookFile {
     pub reserve: OnceLock<Reserve>,
@@ -43,7 +41,7 @@ impl NotebookFile {
         if !path.try_exists()? {
             guarded(|| create(path))?;
         }
-        let lock = lock(&DiskFile::open(path)?)?;
+        let lock = DiskFile::open(path)?.lock()?;
         let notebook = NotebookFile {
             reserve: OnceLock::new(),
             path: path.to_owned(),
@@ -51,7 +49,7 @@ impl NotebookFile {
             last_check: Mutex::new(Instant::now()),
             lock,
         };
-        if let Err(fault) = notebook.on_opened(|opened| notebook.prepare(opened)) {
+        if let Err(fault) = notebook.with_opened(|opened| notebook.prepare(opened)) {
             tracing::warn!(?fault, "the notebook can be read but not written");
         }
         Ok(notebook)
@@ -99,32 +97,33 @@ impl NotebookFile {
     /// Runs `work`. After an error redb refuses everything, so the next call gets a new opening.
     fn attempt<T>(&self, work: impl FnOnce(&Opened) -> Result<T>) -> Result<T> {
         let mut used = None;
-        let outcome = self.on_opened(|opened| {
+        let outcome = self.with_opened(|opened| {
             used = Some(opened.token.clone());
             work(opened)
         });
         if outcome.is_err()
             && let Some(used) = used
         {
-            let mut slot = self.opened.write();
-            if let Some(failed) = slot.take_if(|opened| Arc::ptr_eq(&opened.token, &used)) {
-                failed.file.hold();
-                close(failed);
+            let mut current = self.opened.write();
+            if let Some(failed) = current.take_if(|opened| Arc::ptr_eq(&opened.token, &used)) {
+                failed.file.buffer_writes();
+                drop_guarded(failed);
             }
         }
         outcome
     }
 
-    fn on_opened<T>(&self, work: impl FnOnce(&Opened) -> Result<T>) -> Result<T> {
+    /// Runs `work`, after opening the file anew if need be.
+    fn with_opened<T>(&self, work: impl FnOnce(&Opened) -> Result<T>) -> Result<T> {
         loop {
             if let Some(opened) = &*self.opened.read() {
                 return guarded(|| work(opened));
             }
             // Others may be opening it too, and one of them may go on to a write that hangs.
-            if let Some(mut slot) = self.opened.try_write_for(Duration::from_millis(10))
-                && slot.is_none()
+            if let Some(mut current) = self.opened.try_write_for(REOPEN_WAIT)
+                && current.is_none()
             {
-                *slot = Some(open(&self.path)?);
+                *current = Some(open(&self.path)?);
             }
         }
     }
@@ -157,23 +156,9 @@ fn open(path: &Path) -> Result<Opened> {
         builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
         Ok(Opened { database: builder.create_with_backend(file.clone())?, file, token: Arc::default() })
     });
-    opened.map_err(|fault| match fault {
-        Fault::Damaged(cause) if cause.contains(UNREADABLE) => Fault::Damaged(format!(
-            "{UNREADABLE}, and its copy lacks it; run `skep restore`, or move it aside and start with --new-notebook"
-        )),
-        Fault::Damaged(cause) => {
-            Fault::Damaged(format!("{cause}; run `skep restore`, or move it aside and start with --new-notebook"))
-        }
-        fault => fault,
-    })
-}
-
-// Closing commits, which may panic on a damaged file.
-fn close(opened: Opened) {
-    let _ = guarded(|| {
-        drop(opened);
-        Ok(())
-    });
+    let Err(Fault::Damaged(cause)) = opened else { return opened };
+    let cause = if cause.contains(UNREADABLE) { format!("{UNREADABLE}, and its copy lacks it") } else { cause };
+    Err(Fault::Damaged(format!("{cause}; run `skep restore`, or move it aside and start with --new-notebook")))
 }
 
 impl Drop for NotebookFile {
@@ -183,7 +168,7 @@ impl Drop for NotebookFile {
         run_with_deadline(CLOSE_DEADLINE, move || {
             if let Some(opened) = opened {
                 let file = opened.file.clone();
-                close(opened);
+                drop_guarded(opened);
                 file.sectors().sync_copy();
             }
             let _ = lock.unlock();

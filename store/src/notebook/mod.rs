@@ -1,5 +1,7 @@
 //! The notebook's handle: one table for each shelf, and a bound on the calls in progress.
 
+mod file;
+
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,9 +10,8 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableErro
 use skep_protocol::world::{Note, Notebook, Shelf, StoreError};
 use tokio::sync::Semaphore;
 
-use super::fault::{Fault, Result, blocking};
-use super::notebook_file::NotebookFile;
-use super::reserve::{Need, Reserve};
+use crate::disk::{Fault, Need, Reserve, Result, blocking};
+use file::NotebookFile;
 
 /// Scans in progress, each on a thread of its own.
 const SCANS: usize = 4;
@@ -19,7 +20,7 @@ const SCANS: usize = 4;
 pub struct DiskNotebook {
     file: Arc<NotebookFile>,
     scans: Arc<Semaphore>,
-    /// One place, apart from the scans', so that a write that hangs holds up only other writes.
+    /// One permit, apart from the scans', so that a write that hangs holds up only other writes.
     writes: Arc<Semaphore>,
 }
 
@@ -34,7 +35,7 @@ impl DiskNotebook {
         })
     }
 
-    /// Lets writes draw on `reserve` when the disk is full.
+    /// Lets writes spend `reserve` when the disk is full.
     #[doc(hidden)]
     pub fn use_reserve(&self, reserve: Reserve) {
         let _ = self.file.reserve.set(reserve);
@@ -42,13 +43,13 @@ impl DiskNotebook {
 
     async fn call<T: Send + 'static>(
         &self,
-        places: &Arc<Semaphore>,
+        permits: &Arc<Semaphore>,
         work: impl FnOnce(&NotebookFile) -> Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let place = places.clone().acquire_owned().await.map_err(|error| Fault::Io(error.to_string()))?;
+        let permit = permits.clone().acquire_owned().await.map_err(|error| Fault::Io(error.to_string()))?;
         let file = self.file.clone();
         let outcome = blocking(move || {
-            let _place = place;
+            let _permit = permit;
             work(&file)
         });
         Ok(outcome.await?)

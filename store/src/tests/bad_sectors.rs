@@ -6,7 +6,7 @@ use skep_protocol::world::{Files, Notebook};
 use super::faults::{closed_with, lose_index};
 use super::notebook::{notes, numbered};
 use super::*;
-use crate::testing::BadDisk;
+use crate::disk::testing::BadDisk;
 use crate::{DiskFiles, DiskNotebook};
 
 /// Chunks that fill their slots.

@@ -6,9 +6,10 @@ use super::faults::{closed_with, edit, lose_index};
 use super::model::Random;
 use super::notebook::{notes, numbered};
 use super::*;
-use crate::directory::Directory;
-use crate::record::{self, CELL_BYTES, HEAD_BYTES};
-use crate::testing::BadDisk;
+use crate::chunks::directory::Directory;
+use crate::chunks::place::{CELL_BYTES, HEAD_BYTES};
+use crate::chunks::records::Record;
+use crate::disk::testing::BadDisk;
 use crate::{DiskFiles, DiskNotebook};
 
 /// What is left if nothing unsynced reaches the disk.
@@ -78,13 +79,13 @@ async fn records_that_only_the_page_cache_has_are_written_before_they_are_acknow
         let dir = closed_with(&[]).await;
         let disk = BadDisk::under(dir.path());
         // What a process leaves that is killed before its sync, or right after one that failed.
-        let directory = Directory::open(dir.path()).unwrap();
+        let directory = Directory::open(dir.path(), None).unwrap();
         let mut cell = [0; CELL_BYTES];
-        record::encode_lease(&mut cell, 1, 9, &lease(2, Stage::Open));
+        Record::Lease(lease(2, Stage::Open)).encode(&mut cell, 1, 9);
         directory.cells.write(1, 0, &cell).unwrap();
         let fill = |slot: &mut [u8], number, chunk: &Chunk| {
-            record::encode_holding(&mut slot[..HEAD_BYTES], number, 9, &upload(2, &chunks).holdings[0]);
-            record::encode_chunk(&mut slot[HEAD_BYTES..], number, 9, chunk);
+            Record::Holding(upload(2, &chunks).holdings[0]).encode(&mut slot[..HEAD_BYTES], number, 9);
+            Record::Chunk(chunk.address(), chunk.bytes()).encode(&mut slot[HEAD_BYTES..], number, 9);
         };
         directory.slots.write_units(&[(0, chunks[0].clone())], fill).unwrap();
         if sync_fails {
@@ -101,7 +102,7 @@ async fn records_that_only_the_page_cache_has_are_written_before_they_are_acknow
 }
 
 #[tokio::test]
-async fn a_mending_whose_sync_fails_is_made_again() {
+async fn a_repair_whose_sync_fails_is_made_again() {
     let chunks = chunks(0..3);
     let dir = closed_with(&chunks).await;
     edit(&dir, "chunks.slots", |bytes| bytes[500] ^= 1);

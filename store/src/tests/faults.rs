@@ -4,7 +4,7 @@ use skep_protocol::Prefix;
 use skep_protocol::world::StoreError;
 
 use super::*;
-use crate::record::{CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
+use crate::chunks::place::{CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
 
 pub(super) fn edit(dir: &TempDir, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(dir.path().join(name)).unwrap();
@@ -69,7 +69,7 @@ async fn flipped_bytes_cost_only_their_records() {
 }
 
 #[tokio::test]
-async fn writing_a_chunk_again_mends_a_rotten_copy() {
+async fn writing_a_chunk_again_repairs_a_damaged_copy() {
     let chunks = chunks(0..3);
     let dir = closed_with(&chunks).await;
     edit(&dir, "chunks.slots", |bytes| bytes[500] ^= 1);
@@ -173,7 +173,8 @@ async fn the_capacity_is_a_hard_limit_and_a_release_makes_room() {
 
 #[tokio::test]
 async fn a_shared_chunk_goes_with_its_last_lease() {
-    let (shared, dir) = (chunks(0..1), TempDir::new().unwrap());
+    let shared = chunks(0..1);
+    let dir = TempDir::new().unwrap();
     let store = open(&dir);
     futures::future::try_join_all((0..300).map(|number| store.write(upload(number, &shared)))).await.unwrap();
     let leases = (0..299).map(|number| lease(number, Stage::Released)).collect();

@@ -9,7 +9,7 @@ use skep_protocol::world::StoreError;
 
 use super::faults::edit;
 use super::*;
-use crate::record::SLOT_BYTES;
+use crate::chunks::place::SLOT_BYTES;
 
 const CHILD: &str = "SKEP_FULL_DISK";
 
@@ -25,7 +25,8 @@ fn run_child(shell: &mut Command, setup: &str, name: &str) {
 
 /// `squeeze` takes all room away, or gives it back.
 async fn refuses_serves_and_recovers(squeeze: impl Fn(bool)) {
-    let (chunks, dir) = (chunks(0..200), TempDir::new().unwrap());
+    let chunks = chunks(0..200);
+    let dir = TempDir::new().unwrap();
     let store = open(&dir);
     for (number, part) in (1..).zip(chunks[..90].chunks(30)) {
         store.write(upload(number, part)).await.unwrap();

@@ -5,8 +5,8 @@ mod files;
 mod full_disk;
 mod model;
 mod notebook;
+mod purge;
 mod rot;
-mod sweep;
 mod unwritable;
 
 use std::fs;

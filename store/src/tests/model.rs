@@ -26,7 +26,7 @@ struct Model {
 
 impl Model {
     fn stored(&self) -> BTreeSet<Address> {
-        self.holdings.keys().map(|key| key.0).collect()
+        self.holdings.keys().map(|(address, _)| *address).collect()
     }
 
     fn at(&self, stage: Stage) -> Vec<Lease> {
@@ -40,7 +40,7 @@ impl Model {
                 *known = *lease;
             }
         }
-        self.holdings.retain(|key, _| self.leases[&key.1].stage() != Stage::Released);
+        self.holdings.retain(|(_, id), _| self.leases[id].stage() != Stage::Released);
         let mut available = self.stored();
         available.extend(addresses(&batch.chunks));
         let mut released = BTreeSet::new();
@@ -62,7 +62,8 @@ impl Model {
     }
 
     async fn compare(&self, store: &DiskStore, pool: &[Chunk], random: &mut Random) {
-        let (all, stored) = (self.all(), self.stored());
+        let all = self.all();
+        let stored = self.stored();
         assert_eq!(store.holdings(Prefix::ALL, None, usize::MAX).await.unwrap(), all);
         assert_eq!(store.usage().chunks, stored.len() as u64);
         let expected: Vec<bool> = pool.iter().map(|chunk| stored.contains(&chunk.address())).collect();
@@ -123,7 +124,9 @@ fn random_batch(random: &mut Random, pool: &[Chunk], oldest: u32) -> Batch {
 
 async fn run(seed: u64, pool: &[Chunk]) {
     println!("seed {seed}");
-    let (mut random, mut model, mut dir) = (Random(seed), Model::default(), TempDir::new().unwrap());
+    let mut random = Random(seed);
+    let mut model = Model::default();
+    let mut dir = TempDir::new().unwrap();
     let mut store = open(&dir);
     for step in 0..100 {
         let oldest = step / 5;
@@ -140,7 +143,7 @@ async fn run(seed: u64, pool: &[Chunk]) {
             1 => {
                 let ids: Vec<_> = (0..4).map(|_| id(random.below(oldest + 6))).collect();
                 model.leases.retain(|id, lease| lease.stage() != Stage::Open || !ids.contains(id));
-                model.holdings.retain(|key, _| model.leases.contains_key(&key.1));
+                model.holdings.retain(|(_, id), _| model.leases.contains_key(id));
                 store.expire(ids).await.unwrap();
             }
             2 => {

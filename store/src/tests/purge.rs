@@ -1,4 +1,4 @@
-//! Releases too large to be swept at once.
+//! Releases too large to be purged at once.
 
 use std::sync::Arc;
 
@@ -6,27 +6,28 @@ use skep_protocol::Prefix;
 
 use super::faults::{edit, lose_index};
 use super::*;
-use crate::directory::Directory;
-use crate::engine::Engine;
-use crate::space::Space;
+use crate::chunks::directory::Directory;
+use crate::chunks::engine::Engine;
 
 const LARGE: u32 = 4200;
 
-/// With no writer, so that the sweep moves only when told to.
+/// With no writer, so that the purge moves only when told to.
 fn engine(dir: &TempDir, capacity: Option<u64>) -> Engine {
-    Engine::open(&Arc::new(Directory::open(dir.path()).unwrap()), &Arc::new(Space::new(capacity)), true).unwrap()
+    Engine::open(&Arc::new(Directory::open(dir.path(), capacity).unwrap())).unwrap()
 }
 
 #[tokio::test]
-async fn writes_pass_a_sweep_and_a_kill_in_any_phase_loses_and_revives_nothing() {
-    let (chunks, dir) = (chunks(0..LARGE), TempDir::new().unwrap());
+async fn writes_pass_a_purge_and_a_kill_in_any_phase_loses_and_revives_nothing() {
+    let chunks = chunks(0..LARGE);
+    let dir = TempDir::new().unwrap();
     let mut engine = engine(&dir, None);
     engine.write(&[&upload(1, &chunks), &upload(2, &chunks[..50])]).unwrap();
     engine.write(&[&advance(1, Stage::Released)]).unwrap();
-    assert_eq!(engine.ledger.chunks, u64::from(LARGE));
-    let (mut kept, mut steps) = (50, 0);
-    while engine.sweep_due {
-        engine.sweep_step().unwrap();
+    assert_eq!(engine.totals.chunks, u64::from(LARGE));
+    let mut kept = 50;
+    let mut steps = 0;
+    while engine.purge_is_due() {
+        engine.purge_step().unwrap();
         steps += 1;
         if steps % 10 == 0 {
             engine.write(&[&upload(2, &chunks[kept..=kept])]).unwrap();
@@ -45,13 +46,14 @@ async fn writes_pass_a_sweep_and_a_kill_in_any_phase_loses_and_revives_nothing()
     }
     assert!(steps > 300, "only {steps} steps");
     engine.write(&[&advance(2, Stage::Released)]).unwrap();
-    engine.rest().unwrap();
+    engine.tidy().unwrap();
     assert_eq!(fs::metadata(dir.path().join("chunks.slots")).unwrap().len(), 0, "a slot leaked");
 }
 
 #[test]
-fn a_chunk_that_awaits_the_sweep_gains_no_holding_without_its_bytes() {
-    let (chunks, dir) = (chunks(0..LARGE), TempDir::new().unwrap());
+fn a_chunk_that_awaits_the_purge_gains_no_holding_without_its_bytes() {
+    let chunks = chunks(0..LARGE);
+    let dir = TempDir::new().unwrap();
     let mut first = engine(&dir, None);
     first.write(&[&upload(1, &chunks)]).unwrap();
     first.write(&[&advance(1, Stage::Released)]).unwrap();
@@ -60,23 +62,24 @@ fn a_chunk_that_awaits_the_sweep_gains_no_holding_without_its_bytes() {
     edit(&dir, "chunks.slots", |bytes| bytes.fill(0));
     let mut engine = engine(&dir, None);
     engine.write(&[&Batch { chunks: chunks[..1].to_vec(), ..upload(2, &chunks[..9]) }]).unwrap();
-    assert_eq!(engine.ledger.holdings, u64::from(LARGE) + 1);
+    assert_eq!(engine.totals.holdings, u64::from(LARGE) + 1);
 }
 
 #[test]
-fn a_full_store_finds_the_room_that_a_sweep_would_free() {
-    let (chunks, dir) = (chunks(0..LARGE + 80), TempDir::new().unwrap());
+fn a_full_store_finds_the_room_that_a_purge_would_free() {
+    let chunks = chunks(0..LARGE + 80);
+    let dir = TempDir::new().unwrap();
     let (old, new) = chunks.split_at(LARGE as usize);
     let mut engine = engine(&dir, Some(27_900_000));
     engine.write(&[&upload(1, old)]).unwrap();
     assert!(engine.write(&[&upload(2, new)]).is_err());
     engine.write(&[&advance(1, Stage::Released)]).unwrap();
     engine.write(&[&upload(2, new)]).unwrap();
-    assert!(engine.ledger.chunks > 3000, "it waited for the whole sweep");
+    assert!(engine.totals.chunks > 3000, "it waited for the whole purge");
 }
 
 #[tokio::test]
-async fn a_sweep_ends_with_no_further_job() {
+async fn a_purge_ends_with_no_further_job() {
     let dir = TempDir::new().unwrap();
     let store = open(&dir);
     store.write(upload(1, &chunks(0..LARGE))).await.unwrap();

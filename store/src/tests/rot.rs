@@ -4,7 +4,8 @@ use skep_protocol::Prefix;
 
 use super::faults::{closed_with, edit, lose_index};
 use super::*;
-use crate::record::{CELL_BYTES, SLOT_BYTES, encode_lease};
+use crate::chunks::place::{CELL_BYTES, SLOT_BYTES};
+use crate::chunks::records::Record;
 
 /// Ten chunks under lease 1 (cell 0), the first also under lease 2 (cells 1 and 2), and the release of 3 (cell 3).
 async fn fixture() -> (TempDir, [Batch; 3]) {
@@ -75,11 +76,30 @@ async fn one_bad_byte_in_a_lease_or_a_release_is_corrected() {
 #[tokio::test]
 async fn a_record_with_the_highest_sequence_number_does_not_stop_writes() {
     let (dir, _) = fixture().await;
-    edit(&dir, "leases.slots", |bytes| encode_lease(&mut bytes[..CELL_BYTES], 0, u64::MAX, &lease(1, Stage::Open)));
+    let record = Record::Lease(lease(1, Stage::Open));
+    edit(&dir, "leases.slots", |bytes| record.encode(&mut bytes[..CELL_BYTES], 0, u64::MAX));
     lose_index(&dir);
     let store = open(&dir);
     store.write(upload(4, &chunks(10..12))).await.unwrap();
     store.close().await;
     lose_index(&dir);
     assert!(missing(&open(&dir), &chunks(0..12)).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_record_of_an_unknown_kind_is_left_in_place() {
+    let (dir, _) = fixture().await;
+    let mut cell = [0; CELL_BYTES];
+    Record::Unknown(200, b"from a later version").encode(&mut cell, 4, 9);
+    let place = 4 * CELL_BYTES..5 * CELL_BYTES;
+    edit(&dir, "leases.slots", |bytes| bytes[place.clone()].copy_from_slice(&cell));
+    // A replay, and then a rebuild.
+    for number in [4, 5] {
+        let store = open(&dir);
+        store.write(advance(number, Stage::Open)).await.unwrap();
+        assert_eq!((claims(&store).await, store.usage().damaged_chunks), (WHOLE, 0));
+        store.close().await;
+        assert_eq!(fs::read(dir.path().join("leases.slots")).unwrap()[place.clone()], cell);
+        lose_index(&dir);
+    }
 }

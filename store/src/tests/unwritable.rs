@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::faults::{edit, lose_index};
 use super::notebook::{notes, numbered};
 use super::*;
-use crate::testing::BadDisk;
+use crate::disk::testing::BadDisk;
 use crate::{DiskFiles, DiskNotebook};
 
 async fn serves(store: &DiskStore, chunks: &[Chunk]) {

@@ -6,49 +6,68 @@
 use skep_coding::Address;
 use skep_protocol::LeaseId;
 
-use super::engine::{Engine, OVERLAY_ENTRIES, STEP};
-use super::entry::{Blob, Entries, Tag, field};
-use super::fault::{Fault, Result};
-use super::record::Place;
+use super::{Engine, PENDING_ENTRIES, STEP};
+use crate::chunks::index::{Blob, Entries, Tag, field};
+use crate::chunks::place::Place;
+use crate::chunks::records::holding;
+use crate::disk::{Fault, Result};
 
 /// The most holdings that are dropped before their release is acknowledged.
 const AT_ONCE: usize = 4096;
+/// Finding that a lease is too large for that costs a scan, so those are limited too.
+const WASTED_SCANS: usize = 16;
 /// The most holdings in a round, whose addresses are kept in memory.
 const ROUND: usize = if cfg!(test) { 3000 } else { 512 << 10 };
 
-/// A round of the sweep of one lease. After a restart it begins again, and passes over what is gone.
-pub(super) struct Round {
+#[derive(Default)]
+pub(super) struct Purge {
+    /// Whether it is known that no released lease has holdings. It is not at a start.
+    is_done: bool,
+    round: Option<Round>,
+}
+
+/// A round of the purge of one lease. After a restart it begins again, and passes over what is gone.
+struct Round {
     id: LeaseId,
     phase: Phase,
     addresses: Vec<Address>,
-    /// Just past the last [`Tag::ByLease`] key gathered.
-    end: Blob,
+    /// The last [`Tag::ByLease`] key gathered.
+    last: Option<Blob>,
 }
 
 enum Phase {
+    /// Reads the lease's [`Tag::ByLease`] entries.
     Gather,
+    /// Drops their holdings, in the order of their addresses.
     Drop,
+    /// Erases their records, in the order of their places.
     Erase,
-    /// From this key on.
-    Unlist(Blob),
+    /// Removes the entries that were gathered, and has come to this key.
+    Unlist(Option<Blob>),
 }
 
 impl Engine {
-    /// The first released leases that may still have holdings.
-    pub fn unswept(&self, limit: usize) -> Result<Vec<LeaseId>> {
-        self.index.view.read().list(Tag::Sweep.span(&[]), limit, |key, _| Ok(Some(LeaseId(field(key, 1)?))))
+    /// Whether a released lease may still have holdings.
+    pub fn purge_is_due(&self) -> bool {
+        !self.purge.is_done
     }
 
-    /// Drops the holdings of those of these leases that are small, and leaves the others to [`Engine::sweep_step`].
-    pub fn sweep_small(&mut self, ids: &[LeaseId]) -> Result<()> {
-        // Finding that a lease is too large costs a scan, so those are limited too.
-        let (mut room, mut scans) = (AT_ONCE, 16);
+    /// The first such leases.
+    pub(super) fn unpurged(&self, limit: usize) -> Result<Vec<LeaseId>> {
+        self.index.view.read().list(Tag::Purge.keys(&[]), limit, |key, _| Ok(Some(LeaseId(field(key, 1)?))))
+    }
+
+    /// Drops the holdings of those of these leases that are small, and leaves the others to [`Engine::purge_step`].
+    pub(super) fn purge_small(&mut self, ids: &[LeaseId]) -> Result<()> {
+        self.purge.is_done &= ids.is_empty();
+        let mut room = AT_ONCE;
+        let mut scans = WASTED_SCANS;
         for id in ids {
-            let mark = Tag::Sweep.key(&id.0, &[]);
-            if scans == 0 || self.index.view.read().get(&mark, |_| Ok(()))?.is_none() {
+            let due_key = Tag::Purge.key(&id.0, &[]);
+            if scans == 0 || !self.index.view.read().contains(&due_key)? {
                 continue;
             }
-            let listed = self.listed(Tag::ByLease.span(&id.0), room + 1)?;
+            let listed = holding::of_lease(&self.index.view.read(), id, None, room + 1)?;
             if listed.len() > room {
                 scans -= 1;
                 continue;
@@ -56,60 +75,55 @@ impl Engine {
             room -= listed.len();
             self.apply(|change| {
                 for (key, address) in listed {
-                    change.drop_holding(&address, id)?;
-                    change.set(key, None);
+                    holding::remove_from_chunk(change, &address, id)?;
+                    change.remove(key);
                 }
-                change.set(mark, None);
+                change.remove(due_key);
                 Ok(())
             })?;
         }
         Ok(())
     }
 
-    /// Does a bounded part of the sweep, and clears `sweep_due` once nothing is left.
-    pub fn sweep_step(&mut self) -> Result<()> {
+    /// Does a bounded part of the purge.
+    pub fn purge_step(&mut self) -> Result<()> {
         self.erase()?;
-        if let Some(round) = self.round.take() {
-            self.round = self.advance(round)?;
-        } else if !self.swept.is_empty() {
-            self.erase_swept()?;
+        if let Some(round) = self.purge.round.take() {
+            self.purge.round = self.advance(round)?;
+        } else if !self.deferred.is_empty() {
+            self.erase_deferred()?;
         } else {
-            self.sweep_small(&self.unswept(STEP)?)?;
+            self.purge_small(&self.unpurged(STEP)?)?;
             self.erase()?;
-            self.round = self.unswept(1)?.pop().map(|id| Round {
-                id,
-                phase: Phase::Gather,
-                addresses: Vec::new(),
-                end: Tag::ByLease.key(&id.0, &[]),
-            });
-            self.sweep_due = self.round.is_some();
+            let large = self.unpurged(1)?.pop();
+            self.purge.round = large.map(|id| Round { id, phase: Phase::Gather, addresses: Vec::new(), last: None });
+            self.purge.is_done = large.is_none();
         }
         // Sorted changes make small checkpoints cheap, and other writes wait for each.
-        let due = self.overlay_entries() >= OVERLAY_ENTRIES / 3;
-        match if due { self.checkpoint() } else { Ok(()) } {
+        match self.checkpoint_at(PENDING_ENTRIES / 3) {
             // The room for the checkpoint may lie in the slots that wait to be erased.
-            Err(Fault::Full) if !self.swept.is_empty() && self.index.is_open() => {
-                self.garbage.append(&mut self.swept);
+            Err(Fault::Full) if !self.deferred.is_empty() && self.index.is_open() => {
+                self.garbage.append(&mut self.deferred);
                 self.erase()
             }
             outcome => outcome,
         }
     }
 
-    /// Erases a step of the records that the sweep has put aside.
-    pub fn erase_swept(&mut self) -> Result<()> {
-        self.garbage.extend(self.swept.drain(self.swept.len().saturating_sub(STEP)..));
+    /// Erases a step of the records that the purge has put aside.
+    pub(super) fn erase_deferred(&mut self) -> Result<()> {
+        self.garbage.extend(self.deferred.drain(self.deferred.len().saturating_sub(STEP)..));
         self.erase()
     }
 
+    /// Takes one step, and returns the round unless it is over.
     fn advance(&mut self, mut round: Round) -> Result<Option<Round>> {
-        let (first, last) = Tag::ByLease.span(&round.id.0);
         match &round.phase {
             Phase::Gather => {
-                let listed = self.listed((round.end.clone(), last), STEP)?;
-                round.addresses.extend(listed.iter().map(|entry| entry.1));
+                let listed = holding::of_lease(&self.index.view.read(), &round.id, round.last.as_deref(), STEP)?;
+                round.addresses.extend(listed.iter().map(|(_, address)| address));
                 if let Some((key, _)) = listed.last() {
-                    round.end = after(key);
+                    round.last = Some(key.clone());
                 }
                 if listed.len() < STEP || round.addresses.len() >= ROUND {
                     round.addresses.sort_unstable();
@@ -118,21 +132,21 @@ impl Engine {
             }
             Phase::Drop => {
                 let step = round.addresses.split_off(round.addresses.len().saturating_sub(STEP));
-                self.drop_and_put_aside(&step, &round.id)?;
+                self.drop_and_defer(&step, &round.id)?;
                 if round.addresses.is_empty() {
-                    self.swept.sort_unstable();
+                    self.deferred.sort_unstable();
                     round.phase = Phase::Erase;
                 }
             }
-            Phase::Erase if self.swept.is_empty() => round.phase = Phase::Unlist(first),
-            Phase::Erase => self.erase_swept()?,
-            Phase::Unlist(from) => {
-                let mut listed = self.listed((from.clone(), last), STEP)?;
-                listed.retain(|(key, _)| *key < round.end);
+            Phase::Erase if self.deferred.is_empty() => round.phase = Phase::Unlist(None),
+            Phase::Erase => self.erase_deferred()?,
+            Phase::Unlist(after) => {
+                let mut listed = holding::of_lease(&self.index.view.read(), &round.id, after.as_deref(), STEP)?;
+                listed.retain(|(key, _)| round.last.as_ref().is_some_and(|last| key <= last));
                 let Some((key, _)) = listed.last() else { return Ok(None) };
-                round.phase = Phase::Unlist(after(key));
+                round.phase = Phase::Unlist(Some(key.clone()));
                 self.apply(|change| {
-                    listed.into_iter().for_each(|(key, _)| change.set(key, None));
+                    listed.into_iter().for_each(|(key, _)| change.remove(key));
                     Ok(())
                 })?;
             }
@@ -140,29 +154,20 @@ impl Engine {
         Ok(Some(round))
     }
 
-    fn drop_and_put_aside(&mut self, addresses: &[Address], id: &LeaseId) -> Result<()> {
-        let dead = self.apply(|change| {
-            addresses.iter().try_for_each(|address| change.drop_holding(address, id).map(drop))?;
-            let mut dead = std::mem::take(&mut change.staged.garbage);
-            dead.sort_unstable();
-            Ok(dead)
+    fn drop_and_defer(&mut self, addresses: &[Address], id: &LeaseId) -> Result<()> {
+        let mut dead = self.apply(|change| {
+            addresses.iter().try_for_each(|address| holding::remove_from_chunk(change, address, id).map(drop))?;
+            Ok(std::mem::take(&mut change.staged.garbage))
         })?;
+        dead.sort_unstable();
         for place in &dead {
             match *place {
                 Place::Head(slot) if dead.binary_search(&Place::Slot(slot)).is_ok() => {}
                 // A head cannot wait: its slot may be freed and reused meanwhile.
                 Place::Head(_) => self.garbage.push(*place),
-                _ => self.swept.push(*place),
+                _ => self.deferred.push(*place),
             }
         }
         self.erase()
     }
-
-    fn listed(&self, span: (Blob, Blob), limit: usize) -> Result<Vec<(Blob, Address)>> {
-        self.index.view.read().list(span, limit, |key, value| Ok(Some((key.into(), field::<32>(value, 0)?.into()))))
-    }
-}
-
-fn after(key: &[u8]) -> Blob {
-    [key, &[0]].concat().into()
 }

@@ -1,21 +1,24 @@
-//! The ways in which holdings go. Each works in steps, so that memory stays bounded.
+//! Drops holdings with no record to say why: discarded, expired and damaged ones. It works in steps, so that memory
+//! stays bounded.
 
 use std::collections::BTreeSet;
 
 use skep_coding::{Address, Chunk};
-use skep_protocol::{Holding, LeaseId, Prefix, Stage};
+use skep_protocol::{Holding, LeaseId, Stage};
 
-use super::change::Change;
-use super::engine::{Engine, STEP};
-use super::entry::{Blob, Entries, Tag, field};
-use super::fault::{Fault, Result};
-use super::plan::outlives_releases;
-use super::record::{self, Place};
+use super::{Engine, STEP};
+use crate::chunks::index::{Blob, Change, Entries, Tag, field};
+use crate::chunks::place::Place;
+use crate::chunks::records::{chunk, holding, lease};
+use crate::disk::{Fault, Result};
+
+/// Under how many of a damaged chunk's leases its neighbours are looked for. Reads and the scrub find any others.
+const NEIGHBOUR_LEASES: usize = 4;
 
 impl Engine {
     pub fn discard(&mut self, holdings: &[Holding]) -> Result<()> {
         for step in holdings.chunks(STEP) {
-            self.remove(|change| step.iter().try_for_each(|one| change.remove_holding(&one.address, &one.lease)))?;
+            self.remove(|change| step.iter().try_for_each(|one| holding::remove(change, &one.address, &one.lease)))?;
         }
         Ok(())
     }
@@ -24,35 +27,37 @@ impl Engine {
         for step in ids.chunks(STEP) {
             let mut open = Vec::new();
             for id in step {
-                open.extend(self.index.view.read().known(id)?.filter(|known| known.lease.stage() == Stage::Open));
+                open.extend(lease::get(&*self.index.view.read(), id)?.filter(|one| one.lease.stage() == Stage::Open));
             }
-            open.sort_unstable_by_key(|known| known.cell);
-            open.dedup_by_key(|known| known.cell);
-            let mut left: Vec<_> =
-                open.iter().map(|known| known.lease.id()).map(|id| (id, Tag::ByLease.key(&id.0, &[]))).collect();
+            open.sort_unstable_by_key(|entry| entry.cell);
+            open.dedup_by_key(|entry| entry.cell);
+            // The last of these is being emptied, and its holdings up to the key `after` are gone.
+            let mut left = open.clone();
+            let mut after: Option<Blob> = None;
             while !left.is_empty() {
                 self.remove(|change| {
                     while change.staged.garbage.len() < STEP
-                        && let Some((id, from)) = left.last_mut()
+                        && let Some(id) = left.last().map(|entry| entry.lease.id())
                     {
-                        if !drop_some(change, id, from)? {
-                            left.pop();
-                        }
+                        let mut listed = holding::of_lease(change.view, &id, after.as_deref(), STEP)?;
+                        listed.iter().try_for_each(|(_, address)| holding::remove(change, address, &id))?;
+                        after = listed.pop().map(|(key, _)| key);
+                        left.pop_if(|_| after.is_none());
                     }
                     Ok(())
                 })?;
             }
             // Leases go last, or a crash could leave holdings that nothing would ever expire.
             self.remove(|change| {
-                open.iter().for_each(|known| change.remove_lease(*known));
+                open.iter().for_each(|entry| lease::remove(change, *entry));
                 Ok(())
             })?;
         }
         Ok(())
     }
 
-    /// Drops those of these chunks whose copies are bad. A reader only suspects it: its slot may have been reused.
-    pub fn drop_bad(&mut self, suspects: &[Address]) -> Result<()> {
+    /// Drops those of these chunks that are damaged. A reader only suspects it: its slot may have been reused.
+    pub fn drop_damaged(&mut self, suspects: &[Address]) -> Result<()> {
         let mut holdings = Vec::new();
         let mut damaged = 0;
         let mut addresses = BTreeSet::from_iter(suspects.iter().copied());
@@ -60,19 +65,20 @@ impl Engine {
             addresses.extend(self.neighbours(address)?);
         }
         for address in &addresses {
-            let Some(stored) = self.index.view.read().stored(address)? else { continue };
+            let Some(stored) = chunk::get(&*self.index.view.read(), address)? else { continue };
             let slot = self.directory.slots.read(stored.slot, 1)?;
-            let found = record::find_chunk(&slot, stored.slot, address);
-            if found.is_some_and(|(_, range)| Chunk::verify(*address, slot[range].to_vec().into()).is_ok()) {
+            let found = chunk::find(&slot, stored.slot, address);
+            if found.is_some_and(|(_, bytes)| Chunk::verify(*address, bytes.to_vec().into()).is_ok()) {
                 continue;
             }
-            if self.stage(|change| outlives_releases(change, address))?.1 {
+            // One that a purge has erased is no damage.
+            if let (_, true) = self.stage(|change| holding::outlives_purge(change, address))? {
                 tracing::warn!(%address, "dropping a damaged chunk");
                 damaged += 1;
             }
             let mut after = None;
             loop {
-                let step = self.index.view.read().holdings(Tag::Chunk, Prefix::of(address, 256), after, STEP)?;
+                let step = holding::of_chunk(&self.index.view.read(), address, after, STEP)?;
                 let Some(last) = step.last() else { break };
                 after = Some(*last);
                 holdings.extend(step);
@@ -83,15 +89,16 @@ impl Engine {
         }
         self.discard(&holdings)?;
         self.directory.count_damaged(damaged);
+        // That heals the bad sectors which the reads have met.
         self.prepare()
     }
 
     /// The chunks of the same upload in the slots on either side, which share sectors with this one.
     fn neighbours(&self, address: &Address) -> Result<Vec<Address>> {
         let view = self.index.view.read();
-        let Some(stored) = view.stored(address)? else { return Ok(Vec::new()) };
+        let Some(stored) = chunk::get(&*view, address)? else { return Ok(Vec::new()) };
         let mut found = Vec::new();
-        for holding in view.holdings(Tag::Chunk, Prefix::of(address, 256), None, 4)? {
+        for holding in holding::of_chunk(&view, address, None, NEIGHBOUR_LEASES)? {
             for slot in [stored.slot.wrapping_sub(1), stored.slot.wrapping_add(1)] {
                 let key = Tag::ByLease.key(&holding.lease.0, &Place::Head(slot).to_bytes());
                 found.extend(view.get(&key, |value| field::<32>(value, 0))?.map(Address::from));
@@ -106,10 +113,10 @@ impl Engine {
         let (staged, ()) = self.stage(edit)?;
         if !staged.entries.is_empty() {
             match self.checkpoint_with(staged.clone()) {
-                // On a full disk the index is disowned instead: a start before the next checkpoint rebuilds it.
-                Err(Fault::Full) if self.index.is_open() && self.ledger.generation == staged.ledger.generation => {
+                // On a full disk the index is marked outdated instead: a start before the next checkpoint rebuilds it.
+                Err(Fault::Full) if self.index.is_open() && self.totals.generation == staged.totals.generation => {
                     self.prepare()?;
-                    self.directory.demand_generation(self.ledger.generation.saturating_add(1))?;
+                    self.directory.demand_generation(self.totals.generation.saturating_add(1))?;
                     self.publish(staged);
                 }
                 outcome => outcome?,
@@ -118,16 +125,4 @@ impl Engine {
         self.erase()?;
         Ok(self.directory.sync()?)
     }
-}
-
-/// Drops a step of a lease's holdings from the key `from` on, moves `from` past them, and says if there were any.
-fn drop_some(change: &mut Change, id: &LeaseId, from: &mut Blob) -> Result<bool> {
-    let span = (from.clone(), Tag::ByLease.span(&id.0).1);
-    let step = change.view.list(span, STEP, |key, value| Ok(Some((key.to_vec(), field::<32>(value, 0)?))))?;
-    for (_, address) in &step {
-        change.remove_holding(&(*address).into(), id)?;
-    }
-    let Some((last, _)) = step.last() else { return Ok(false) };
-    *from = [last, &[0][..]].concat().into();
-    Ok(true)
 }

@@ -1,28 +1,31 @@
-//! A change to the index that nobody sees yet, and the rules that keep its entries in step.
+//! A change to the index that nobody sees yet, with the slots and cells that it takes and frees.
 
-use skep_coding::Address;
 use skep_protocol::world::Summary;
-use skep_protocol::{Holding, Lease, LeaseId, Stage};
 
-use super::entry::{Blob, Entries, Held, Known, Stored, Tag, free_key, malformed};
-use super::fault::Result;
-use super::ledger::Ledger;
-use super::record::{Area, Place};
-use super::view::{Overlay, View, holding_bucket, release_bucket};
+use super::{Blob, Delta, Entries, Tag, Totals, View};
+use crate::chunks::directory::Directory;
+use crate::chunks::place::{Area, Place};
+use crate::disk::{Fault, Result};
 
 /// The outcome of a [`Change`]. Dropping it undoes the change.
 #[derive(Clone, Default)]
-pub(super) struct Staged {
-    pub entries: Overlay,
+pub struct Staged {
+    pub entries: Delta,
     /// What to add to which bucket.
-    pub digests: Vec<(usize, Summary)>,
+    pub summaries: Vec<(usize, Summary)>,
     /// Records that died.
     pub garbage: Vec<Place>,
-    pub ledger: Ledger,
+    pub totals: Totals,
+    /// By `Area`: how many of the reusable units are taken.
+    pub reused: [usize; 2],
 }
 
-pub(super) struct Change<'a> {
+pub struct Change<'a> {
+    /// The index without this change. All that it lists is durable.
     pub view: &'a View,
+    pub directory: &'a Directory,
+    /// By `Area`: the free units that may be written, highest first.
+    pub reusable: &'a [Vec<u32>; 2],
     pub staged: Staged,
 }
 
@@ -36,106 +39,62 @@ impl Entries for Change<'_> {
 }
 
 impl Change<'_> {
-    pub fn set(&mut self, key: Blob, value: Option<Blob>) {
-        self.staged.entries.insert(key, value);
+    pub fn insert(&mut self, key: Blob, value: impl Into<Blob>) {
+        self.staged.entries.insert(key, Some(value.into()));
+    }
+
+    pub fn remove(&mut self, key: Blob) {
+        self.staged.entries.insert(key, None);
+    }
+
+    /// Takes the lowest reusable unit, or else one past the end.
+    pub fn allocate(&mut self, area: Area) -> Result<u32> {
+        let reused = &mut self.staged.reused[area as usize];
+        if let Some(&number) = self.reusable[area as usize].iter().rev().nth(*reused) {
+            *reused += 1;
+            self.occupy(area, number);
+            return Ok(number);
+        }
+        let end = &mut self.staged.totals.extents[area as usize].end;
+        *end += 1;
+        Ok(u32::try_from(*end).map_err(|_| Fault::Full)? - 1)
     }
 
     /// Lists an erased unit as free.
     pub fn free(&mut self, area: Area, number: u32) {
-        self.set(free_key(area, number), Some(Blob::default()));
-        self.staged.ledger.extents[area as usize].free += 1;
+        self.insert(free_key(area, number), []);
+        self.staged.totals.extents[area as usize].free += 1;
     }
 
     /// Takes a unit off the free list.
     pub fn occupy(&mut self, area: Area, number: u32) {
-        self.set(free_key(area, number), None);
-        self.staged.ledger.extents[area as usize].free -= 1;
+        self.remove(free_key(area, number));
+        self.staged.totals.extents[area as usize].free -= 1;
     }
 
-    /// Records a later stage than `old`. The holdings of a release are left for a sweep, since they may be many.
-    pub fn put_lease(&mut self, lease: Lease, cell: u32, old: Option<Known>) {
-        let id = lease.id();
-        if let Some(old) = old {
-            self.remove_lease(old);
-        }
-        self.set(Tag::of_lease(&lease).key(&id.0, &[]), Some(Known { lease, cell }.to_bytes()));
-        self.staged.ledger.leases += 1;
-        if lease.stage() == Stage::Released {
-            self.set(Tag::Sweep.key(&id.0, &[]), Some(Blob::default()));
-            self.staged.digests.push((release_bucket(&id.position()), Summary::of_release(&id)));
-        }
-    }
-
-    /// Forgets a lease that is not released.
-    pub fn remove_lease(&mut self, old: Known) {
-        self.set(Tag::of_lease(&old.lease).key(&old.lease.id().0, &[]), None);
-        self.staged.garbage.push(Place::Cell(old.cell));
-        self.staged.ledger.leases -= 1;
-    }
-
-    pub fn put_chunk(&mut self, address: &Address, stored: Stored) {
-        self.set(Tag::Chunk.key(address.as_bytes(), &[]), Some(stored.to_bytes()));
-    }
-
-    pub fn remove_chunk(&mut self, address: &Address, stored: Stored) {
-        self.set(Tag::Chunk.key(address.as_bytes(), &[]), None);
-        self.staged.garbage.push(Place::Slot(stored.slot));
-        self.staged.ledger.chunks -= 1;
-    }
-
-    /// Records a holding of the chunk `stored`, in place of `old`.
-    pub fn put_holding(&mut self, holding: &Holding, place: Place, stored: Stored, old: Option<Held>) {
-        let (address, lease) = (holding.address.as_bytes(), &holding.lease.0);
-        match old {
-            Some(old) => {
-                self.unlist(&holding.address, &holding.lease, old, stored);
-                self.set(Tag::ByLease.key(lease, &old.place.to_bytes()), None);
+    /// Moves the files' ends back over at most `limit` free units, and returns over how many.
+    pub fn trim(&mut self, limit: usize) -> Result<usize> {
+        let mut trimmed = 0;
+        for area in Area::BOTH {
+            while trimmed < limit
+                && let Some(last) = self.staged.totals.extents[area as usize].end.checked_sub(1)
+                && self.contains(&free_key(area, last as u32))?
+            {
+                self.occupy(area, last as u32);
+                self.staged.totals.extents[area as usize].end = last;
+                trimmed += 1;
             }
-            None => self.put_chunk(&holding.address, Stored { holdings: stored.holdings + 1, ..stored }),
         }
-        let held = Held { mark: holding.mark, place }.to_bytes();
-        if holding.mark.is_some() {
-            self.set(Tag::Root.key(address, lease), Some(held.clone()));
-        }
-        self.set(Tag::Chunk.key(address, lease), Some(held));
-        self.set(Tag::ByLease.key(lease, &place.to_bytes()), Some(address[..].into()));
-        self.staged.digests.push((holding_bucket(&holding.address), Summary::of_holding(holding)));
-        self.staged.ledger.holdings += 1;
+        Ok(trimmed)
     }
 
-    /// Drops a holding if it exists, and its chunk if it was the last.
-    pub fn remove_holding(&mut self, address: &Address, lease: &LeaseId) -> Result<()> {
-        if let Some(held) = self.drop_holding(address, lease)? {
-            self.set(Tag::ByLease.key(&lease.0, &held.place.to_bytes()), None);
-        }
-        Ok(())
+    /// A torn record cannot be told from a damaged one. Both are erased, so that they count only once.
+    pub fn drop_damaged(&mut self, place: Place) {
+        self.directory.count_damaged(1);
+        self.staged.garbage.push(place);
     }
+}
 
-    /// Like [`Change::remove_holding`], but leaves the [`Tag::ByLease`] entry to the caller.
-    pub fn drop_holding(&mut self, address: &Address, lease: &LeaseId) -> Result<Option<Held>> {
-        let Some(held) = self.held(address, lease)? else { return Ok(None) };
-        let stored = self.stored(address)?.ok_or_else(malformed)?;
-        if stored.holdings > 1 {
-            self.put_chunk(address, Stored { holdings: stored.holdings - 1, ..stored });
-        } else {
-            self.remove_chunk(address, stored);
-        }
-        self.unlist(address, lease, held, stored);
-        Ok(Some(held))
-    }
-
-    fn unlist(&mut self, address: &Address, lease: &LeaseId, held: Held, stored: Stored) {
-        self.set(Tag::Chunk.key(address.as_bytes(), &lease.0), None);
-        if held.mark.is_some() {
-            self.set(Tag::Root.key(address.as_bytes(), &lease.0), None);
-        }
-        // Recovery may have moved the chunk to a newer slot, and the old one is no longer this holding's to erase.
-        if !matches!(held.place, Place::Head(slot) if slot != stored.slot) {
-            self.staged.garbage.push(held.place);
-        }
-        let mut digest = Summary::default();
-        digest.remove(Summary::of_holding(&Holding { address: *address, lease: *lease, mark: held.mark }));
-        self.staged.digests.push((holding_bucket(address), digest));
-        self.staged.ledger.holdings -= 1;
-    }
+fn free_key(area: Area, number: u32) -> Blob {
+    Tag::Free.key(&[area as u8], &number.to_be_bytes())
 }

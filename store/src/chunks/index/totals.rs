@@ -1,6 +1,6 @@
 //! The store's totals, and what they count for against the capacity.
 
-use super::record::{CELL_BYTES, SLOT_BYTES};
+use crate::chunks::place::{Area, CELL_BYTES, SLOT_BYTES};
 
 /// The index's share of a holding or a lease: about 200 bytes of entries, in pages that may be half empty and that a
 /// checkpoint copies before it frees them.
@@ -13,16 +13,16 @@ const SMALL_INDEX: u64 = 300_000;
 const FIXED_BYTES: u64 = 256 << 10;
 
 /// The use of one slot file, in units.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Extent {
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Extent {
     /// No unit from here on is in use.
     pub end: u64,
     /// Erased units before `end`.
     pub free: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Ledger {
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Totals {
     /// Counts checkpoints.
     pub generation: u64,
     /// The highest sequence number of any record.
@@ -34,19 +34,19 @@ pub(super) struct Ledger {
     pub extents: [Extent; 2],
 }
 
-impl Ledger {
+impl Totals {
     pub fn to_bytes(self) -> Vec<u8> {
-        let Ledger { generation, sequence, chunks, holdings, leases, extents: [slots, cells] } = self;
+        let Totals { generation, sequence, chunks, holdings, leases, extents: [slots, cells] } = self;
         [generation, sequence, chunks, holdings, leases, slots.end, slots.free, cells.end, cells.free]
             .map(u64::to_le_bytes)
             .concat()
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Option<Ledger> {
+    pub fn from_bytes(bytes: &[u8]) -> Option<Totals> {
         let words = <[[u8; 8]; 9]>::try_from(bytes.as_chunks().0).ok()?.map(u64::from_le_bytes);
         let [generation, sequence, chunks, holdings, leases, slots, free_slots, cells, free_cells] = words;
         let extents = [Extent { end: slots, free: free_slots }, Extent { end: cells, free: free_cells }];
-        Some(Ledger { generation, sequence, chunks, holdings, leases, extents })
+        Some(Totals { generation, sequence, chunks, holdings, leases, extents })
     }
 
     /// The bytes of the live records, with their share of the index.
@@ -64,12 +64,13 @@ impl Ledger {
         self.bytes(self.extents.map(|extent| extent.end)) + FIXED_BYTES
     }
 
-    /// The totals with so many more chunks, under a new lease.
-    pub fn with_more(mut self, chunks: u64) -> Ledger {
+    /// What it would take with so many more chunks, under a new lease.
+    pub fn claimed_bytes_with(mut self, chunks: u64) -> u64 {
         self.holdings += chunks;
         self.leases += 1;
-        self.extents[0].end += chunks.saturating_sub(self.extents[0].free);
-        self
+        let slots = &mut self.extents[Area::Slots as usize];
+        slots.end += chunks.saturating_sub(slots.free);
+        self.claimed_bytes()
     }
 
     fn bytes(&self, [slots, cells]: [u64; 2]) -> u64 {

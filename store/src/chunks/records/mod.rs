@@ -1,151 +1,108 @@
-//! The records of the slot files, and the places where they lie. docs/storage.md has the layout.
+//! The kinds of record in the slot files. docs/storage.md has their layout, and the steps for adding one.
+//!
+//! This file lists the kinds and their bytes. Each kind's own file has the rest: its entries in the index, when it is
+//! written, and how it is recovered. The engine and the index know no kind's format.
 
-use std::ops::Range;
+pub mod chunk;
+mod commit;
+pub mod holding;
+pub mod lease;
 
-use skep_coding::{Address, Chunk, MAX_CHUNK_BYTES};
+use skep_coding::{Address, MAX_CHUNK_BYTES};
 use skep_protocol::{Holding, Lease, LeaseId, Mark};
 
-/// A slot holds a chunk's first holding and then the chunk, so most writes touch one file.
-pub(super) const SLOT_BYTES: usize = 4352;
-/// The part of a slot for the holding.
-pub(super) const HEAD_BYTES: usize = 96;
-/// A cell holds a lease or a further holding.
-pub(super) const CELL_BYTES: usize = 128;
+use super::index::Change;
+use super::place::{Area, CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
+use crate::disk::Result;
+pub use commit::Commit;
 
-const HEADER_BYTES: usize = 16;
+// The kinds' numbers on disk. Zero is an erased record.
 const CHUNK: u8 = 1;
 const HOLDING: u8 = 2;
 const LEASE: u8 = 3;
 
+// The header starts with the checksum of all that follows it. These are the offsets of its other fields.
+const KIND_AT: usize = 4;
+const LENGTH_AT: usize = 6;
+const SEQUENCE_AT: usize = 8;
+const HEADER_BYTES: usize = 16;
+
 const _: () = assert!(HEAD_BYTES + HEADER_BYTES + 32 + MAX_CHUNK_BYTES <= SLOT_BYTES);
 const _: () = assert!(HEADER_BYTES + 65 <= HEAD_BYTES && HEADER_BYTES + Lease::BYTES <= CELL_BYTES);
 
-/// One of the two slot files.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Area {
-    Slots = 0,
-    Cells = 1,
-}
+/// Puts what the unit with this number holds into the index, and says whether the unit is in use.
+pub type Recover = fn(&mut Change, u32, &[u8]) -> Result<bool>;
 
-impl Area {
-    pub const BOTH: [Area; 2] = [Area::Slots, Area::Cells];
-}
+/// The passes of a recovery over the slot files, in order. A kind comes after those that it refers to. The first pass
+/// over a file also deals with its erased and damaged units, so a later one may pass over all but its own kind.
+pub const RECOVERY_PASSES: &[(Area, Recover)] =
+    &[(Area::Cells, lease::recover_cell), (Area::Slots, chunk::recover_slot), (Area::Cells, holding::recover_cell)];
 
-/// Something that can be erased.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Place {
-    Slot(u32),
-    /// Only the holding at the start of a slot.
-    Head(u32),
-    Cell(u32),
-}
-
-impl Place {
-    pub fn to_bytes(self) -> [u8; 5] {
-        let (tag, number) = match self {
-            Place::Slot(number) => (0, number),
-            Place::Head(number) => (1, number),
-            Place::Cell(number) => (2, number),
-        };
-        let [a, b, c, d] = number.to_be_bytes();
-        [tag, a, b, c, d]
-    }
-
-    pub fn from_bytes([tag, number @ ..]: [u8; 5]) -> Option<Place> {
-        [Place::Slot, Place::Head, Place::Cell].get(usize::from(tag)).map(|place| place(u32::from_be_bytes(number)))
-    }
-}
-
-/// What a valid record says.
-pub(super) enum Record {
-    /// The range is that of the chunk's bytes within the slot.
-    Chunk(Address, Range<usize>),
+#[derive(Clone, Copy)]
+pub enum Record<'a> {
+    /// In the body of a slot.
+    Chunk(Address, &'a [u8]),
+    /// In the head of a slot, or in a cell.
     Holding(Holding),
+    /// In a cell.
     Lease(Lease),
-    /// A kind of a later release, which is left where it is.
-    Unknown,
+    /// The number and payload of a kind from a later version of Skep, which is left where it is.
+    Unknown(u8, &'a [u8]),
 }
 
-/// Fills the chunk's part of a slot.
-pub(super) fn encode_chunk(body: &mut [u8], number: u32, sequence: u64, chunk: &Chunk) {
-    encode(body, number, sequence, CHUNK, &[chunk.address().as_bytes(), chunk.bytes()]);
-}
-
-/// Fills a cell, or the head of a slot.
-pub(super) fn encode_holding(space: &mut [u8], number: u32, sequence: u64, holding: &Holding) {
-    let mark = [Mark::to_byte(holding.mark)];
-    encode(space, number, sequence, HOLDING, &[holding.address.as_bytes(), &holding.lease.0, &mark]);
-}
-
-/// Fills a cell.
-pub(super) fn encode_lease(cell: &mut [u8], number: u32, sequence: u64, lease: &Lease) {
-    encode(cell, number, sequence, LEASE, &[&lease.to_bytes()]);
-}
-
-fn encode(space: &mut [u8], number: u32, sequence: u64, kind: u8, payload: &[&[u8]]) {
-    let mut end = HEADER_BYTES;
-    for part in payload {
-        space[end..end + part.len()].copy_from_slice(part);
-        end += part.len();
-    }
-    space[end..].fill(0);
-    space[4..6].copy_from_slice(&[kind, 0]);
-    space[6..8].copy_from_slice(&((end - HEADER_BYTES) as u16).to_le_bytes());
-    space[8..16].copy_from_slice(&sequence.to_le_bytes());
-    let checksum = checksum(number, &space[4..end]);
-    space[..4].copy_from_slice(&checksum);
-}
-
-/// The record at the start of `space` with its sequence number, unless it is erased, torn or damaged.
-pub(super) fn decode(space: &[u8], number: u32) -> Option<(u64, Record)> {
-    let (header, rest) = space.split_first_chunk::<HEADER_BYTES>()?;
-    let payload = rest.get(..usize::from(u16::from_le_bytes([header[6], header[7]])))?;
-    let end = HEADER_BYTES + payload.len();
-    if header[4] == 0 || header[..4] != checksum(number, &space[4..end]) {
-        return None;
-    }
-    let record = match header[4] {
-        CHUNK => {
-            Record::Chunk((*payload.first_chunk::<32>()?).into(), HEAD_BYTES + HEADER_BYTES + 32..HEAD_BYTES + end)
+impl<'a> Record<'a> {
+    /// Fills `space`, which is in the unit with this `number`. `sequence` is that of the group commit.
+    pub fn encode(&self, space: &mut [u8], number: u32, sequence: u64) {
+        let (kind, payload): (u8, &[&[u8]]) = match self {
+            Record::Chunk(address, bytes) => (CHUNK, &[address.as_bytes(), bytes]),
+            Record::Holding(it) => (HOLDING, &[it.address.as_bytes(), &it.lease.0, &[Mark::to_byte(it.mark)]]),
+            Record::Lease(lease) => (LEASE, &[&lease.to_bytes()]),
+            Record::Unknown(kind, payload) => (*kind, &[payload]),
+        };
+        let mut end = HEADER_BYTES;
+        for part in payload {
+            space[end..end + part.len()].copy_from_slice(part);
+            end += part.len();
         }
-        HOLDING => {
-            let (address, rest) = payload.split_first_chunk::<32>()?;
-            let (lease, mark) = rest.split_first_chunk::<32>()?;
-            let mark = Mark::from_byte(*mark.first()?);
-            Record::Holding(Holding { address: (*address).into(), lease: LeaseId(*lease), mark })
-        }
-        LEASE => Record::Lease(Lease::from_stored(payload)?),
-        _ => Record::Unknown,
-    };
-    Some((u64::from_le_bytes(*header.last_chunk()?), record))
-}
-
-/// The lease in a cell that is one byte away from a sound record of it. All of a lease's chunks hang on that record.
-///
-/// There are 29,000 candidates for a checksum of 32 bits, so worse damage passes once in 150,000 times.
-pub(super) fn correct_lease(cell: &[u8], number: u32) -> Option<(u64, Lease)> {
-    let mut bytes = *cell.first_chunk::<{ HEADER_BYTES + Lease::BYTES }>()?;
-    if bytes[4] != LEASE && usize::from(bytes[6]) != Lease::BYTES {
-        return None;
+        space[end..].fill(0);
+        space[KIND_AT..LENGTH_AT].copy_from_slice(&[kind, 0]);
+        space[LENGTH_AT..SEQUENCE_AT].copy_from_slice(&((end - HEADER_BYTES) as u16).to_le_bytes());
+        space[SEQUENCE_AT..HEADER_BYTES].copy_from_slice(&sequence.to_le_bytes());
+        let checksum = checksum(number, &space[KIND_AT..end]);
+        space[..KIND_AT].copy_from_slice(&checksum);
     }
-    for at in 0..bytes.len() {
-        let found = bytes[at];
-        for value in 0..=u8::MAX {
-            bytes[at] = value;
-            if let Some((sequence, Record::Lease(lease))) = decode(&bytes, number) {
-                return Some((sequence, lease));
+
+    /// The record at the start of `space` with its sequence number, unless it is erased, torn or damaged.
+    pub fn decode(space: &'a [u8], number: u32) -> Option<(u64, Record<'a>)> {
+        let (header, rest) = space.split_first_chunk::<HEADER_BYTES>()?;
+        let payload = rest.get(..usize::from(u16::from_le_bytes(*header[LENGTH_AT..].first_chunk()?)))?;
+        let kind = header[KIND_AT];
+        if kind == 0 || header[..KIND_AT] != checksum(number, &space[KIND_AT..HEADER_BYTES + payload.len()]) {
+            return None;
+        }
+        let record = match kind {
+            CHUNK => payload.split_first_chunk().map(|(address, bytes)| Record::Chunk((*address).into(), bytes))?,
+            HOLDING => {
+                let (address, rest) = payload.split_first_chunk::<32>()?;
+                let (lease, mark) = rest.split_first_chunk::<32>()?;
+                let mark = Mark::from_byte(*mark.first()?);
+                Record::Holding(Holding { address: (*address).into(), lease: LeaseId(*lease), mark })
             }
-        }
-        bytes[at] = found;
+            LEASE => Record::Lease(Lease::from_stored(payload)?),
+            _ => Record::Unknown(kind, payload),
+        };
+        Some((u64::from_le_bytes(*header.last_chunk()?), record))
     }
-    None
-}
 
-/// The sequence number and the bytes' range, if `slot` has a sound record of this chunk.
-pub(super) fn find_chunk(slot: &[u8], number: u32, wanted: &Address) -> Option<(u64, Range<usize>)> {
-    match decode(slot.get(HEAD_BYTES..)?, number)? {
-        (sequence, Record::Chunk(address, range)) if address == *wanted => Some((sequence, range)),
-        _ => None,
+    /// Like [`Record::decode`], for a recovery: later commits will be numbered after this record.
+    fn recover(change: &mut Change, space: &'a [u8], number: u32) -> Option<(u64, Record<'a>)> {
+        let totals = &mut change.staged.totals;
+        Record::decode(space, number).inspect(|(sequence, _)| totals.sequence = totals.sequence.max(*sequence))
+    }
+
+    /// Whether a full store refuses it. Leases are always taken, since a release is what makes room.
+    fn needs_capacity(&self) -> bool {
+        !matches!(self, Record::Lease(_))
     }
 }
 

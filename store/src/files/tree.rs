@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, Metadata};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -13,47 +13,44 @@ use rustix::buffer::spare_capacity;
 use rustix::io::{pread, retry_on_intr};
 use skep_protocol::world::{FileInfo, check_file_name};
 
-use super::disk_file::{DiskFile, open_private};
-use super::fault::{Fault, Result};
-use super::files_folders::Folders;
-use super::files_meter::{BLOCK, Meter, disk_bytes};
-use super::files_system::FileSystem;
-use super::files_unsynced::{Unsynced, rewrite};
-use super::format::Format;
-use super::sectors::Sectors;
-use super::space::Space;
+use super::file_system::FileSystem;
+use super::folders::Folders;
+use super::meter::{BLOCK, Meter, disk_bytes};
+use super::unsynced::{Unsynced, rewrite};
+use crate::capacity::Capacity;
+use crate::disk::{DiskFile, Fault, Format, Result, Sectors, open_private, unless_missing};
 
-/// Changes to files whose names hash to one lane run in turn, and so do their syncs.
-pub(super) const LANES: usize = 256;
+/// Changes to files whose names hash to one stripe run in turn, and so do their syncs. That bounds the locks.
+pub(super) const STRIPES: usize = 256;
 const FORMAT: &str = "skep-files 1";
 /// No file can have this name, because of the dot.
 const FORMAT_FILE: &str = "files.format";
 /// The greatest offset that the system takes.
 const MAX_LENGTH: u64 = i64::MAX as u64;
 /// A longer read first asks how much there is.
-const BLIND_READ_BYTES: usize = 1 << 20;
+const SHORT_READ_BYTES: usize = 1 << 20;
 
-pub(super) struct Tree {
+pub(super) struct FileTree {
     root: PathBuf,
     /// Whether the root and its version are on disk.
-    founded: Mutex<bool>,
+    root_exists: Mutex<bool>,
     folders: Folders,
     unsynced: Unsynced,
     file_system: FileSystem,
-    lanes: Vec<Lane>,
+    stripes: Vec<Stripe>,
     meter: Meter,
 }
 
 #[derive(Default)]
-struct Lane {
+struct Stripe {
     /// Keeps changes out of a file that is being written again.
     changing: Mutex<()>,
     /// A failure is reported once, so a second sync must not pass before the first has noted it.
     syncing: Mutex<()>,
 }
 
-pub(super) fn lane(name: &str) -> usize {
-    crc32fast::hash(name.as_bytes()) as usize % LANES
+pub(super) fn stripe(name: &str) -> usize {
+    crc32fast::hash(name.as_bytes()) as usize % STRIPES
 }
 
 /// The folders on the way to a file, starting with the root.
@@ -61,31 +58,22 @@ pub(super) fn folders_of(name: &str) -> impl Iterator<Item = &str> {
     std::iter::once("").chain(name.match_indices('/').map(|(end, _)| &name[..end]))
 }
 
-/// `None` if there is no such file.
-pub(super) fn found<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    use ErrorKind::{IsADirectory, NotADirectory, NotFound};
-    match outcome {
-        Err(error) if matches!(error.kind(), NotFound | NotADirectory | IsADirectory) => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
-
-impl Tree {
-    pub fn open(root: &Path, space: Arc<Space>) -> Result<Tree> {
-        let tree = Tree {
+impl FileTree {
+    pub fn open(root: &Path, capacity: Arc<Capacity>) -> Result<FileTree> {
+        let tree = FileTree {
             root: root.into(),
-            founded: Mutex::new(false),
+            root_exists: Mutex::new(false),
             folders: Folders::new(root),
             unsynced: Unsynced::default(),
             file_system: FileSystem::default(),
-            lanes: (0..LANES).map(|_| Lane::default()).collect(),
-            meter: Meter::new(root, space),
+            stripes: (0..STRIPES).map(|_| Stripe::default()).collect(),
+            meter: Meter::new(root, capacity),
         };
         if root.try_exists()? {
             Format::check(&tree.path(FORMAT_FILE), FORMAT)?;
             // On a disk that takes no write, the files can still be read. Creating one tries again.
-            let _ = tree.found_root();
-            let mut folders = Vec::from_iter(tree.meter.counts().then(String::new));
+            let _ = tree.create_root();
+            let mut folders = Vec::from_iter(tree.meter.is_counting().then(String::new));
             while let Some(folder) = folders.pop() {
                 for (name, metadata) in tree.entries(&folder)? {
                     let name = if folder.is_empty() { name } else { format!("{folder}/{name}") };
@@ -108,15 +96,15 @@ impl Tree {
     }
 
     pub fn read(&self, name: &str, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let Some(file) = found(File::open(self.path(name)))? else { return Ok(Vec::new()) };
-        let end = if length > BLIND_READ_BYTES { file.metadata()?.len() } else { MAX_LENGTH };
+        let Some(file) = unless_missing(File::open(self.path(name)))? else { return Ok(Vec::new()) };
+        let end = if length > SHORT_READ_BYTES { file.metadata()?.len() } else { MAX_LENGTH };
         let length = end.saturating_sub(offset).min(length as u64) as usize;
         let mut bytes = Vec::new();
         bytes.try_reserve_exact(length).map_err(|error| Fault::Io(error.to_string()))?;
         while bytes.len() < length {
             let at = offset + bytes.len() as u64;
             let read = retry_on_intr(|| pread(&file, spare_capacity(&mut bytes), at));
-            if found(read.map_err(Into::into))?.is_none_or(|read| read == 0) {
+            if unless_missing(read.map_err(Into::into))?.is_none_or(|read| read == 0) {
                 break;
             }
         }
@@ -127,7 +115,7 @@ impl Tree {
 
     pub fn write(&self, name: &str, offset: u64, bytes: &[u8]) -> Result<()> {
         let end = offset.checked_add(bytes.len() as u64).filter(|end| *end <= MAX_LENGTH).ok_or(Fault::Full)?;
-        let _changing = self.lanes[lane(name)].changing.lock();
+        let _changing = self.stripes[stripe(name)].changing.lock();
         let existing = self.open_to_change(name)?;
         let claimed = self.meter.claim(existing.as_ref(), offset..end)?;
         let file = existing.map_or_else(|| self.create(name), Ok).inspect_err(|_| self.meter.give_back(claimed))?;
@@ -135,7 +123,7 @@ impl Tree {
     }
 
     pub fn erase(&self, name: &str, range: Range<u64>) -> Result<()> {
-        let _changing = self.lanes[lane(name)].changing.lock();
+        let _changing = self.stripes[stripe(name)].changing.lock();
         let Some(file) = self.open_to_change(name)? else { return Ok(()) };
         let length = file.metadata()?.len();
         let end = range.end.min(length);
@@ -148,7 +136,7 @@ impl Tree {
     }
 
     pub fn truncate(&self, name: &str, length: u64) -> Result<()> {
-        let _changing = self.lanes[lane(name)].changing.lock();
+        let _changing = self.stripes[stripe(name)].changing.lock();
         match self.open_to_change(name)? {
             Some(file) if file.metadata()?.len() > length => {
                 self.change(name, file, length..u64::MAX, 0, |sectors| sectors.set_length(length))
@@ -158,8 +146,8 @@ impl Tree {
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
-        let _changing = self.lanes[lane(name)].changing.lock();
-        if found(fs::remove_file(self.path(name)))?.is_some() {
+        let _changing = self.stripes[stripe(name)].changing.lock();
+        if unless_missing(fs::remove_file(self.path(name)))?.is_some() {
             self.folders.changed(folders_of(name).last());
         }
         self.unsynced.removed(name);
@@ -181,7 +169,7 @@ impl Tree {
         self.unsynced.changed(name, range.clone());
         let outcome = work(&sectors);
         self.unsynced.changed(name, range);
-        self.meter.measure(name, claimed, &*sectors.file.changeable()?)?;
+        self.meter.measure(name, claimed, &*sectors.file.writable_handle()?)?;
         Ok(outcome?)
     }
 
@@ -195,9 +183,9 @@ impl Tree {
     }
 
     pub fn sync_file(&self, name: &str) -> Result<()> {
-        let _syncing = self.lanes[lane(name)].syncing.lock();
+        let _syncing = self.stripes[stripe(name)].syncing.lock();
         let began = self.unsynced.begin();
-        if self.unsynced.tell(name) {
+        if self.unsynced.take_unreported(name) {
             return Err(Fault::Io("a sync of the whole disk has failed since this file was changed".into()));
         }
         self.rewrite_doubted(name)?;
@@ -211,16 +199,8 @@ impl Tree {
         self.unsynced.doubted(name).is_some()
     }
 
-    pub fn is_folder_doubted(&self, folder: &str) -> bool {
-        self.folders.is_doubted(folder)
-    }
-
-    pub fn has_unsynced_names(&self, folder: &str) -> bool {
-        self.folders.is_unsynced(folder)
-    }
-
-    pub fn sync_folder(&self, folder: &str) -> Result<()> {
-        Ok(self.folders.sync(folder)?)
+    pub fn folders(&self) -> &Folders {
+        &self.folders
     }
 
     /// Syncs the whole file system. Says whether that has made `names` durable, but for what is in doubt.
@@ -236,10 +216,11 @@ impl Tree {
         Ok(proves)
     }
 
-    // Written again at once too, since the next process would not know that it has to.
+    /// Notes a failed sync of the `named` files, which covered `others` too.
     fn doubt(&self, named: &[String], others: &[String]) {
         others.iter().for_each(|name| self.unsynced.doubt(name, false));
         named.iter().for_each(|name| self.unsynced.doubt(name, true));
+        // Written again at once too, since the next process would not know that it has to.
         let all: BTreeSet<_> = named.iter().chain(others).collect();
         all.into_iter().for_each(|name| drop(self.rewrite_doubted(name)));
     }
@@ -248,7 +229,7 @@ impl Tree {
         if !self.is_file_doubted(name) {
             return Ok(());
         }
-        let _changing = self.lanes[lane(name)].changing.lock();
+        let _changing = self.stripes[stripe(name)].changing.lock();
         match (self.open_to_change(name)?, self.unsynced.doubted(name)) {
             (Some(file), Some(span)) => rewrite(&self.sectors(name, file), span)?,
             (Some(_), None) => {}
@@ -262,13 +243,14 @@ impl Tree {
     }
 
     fn open_to_change(&self, name: &str) -> io::Result<Option<File>> {
-        found(File::options().read(true).write(true).open(self.path(name)))
+        unless_missing(File::options().read(true).write(true).open(self.path(name)))
     }
 
     fn create(&self, name: &str) -> Result<File> {
-        self.found_root()?;
-        let (path, folder) = (self.path(name), folders_of(name).last());
-        let file = match found(open_private(&path))? {
+        self.create_root()?;
+        let path = self.path(name);
+        let folder = folders_of(name).last();
+        let file = match unless_missing(open_private(&path))? {
             Some(file) => file,
             None => {
                 create_private_dir(&self.path(folder.unwrap_or_default()))?;
@@ -285,13 +267,13 @@ impl Tree {
         Ok(file)
     }
 
-    fn found_root(&self) -> Result<()> {
-        let mut founded = self.founded.lock();
-        if !*founded {
+    fn create_root(&self) -> Result<()> {
+        let mut root_exists = self.root_exists.lock();
+        if !*root_exists {
             create_private_dir(&self.root)?;
             self.file_system.watch(&self.root)?;
-            Format::check(&self.path(FORMAT_FILE), FORMAT)?.establish()?;
-            *founded = true;
+            Format::check(&self.path(FORMAT_FILE), FORMAT)?.make_durable()?;
+            *root_exists = true;
         }
         Ok(())
     }
@@ -299,10 +281,10 @@ impl Tree {
     /// The files and folders in a folder, without those whose names no call could have given.
     fn entries(&self, folder: &str) -> io::Result<Vec<(String, Metadata)>> {
         let mut entries = Vec::new();
-        for entry in found(fs::read_dir(self.path(folder)))?.into_iter().flatten() {
+        for entry in unless_missing(fs::read_dir(self.path(folder)))?.into_iter().flatten() {
             let entry = entry?;
             if let Some(name) = entry.file_name().into_string().ok().filter(|name| check_file_name(name).is_ok()) {
-                entries.extend(found(entry.metadata())?.map(|metadata| (name, metadata)));
+                entries.extend(unless_missing(entry.metadata())?.map(|metadata| (name, metadata)));
             }
         }
         Ok(entries)
