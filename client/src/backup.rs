@@ -1,15 +1,15 @@
 //! Backing a node up, and what a restored one knows.
 
 use reqwest::Method;
-use skep_node::api::CheckedUploadPage;
-use skep_node::backup::Backup;
+use serde::de::DeserializeOwned;
 
-use super::{Client, ClientError};
+use crate::api::CheckedUploadPage;
+use crate::{Client, ClientError};
 
 impl Client {
-    /// All of the node that cannot heal.
+    /// All of the node that cannot heal, as the node's own `Backup` type or as plain JSON.
     #[doc(hidden)]
-    pub async fn backup(&self) -> Result<Backup, ClientError> {
+    pub async fn backup<T: DeserializeOwned>(&self) -> Result<T, ClientError> {
         self.long_call(Method::GET, "/skep/backup").await
     }
 

@@ -4,20 +4,21 @@ use bytes::Bytes;
 use reqwest::{Body, Method, Response};
 use serde::Deserialize;
 use skep_coding::{Level, Reference};
-use skep_node::api;
 use skep_protocol::Strategy;
 
-use super::{Client, ClientError};
+use crate::api;
+use crate::{Client, ClientError};
 
 /// A file on its way, with no report at its end.
-pub(crate) struct BeeDownload<'a> {
+pub struct BeeDownload<'a> {
     client: &'a Client,
     response: Response,
 }
 
 impl Client {
     /// A direct upload of the `size` bytes of `body`, stamped by the postage batch `batch`.
-    pub(crate) async fn bee_upload(
+    #[doc(hidden)]
+    pub async fn bee_upload(
         &self,
         body: Body,
         size: u64,
@@ -40,11 +41,8 @@ impl Client {
     }
 
     /// Starts a download that leaves nothing in the node's cache.
-    pub(crate) async fn bee_download(
-        &self,
-        reference: Reference,
-        strategy: Strategy,
-    ) -> Result<BeeDownload<'_>, ClientError> {
+    #[doc(hidden)]
+    pub async fn bee_download(&self, reference: Reference, strategy: Strategy) -> Result<BeeDownload<'_>, ClientError> {
         let request = self
             .request(Method::GET, &format!("/bytes/{reference}"))
             .header(api::SWARM_REDUNDANCY_STRATEGY, strategy.number().to_string())
@@ -56,7 +54,7 @@ impl Client {
 
 impl BeeDownload<'_> {
     /// The next bytes, or `None` at the end.
-    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
         self.client.patiently(self.response.chunk()).await
     }
 }

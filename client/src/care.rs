@@ -6,11 +6,11 @@ use std::time::Duration;
 use reqwest::{Method, RequestBuilder};
 use serde::de::DeserializeOwned;
 use skep_coding::{Address, Level, Reference};
-use skep_node::api::{Removed, UploadPage};
 use skep_protocol::{Health, LeaveProgress, Removal, Repaired, UploadEntry};
 use tokio::time::timeout;
 
-use super::{Client, ClientError};
+use crate::api::{Removed, UploadPage};
+use crate::{Client, ClientError};
 
 /// A node that stops closes its listener before its last replies are out.
 const LAST_REPLY_DEADLINE: Duration = Duration::from_secs(2);
@@ -58,12 +58,12 @@ impl Client {
         self.long_call(Method::POST, "/skep/leave").await
     }
 
-    pub(super) async fn long_call<T: DeserializeOwned>(&self, method: Method, path: &str) -> Result<T, ClientError> {
+    pub(crate) async fn long_call<T: DeserializeOwned>(&self, method: Method, path: &str) -> Result<T, ClientError> {
         self.long_request(self.request(method, path)).await
     }
 
     /// A request that may take as long as it likes, so long as the node shows signs of life.
-    pub(super) async fn long_request<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, ClientError> {
+    pub(crate) async fn long_request<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, ClientError> {
         let mut request = pin!(request.send());
         let sent = tokio::select! {
             sent = &mut request => sent,

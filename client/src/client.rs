@@ -1,46 +1,21 @@
-//! A typed client for a node's HTTP API.
-
-mod backup;
-mod bee;
-mod care;
-mod device;
-mod download;
-mod drive;
-mod error;
-mod feed;
-mod frames;
-mod ledger;
-mod lines;
-mod links;
-mod list;
-mod patience;
-mod rekey;
-mod upload;
+//! The connection to one node, and what all requests share.
 
 use std::path::Path;
 use std::time::Duration;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 use skep_coding::Overlay;
-use skep_node::Contact;
-use skep_node::api::{ErrorBody, Invite, NodeStatus, PeerList};
 use tokio::time::timeout;
 
-pub use device::PendingPairing;
-pub use download::{ByteRange, Download, ParseRangeError, Source};
-pub use drive::Stamp;
-pub use error::ClientError;
-pub use ledger::BlockPlace;
-pub use list::{Entry, Listing};
-pub use upload::Documents;
+use crate::api::{ErrorBody, Invite, NodeStatus, PeerList};
+use crate::{ClientError, Contact};
 
 /// Room for a TLS handshake, and several lost packets, on a link that other transfers fill.
 const CONNECT_DEADLINE: Duration = Duration::from_secs(30);
 /// For routes that a node answers from what it already knows.
-const ANSWER_DEADLINE: Duration = Duration::from_secs(20);
+pub(crate) const ANSWER_DEADLINE: Duration = Duration::from_secs(20);
 /// Less than the 30 s after which a node closes an idle connection, so that no request is sent on one just then.
 const IDLE_DEADLINE: Duration = Duration::from_secs(20);
 /// At reqwest's interval of 15 s, a connection outlives two minutes with no link.
@@ -51,7 +26,7 @@ const MAX_JSON_BYTES: usize = 16 << 20;
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
-    api: String,
+    pub(crate) api: String,
     token: Option<String>,
 }
 
@@ -106,7 +81,8 @@ impl Client {
     }
 
     /// Sends a request as it is given, with the token, and returns whatever comes back.
-    pub(crate) async fn forward(
+    #[doc(hidden)]
+    pub async fn forward(
         &self,
         method: Method,
         path: &str,
@@ -124,7 +100,7 @@ impl Client {
         }
     }
 
-    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.http.request(method, format!("{}{path}", self.api)).header(ACCEPT_ENCODING, "identity");
         match &self.token {
             Some(token) => request.bearer_auth(token),
@@ -132,16 +108,16 @@ impl Client {
         }
     }
 
-    async fn call(&self, method: Method, path: &str) -> Result<Response, ClientError> {
+    pub(crate) async fn call(&self, method: Method, path: &str) -> Result<Response, ClientError> {
         self.successful(self.within(ANSWER_DEADLINE, self.request(method, path).send()).await?).await
     }
 
     /// Sends a request that the node may need the network to answer.
-    async fn ask(&self, request: RequestBuilder) -> Result<Response, ClientError> {
+    pub(crate) async fn ask(&self, request: RequestBuilder) -> Result<Response, ClientError> {
         self.successful(self.patiently(request.send()).await?).await
     }
 
-    async fn within<T>(
+    pub(crate) async fn within<T>(
         &self,
         deadline: Duration,
         step: impl Future<Output = reqwest::Result<T>>,
@@ -150,7 +126,7 @@ impl Client {
         result.map_err(|error| ClientError::from_http(&self.api, &error))
     }
 
-    async fn successful(&self, response: Response) -> Result<Response, ClientError> {
+    pub(crate) async fn successful(&self, response: Response) -> Result<Response, ClientError> {
         let status = response.status();
         if status.is_success() {
             return Ok(response);
@@ -168,7 +144,7 @@ impl Client {
     }
 
     /// A node's errors are JSON, so any other is a proxy's or a stranger's.
-    async fn json<T: DeserializeOwned>(&self, response: Response) -> Result<T, ClientError> {
+    pub(crate) async fn json<T: DeserializeOwned>(&self, response: Response) -> Result<T, ClientError> {
         let failure = ClientError::from_head(&self.api, &response);
         let body = self.body(response, MAX_JSON_BYTES).await;
         let parsed =
@@ -176,7 +152,7 @@ impl Client {
         parsed.map_err(|error| failure.unwrap_or(error))
     }
 
-    async fn body(&self, mut response: Response, max_bytes: usize) -> Result<Vec<u8>, ClientError> {
+    pub(crate) async fn body(&self, mut response: Response, max_bytes: usize) -> Result<Vec<u8>, ClientError> {
         let mut body = Vec::new();
         while let Some(piece) = self.patiently(response.chunk()).await? {
             if body.len() + piece.len() > max_bytes {
@@ -187,16 +163,16 @@ impl Client {
         Ok(body)
     }
 
-    fn stalled(&self, waited: Duration) -> ClientError {
+    pub(crate) fn stalled(&self, waited: Duration) -> ClientError {
         ClientError::Stalled { api: self.api.clone(), waited }
     }
 
     /// A reply that ended in good order but too soon, which is how a proxy may pass on a broken connection.
-    fn cut_short(&self, what: &str) -> ClientError {
+    pub(crate) fn cut_short(&self, what: &str) -> ClientError {
         ClientError::Broken { api: self.api.clone(), cause: format!("{what} stops short") }
     }
 
-    fn foreign(&self, cause: impl Into<String>) -> ClientError {
+    pub(crate) fn foreign(&self, cause: impl Into<String>) -> ClientError {
         ClientError::Foreign { api: self.api.clone(), cause: cause.into() }
     }
 }
@@ -215,12 +191,6 @@ fn http_client(api: &str) -> Result<reqwest::Client, ClientError> {
         // The system's certificates take time to load, and a machine may have none.
         builder.tls_certs_only([]).build().map_err(|error| ClientError::from_http(api, &error))
     }
-}
-
-/// Leaves nothing that means anything in a header or a URL, slashes included.
-fn percent_encode(bytes: &[u8]) -> String {
-    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-    percent_encoding::percent_encode(bytes, RESERVED).to_string()
 }
 
 #[cfg(test)]

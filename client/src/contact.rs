@@ -1,12 +1,25 @@
 //! How a client finds the node that runs in a data directory.
+//!
+//! The node holds a lock on [`LOCK_FILE`], writes its process id there, and leaves its contact in [`CONTACT_FILE`]. If
+//! the directory takes no write, the contact is at one of the [`outside_paths`] instead, and counts only while the node
+//! holds a lock on it.
 
+use std::fs::{File, Metadata, TryLockError};
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
-use super::lock::{LOCK_FILE, holder, is_held};
-use super::{Record, files, outside};
+/// The file in a data directory that holds the [`Contact`].
+pub const CONTACT_FILE: &str = "contact.json";
+/// The file in a data directory that its node locks.
+pub const LOCK_FILE: &str = "lock";
+/// Fixed, since a node and its clients need not share an environment. The first is on no disk.
+const OUTSIDE_PLACES: [&str; 2] = ["/dev/shm", "/tmp"];
+/// Far more than a contact needs.
+const MAX_FILE_BYTES: u64 = 64 << 10;
 
 /// What a running node leaves in its data directory for its clients.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,15 +54,11 @@ pub enum ContactError {
 
 fn advice(cause: &io::Error) -> &'static str {
     match cause.kind() {
-        io::ErrorKind::PermissionDenied => "run this as the user who started the node",
+        ErrorKind::PermissionDenied => "run this as the user who started the node",
         _ => {
             "the disk may be failing. A node that runs there says so in its log and at /readiness, and SIGTERM stops it"
         }
     }
-}
-
-impl Record for Contact {
-    const FILE: &str = "contact.json";
 }
 
 impl Contact {
@@ -59,12 +68,12 @@ impl Contact {
         if !is_held(&lock).map_err(|cause| ContactError::Unreadable { path: lock, cause })? {
             return Err(ContactError::NotRunning(data_dir.to_owned()));
         }
-        if let Some(contact) = outside::read(data_dir).and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+        if let Some(contact) = read_outside(data_dir).and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
             return Ok(contact);
         }
-        let path = data_dir.join(Contact::FILE);
+        let path = data_dir.join(CONTACT_FILE);
         let read = || -> io::Result<Option<Contact>> {
-            Ok(files::read_small(&path)?.map(|bytes| serde_json::from_slice(&bytes)).transpose()?)
+            Ok(read_small(&path)?.map(|bytes| serde_json::from_slice(&bytes)).transpose()?)
         };
         let contact = read().map_err(|cause| ContactError::Unreadable { path, cause })?;
         let current = contact.filter(|contact| holder(data_dir) == Some(contact.pid));
@@ -75,5 +84,48 @@ impl Contact {
 impl fmt::Debug for Contact {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Contact").field("api", &self.api).field("pid", &self.pid).finish_non_exhaustive()
+    }
+}
+
+/// The process that last wrote its id into the lock file of `data_dir`.
+pub fn holder(data_dir: &Path) -> Option<u32> {
+    String::from_utf8(read_small(&data_dir.join(LOCK_FILE)).ok()??).ok()?.trim().parse().ok()
+}
+
+/// Where the contact may be if the directory with this lock file takes no write.
+pub fn outside_paths(lock: &Metadata) -> [PathBuf; 2] {
+    OUTSIDE_PLACES.map(|place| Path::new(place).join(format!("skep-contact-{}-{}.json", lock.dev(), lock.ino())))
+}
+
+/// What a running node has left outside `data_dir`, if it has.
+fn read_outside(data_dir: &Path) -> Option<Vec<u8>> {
+    let lock = data_dir.join(LOCK_FILE).metadata().ok()?;
+    // Anyone can make files in those places.
+    let owners = [lock.uid(), rustix::process::geteuid().as_raw()];
+    let is_ours = |found: Metadata| found.is_file() && found.nlink() == 1 && owners.contains(&found.uid());
+    let counts = |path: &PathBuf| path.symlink_metadata().is_ok_and(is_ours) && is_held(path).unwrap_or(false);
+    read_small(&outside_paths(&lock).into_iter().find(counts)?).ok()?
+}
+
+/// Whether some process holds a lock on this file.
+fn is_held(path: &Path) -> io::Result<bool> {
+    let file = match File::open(path) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(false),
+        opened => opened?,
+    };
+    // Shared, so that two clients do not take each other for a node.
+    match file.try_lock_shared() {
+        Ok(()) => file.unlock().map(|()| false),
+        Err(TryLockError::WouldBlock) => Ok(true),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+/// The start of a file, or `None` if there is no such file.
+fn read_small(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    let mut bytes = Vec::new();
+    match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        opened => opened?.take(MAX_FILE_BYTES).read_to_end(&mut bytes).map(|_| Some(bytes)),
     }
 }

@@ -3,10 +3,10 @@
 use reqwest::Method;
 use serde::de::IgnoredAny;
 use serde_json::json;
-use skep_node::api::{Comparison, KnownDevices, PairingOutcome};
 
-use super::lines::Lines;
-use super::{Client, ClientError};
+use crate::api::{Comparison, KnownDevices, PairingOutcome};
+use crate::lines::Lines;
+use crate::{Client, ClientError};
 
 /// A pairing that waits for an answer. Dropping it is a refusal.
 pub struct PendingPairing(Lines);

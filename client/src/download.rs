@@ -8,11 +8,11 @@ use futures::FutureExt;
 use http_body_util::BodyExt;
 use reqwest::{Body, Method, RequestBuilder, Response, StatusCode, header};
 use skep_coding::{Owner, Reference};
-use skep_node::api::{self, Outcome};
 use skep_protocol::{ReadOptions, Report};
 
-use super::frames::{Frames, Part};
-use super::{Client, ClientError, percent_encode};
+use crate::api::{self, Outcome, percent};
+use crate::frames::{Frames, Part};
+use crate::{Client, ClientError};
 
 /// What names the bytes to download.
 #[derive(Clone, Debug)]
@@ -98,7 +98,7 @@ pub struct Download {
 }
 
 /// The head of a download.
-pub(super) struct Reply {
+pub(crate) struct Reply {
     pub response: Response,
     /// The header that has its length.
     length_header: &'static str,
@@ -124,7 +124,7 @@ impl Client {
         self.download_range(with_options(request, options), range).await
     }
 
-    pub(super) async fn download_range(
+    pub(crate) async fn download_range(
         &self,
         mut request: RequestBuilder,
         range: Option<ByteRange>,
@@ -142,7 +142,7 @@ impl Client {
     }
 
     /// Asks for a body that ends with its outcome: in a last frame, or from a node of the first release in a trailer.
-    pub(super) async fn ask_reported(&self, request: RequestBuilder) -> Result<Reply, ClientError> {
+    pub(crate) async fn ask_reported(&self, request: RequestBuilder) -> Result<Reply, ClientError> {
         let plain = request.try_clone();
         let request = request.header(api::SKEP_REPORT, "true").header(api::SKEP_FRAMED, "true");
         match (self.ask(request.header(header::TE, "trailers")).await, plain) {
@@ -154,7 +154,7 @@ impl Client {
         }
     }
 
-    pub(super) fn receive(&self, Reply { response, length_header }: Reply) -> Result<Download, ClientError> {
+    pub(crate) fn receive(&self, Reply { response, length_header }: Reply) -> Result<Download, ClientError> {
         let headers = response.headers();
         if headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
             return Err(self.foreign("a proxy has compressed the download, though it was asked not to"));
@@ -168,14 +168,14 @@ impl Client {
 }
 
 /// The path goes as one segment, or a `..` in it would lead the request, token and all, to another route.
-pub(super) fn bzz_path(manifest: Reference, path: &[u8]) -> Result<String, ClientError> {
+pub(crate) fn bzz_path(manifest: Reference, path: &[u8]) -> Result<String, ClientError> {
     if matches!(path, b"." | b"..") {
         return Err(ClientError::DotPath);
     }
-    Ok(format!("/bzz/{manifest}/{}", percent_encode(path)))
+    Ok(format!("/bzz/{manifest}/{}", percent::encode(path)))
 }
 
-pub(super) fn with_options(request: RequestBuilder, options: &ReadOptions) -> RequestBuilder {
+pub(crate) fn with_options(request: RequestBuilder, options: &ReadOptions) -> RequestBuilder {
     let request = request
         .header(api::SWARM_REDUNDANCY_STRATEGY, options.strategy.number().to_string())
         .header(api::SWARM_REDUNDANCY_FALLBACK_MODE, options.fallback.to_string())

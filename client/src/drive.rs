@@ -9,16 +9,16 @@ use bytes::Bytes;
 use futures::Stream;
 use reqwest::Method;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use skep_node::api::{DriveChanges, DriveEntry, DriveLine, DriveMount, DriveReport, DriveVersion};
 
-use super::lines::Lines;
-use super::{ByteRange, Client, ClientError, Download, percent_encode};
+use crate::api::{DriveChanges, DriveEntry, DriveLine, DriveMount, DriveReport, DriveVersion, percent};
+use crate::lines::Lines;
+use crate::{ByteRange, Client, ClientError, Download};
 
 /// An item's permission bits, and its time in nanoseconds since 1970.
 pub type Stamp = (u16, i64);
 
 fn route(name: &str, path: &[u8]) -> String {
-    format!("/skep/drive/{name}?path={}", percent_encode(path))
+    format!("/skep/drive/{name}?path={}", percent::encode(path))
 }
 
 fn stamped(name: &str, path: &[u8], stamp: Option<Stamp>) -> String {
@@ -26,7 +26,7 @@ fn stamped(name: &str, path: &[u8], stamp: Option<Stamp>) -> String {
 }
 
 fn mount_route(dir: &Path) -> String {
-    format!("/skep/drive/mount?dir={}", percent_encode(dir.as_os_str().as_bytes()))
+    format!("/skep/drive/mount?dir={}", percent::encode(dir.as_os_str().as_bytes()))
 }
 
 impl Client {
@@ -64,7 +64,7 @@ impl Client {
 
     /// Stores a symbolic link, with its time in nanoseconds since 1970.
     pub async fn drive_link(&self, path: &[u8], target: &[u8], modified: i64) -> Result<(), ClientError> {
-        let route = format!("{}&target={}&modified={modified}", route("link", path), percent_encode(target));
+        let route = format!("{}&target={}&modified={modified}", route("link", path), percent::encode(target));
         self.drive_call(Method::PUT, &route).await
     }
 
@@ -80,7 +80,7 @@ impl Client {
 
     /// Renames an item, as POSIX does.
     pub async fn drive_move(&self, from: &[u8], to: &[u8]) -> Result<(), ClientError> {
-        let route = format!("/skep/drive/move?from={}&to={}", percent_encode(from), percent_encode(to));
+        let route = format!("/skep/drive/move?from={}&to={}", percent::encode(from), percent::encode(to));
         self.drive_call(Method::POST, &route).await
     }
 
@@ -107,7 +107,7 @@ impl Client {
 
     /// Brings back a version of a file, or the files that are gone from a folder. Returns how many.
     pub async fn drive_restore(&self, path: &[u8], version: Option<&str>) -> Result<usize, ClientError> {
-        let version = version.map(|it| format!("&version={}", percent_encode(it.as_bytes()))).unwrap_or_default();
+        let version = version.map(|it| format!("&version={}", percent::encode(it.as_bytes()))).unwrap_or_default();
         Ok(self.long_call::<DriveChanges>(Method::POST, &(route("restore", path) + &version)).await?.count)
     }
 
@@ -123,7 +123,7 @@ impl Client {
 
     /// Sets a device's share in 24ths, or with `None` lets it follow from the capacities.
     pub async fn drive_share(&self, device: &str, share: Option<usize>) -> Result<(), ClientError> {
-        let (device, share) = (percent_encode(device.as_bytes()), share.map_or("auto".into(), |it| it.to_string()));
+        let (device, share) = (percent::encode(device.as_bytes()), share.map_or("auto".into(), |it| it.to_string()));
         self.drive_call(Method::POST, &format!("/skep/drive/settings?device={device}&share={share}")).await
     }
 

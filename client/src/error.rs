@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use reqwest::{Response, header};
-use skep_node::ContactError;
 use skep_protocol::Report;
+
+use crate::ContactError;
 
 /// Why a request failed. The text names the cause and the next step, and may quote the node, so escape it for display.
 #[derive(Debug, thiserror::Error)]
@@ -105,7 +106,7 @@ pub enum ClientError {
 }
 
 impl ClientError {
-    pub(super) fn from_http(api: &str, error: &reqwest::Error) -> ClientError {
+    pub(crate) fn from_http(api: &str, error: &reqwest::Error) -> ClientError {
         let api = api.to_owned();
         let cause = innermost(error);
         if !error.is_connect() {
@@ -117,7 +118,7 @@ impl ClientError {
         }
     }
 
-    pub(super) fn no_authorities(api: &str, error: &reqwest::Error) -> ClientError {
+    pub(crate) fn no_authorities(api: &str, error: &reqwest::Error) -> ClientError {
         let advice = match std::env::var_os("SSL_CERT_FILE") {
             Some(_) => "the file that SSL_CERT_FILE names is missing, unreadable or has no PEM certificate",
             None => "install the system's CA certificates, or set SSL_CERT_FILE to a PEM file with your authority's",
@@ -126,7 +127,7 @@ impl ClientError {
     }
 
     /// What a failure's status means if its body is not a node's. `None` for a success.
-    pub(super) fn from_head(api: &str, response: &Response) -> Option<ClientError> {
+    pub(crate) fn from_head(api: &str, response: &Response) -> Option<ClientError> {
         let api = api.to_owned();
         let status = response.status();
         if let Some(advice) = proxy_advice(status.as_u16()) {

@@ -2,11 +2,11 @@
 
 use reqwest::{Method, RequestBuilder, Response};
 use skep_coding::{Address, Chunk, Feed, MAX_CHUNK_BYTES, Reference, SecretKey};
-use skep_node::api;
 use skep_protocol::{UploadOptions, Uploaded};
 
-use super::upload::with_options;
-use super::{Client, ClientError};
+use crate::api;
+use crate::upload::with_options;
+use crate::{Client, ClientError};
 
 impl Client {
     /// The chunk at `address`, checked. `None` means that it does not exist; any doubt is an error.

@@ -6,14 +6,14 @@ use bytes::{Buf, Bytes};
 const MAX_OUTCOME_BYTES: usize = 64 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Data(Bytes),
     Outcome(Vec<u8>),
 }
 
 /// Takes the body in pieces cut anywhere, and copies none of the data.
 #[derive(Default)]
-pub(super) struct Frames {
+pub(crate) struct Frames {
     unread: Bytes,
     state: State,
 }
@@ -33,12 +33,12 @@ impl Default for State {
 
 impl Frames {
     /// Only once [`Frames::next`] has returned `None`.
-    pub(super) fn feed(&mut self, bytes: Bytes) {
+    pub(crate) fn feed(&mut self, bytes: Bytes) {
         self.unread = bytes;
     }
 
     /// `None` if it needs more of the body.
-    pub(super) fn next(&mut self) -> Result<Option<Part>, &'static str> {
+    pub(crate) fn next(&mut self) -> Result<Option<Part>, &'static str> {
         while !self.unread.is_empty() {
             match &mut self.state {
                 State::Length(bytes) => {

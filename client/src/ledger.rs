@@ -8,11 +8,11 @@ use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use parking_lot::Mutex;
 use reqwest::{Method, StatusCode};
 use serde::de::IgnoredAny;
-use skep_node::api::{self, Appended, BlockHead, Conviction, CreatedLedger, LedgerList, Shrunk, Verifying};
 use skep_protocol::ledger::{BlockHash, BlockName, Blocks, Keep, LedgerId, LedgerStatus, Shape, Verified};
 
-use super::lines::Lines;
-use super::{Client, ClientError, Download};
+use crate::api::{self, Appended, BlockHead, Conviction, CreatedLedger, LedgerList, Shrunk, Verifying};
+use crate::lines::Lines;
+use crate::{Client, ClientError, Download};
 
 /// Where a block stands: its height, and the hash that it follows.
 pub type BlockPlace = (u64, BlockHash);
@@ -118,7 +118,6 @@ impl Client {
                 Verifying::Progress(verified) => progress(verified),
                 Verifying::Done(verified) => return Ok(verified),
                 Verifying::Error { message } => return Err(ClientError::Ledger(message)),
-                _ => {}
             }
         }
     }

@@ -3,24 +3,24 @@
 use reqwest::Response;
 use serde::de::DeserializeOwned;
 
-use super::{Client, ClientError};
+use crate::{Client, ClientError};
 
 /// Room for a listing's longest path and type with every byte escaped, or for all of a ledger's liars.
 const MAX_LINE_BYTES: usize = 1 << 20;
 
-pub(super) struct Lines {
+pub(crate) struct Lines {
     client: Client,
     response: Response,
     unread: Vec<u8>,
 }
 
 impl Lines {
-    pub(super) fn new(client: &Client, response: Response) -> Lines {
+    pub(crate) fn new(client: &Client, response: Response) -> Lines {
         Lines { client: client.clone(), response, unread: Vec::new() }
     }
 
     /// The last line says that it is the last, so the reply's end is an error.
-    pub(super) async fn next<T: DeserializeOwned>(&mut self) -> Result<T, ClientError> {
+    pub(crate) async fn next<T: DeserializeOwned>(&mut self) -> Result<T, ClientError> {
         loop {
             if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
                 let line = self.unread.drain(..=end);

@@ -1,9 +1,9 @@
 //! What a node knows of its links.
 
 use reqwest::Method;
-use skep_node::api::{AdvisedInvite, LinkedPeers};
 
-use super::{Client, ClientError};
+use crate::api::{AdvisedInvite, LinkedPeers};
+use crate::{Client, ClientError};
 
 impl Client {
     /// Like [`Client::peers`], with each link's route and round trip.

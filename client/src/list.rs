@@ -3,12 +3,12 @@
 use percent_encoding::percent_decode_str;
 use reqwest::Method;
 use skep_coding::Reference;
-use skep_node::api::{self, Listed};
 use skep_protocol::ReadOptions;
 
-use super::download::{bzz_path, with_options};
-use super::lines::Lines;
-use super::{Client, ClientError};
+use crate::api::{self, Listed};
+use crate::download::{bzz_path, with_options};
+use crate::lines::Lines;
+use crate::{Client, ClientError};
 
 /// A file in a manifest.
 #[derive(Clone, Debug)]

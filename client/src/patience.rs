@@ -8,7 +8,8 @@ use std::time::Duration;
 use reqwest::{Method, StatusCode};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::{ANSWER_DEADLINE, Client, ClientError};
+use crate::client::ANSWER_DEADLINE;
+use crate::{Client, ClientError};
 
 const PULSE_INTERVAL: Duration = Duration::from_secs(5);
 /// On a full or flaky link, one miss means little.
@@ -20,7 +21,7 @@ const STALL_DEADLINE: Duration = Duration::from_secs(60 * 60);
 
 impl Client {
     /// Waits for one step of a transfer.
-    pub(super) async fn patiently<T>(&self, step: impl Future<Output = reqwest::Result<T>>) -> Result<T, ClientError> {
+    pub(crate) async fn patiently<T>(&self, step: impl Future<Output = reqwest::Result<T>>) -> Result<T, ClientError> {
         let since = Instant::now();
         tokio::select! {
             biased;
@@ -30,13 +31,13 @@ impl Client {
     }
 
     /// Returns once a transfer is to be given up. `moved_at` is `None` while the node is not the one waited for.
-    pub(super) async fn stall(&self, moved_at: impl Fn() -> Option<Instant>) -> ClientError {
+    pub(crate) async fn stall(&self, moved_at: impl Fn() -> Option<Instant>) -> ClientError {
         // Boxed, since every step of every transfer would otherwise carry a request's state.
         stall(moved_at, || Box::pin(self.death())).await.unwrap_or_else(|| self.stalled(STALL_DEADLINE))
     }
 
     /// Returns once the node no longer answers. A frozen process or a pulled cable leaves a connection open for ever.
-    pub(super) async fn death(&self) -> ClientError {
+    pub(crate) async fn death(&self) -> ClientError {
         let mut missed = 0;
         let mut heard_at = Instant::now();
         loop {

@@ -3,9 +3,9 @@
 use reqwest::Method;
 use serde_json::json;
 use skep_coding::Overlay;
-use skep_node::api::RekeyReply;
 
-use super::{Client, ClientError};
+use crate::api::RekeyReply;
+use crate::{Client, ClientError};
 
 impl Client {
     /// Gives the members a new secret, and shuts out those in `without`. With `force`, even if data may be lost.

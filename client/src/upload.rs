@@ -8,12 +8,12 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use reqwest::{Body, Method, RequestBuilder, Response};
-use skep_node::api;
 use skep_protocol::{SuspendedUpload, UploadOptions, Uploaded};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::{Client, ClientError, percent_encode};
+use crate::api::{self, percent};
+use crate::{Client, ClientError};
 
 /// What a folder serves as a web site.
 #[derive(Clone, Debug, Default)]
@@ -88,7 +88,7 @@ impl Client {
     }
 
     /// Sends a body of any length, so long as the node keeps taking it or shows signs of life.
-    pub(super) async fn send_body<S>(&self, request: RequestBuilder, mut data: S) -> Result<Response, ClientError>
+    pub(crate) async fn send_body<S>(&self, request: RequestBuilder, mut data: S) -> Result<Response, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
@@ -125,7 +125,7 @@ impl Client {
     }
 }
 
-pub(super) fn with_options(request: RequestBuilder, options: &UploadOptions) -> RequestBuilder {
+pub(crate) fn with_options(request: RequestBuilder, options: &UploadOptions) -> RequestBuilder {
     let request = request
         .header("Swarm-Deferred-Upload", "false")
         .header(api::SWARM_REDUNDANCY_LEVEL, options.level.number().to_string())
@@ -133,7 +133,7 @@ pub(super) fn with_options(request: RequestBuilder, options: &UploadOptions) -> 
     if options.name.is_empty() {
         request
     } else {
-        request.header(api::SKEP_NAME, percent_encode(options.name.as_bytes()))
+        request.header(api::SKEP_NAME, percent::encode(options.name.as_bytes()))
     }
 }
 
@@ -143,6 +143,6 @@ mod tests {
 
     #[test]
     fn a_name_cannot_break_out_of_its_header() {
-        assert_eq!(percent_encode("é 5%\r\nX: y.txt".as_bytes()), "%C3%A9%205%25%0D%0AX%3A%20y.txt");
+        assert_eq!(percent::encode("é 5%\r\nX: y.txt".as_bytes()), "%C3%A9%205%25%0D%0AX%3A%20y.txt");
     }
 }

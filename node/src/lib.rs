@@ -25,10 +25,10 @@ mod ticket;
 mod written;
 
 pub use config::{Config, ConfigError, LogFormat, default_data_dir, read_text};
-pub use directory::{Contact, ContactError};
 pub use error::StartError;
 pub use libp2p::Multiaddr;
 pub use node::Node;
+pub use skep_client::{Contact, ContactError};
 pub use skep_store as store;
 pub use ticket::{Ticket, TicketError};
 pub use written::parse_duration;

@@ -2,7 +2,6 @@
 
 pub mod bench;
 pub mod chaos;
-pub mod client;
 pub mod dashboard;
 pub mod demo;
 pub mod disk;
@@ -17,3 +16,4 @@ pub mod scenario;
 pub mod sim;
 
 pub use lies::falsify_fragments;
+pub use skep_client as client;

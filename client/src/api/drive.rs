@@ -2,9 +2,9 @@
 
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
-use skep_protocol::drive::{DriveStatus, ItemKind};
+use skep_protocol::drive::{Attributes, DriveStatus, ItemKind, OldVersion};
 
-use crate::api::url::encode_path;
+use super::percent::encode_path;
 
 /// A path, whose bytes need not be UTF-8. In JSON it is percent-encoded.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +35,7 @@ pub struct DriveReport {
     /// Why the node could not mount it again when it started.
     pub mount_error: Option<String>,
 }
+constructor!(DriveReport { status: DriveStatus, mount: Option<String>, mount_error: Option<String> });
 
 /// A file, folder or link.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +53,14 @@ pub struct DriveEntry {
     pub modified_unix_nanos: i64,
     /// What a link points to.
     pub target: Option<DrivePath>,
+}
+
+impl DriveEntry {
+    #[doc(hidden)]
+    pub fn new(path: DrivePath, item: &Attributes, target: Option<DrivePath>) -> DriveEntry {
+        let Attributes { kind, size, mode, modified, .. } = *item;
+        DriveEntry { path, kind, size, mode, modified_unix_nanos: modified, target }
+    }
 }
 
 /// A file as it was before it was deleted or overwritten.
@@ -74,6 +83,20 @@ pub struct DriveVersion {
     pub expires_unix_secs: u64,
 }
 
+impl From<OldVersion> for DriveVersion {
+    fn from(old: OldVersion) -> DriveVersion {
+        DriveVersion {
+            path: DrivePath(old.path),
+            version: old.version,
+            size: old.size,
+            author: old.author,
+            modified_unix_nanos: old.modified,
+            removed_unix_secs: old.removed_unix_secs,
+            expires_unix_secs: old.expires_unix_secs,
+        }
+    }
+}
+
 /// A line of one of the drive's listings.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -92,6 +115,7 @@ pub struct DriveChanges {
     /// Files, versions or kept paths.
     pub count: usize,
 }
+constructor!(DriveChanges { count: usize });
 
 /// The reply to a mount.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,3 +124,4 @@ pub struct DriveMount {
     /// The folder's real path.
     pub mount: String,
 }
+constructor!(DriveMount { mount: String });

@@ -49,10 +49,15 @@ pub const SWARM_FEED_INDEX_NEXT: &str = "swarm-feed-index-next";
 pub const SWARM_FEED_RESOLVED_VERSION: &str = "swarm-feed-resolved-version";
 /// The signature of the single-owner chunk that was served, in hex.
 pub const SWARM_SOC_SIGNATURE: &str = "swarm-soc-signature";
-
-pub(super) const SWARM_ACT: &str = "swarm-act";
-pub(super) const SWARM_DEFERRED_UPLOAD: &str = "swarm-deferred-upload";
-pub(super) const SWARM_PIN: &str = "swarm-pin";
-pub(super) const SWARM_POSTAGE_BATCH_ID: &str = "swarm-postage-batch-id";
-pub(super) const SWARM_POSTAGE_STAMP: &str = "swarm-postage-stamp";
-pub(super) const SWARM_TAG: &str = "swarm-tag";
+/// Whether an upload may be answered while it is only on the node's own disk.
+pub const SWARM_DEFERRED_UPLOAD: &str = "swarm-deferred-upload";
+/// Whether the node keeps a whole copy of an upload.
+pub const SWARM_PIN: &str = "swarm-pin";
+/// The uid of the tag that counts a deferred upload.
+pub const SWARM_TAG: &str = "swarm-tag";
+/// The postage batch of an upload, as 64 hex digits. A Skep node takes any.
+pub const SWARM_POSTAGE_BATCH_ID: &str = "swarm-postage-batch-id";
+/// The postage stamp of a chunk, as 226 hex digits. A Skep node takes any.
+pub const SWARM_POSTAGE_STAMP: &str = "swarm-postage-stamp";
+/// `true` asks for Bee's access control, which a Skep node refuses.
+pub const SWARM_ACT: &str = "swarm-act";

@@ -15,6 +15,7 @@ pub struct LedgerList {
     /// Those that the node follows.
     pub ledgers: Vec<LedgerStatus>,
 }
+constructor!(LedgerList { ledgers: Vec<LedgerStatus> });
 
 /// The reply to `POST /skep/ledgers`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +24,7 @@ pub struct CreatedLedger {
     /// Its id.
     pub id: LedgerId,
 }
+constructor!(CreatedLedger { id: LedgerId });
 
 /// The reply to `POST /skep/ledgers/{id}/blocks`, whatever its status.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -50,6 +52,7 @@ pub struct BlockHead {
     /// Whether its beginning was rebuilt from coded fragments.
     pub decoded: bool,
 }
+constructor!(BlockHead { info: BlockInfo, decoded: bool });
 
 /// One line of the reply to `POST /skep/ledgers/{id}/verify`. A reply that ends in progress was cut short.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,6 +77,7 @@ pub struct Shrunk {
     /// The disk space that came back.
     pub freed_bytes: u64,
 }
+constructor!(Shrunk { freed_bytes: u64 });
 
 /// The reply to `POST /skep/ledgers/evidence`, if the evidence holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -84,3 +88,4 @@ pub struct Conviction {
     /// Who lied. The node now shuns it.
     pub liar: Liar,
 }
+constructor!(Conviction { ledger: LedgerId, liar: Liar });

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Overlay};
-use skep_protocol::{Ailment, Report, SecretState, Status, UploadEntry};
+use skep_protocol::{Ailment, Peer, PeerInfo, Rekeyed, Report, SecretState, Status, UploadEntry};
 
 /// The body of every error, and of a success with nothing to say.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +35,22 @@ pub struct NodeStatus {
     /// Its place in the network, and its store.
     #[serde(flatten)]
     pub peer: Status,
+}
+
+impl NodeStatus {
+    #[doc(hidden)]
+    pub fn new(version: &str, api: String, listen: Vec<String>, peer: &Peer) -> NodeStatus {
+        let kernels = skep_coding::kernels().ok();
+        NodeStatus {
+            version: version.to_owned(),
+            api,
+            listen,
+            keccak_kernel: kernels.as_ref().map_or("unknown", |used| used.keccak).to_owned(),
+            field_kernel: kernels.as_ref().map_or("unknown", |used| used.field).to_owned(),
+            secret_state: peer.secret_state(),
+            peer: peer.status(),
+        }
+    }
 }
 
 /// The reply to `GET /skep/peers`.
@@ -68,6 +84,7 @@ pub struct LinkedPeers {
     /// The other members that the node knows.
     pub peers: Vec<LinkedPeer>,
 }
+constructor!(LinkedPeers { peers: Vec<LinkedPeer> });
 
 /// A member, and the link to it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -88,6 +105,21 @@ pub struct LinkedPeer {
     pub twin: bool,
 }
 
+impl LinkedPeer {
+    /// `addresses` are the peer's underlays as text, which only the node can spell.
+    #[doc(hidden)]
+    pub fn new(peer: &PeerInfo, addresses: Vec<String>) -> LinkedPeer {
+        let PeerInfo { overlay, proximity, connected, neighbour, down_secs, gauge, disk, twin, .. } = *peer;
+        LinkedPeer {
+            entry: PeerEntry { overlay, proximity, connected, neighbour, addresses, down_secs },
+            route: gauge.map(|gauge| if gauge.relay.is_some() { Route::Relayed } else { Route::Direct }),
+            round_trip_ms: gauge.and_then(|gauge| gauge.round_trip).map(|time| time.as_micros() as f64 / 1e3),
+            disk,
+            twin,
+        }
+    }
+}
+
 /// How a link runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -103,17 +135,18 @@ pub enum Route {
 #[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AdvisedInvite {
-    /// A [`Ticket`](crate::Ticket) as text.
+    /// What `skep start --join` takes.
     pub ticket: String,
     /// Why it may not work from elsewhere.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warning: Option<String>,
 }
+constructor!(AdvisedInvite { ticket: String, warning: Option<String> });
 
 /// The reply to `GET /skep/invite`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Invite {
-    /// A [`Ticket`](crate::Ticket) as text.
+    /// What `skep start --join` takes.
     pub ticket: String,
 }
 
@@ -137,6 +170,7 @@ pub struct CheckedUploadPage {
     #[serde(default)]
     pub unconfirmed: bool,
 }
+constructor!(CheckedUploadPage { page: UploadPage, unconfirmed: bool });
 
 /// The reply to `DELETE /skep/uploads/{reference}`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -180,3 +214,27 @@ pub enum Listed {
     /// The last line. A listing without it was cut short.
     End,
 }
+
+/// The body of `POST /skep/rekey`, which may also be empty.
+// A misspelt `without` must not give the new secret to the node that it names.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct RekeyRequest {
+    /// The nodes to shut out.
+    pub without: Vec<Overlay>,
+    /// Whether to go on although data may be lost.
+    pub force: bool,
+}
+
+/// The reply to `POST /skep/rekey`.
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RekeyReply {
+    /// The new ticket.
+    pub ticket: String,
+    /// Who has the new secret.
+    #[serde(flatten)]
+    pub outcome: Rekeyed,
+}
+constructor!(RekeyReply { ticket: String, outcome: Rekeyed });

@@ -73,7 +73,7 @@ async fn uploads(State(context): State<Arc<Context>>, uri: Uri) -> Result<Respon
     let next = (uploads.len() > limit).then(|| uploads[limit - 1].reference.address);
     uploads.truncate(limit);
     let unconfirmed = !context.peer.has_all_uploads();
-    Ok(reply::json(StatusCode::OK, CheckedUploadPage { page: UploadPage { uploads, next }, unconfirmed }))
+    Ok(reply::json(StatusCode::OK, CheckedUploadPage::new(UploadPage { uploads, next }, unconfirmed)))
 }
 
 async fn suspended(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {

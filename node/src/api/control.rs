@@ -7,12 +7,12 @@ use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::{get, post};
 use libp2p::Multiaddr;
+use skep_protocol::ForgetError;
 use skep_protocol::world::{Transport, Underlay};
-use skep_protocol::{ForgetError, PeerInfo};
 
 use super::params::{self, Segment};
 use super::reply::{self, ApiError};
-use super::{AdvisedInvite, Context, LinkedPeer, LinkedPeers, NodeStatus, PeerEntry, Route, Routes};
+use super::{AdvisedInvite, Context, LinkedPeer, LinkedPeers, NodeStatus, Routes};
 use crate::invitation::Invitation;
 use crate::net::address::{is_circuit, without_peer};
 
@@ -30,36 +30,19 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn status(State(context): State<Arc<Context>>) -> Response {
-    let (keccak, field) = skep_coding::kernels().map_or(("unknown", "unknown"), |used| (used.keccak, used.field));
-    let status = NodeStatus {
-        keccak_kernel: keccak.to_owned(),
-        field_kernel: field.to_owned(),
-        version: env!("CARGO_PKG_VERSION").to_owned(),
-        api: context.url.clone(),
-        listen: spell(context.transport.underlays()),
-        secret_state: context.peer.secret_state(),
-        peer: context.peer.status(),
-    };
-    reply::json(StatusCode::OK, status)
+    let listen = spell(context.transport.underlays());
+    reply::json(StatusCode::OK, NodeStatus::new(env!("CARGO_PKG_VERSION"), context.url.clone(), listen, &context.peer))
 }
 
 async fn peers(State(context): State<Arc<Context>>) -> Response {
-    let entry = |PeerInfo {
-                     overlay, proximity, connected, neighbour, underlays, down_secs, gauge, disk, twin, ..
-                 }| LinkedPeer {
-        entry: PeerEntry { overlay, proximity, connected, neighbour, addresses: spell(underlays), down_secs },
-        route: gauge.map(|gauge| if gauge.relay.is_some() { Route::Relayed } else { Route::Direct }),
-        round_trip_ms: gauge.and_then(|gauge| gauge.round_trip).map(|time| time.as_micros() as f64 / 1e3),
-        disk,
-        twin,
-    };
-    reply::json(StatusCode::OK, LinkedPeers { peers: context.peer.peers().into_iter().map(entry).collect() })
+    let peers = context.peer.peers().into_iter().map(|peer| LinkedPeer::new(&peer, spell(peer.underlays.clone())));
+    reply::json(StatusCode::OK, LinkedPeers::new(peers.collect()))
 }
 
 async fn invite(State(context): State<Arc<Context>>) -> Response {
     let is_dialable = Invitation::new(&context.transport, &context.peer).is_dialable;
     let warning = context.peer.secret_state().advice().or((!is_dialable).then_some(UNDIALABLE)).map(str::to_owned);
-    reply::json(StatusCode::OK, AdvisedInvite { ticket: context.ticket().to_string(), warning })
+    reply::json(StatusCode::OK, AdvisedInvite::new(context.ticket().to_string(), warning))
 }
 
 async fn forget(State(context): State<Arc<Context>>, overlay: Segment) -> Result<Response, ApiError> {

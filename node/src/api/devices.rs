@@ -15,47 +15,16 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use skep_coding::PublicKey;
-use skep_protocol::device::{DeviceError, DeviceList, Pairing, Target};
+use skep_protocol::device::{DeviceError, Pairing, Target};
 use skep_protocol::world::Transport;
 use tokio::sync::oneshot;
 
 use super::control::spell;
 use super::reply::{self, ApiError};
-use super::{Context, Routes, body};
+use super::{Comparison, Context, KnownDevices, PairingOutcome, Routes, body};
 use crate::net::parse_address;
 
 const BODY_BYTES: usize = 4096;
-
-/// The reply to `GET /skep/devices`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct KnownDevices {
-    /// The multiaddrs at which another device can pair with this one.
-    pub addresses: Vec<String>,
-    /// The devices.
-    #[serde(flatten)]
-    pub devices: DeviceList,
-}
-
-/// The first line of the reply to `POST /skep/devices/pair`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Comparison {
-    /// What the other device calls itself.
-    pub name: String,
-    /// Its key, in hex.
-    pub key: String,
-    /// The six digits that it must show too.
-    pub digits: String,
-}
-
-/// The last line of that reply.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct PairingOutcome {
-    /// Why it failed, if it did.
-    pub error: Option<String>,
-}
 
 /// Where the answers go, by the key and the digits that they are about.
 pub(super) type Questions = Mutex<BTreeMap<(String, String), oneshot::Sender<bool>>>;
@@ -98,7 +67,7 @@ async fn read<T: DeserializeOwned>(body: Body) -> Result<T, ApiError> {
 async fn list(State(context): State<Arc<Context>>) -> Response {
     let mut addresses = spell(context.transport.underlays());
     addresses.extend(context.transport.link_local_addresses());
-    reply::json(StatusCode::OK, KnownDevices { addresses, devices: context.devices.list() })
+    reply::json(StatusCode::OK, KnownDevices::new(addresses, context.devices.list()))
 }
 
 async fn begin(context: &Context, device: Option<String>) -> Result<Pairing, ApiError> {
@@ -121,7 +90,7 @@ async fn pair(State(context): State<Arc<Context>>, body: Body) -> Result<Respons
     let stopping = || ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping; nothing was paired");
     let pairing = context.stop.run_until_cancelled(begin(&context, device)).await.ok_or_else(stopping)??;
     let (name, key) = (pairing.name().to_owned(), hex::encode(pairing.key().compressed()));
-    let comparison = Comparison { name, key, digits: pairing.digits().to_owned() };
+    let comparison = Comparison::new(name, key, pairing.digits().to_owned());
     let (sender, answer) = oneshot::channel();
     let mut questions = context.questions.lock();
     questions.retain(|_, sender| !sender.is_closed());
@@ -131,7 +100,7 @@ async fn pair(State(context): State<Arc<Context>>, body: Body) -> Result<Respons
         let _turn = turn;
         let error = pairing.conclude(async { answer.await == Ok(true) }).await.err().map(|error| error.to_string());
         tracing::info!(name = comparison.name, key = comparison.key, error, "a pairing has ended");
-        line(&PairingOutcome { error })
+        line(&PairingOutcome::new(error))
     };
     let lines = stream::iter([first]).chain(stream::once(last));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)).into_response())

@@ -2,11 +2,11 @@
 
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
+use skep_client::api::*;
 use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::names::*;
 use super::records::{Origin, Unfinished};
 use super::reply::{self, ApiError};
 use super::{Context, care, params, tags};

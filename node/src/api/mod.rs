@@ -25,9 +25,6 @@ mod keys;
 mod ledgers;
 mod media;
 mod metrics;
-mod names;
-#[cfg(test)]
-mod openapi;
 mod params;
 mod peers;
 mod pins;
@@ -41,7 +38,8 @@ mod soc;
 mod socket;
 mod stream;
 mod tags;
-mod types;
+#[cfg(test)]
+mod tests;
 mod url;
 
 use std::sync::Arc;
@@ -50,18 +48,12 @@ use axum::http::{Method, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::{Extension, Router};
 pub(crate) use context::{Context, Services};
-pub use devices::{Comparison, KnownDevices, PairingOutcome};
-pub use drive::types::*;
 pub(crate) use guard::Access;
-pub use ledgers::types::*;
 pub use media::of_path as media_type;
-pub use names::*;
-pub use rekey::{RekeyReply, RekeyRequest};
 use reply::ApiError;
 #[doc(hidden)]
 pub use server::Server;
-pub use types::{AdvisedInvite, CheckedUploadPage, LinkedPeer, LinkedPeers, Route};
-pub use types::{ErrorBody, Invite, Listed, NodeStatus, Outcome, PeerEntry, PeerList, Removed, UploadPage};
+pub use skep_client::api::*;
 
 type Routes = Router<Arc<Context>>;
 

@@ -8,10 +8,10 @@ use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
 use axum::http::{HeaderMap, StatusCode, Uri};
 use percent_encoding::percent_decode_str;
+use skep_client::api::*;
 use skep_coding::{Address, Level};
 use skep_protocol::{ReadOptions, Resume, Strategy, UploadOptions};
 
-use super::names::*;
 use super::reply::ApiError;
 use crate::parse_duration;
 

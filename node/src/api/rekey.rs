@@ -7,37 +7,12 @@ use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::post;
-use serde::{Deserialize, Serialize};
-use skep_coding::Overlay;
-use skep_protocol::{RekeyError, Rekeyed};
+use skep_protocol::RekeyError;
 
 use super::reply::{self, ApiError};
-use super::{Context, Routes, body};
+use super::{Context, RekeyReply, RekeyRequest, Routes, body};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
-
-/// The body of `POST /skep/rekey`, which may also be empty.
-// A misspelt `without` must not give the new secret to the node that it names.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct RekeyRequest {
-    /// The nodes to shut out.
-    pub without: Vec<Overlay>,
-    /// Whether to go on although data may be lost.
-    pub force: bool,
-}
-
-/// The reply to `POST /skep/rekey`.
-#[derive(Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct RekeyReply {
-    /// The new [`Ticket`](crate::Ticket) as text.
-    pub ticket: String,
-    /// Who has the new secret.
-    #[serde(flatten)]
-    pub outcome: Rekeyed,
-}
 
 pub(super) fn routes() -> Routes {
     Routes::new().route("/rekey", post(rekey))
@@ -59,5 +34,5 @@ async fn rekey(State(context): State<Arc<Context>>, uri: Uri, request: Body) -> 
         };
         ApiError::new(status, error)
     })?;
-    Ok(reply::json(StatusCode::OK, RekeyReply { ticket: context.ticket().to_string(), outcome }))
+    Ok(reply::json(StatusCode::OK, RekeyReply::new(context.ticket().to_string(), outcome)))
 }

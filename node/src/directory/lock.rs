@@ -6,11 +6,11 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::files;
+use skep_client::contact::{LOCK_FILE, holder};
+
 use crate::StartError;
 use crate::store::is_unreadable;
 
-pub(super) const LOCK_FILE: &str = "lock";
 /// A client takes the lock for a moment, and a node that was just killed may take a moment to lose it.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -61,23 +61,4 @@ fn sign(file: &File) -> io::Result<()> {
         outcome => outcome?,
     }
     file.set_len(line.len() as u64)
-}
-
-/// The process that last signed the lock.
-pub(super) fn holder(dir: &Path) -> Option<u32> {
-    String::from_utf8(files::read_small(&dir.join(LOCK_FILE)).ok()??).ok()?.trim().parse().ok()
-}
-
-/// Whether some process holds a lock on this file.
-pub(super) fn is_held(path: &Path) -> io::Result<bool> {
-    let file = match File::open(path) {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(false),
-        opened => opened?,
-    };
-    // Shared, so that two clients do not take each other for a node.
-    match file.try_lock_shared() {
-        Ok(()) => file.unlock().map(|()| false),
-        Err(TryLockError::WouldBlock) => Ok(true),
-        Err(TryLockError::Error(error)) => Err(error),
-    }
 }

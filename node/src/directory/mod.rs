@@ -2,7 +2,6 @@
 //!
 //! Whoever holds the lock owns every file. Small files are replaced whole, so a crash leaves the old one or the new.
 
-mod contact;
 mod files;
 mod lock;
 mod outside;
@@ -13,11 +12,11 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use contact::{Contact, ContactError};
-use lock::{LOCK_FILE, Lock};
+use lock::Lock;
 use outside::Outside;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use skep_client::contact::{CONTACT_FILE, Contact, LOCK_FILE};
 
 use crate::StartError;
 use crate::store::run_with_deadline;
@@ -34,6 +33,10 @@ const REMOVAL_DEADLINE: Duration = Duration::from_secs(1);
 /// A JSON file in the data directory.
 pub(crate) trait Record: Serialize + DeserializeOwned {
     const FILE: &str;
+}
+
+impl Record for Contact {
+    const FILE: &str = CONTACT_FILE;
 }
 
 /// A data directory that this process holds until the value is dropped.

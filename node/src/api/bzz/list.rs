@@ -11,7 +11,7 @@ use skep_protocol::{Entry, Manifest, ReadError};
 
 use super::site;
 use crate::api::content::Reading;
-use crate::api::{Listed, url};
+use crate::api::{Listed, percent};
 
 /// Each file's size is in its root, which is a fetch.
 const ROOTS_AT_ONCE: usize = 32;
@@ -36,7 +36,7 @@ async fn describe(manifest: Manifest, entry: Result<Entry, ReadError>) -> Option
     };
     let reference = entry.reference?;
     Some(Listed::File {
-        path: url::encode_path(&entry.path),
+        path: percent::encode_path(&entry.path),
         reference,
         size: manifest.open(reference).await.ok().map(|file| file.size()),
         content_type: entry.metadata.remove(CONTENT_TYPE).unwrap_or_default(),

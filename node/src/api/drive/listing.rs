@@ -12,22 +12,14 @@ use serde::Serialize;
 use skep_protocol::drive::{Attributes, Drive, ItemKind};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::types::{DriveEntry, DriveLine, DrivePath, DriveVersion};
 use super::{Reply, path_and};
-use crate::api::{Context, reply};
+use crate::api::{Context, DriveEntry, DriveLine, DrivePath, DriveVersion, reply};
 
 const LINES_AT_ONCE: usize = 64;
 
 fn describe(drive: &Drive, path: Vec<u8>, item: &Attributes) -> DriveEntry {
     let target = (item.kind == ItemKind::Link).then(|| drive.read_link(item.id).ok()).flatten();
-    DriveEntry {
-        path: DrivePath(path),
-        kind: item.kind,
-        size: item.size,
-        mode: item.mode,
-        modified_unix_nanos: item.modified,
-        target: target.map(|target| DrivePath(target.into())),
-    }
+    DriveEntry::new(DrivePath(path), item, target.map(|target| DrivePath(target.into())))
 }
 
 pub(super) async fn item(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
@@ -61,15 +53,7 @@ pub(super) async fn entries(State(context): State<Arc<Context>>, uri: Uri) -> Re
 
 pub(super) async fn trash(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
     let (path, turn) = (path_and(&uri, &[])?.0, context.checks.take().await?);
-    let versions = context.drive.old_versions(&path)?.into_iter().map(|old| DriveVersion {
-        path: DrivePath(old.path),
-        version: old.version,
-        size: old.size,
-        author: old.author,
-        modified_unix_nanos: old.modified,
-        removed_unix_secs: old.removed_unix_secs,
-        expires_unix_secs: old.expires_unix_secs,
-    });
+    let versions = context.drive.old_versions(&path)?.into_iter().map(DriveVersion::from);
     Ok(lines(versions, turn))
 }
 

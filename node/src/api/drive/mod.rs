@@ -3,7 +3,6 @@
 mod content;
 mod listing;
 mod tree;
-pub(super) mod types;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -15,11 +14,10 @@ use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{get, post, put};
 use skep_protocol::drive::{DriveError, DriveSetting};
-use types::{DriveMount, DriveReport};
 
 use super::params::Query;
 use super::reply::{self, ApiError};
-use super::{Context, Routes, url};
+use super::{Context, DriveMount, DriveReport, Routes, url};
 use crate::mount::MountError;
 use crate::parse_duration;
 
@@ -66,7 +64,7 @@ async fn status(State(context): State<Arc<Context>>) -> Reply {
         own.capacity_bytes.get_or_insert(context.drive.space().1);
     }
     let mount = dir.map(|dir| dir.to_string_lossy().into());
-    Ok(reply::json(StatusCode::OK, DriveReport { status, mount, mount_error }))
+    Ok(reply::json(StatusCode::OK, DriveReport::new(status, mount, mount_error)))
 }
 
 async fn sync(State(context): State<Arc<Context>>) -> Reply {
@@ -101,7 +99,7 @@ async fn mount(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
     Query::of(&uri, &["dir"])?;
     let (dir, mounter) = (local_path(required(&uri, "dir")?), context.mounter.clone());
     let dir = to_the_end(&context, async move { mounter.mount(dir).await }).await?;
-    Ok(reply::json(StatusCode::OK, DriveMount { mount: dir.to_string_lossy().into() }))
+    Ok(reply::json(StatusCode::OK, DriveMount::new(dir.to_string_lossy().into())))
 }
 
 async fn unmount(State(context): State<Arc<Context>>, uri: Uri) -> Reply {

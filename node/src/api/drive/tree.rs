@@ -6,10 +6,9 @@ use axum::extract::State;
 use axum::http::{Method, StatusCode, Uri};
 use skep_protocol::drive::{Drive, DriveError, ItemId, Removal};
 
-use super::types::DriveChanges;
 use super::{Reply, mode, path_and, required};
 use crate::api::params::Query;
-use crate::api::{Context, reply};
+use crate::api::{Context, DriveChanges, reply};
 
 /// The folder that a path's last name is in, and that name.
 fn entry<'a>(drive: &Drive, path: &'a [u8]) -> Result<(ItemId, &'a [u8]), DriveError> {
@@ -19,7 +18,7 @@ fn entry<'a>(drive: &Drive, path: &'a [u8]) -> Result<(ItemId, &'a [u8]), DriveE
 }
 
 fn changed(count: usize) -> Reply {
-    Ok(reply::json(StatusCode::OK, DriveChanges { count }))
+    Ok(reply::json(StatusCode::OK, DriveChanges::new(count)))
 }
 
 pub(super) async fn make_folder(State(context): State<Arc<Context>>, uri: Uri) -> Reply {

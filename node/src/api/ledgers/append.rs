@@ -11,10 +11,9 @@ use skep_protocol::ledger::{Appender, BlockHash, LedgerError};
 use tokio::time::timeout;
 
 use super::framing::Framed;
-use super::types::{Appended, MAX_LISTED_BLOCKS};
 use crate::api::params::{self, Query, Segment};
 use crate::api::reply::{self, ApiError};
-use crate::api::{Context, ErrorBody, body};
+use crate::api::{Appended, Context, ErrorBody, MAX_LISTED_BLOCKS, body};
 
 /// How long an append waits for another change of the same ledger to end.
 const LOCK_DEADLINE: Duration = Duration::from_secs(60);

@@ -10,11 +10,10 @@ use axum::response::Response;
 use futures::StreamExt;
 use skep_protocol::ledger::Block;
 
-use super::types::BlockHead;
 use crate::api::content::with_body;
 use crate::api::ending::Ending;
 use crate::api::reply::ApiError;
-use crate::api::{Context, SKEP_BLOCK, media, params};
+use crate::api::{BlockHead, Context, SKEP_BLOCK, media, params};
 
 pub(super) async fn read(
     State(context): State<Arc<Context>>,
@@ -34,6 +33,6 @@ pub(super) async fn read(
 
     let head = Response::builder()
         .header(header::CONTENT_TYPE, media::BINARY)
-        .header(SKEP_BLOCK, serde_json::json!(BlockHead { info, decoded }).to_string());
+        .header(SKEP_BLOCK, serde_json::json!(BlockHead::new(info, decoded)).to_string());
     with_body(head, info.size, bytes.boxed(), report)
 }

@@ -3,7 +3,6 @@
 mod append;
 mod block;
 mod framing;
-pub(super) mod types;
 mod verify;
 
 use std::sync::Arc;
@@ -14,11 +13,10 @@ use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{get, post};
 use skep_protocol::ledger::{Blocks, Keep, LedgerError, Shape};
-use types::{Conviction, CreatedLedger, LedgerList, Shrunk};
 
 use super::params::{self, Query, Segment};
 use super::reply::{self, ApiError};
-use super::{Context, Routes, body};
+use super::{Context, Conviction, CreatedLedger, LedgerList, Routes, Shrunk, body};
 use crate::parse_duration;
 
 /// Many times the longest evidence.
@@ -39,7 +37,7 @@ pub(super) fn routes() -> Routes {
 }
 
 async fn list(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
-    Ok(reply::json(StatusCode::OK, LedgerList { ledgers: context.ledgers.list().await? }))
+    Ok(reply::json(StatusCode::OK, LedgerList::new(context.ledgers.list().await?)))
 }
 
 async fn create(State(context): State<Arc<Context>>, uri: Uri) -> Result<Response, ApiError> {
@@ -51,7 +49,7 @@ async fn create(State(context): State<Arc<Context>>, uri: Uri) -> Result<Respons
         Some((height, previous)) => context.ledgers.create_bitcoin(shape, previous, height).await?,
         None => context.ledgers.create(shape).await?,
     };
-    Ok(reply::json(StatusCode::CREATED, CreatedLedger { id }))
+    Ok(reply::json(StatusCode::CREATED, CreatedLedger::new(id)))
 }
 
 async fn status(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
@@ -95,7 +93,7 @@ async fn shrink(State(context): State<Arc<Context>>, id: Segment, uri: Uri) -> R
     let force = query.get("force")?.unwrap_or(false);
     let freed_bytes = context.ledgers.shrink(id, fragments(&query)?, blocks, force).await?;
     tracing::info!(ledger = %id, freed_bytes, "shrunk");
-    Ok(reply::json(StatusCode::OK, Shrunk { freed_bytes }))
+    Ok(reply::json(StatusCode::OK, Shrunk::new(freed_bytes)))
 }
 
 fn fragments(query: &Query) -> Result<usize, ApiError> {
@@ -106,7 +104,7 @@ async fn check_evidence(State(context): State<Arc<Context>>, evidence: Body) -> 
     let evidence = body::whole(evidence, MAX_EVIDENCE_BYTES).await?;
     let _turn = context.checks.take().await?;
     let (ledger, liar) = context.ledgers.check_evidence(&String::from_utf8_lossy(&evidence)).await?;
-    Ok(reply::json(StatusCode::OK, Conviction { ledger, liar }))
+    Ok(reply::json(StatusCode::OK, Conviction::new(ledger, liar)))
 }
 
 /// Fails if some block of a ledger could not be had without this node.

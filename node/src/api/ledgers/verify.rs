@@ -13,10 +13,9 @@ use skep_protocol::ledger::Verified;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::types::Verifying;
-use crate::api::Context;
 use crate::api::params::{self, Segment};
 use crate::api::reply::ApiError;
+use crate::api::{Context, Verifying};
 
 /// Lines come this often even with no progress, so that silence means a dead node.
 const LINE_INTERVAL: Duration = Duration::from_millis(250);

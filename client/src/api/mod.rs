@@ -1,0 +1,27 @@
+//! What a client and a node must agree on: the queries, the JSON bodies and the names of the headers.
+
+/// Gives a reply a hidden `new`, because the node cannot write a literal of another crate's `#[non_exhaustive]` struct.
+macro_rules! constructor {
+    ($name:ident { $($field:ident: $kind:ty),+ }) => {
+        impl $name {
+            #[doc(hidden)]
+            pub fn new($($field: $kind),+) -> $name {
+                $name { $($field),+ }
+            }
+        }
+    };
+}
+
+mod devices;
+mod drive;
+mod headers;
+mod ledgers;
+#[doc(hidden)]
+pub mod percent;
+mod replies;
+
+pub use devices::*;
+pub use drive::*;
+pub use headers::*;
+pub use ledgers::*;
+pub use replies::*;
