@@ -1,13 +1,13 @@
 //! Requests that use only Bee's routes and headers, so that any compatible node answers them.
 
 use bytes::Bytes;
+use reqwest::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use reqwest::{Body, Method, Response};
 use serde::Deserialize;
 use skep_coding::{Level, Reference};
 use skep_protocol::Strategy;
 
-use crate::api;
-use crate::{Client, ClientError};
+use crate::{Client, ClientError, api};
 
 /// A file on its way, with no report at its end.
 pub struct BeeDownload<'a> {
@@ -32,10 +32,10 @@ impl Client {
 
         let request = self
             .request(Method::POST, "/bytes")
-            .header("Content-Type", "application/octet-stream")
-            .header("Content-Length", size)
-            .header("Swarm-Postage-Batch-Id", hex::encode(batch))
-            .header("Swarm-Deferred-Upload", "false")
+            .header(CONTENT_TYPE, "application/octet-stream")
+            .header(CONTENT_LENGTH, size)
+            .header(api::SWARM_POSTAGE_BATCH_ID, hex::encode(batch))
+            .header(api::SWARM_DEFERRED_UPLOAD, "false")
             .header(api::SWARM_REDUNDANCY_LEVEL, level.number().to_string());
         Ok(self.long_request::<Reply>(request.body(body)).await?.reference)
     }
@@ -47,14 +47,13 @@ impl Client {
             .request(Method::GET, &format!("/bytes/{reference}"))
             .header(api::SWARM_REDUNDANCY_STRATEGY, strategy.number().to_string())
             .header(api::SWARM_CACHE, "false");
-        let response = self.ask(request).await?;
-        Ok(BeeDownload { client: self, response })
+        Ok(BeeDownload { client: self, response: self.start_transfer(request).await? })
     }
 }
 
 impl BeeDownload<'_> {
     /// The next bytes, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ClientError> {
-        self.client.patiently(self.response.chunk()).await
+        self.client.transfer_step(self.response.chunk()).await
     }
 }

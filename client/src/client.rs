@@ -1,32 +1,35 @@
 //! The connection to one node, and what all requests share.
 
 use std::path::Path;
+use std::pin::pin;
 use std::time::Duration;
 
 use reqwest::header::{ACCEPT_ENCODING, HeaderMap};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url};
-use serde::de::DeserializeOwned;
-use skep_coding::Overlay;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use tokio::time::timeout;
 
-use crate::api::{ErrorBody, Invite, NodeStatus, PeerList};
+use crate::api::ErrorBody;
 use crate::{ClientError, Contact};
 
 /// Room for a TLS handshake, and several lost packets, on a link that other transfers fill.
 const CONNECT_DEADLINE: Duration = Duration::from_secs(30);
 /// For routes that a node answers from what it already knows.
-pub(crate) const ANSWER_DEADLINE: Duration = Duration::from_secs(20);
+const QUICK_DEADLINE: Duration = Duration::from_secs(20);
+/// A node that stops closes its listener before its last replies are out.
+const LAST_REPLY_DEADLINE: Duration = Duration::from_secs(2);
 /// Less than the 30 s after which a node closes an idle connection, so that no request is sent on one just then.
 const IDLE_DEADLINE: Duration = Duration::from_secs(20);
 /// At reqwest's interval of 15 s, a connection outlives two minutes with no link.
 const KEEPALIVE_PROBES: u32 = 8;
+/// Bounds the memory that a server which is no node can make a client take.
 const MAX_JSON_BYTES: usize = 16 << 20;
 
 /// Talks to one node.
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
-    pub(crate) api: String,
+    api: String,
     token: Option<String>,
 }
 
@@ -55,31 +58,6 @@ impl Client {
         &self.api
     }
 
-    /// How the node is doing.
-    pub async fn status(&self) -> Result<NodeStatus, ClientError> {
-        self.json(self.call(Method::GET, "/skep/status").await?).await
-    }
-
-    /// The members that the node knows.
-    pub async fn peers(&self) -> Result<PeerList, ClientError> {
-        self.json(self.call(Method::GET, "/skep/peers").await?).await
-    }
-
-    /// A ticket to the node's network.
-    pub async fn invite(&self) -> Result<Invite, ClientError> {
-        self.json(self.call(Method::GET, "/skep/invite").await?).await
-    }
-
-    /// Writes off a dead member.
-    pub async fn forget(&self, overlay: Overlay) -> Result<(), ClientError> {
-        self.call(Method::POST, &format!("/skep/forget/{overlay}")).await.map(drop)
-    }
-
-    /// Asks the node to shut down, and returns before it has.
-    pub async fn stop(&self) -> Result<(), ClientError> {
-        self.call(Method::POST, "/skep/stop").await.map(drop)
-    }
-
     /// Sends a request as it is given, with the token, and returns whatever comes back.
     #[doc(hidden)]
     pub async fn forward(
@@ -89,18 +67,18 @@ impl Client {
         headers: HeaderMap,
         body: Option<reqwest::Body>,
     ) -> Result<Response, ClientError> {
-        let request = self.request(method, path).headers(headers);
-        let request = match body {
-            Some(body) => request.body(body),
-            None => request,
-        };
+        let mut request = self.request(method, path).headers(headers);
+        if let Some(body) = body {
+            request = request.body(body);
+        }
         tokio::select! {
-            sent = request.send() => sent.map_err(|error| ClientError::from_http(&self.api, &error)),
-            error = self.death() => Err(error),
+            sent = request.send() => sent.map_err(|error| self.http_error(&error)),
+            error = self.until_node_is_gone() => Err(error),
         }
     }
 
     pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        // A length or a range counts the file's own bytes, so no proxy may compress them.
         let request = self.http.request(method, format!("{}{path}", self.api)).header(ACCEPT_ENCODING, "identity");
         match &self.token {
             Some(token) => request.bearer_auth(token),
@@ -108,34 +86,57 @@ impl Client {
         }
     }
 
-    pub(crate) async fn call(&self, method: Method, path: &str) -> Result<Response, ClientError> {
-        self.successful(self.within(ANSWER_DEADLINE, self.request(method, path).send()).await?).await
+    /// Sends a request that the node answers from what it already knows, and returns whatever comes back.
+    pub(crate) async fn send_quick(&self, method: Method, path: &str) -> Result<Response, ClientError> {
+        let sent = timeout(QUICK_DEADLINE, self.request(method, path).send()).await;
+        sent.map_err(|_| self.stalled(QUICK_DEADLINE))?.map_err(|error| self.http_error(&error))
     }
 
-    /// Sends a request that the node may need the network to answer.
-    pub(crate) async fn ask(&self, request: RequestBuilder) -> Result<Response, ClientError> {
-        self.successful(self.patiently(request.send()).await?).await
+    /// The JSON of a route that the node answers from what it already knows.
+    pub(crate) async fn quick_get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ClientError> {
+        self.successful_json(self.send_quick(Method::GET, path).await?).await
     }
 
-    pub(crate) async fn within<T>(
-        &self,
-        deadline: Duration,
-        step: impl Future<Output = reqwest::Result<T>>,
-    ) -> Result<T, ClientError> {
-        let result = timeout(deadline, step).await.map_err(|_| self.stalled(deadline))?;
-        result.map_err(|error| ClientError::from_http(&self.api, &error))
+    /// The head of a successful reply, which the node may need the network for. The caller reads the body.
+    pub(crate) async fn start_transfer(&self, request: RequestBuilder) -> Result<Response, ClientError> {
+        self.successful(self.transfer_step(request.send()).await?).await
     }
 
+    /// The JSON of a request that may take any time, so long as the node shows signs of life.
+    pub(crate) async fn long_request<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, ClientError> {
+        let mut request = pin!(request.send());
+        let sent = tokio::select! {
+            sent = &mut request => sent,
+            error = self.until_node_is_gone() => timeout(LAST_REPLY_DEADLINE, request).await.map_err(|_| error)?,
+        };
+        self.successful_json(sent.map_err(|error| self.http_error(&error))?).await
+    }
+
+    /// A [`Client::long_request`] with nothing but a method and a path.
+    pub(crate) async fn long_call<T: DeserializeOwned>(&self, method: Method, path: &str) -> Result<T, ClientError> {
+        self.long_request(self.request(method, path)).await
+    }
+
+    /// A [`Client::long_request`] whose reply has nothing to say.
+    pub(crate) async fn long_command(&self, request: RequestBuilder) -> Result<(), ClientError> {
+        self.long_request::<IgnoredAny>(request).await.map(drop)
+    }
+
+    pub(crate) async fn successful_json<T: DeserializeOwned>(&self, response: Response) -> Result<T, ClientError> {
+        self.json(self.successful(response).await?).await
+    }
+
+    /// Turns a reply with any status but a success into its error.
     pub(crate) async fn successful(&self, response: Response) -> Result<Response, ClientError> {
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
-        let body: ErrorBody = self.json(response).await?;
+        let ErrorBody { mut message, .. } = self.json(response).await?;
         if status == StatusCode::UNAUTHORIZED {
             return Err(ClientError::Token);
         }
-        let mut message = body.message;
+        // These bare words are what a node says of a route that it does not have.
         if status == StatusCode::NOT_FOUND && message == "Not Found" {
             message +=
                 " (if that is unexpected, the node may run an older release, or a proxy may pass on a wrong path)";
@@ -154,13 +155,17 @@ impl Client {
 
     pub(crate) async fn body(&self, mut response: Response, max_bytes: usize) -> Result<Vec<u8>, ClientError> {
         let mut body = Vec::new();
-        while let Some(piece) = self.patiently(response.chunk()).await? {
+        while let Some(piece) = self.transfer_step(response.chunk()).await? {
             if body.len() + piece.len() > max_bytes {
                 return Err(self.foreign("its answer is too long"));
             }
             body.extend_from_slice(&piece);
         }
         Ok(body)
+    }
+
+    pub(crate) fn http_error(&self, error: &reqwest::Error) -> ClientError {
+        ClientError::from_http(&self.api, error)
     }
 
     pub(crate) fn stalled(&self, waited: Duration) -> ClientError {
@@ -172,8 +177,17 @@ impl Client {
         ClientError::Broken { api: self.api.clone(), cause: format!("{what} stops short") }
     }
 
+    /// A reply that no node would give.
     pub(crate) fn foreign(&self, cause: impl Into<String>) -> ClientError {
         ClientError::Foreign { api: self.api.clone(), cause: cause.into() }
+    }
+}
+
+/// `None` if the node answered 404.
+pub(crate) fn optional<T>(result: Result<T, ClientError>) -> Result<Option<T>, ClientError> {
+    match result {
+        Err(ClientError::Refused { status: 404, .. }) => Ok(None),
+        found => found.map(Some),
     }
 }
 

@@ -6,7 +6,8 @@ use std::str::FromStr;
 use bytes::Bytes;
 use futures::FutureExt;
 use http_body_util::BodyExt;
-use reqwest::{Body, Method, RequestBuilder, Response, StatusCode, header};
+use reqwest::header::{self, HeaderValue};
+use reqwest::{Body, Method, RequestBuilder, Response, StatusCode};
 use skep_coding::{Owner, Reference};
 use skep_protocol::{ReadOptions, Report};
 
@@ -98,10 +99,16 @@ pub struct Download {
 }
 
 /// The head of a download.
-pub(crate) struct Reply {
-    pub response: Response,
+pub(crate) struct DownloadHead {
+    response: Response,
     /// The header that has its length.
     length_header: &'static str,
+}
+
+impl DownloadHead {
+    pub(crate) fn header(&self, name: &str) -> Option<&[u8]> {
+        self.response.headers().get(name).map(HeaderValue::as_bytes)
+    }
 }
 
 impl Client {
@@ -130,11 +137,11 @@ impl Client {
         range: Option<ByteRange>,
     ) -> Result<Download, ClientError> {
         if let Some(range) = range {
-            request = request.header("Range", format!("bytes={range}"));
+            request = request.header(header::RANGE, format!("bytes={range}"));
         }
-        let reply = self.ask_reported(request).await?;
-        let is_part = reply.response.status() == StatusCode::PARTIAL_CONTENT;
-        let download = self.receive(reply)?;
+        let head = self.start_reported(request).await?;
+        let is_part = head.response.status() == StatusCode::PARTIAL_CONTENT;
+        let download = self.receive(head)?;
         if range.is_some() && download.length > 0 && !is_part {
             return Err(self.foreign("it ignored the range"));
         }
@@ -142,19 +149,22 @@ impl Client {
     }
 
     /// Asks for a body that ends with its outcome: in a last frame, or from a node of the first release in a trailer.
-    pub(crate) async fn ask_reported(&self, request: RequestBuilder) -> Result<Reply, ClientError> {
+    pub(crate) async fn start_reported(&self, request: RequestBuilder) -> Result<DownloadHead, ClientError> {
         let plain = request.try_clone();
         let request = request.header(api::SKEP_REPORT, "true").header(api::SKEP_FRAMED, "true");
-        match (self.ask(request.header(header::TE, "trailers")).await, plain) {
+        match (self.start_transfer(request.header(header::TE, "trailers")).await, plain) {
             // Such a node refuses if a proxy has dropped `TE`. A failure then shows by the length alone.
             (Err(ClientError::Refused { status: 400, .. }), Some(plain)) => {
-                Ok(Reply { response: self.ask(plain).await?, length_header: "content-length" })
+                Ok(DownloadHead { response: self.start_transfer(plain).await?, length_header: "content-length" })
             }
-            (response, _) => Ok(Reply { response: response?, length_header: api::SKEP_LENGTH }),
+            (response, _) => Ok(DownloadHead { response: response?, length_header: api::SKEP_LENGTH }),
         }
     }
 
-    pub(crate) fn receive(&self, Reply { response, length_header }: Reply) -> Result<Download, ClientError> {
+    pub(crate) fn receive(
+        &self,
+        DownloadHead { response, length_header }: DownloadHead,
+    ) -> Result<Download, ClientError> {
         let headers = response.headers();
         if headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
             return Err(self.foreign("a proxy has compressed the download, though it was asked not to"));
@@ -198,7 +208,8 @@ impl Download {
         while !self.is_complete {
             let part = self.next_part().await;
             // After the outcome, a broken connection takes nothing away.
-            match if self.report.is_some() { part.unwrap_or(None) } else { part? } {
+            let part = if self.report.is_some() { part.unwrap_or(None) } else { part? };
+            match part {
                 Some(Part::Data(data)) => {
                     self.received += data.len() as u64;
                     if self.received > self.length {
@@ -206,7 +217,7 @@ impl Download {
                     }
                     return Ok(Some(data));
                 }
-                Some(Part::Outcome(outcome)) => self.report = Some(self.conclude(&outcome)?),
+                Some(Part::Outcome(outcome)) => self.report = Some(self.read_outcome(&outcome)?),
                 // Reading to the very end leaves the connection fit for another request.
                 None if self.report.is_some() || (self.frames.is_none() && self.received == self.length) => {
                     self.is_complete = true;
@@ -234,7 +245,7 @@ impl Download {
             {
                 return Ok(Some(part));
             }
-            let frame = self.client.patiently(self.body.frame().map(Option::transpose)).await?;
+            let frame = self.client.transfer_step(self.body.frame().map(Option::transpose)).await?;
             let Some(frame) = frame else { return Ok(None) };
             match (frame.into_data(), &mut self.frames) {
                 (Ok(bytes), Some(frames)) => frames.feed(bytes),
@@ -248,7 +259,7 @@ impl Download {
         }
     }
 
-    fn conclude(&self, outcome: &[u8]) -> Result<Report, ClientError> {
+    fn read_outcome(&self, outcome: &[u8]) -> Result<Report, ClientError> {
         let outcome: Outcome =
             serde_json::from_slice(outcome).map_err(|error| self.client.foreign(error.to_string()))?;
         match outcome.error {

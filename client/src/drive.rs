@@ -10,18 +10,21 @@ use futures::Stream;
 use reqwest::Method;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
+use crate::api::requests::DriveSettingsQuery;
 use crate::api::{DriveChanges, DriveEntry, DriveLine, DriveMount, DriveReport, DriveVersion, percent};
+use crate::client::optional;
 use crate::lines::Lines;
 use crate::{ByteRange, Client, ClientError, Download};
 
 /// An item's permission bits, and its time in nanoseconds since 1970.
 pub type Stamp = (u16, i64);
 
+/// The queries of routes with a path are written out, because serde's form encoding takes only UTF-8.
 fn route(name: &str, path: &[u8]) -> String {
     format!("/skep/drive/{name}?path={}", percent::encode(path))
 }
 
-fn stamped(name: &str, path: &[u8], stamp: Option<Stamp>) -> String {
+fn route_with_stamp(name: &str, path: &[u8], stamp: Option<Stamp>) -> String {
     route(name, path) + &stamp.map(|(mode, modified)| format!("&mode={mode}&modified={modified}")).unwrap_or_default()
 }
 
@@ -37,10 +40,7 @@ impl Client {
 
     /// What is at a path, if anything is.
     pub async fn drive_item(&self, path: &[u8]) -> Result<Option<DriveEntry>, ClientError> {
-        match self.long_call(Method::GET, &route("item", path)).await {
-            Err(ClientError::Refused { status: 404, .. }) => Ok(None),
-            found => found.map(Some),
-        }
+        optional(self.long_call(Method::GET, &route("item", path)).await)
     }
 
     /// What is in a folder, in the order of the names. Each folder comes before its own contents.
@@ -58,8 +58,8 @@ impl Client {
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
-        let response = self.send_body(self.request(Method::PUT, &stamped("file", path, stamp)), data).await?;
-        self.json::<IgnoredAny>(self.successful(response).await?).await.map(drop)
+        let response = self.send_body(self.request(Method::PUT, &route_with_stamp("file", path, stamp)), data).await?;
+        self.successful_json::<IgnoredAny>(response).await.map(drop)
     }
 
     /// Stores a symbolic link, with its time in nanoseconds since 1970.
@@ -70,7 +70,7 @@ impl Client {
 
     /// Makes a folder and those above it, unless they exist.
     pub async fn drive_folder(&self, path: &[u8], stamp: Option<Stamp>) -> Result<(), ClientError> {
-        self.drive_call(Method::PUT, &stamped("folder", path, stamp)).await
+        self.drive_call(Method::PUT, &route_with_stamp("folder", path, stamp)).await
     }
 
     /// Removes a file or a link, or with `recursive` a folder too.
@@ -113,18 +113,19 @@ impl Client {
 
     /// Sets how many devices the drive must be able to lose.
     pub async fn drive_tolerate(&self, devices: usize) -> Result<(), ClientError> {
-        self.drive_call(Method::POST, &format!("/skep/drive/settings?tolerate={devices}")).await
+        self.drive_set(DriveSettingsQuery { tolerate: Some(devices), ..Default::default() }).await
     }
 
     /// Sets how long old versions can be restored.
     pub async fn drive_keep_old(&self, time: Duration) -> Result<(), ClientError> {
-        self.drive_call(Method::POST, &format!("/skep/drive/settings?keep_old={}s", time.as_secs())).await
+        self.drive_set(DriveSettingsQuery { keep_old: Some(format!("{}s", time.as_secs())), ..Default::default() })
+            .await
     }
 
     /// Sets a device's share in 24ths, or with `None` lets it follow from the capacities.
     pub async fn drive_share(&self, device: &str, share: Option<usize>) -> Result<(), ClientError> {
-        let (device, share) = (percent::encode(device.as_bytes()), share.map_or("auto".into(), |it| it.to_string()));
-        self.drive_call(Method::POST, &format!("/skep/drive/settings?device={device}&share={share}")).await
+        let share = Some(share.map_or("auto".into(), |share| share.to_string()));
+        self.drive_set(DriveSettingsQuery { device: Some(device.to_owned()), share, ..Default::default() }).await
     }
 
     /// Mounts the drive on an absolute path of the node's machine, and returns its real path.
@@ -137,12 +138,16 @@ impl Client {
         self.drive_call(Method::DELETE, &mount_route(dir.unwrap_or(Path::new("")))).await
     }
 
+    async fn drive_set(&self, setting: DriveSettingsQuery) -> Result<(), ClientError> {
+        self.long_command(self.request(Method::POST, "/skep/drive/settings").query(&setting)).await
+    }
+
     async fn drive_call(&self, method: Method, route: &str) -> Result<(), ClientError> {
-        self.long_call::<IgnoredAny>(method, route).await.map(drop)
+        self.long_command(self.request(method, route)).await
     }
 
     async fn drive_listing<T: DeserializeOwned>(&self, route: &str) -> Result<Vec<T>, ClientError> {
-        let mut lines = Lines::new(self, self.ask(self.request(Method::GET, route)).await?);
+        let mut lines = Lines::start(self, self.request(Method::GET, route)).await?;
         let mut items = Vec::new();
         while let DriveLine::Item(item) = lines.next().await? {
             items.push(item);

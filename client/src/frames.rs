@@ -1,6 +1,8 @@
-//! A framed download: pieces that each follow their length in four bytes, then a length of 0 and a line of JSON.
+//! The body of a framed download: its data in the API's [`framing`](crate::api::framing), then a line of JSON.
 
 use bytes::{Buf, Bytes};
+
+use crate::api::framing::{Decoded, Decoder};
 
 /// As much as a trailer could hold.
 const MAX_OUTCOME_BYTES: usize = 64 << 10;
@@ -11,24 +13,20 @@ pub(crate) enum Part {
     Outcome(Vec<u8>),
 }
 
-/// Takes the body in pieces cut anywhere, and copies none of the data.
+/// Takes the body in pieces cut anywhere.
 #[derive(Default)]
 pub(crate) struct Frames {
     unread: Bytes,
+    decoder: Decoder,
     state: State,
 }
 
+#[derive(Default)]
 enum State {
-    Length(Vec<u8>),
-    Data { left: usize },
+    #[default]
+    Data,
     Outcome(Vec<u8>),
     Ended,
-}
-
-impl Default for State {
-    fn default() -> State {
-        State::Length(Vec::new())
-    }
 }
 
 impl Frames {
@@ -41,22 +39,11 @@ impl Frames {
     pub(crate) fn next(&mut self) -> Result<Option<Part>, &'static str> {
         while !self.unread.is_empty() {
             match &mut self.state {
-                State::Length(bytes) => {
-                    bytes.push(self.unread.get_u8());
-                    match bytes[..].try_into().map(u32::from_be_bytes) {
-                        Ok(0) => self.state = State::Outcome(Vec::new()),
-                        Ok(length) => self.state = State::Data { left: length as usize },
-                        Err(_) => {}
-                    }
-                }
-                State::Data { left } => {
-                    let data = self.unread.split_to(self.unread.len().min(*left));
-                    *left -= data.len();
-                    if *left == 0 {
-                        self.state = State::default();
-                    }
-                    return Ok(Some(Part::Data(data)));
-                }
+                State::Data => match self.decoder.decode(&mut self.unread) {
+                    Some(Decoded::Data(data)) => return Ok(Some(Part::Data(data))),
+                    Some(Decoded::End) => self.state = State::Outcome(Vec::new()),
+                    None => {}
+                },
                 State::Outcome(line) if line.len() > MAX_OUTCOME_BYTES => return Err("its outcome is too long"),
                 State::Outcome(line) => match self.unread.get_u8() {
                     b'\n' => {

@@ -6,26 +6,23 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use parking_lot::Mutex;
-use reqwest::{Method, StatusCode};
-use serde::de::IgnoredAny;
+use reqwest::{Method, RequestBuilder, StatusCode};
 use skep_protocol::ledger::{BlockHash, BlockName, Blocks, Keep, LedgerId, LedgerStatus, Shape, Verified};
 
-use crate::api::{self, Appended, BlockHead, Conviction, CreatedLedger, LedgerList, Shrunk, Verifying};
+use crate::api::requests::{AppendQuery, CreateLedgerQuery, FollowQuery, ShrinkQuery};
+use crate::api::{self, Appended, BlockHead, Conviction, CreatedLedger, LedgerList, Shrunk, Verifying, framing};
 use crate::lines::Lines;
 use crate::{Client, ClientError, Download};
 
 /// Where a block stands: its height, and the hash that it follows.
 pub type BlockPlace = (u64, BlockHash);
 
-/// Any length that fits a piece's four bytes would do.
-const MAX_PIECE_BYTES: usize = 1 << 20;
-const END_OF_BLOCK: Bytes = Bytes::from_static(&[0; 4]);
-
 impl Client {
     /// Makes an empty log, or with `bitcoin` a ledger of the Bitcoin blocks from that place on.
     pub async fn create_ledger(&self, shape: Shape, bitcoin: Option<BlockPlace>) -> Result<LedgerId, ClientError> {
-        let path = format!("/skep/ledgers?k={}&group_size={}{}", shape.k(), shape.group_bytes(), place_query(bitcoin));
-        Ok(self.long_call::<CreatedLedger>(Method::POST, &path).await?.id)
+        let (height, previous) = bitcoin.unzip();
+        let query = CreateLedgerQuery { k: Some(shape.k()), group_size: Some(shape.group_bytes()), height, previous };
+        Ok(self.long_request::<CreatedLedger>(self.request(Method::POST, "/skep/ledgers").query(&query)).await?.id)
     }
 
     /// The ledgers that the node follows, without asking their other followers.
@@ -51,17 +48,20 @@ impl Client {
     where
         B: Stream<Item = io::Result<Bytes>> + Send + 'static,
     {
-        let unreadable = Arc::new(Mutex::new(None));
-        let noted = unreadable.clone();
-        let frames = blocks.flat_map(|block| block.map_ok(pieces).chain(stream::iter([Ok(END_OF_BLOCK)])));
+        let input_error = Arc::new(Mutex::new(None));
+        let body_error = input_error.clone();
+        let encode = |data: Bytes| Bytes::from(framing::encode(&data).concat());
+        let frames = blocks.flat_map(move |block| block.map_ok(encode).chain(stream::iter([Ok(framing::END)])));
         // The body ends in good order, and so the node can still say how far it got.
         let frames = frames.take_while(move |frame| {
-            *noted.lock() = frame.as_ref().err().map(ToString::to_string);
+            *body_error.lock() = frame.as_ref().err().map(ToString::to_string);
             future::ready(frame.is_ok())
         });
-        let path = format!("/skep/ledgers/{id}/blocks?list={list}{}", place_query(from));
-        let response = self.send_body(self.request(Method::POST, &path), frames.boxed()).await?;
+        let (height, previous) = from.unzip();
+        let request = self.ledger_post(id, "blocks").query(&AppendQuery { list: Some(list), height, previous });
+        let response = self.send_body(request, frames.boxed()).await?;
         let status = response.status();
+        // A failure's reply is an `Appended` too.
         let mut appended: Appended = self.json(response).await?;
         if status == StatusCode::UNAUTHORIZED {
             return Err(ClientError::Token);
@@ -71,7 +71,7 @@ impl Client {
         }
         // The node may have refused an earlier block than the one that could not be read.
         let is_cut_short = status.is_success() || status == StatusCode::BAD_REQUEST;
-        if let Some(message) = unreadable.lock().take().filter(|_| is_cut_short) {
+        if let Some(message) = input_error.lock().take().filter(|_| is_cut_short) {
             appended.failure = Some(api::ErrorBody { code: StatusCode::BAD_REQUEST.as_u16(), message });
         }
         Ok(appended)
@@ -83,26 +83,25 @@ impl Client {
             Keep::Fragments(count) => count.to_string(),
             Keep::Full => "full".into(),
         };
-        self.long_call::<IgnoredAny>(Method::POST, &format!("/skep/ledgers/{id}/follow?keep={keep}")).await.map(drop)
+        self.long_command(self.ledger_post(id, "follow").query(&FollowQuery { keep })).await
     }
 
     /// Returns once the node has checked every block, or an attempt to has failed.
     pub async fn wait_for_ledger(&self, id: LedgerId) -> Result<(), ClientError> {
-        self.long_call::<IgnoredAny>(Method::POST, &format!("/skep/ledgers/{id}/wait")).await.map(drop)
+        self.long_command(self.ledger_post(id, "wait")).await
     }
 
     /// Lets the owner append without hearing from the followers that are silent.
     pub async fn unlock_ledger(&self, id: LedgerId) -> Result<(), ClientError> {
-        self.long_call::<IgnoredAny>(Method::POST, &format!("/skep/ledgers/{id}/unlock")).await.map(drop)
+        self.long_command(self.ledger_post(id, "unlock")).await
     }
 
     /// Starts to read a block.
     pub async fn block(&self, id: LedgerId, name: BlockName) -> Result<(BlockHead, Download), ClientError> {
         let request = self.request(Method::GET, &format!("/skep/ledgers/{id}/blocks/{name}"));
-        let reply = self.ask_reported(request).await?;
-        let head =
-            reply.response.headers().get(api::SKEP_BLOCK).and_then(|head| serde_json::from_slice(head.as_bytes()).ok());
-        Ok((head.ok_or_else(|| self.foreign("it did not describe the block"))?, self.receive(reply)?))
+        let head = self.start_reported(request).await?;
+        let block = head.header(api::SKEP_BLOCK).and_then(|json| serde_json::from_slice(json).ok());
+        Ok((block.ok_or_else(|| self.foreign("it did not describe the block"))?, self.receive(head)?))
     }
 
     /// Reads and checks a whole chain, and every follower's fragments.
@@ -111,8 +110,7 @@ impl Client {
         id: LedgerId,
         mut progress: impl FnMut(Verified),
     ) -> Result<Verified, ClientError> {
-        let request = self.request(Method::POST, &format!("/skep/ledgers/{id}/verify"));
-        let mut lines = Lines::new(self, self.ask(request).await?);
+        let mut lines = Lines::start(self, self.ledger_post(id, "verify")).await?;
         loop {
             match lines.next().await? {
                 Verifying::Progress(verified) => progress(verified),
@@ -130,32 +128,22 @@ impl Client {
         blocks: Blocks,
         force: bool,
     ) -> Result<u64, ClientError> {
-        let which = match blocks {
-            Blocks::All => String::new(),
-            Blocks::Below(height) => format!("&below={height}"),
-            Blocks::OlderThan(age) => format!("&older_than={}s", age.as_secs()),
+        let mut query = ShrinkQuery { keep: fragments, force: Some(force), below: None, older_than: None };
+        match blocks {
+            Blocks::All => {}
+            Blocks::Below(height) => query.below = Some(height),
+            Blocks::OlderThan(age) => query.older_than = Some(format!("{}s", age.as_secs())),
             _ => return Err(ClientError::Ledger(format!("this client cannot shrink {blocks:?}"))),
-        };
-        let path = format!("/skep/ledgers/{id}/shrink?keep={fragments}&force={force}{which}");
-        Ok(self.long_call::<Shrunk>(Method::POST, &path).await?.freed_bytes)
+        }
+        Ok(self.long_request::<Shrunk>(self.ledger_post(id, "shrink").query(&query)).await?.freed_bytes)
     }
 
     /// Has the node check the evidence against one liar, and shun it if that holds.
     pub async fn check_evidence(&self, evidence: String) -> Result<Conviction, ClientError> {
         self.long_request(self.request(Method::POST, "/skep/ledgers/evidence").body(evidence)).await
     }
-}
 
-fn place_query(place: Option<BlockPlace>) -> String {
-    place.map(|(height, previous)| format!("&height={height}&previous={previous}")).unwrap_or_default()
-}
-
-/// Some bytes of a block, as pieces that each follow their length.
-fn pieces(bytes: Bytes) -> Bytes {
-    let mut framed = Vec::with_capacity(bytes.len() + END_OF_BLOCK.len());
-    for piece in bytes.chunks(MAX_PIECE_BYTES) {
-        framed.extend((piece.len() as u32).to_be_bytes());
-        framed.extend_from_slice(piece);
+    fn ledger_post(&self, id: LedgerId, action: &str) -> RequestBuilder {
+        self.request(Method::POST, &format!("/skep/ledgers/{id}/{action}"))
     }
-    framed.into()
 }

@@ -4,9 +4,7 @@
 //! the requests and replies, which the node uses too. `examples/round_trip.rs` uploads, checks and downloads a file.
 
 pub mod api;
-mod backup;
 mod bee;
-mod care;
 mod client;
 #[doc(hidden)]
 pub mod contact;
@@ -15,13 +13,13 @@ mod download;
 mod drive;
 mod error;
 mod feed;
+mod files;
 mod frames;
 mod ledger;
 mod lines;
-mod links;
 mod list;
-mod patience;
-mod rekey;
+mod liveness;
+mod network;
 mod upload;
 
 pub use client::Client;

@@ -1,6 +1,6 @@
 //! A reply that comes as lines of JSON.
 
-use reqwest::Response;
+use reqwest::{RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 
 use crate::{Client, ClientError};
@@ -15,8 +15,8 @@ pub(crate) struct Lines {
 }
 
 impl Lines {
-    pub(crate) fn new(client: &Client, response: Response) -> Lines {
-        Lines { client: client.clone(), response, unread: Vec::new() }
+    pub(crate) async fn start(client: &Client, request: RequestBuilder) -> Result<Lines, ClientError> {
+        Ok(Lines { client: client.clone(), response: client.start_transfer(request).await?, unread: Vec::new() })
     }
 
     /// The last line says that it is the last, so the reply's end is an error.
@@ -29,7 +29,7 @@ impl Lines {
             if self.unread.len() > MAX_LINE_BYTES {
                 return Err(self.client.foreign("a line of its listing is too long"));
             }
-            let piece = self.client.patiently(self.response.chunk()).await?;
+            let piece = self.client.transfer_step(self.response.chunk()).await?;
             self.unread.extend(piece.ok_or_else(|| self.client.cut_short("its answer"))?);
         }
     }

@@ -36,7 +36,7 @@ impl Client {
         options: &ReadOptions,
     ) -> Result<Listing, ClientError> {
         let request = self.request(Method::GET, &bzz_path(manifest, prefix)?).header(api::SKEP_LIST, "true");
-        Ok(Listing(Lines::new(self, self.ask(with_options(request, options)).await?)))
+        Ok(Listing(Lines::start(self, with_options(request, options)).await?))
     }
 }
 

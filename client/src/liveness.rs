@@ -8,48 +8,52 @@ use std::time::Duration;
 use reqwest::{Method, StatusCode};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use crate::client::ANSWER_DEADLINE;
 use crate::{Client, ClientError};
 
-const PULSE_INTERVAL: Duration = Duration::from_secs(5);
+/// Between the requests that ask whether the node is still there.
+const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 /// On a full or flaky link, one miss means little.
-const PULSES_MISSED: u32 = 3;
+const MAX_MISSED_PROBES: u32 = 3;
 /// A transfer that has moved this recently needs no other sign of life.
-const QUIET: Duration = Duration::from_secs(60);
+const RECENT_PROGRESS: Duration = Duration::from_secs(60);
 /// For a node that answers, yet moves nothing. At 0.5 Mbit/s a healthy one may do so for five minutes.
 const STALL_DEADLINE: Duration = Duration::from_secs(60 * 60);
 
 impl Client {
     /// Waits for one step of a transfer.
-    pub(crate) async fn patiently<T>(&self, step: impl Future<Output = reqwest::Result<T>>) -> Result<T, ClientError> {
+    pub(crate) async fn transfer_step<T>(
+        &self,
+        step: impl Future<Output = reqwest::Result<T>>,
+    ) -> Result<T, ClientError> {
         let since = Instant::now();
         tokio::select! {
             biased;
-            result = step => result.map_err(|error| ClientError::from_http(&self.api, &error)),
-            error = self.stall(|| Some(since)) => Err(error),
+            result = step => result.map_err(|error| self.http_error(&error)),
+            error = self.until_stalled(|| Some(since)) => Err(error),
         }
     }
 
     /// Returns once a transfer is to be given up. `moved_at` is `None` while the node is not the one waited for.
-    pub(crate) async fn stall(&self, moved_at: impl Fn() -> Option<Instant>) -> ClientError {
+    pub(crate) async fn until_stalled(&self, moved_at: impl Fn() -> Option<Instant>) -> ClientError {
         // Boxed, since every step of every transfer would otherwise carry a request's state.
-        stall(moved_at, || Box::pin(self.death())).await.unwrap_or_else(|| self.stalled(STALL_DEADLINE))
+        let node_is_gone = || Box::pin(self.until_node_is_gone());
+        stall(moved_at, node_is_gone).await.unwrap_or_else(|| self.stalled(STALL_DEADLINE))
     }
 
     /// Returns once the node no longer answers. A frozen process or a pulled cable leaves a connection open for ever.
-    pub(crate) async fn death(&self) -> ClientError {
+    pub(crate) async fn until_node_is_gone(&self) -> ClientError {
         let mut missed = 0;
         let mut heard_at = Instant::now();
         loop {
-            sleep(PULSE_INTERVAL).await;
-            let Err(error) = self.pulse().await else {
+            sleep(PROBE_INTERVAL).await;
+            let Err(error) = self.probe().await else {
                 missed = 0;
                 heard_at = Instant::now();
                 continue;
             };
             missed += 1;
             match error {
-                _ if missed < PULSES_MISSED => {}
+                _ if missed < MAX_MISSED_PROBES => {}
                 ClientError::Stalled { .. } => return self.stalled(heard_at.elapsed()),
                 error => return error,
             }
@@ -57,30 +61,31 @@ impl Client {
     }
 
     /// Any answer is a sign of life, but a proxy's word that the node gave none.
-    async fn pulse(&self) -> Result<(), ClientError> {
-        let response = self.within(ANSWER_DEADLINE, self.request(Method::GET, "/health").send()).await?;
+    async fn probe(&self) -> Result<(), ClientError> {
+        let response = self.send_quick(Method::GET, "/health").await?;
         let is_gone = matches!(response.status(), StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT);
-        ClientError::from_head(&self.api, &response).filter(|_| is_gone).map_or(Ok(()), Err)
+        ClientError::from_head(self.api(), &response).filter(|_| is_gone).map_or(Ok(()), Err)
     }
 }
 
-/// What `death` gave while the transfer stood still, or `None` if it stood for too long.
-async fn stall<D: Future>(moved_at: impl Fn() -> Option<Instant>, death: impl Fn() -> D) -> Option<D::Output> {
+/// What `node_is_gone` gave while the transfer stood still, or `None` if it stood for too long.
+async fn stall<D: Future>(moved_at: impl Fn() -> Option<Instant>, node_is_gone: impl Fn() -> D) -> Option<D::Output> {
     loop {
         let Some(since) = moved_at() else {
-            sleep(QUIET).await;
+            sleep(RECENT_PROGRESS).await;
             continue;
         };
-        sleep_until(since + QUIET).await;
+        sleep_until(since + RECENT_PROGRESS).await;
         let moved = async {
             while moved_at() == Some(since) {
-                sleep(PULSE_INTERVAL).await;
+                sleep(PROBE_INTERVAL).await;
             }
         };
         tokio::select! {
             biased;
             () = moved => {}
-            end = timeout_at(since + STALL_DEADLINE, death()) => {
+            end = timeout_at(since + STALL_DEADLINE, node_is_gone()) => {
+                // The transfer may have moved since `moved` last looked.
                 if moved_at() == Some(since) {
                     return end.ok();
                 }
@@ -115,7 +120,7 @@ mod tests {
     async fn a_dead_node_is_given_up_soon_and_a_stuck_one_in_the_end() {
         let start = Instant::now();
         assert_eq!(stall(|| Some(start), || ready("dead")).await, Some("dead"));
-        assert_eq!(start.elapsed(), QUIET);
+        assert_eq!(start.elapsed(), RECENT_PROGRESS);
         assert_eq!(stall(|| Some(start), pending::<()>).await, None);
         assert_eq!(start.elapsed(), STALL_DEADLINE);
     }

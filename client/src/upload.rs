@@ -7,12 +7,14 @@ use std::task::Poll;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
+use reqwest::header::CONTENT_TYPE;
 use reqwest::{Body, Method, RequestBuilder, Response};
 use skep_protocol::{SuspendedUpload, UploadOptions, Uploaded};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::api::{self, percent};
+use crate::client::optional;
 use crate::{Client, ClientError};
 
 /// What a folder serves as a web site.
@@ -24,8 +26,8 @@ pub struct Documents {
     pub error: Option<String>,
 }
 
-/// What the body has seen. reqwest's own read deadline runs from the start of a request, and would end a long upload.
-struct Watch {
+/// How far the body has got. reqwest's own read deadline runs from the start of a request, and would end a long upload.
+struct Progress {
     /// When the node last took data; `None` while the wait is for the input, which may take as long as it likes, and
     /// after its end.
     taken_at: Option<Instant>,
@@ -38,8 +40,8 @@ impl Client {
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
-        let request = self.request(Method::POST, "/bytes").header("Content-Type", "application/octet-stream");
-        self.send(request, options, data).await
+        let request = self.request(Method::POST, "/bytes").header(CONTENT_TYPE, "application/octet-stream");
+        self.send_upload(request, options, data).await
     }
 
     /// As [`Client::upload`], for the files of a tar and a manifest of them.
@@ -54,37 +56,38 @@ impl Client {
     {
         let mut request = self
             .request(Method::POST, "/bzz")
-            .header("Content-Type", "application/x-tar")
-            .header("Swarm-Collection", "true");
-        for (header, name) in [("Swarm-Index-Document", &documents.index), ("Swarm-Error-Document", &documents.error)] {
+            .header(CONTENT_TYPE, "application/x-tar")
+            .header(api::SWARM_COLLECTION, "true");
+        let Documents { index, error } = documents;
+        for (header, name) in [(api::SWARM_INDEX_DOCUMENT, index), (api::SWARM_ERROR_DOCUMENT, error)] {
             if let Some(name) = name {
                 request = request.header(header, name.as_bytes());
             }
         }
-        self.send(request, options, tar).await
+        self.send_upload(request, options, tar).await
     }
 
     /// The resumable uploads that have not finished, or `None` if the node's release cannot resume. Such a node ignores
     /// [`UploadOptions::resume`].
     pub async fn suspended_uploads(&self) -> Result<Option<Vec<SuspendedUpload>>, ClientError> {
-        match self.call(Method::GET, "/skep/suspended").await {
-            Err(ClientError::Refused { status: 404, .. }) => Ok(None),
-            response => self.json(response?).await,
-        }
+        optional(self.quick_get("/skep/suspended").await)
     }
 
-    async fn send<S>(&self, request: RequestBuilder, options: &UploadOptions, data: S) -> Result<Uploaded, ClientError>
+    async fn send_upload<S>(
+        &self,
+        mut request: RequestBuilder,
+        options: &UploadOptions,
+        data: S,
+    ) -> Result<Uploaded, ClientError>
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
-        let request = match options.resume {
-            Some(resume) => request
-                .header(api::SKEP_RESUME, resume.id.to_string())
-                .header(api::SKEP_RESUME_VERSION, resume.version.to_string()),
-            None => request,
-        };
+        if let Some(resume) = options.resume {
+            request = request.header(api::SKEP_RESUME, resume.id.to_string());
+            request = request.header(api::SKEP_RESUME_VERSION, resume.version.to_string());
+        }
         let response = self.send_body(with_options(request, options).header(api::SKEP_REPORT, "true"), data).await?;
-        self.json(self.successful(response).await?).await
+        self.successful_json(response).await
     }
 
     /// Sends a body of any length, so long as the node keeps taking it or shows signs of life.
@@ -92,42 +95,43 @@ impl Client {
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
-        let watch = Arc::new(Mutex::new(Watch { taken_at: Some(Instant::now()), input_error: None }));
+        let progress = Arc::new(Mutex::new(Progress { taken_at: Some(Instant::now()), input_error: None }));
         let ended = CancellationToken::new();
-        let (watched, ending) = (watch.clone(), ended.clone());
+        let body_progress = progress.clone();
+        let body_ended = ended.clone();
         let body = futures::stream::poll_fn(move |context| {
             let poll = data.poll_next_unpin(context);
-            let mut watch = watched.lock();
-            watch.taken_at = matches!(poll, Poll::Ready(Some(_))).then(Instant::now);
+            let mut progress = body_progress.lock();
+            progress.taken_at = matches!(poll, Poll::Ready(Some(_))).then(Instant::now);
             if matches!(poll, Poll::Ready(None)) {
-                ending.cancel();
+                body_ended.cancel();
             }
             if let Poll::Ready(Some(Err(error))) = &poll {
-                watch.input_error = Some(error.to_string());
+                progress.input_error = Some(error.to_string());
             }
             poll
         });
         // The check of a large file takes long, and moves nothing over this connection.
-        let died_checking = async {
+        let gone_while_checking = async {
             ended.cancelled().await;
-            self.death().await
+            self.until_node_is_gone().await
         };
         let sent = tokio::select! {
-            error = died_checking => return Err(error),
+            error = gone_while_checking => return Err(error),
             sent = request.body(Body::wrap_stream(body)).send() => sent,
-            error = self.stall(|| watch.lock().taken_at) => return Err(error),
+            error = self.until_stalled(|| progress.lock().taken_at) => return Err(error),
         };
-        let input_error = watch.lock().input_error.take();
+        let input_error = progress.lock().input_error.take();
         if let Some(cause) = input_error {
             return Err(ClientError::Input(cause));
         }
-        sent.map_err(|error| ClientError::from_http(&self.api, &error))
+        sent.map_err(|error| self.http_error(&error))
     }
 }
 
 pub(crate) fn with_options(request: RequestBuilder, options: &UploadOptions) -> RequestBuilder {
     let request = request
-        .header("Swarm-Deferred-Upload", "false")
+        .header(api::SWARM_DEFERRED_UPLOAD, "false")
         .header(api::SWARM_REDUNDANCY_LEVEL, options.level.number().to_string())
         .header(api::SWARM_ENCRYPT, options.encrypt.to_string());
     if options.name.is_empty() {

@@ -14,11 +14,15 @@ macro_rules! constructor {
 
 mod devices;
 mod drive;
+#[doc(hidden)]
+pub mod framing;
 mod headers;
 mod ledgers;
 #[doc(hidden)]
 pub mod percent;
 mod replies;
+#[doc(hidden)]
+pub mod requests;
 
 pub use devices::*;
 pub use drive::*;

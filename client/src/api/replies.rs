@@ -1,4 +1,4 @@
-//! The JSON bodies of replies.
+//! The JSON bodies of the routes for the node, its network and its files.
 
 use std::ops::Range;
 
@@ -53,7 +53,7 @@ impl NodeStatus {
     }
 }
 
-/// The reply to `GET /skep/peers`.
+/// The part of [`LinkedPeers`] that every release gives.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PeerList {
     /// The other members that the node knows.
@@ -77,7 +77,7 @@ pub struct PeerEntry {
     pub down_secs: Option<u64>,
 }
 
-/// [`PeerList`], with what is known of each link.
+/// The reply to `GET /skep/peers`, with what is known of each link.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct LinkedPeers {
@@ -131,7 +131,7 @@ pub enum Route {
     Relayed,
 }
 
-/// [`Invite`], with what its user should know.
+/// The reply to `GET /skep/invite`, with what its user should know.
 #[derive(Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AdvisedInvite {
@@ -143,14 +143,14 @@ pub struct AdvisedInvite {
 }
 constructor!(AdvisedInvite { ticket: String, warning: Option<String> });
 
-/// The reply to `GET /skep/invite`.
+/// The part of [`AdvisedInvite`] that every release gives.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Invite {
     /// What `skep start --join` takes.
     pub ticket: String,
 }
 
-/// The reply to `GET /skep/uploads`.
+/// A page of a node's uploads.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct UploadPage {
     /// In the order of their root addresses.
@@ -159,7 +159,7 @@ pub struct UploadPage {
     pub next: Option<Address>,
 }
 
-/// [`UploadPage`], with what later releases added.
+/// The reply to `GET /skep/uploads`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct CheckedUploadPage {
@@ -172,7 +172,7 @@ pub struct CheckedUploadPage {
 }
 constructor!(CheckedUploadPage { page: UploadPage, unconfirmed: bool });
 
-/// The reply to `DELETE /skep/uploads/{reference}`.
+/// The part of the reply to `DELETE /skep/uploads/{reference}` that every release gives.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Removed {
     /// How many times the node had uploaded that content.

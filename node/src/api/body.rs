@@ -29,8 +29,9 @@ fn pieces_within(body: Body, deadline: Duration) -> BoxStream<'static, io::Resul
 
 /// The whole of a small body.
 pub(super) async fn whole(body: Body, max_bytes: usize) -> Result<Bytes, ApiError> {
-    let (mut pieces, mut bytes) = (pieces(body), Vec::new());
-    let broken = |error| ApiError::new(StatusCode::BAD_REQUEST, format!("cannot read the request's body: {error}"));
+    let mut pieces = pieces(body);
+    let mut bytes = Vec::new();
+    let broken = |error| ApiError::bad_request(format!("cannot read the request's body: {error}"));
     while let Some(piece) = pieces.try_next().await.map_err(broken)? {
         if bytes.len() + piece.len() > max_bytes {
             return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {max_bytes} bytes")));

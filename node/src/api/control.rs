@@ -1,23 +1,25 @@
-//! Skep's own routes, which always need the token.
+//! The routes under `/skep` for the node itself, and its network's members and secret.
 
-use std::sync::Arc;
-
-use axum::extract::State;
-use axum::http::StatusCode;
+use axum::body::Body;
+use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{get, post};
 use libp2p::Multiaddr;
-use skep_protocol::ForgetError;
 use skep_protocol::world::{Transport, Underlay};
+use skep_protocol::{ForgetError, LeaveError, RekeyError};
 
 use super::params::{self, Segment};
-use super::reply::{self, ApiError};
-use super::{AdvisedInvite, Context, LinkedPeer, LinkedPeers, NodeStatus, Routes};
+use super::reply::{self, ApiError, Reply};
+use super::{
+    AdvisedInvite, LinkedPeer, LinkedPeers, NodeState, NodeStatus, RekeyReply, RekeyRequest, Routes, body, ledgers,
+};
 use crate::invitation::Invitation;
 use crate::net::address::{is_circuit, without_peer};
 
 const UNDIALABLE: &str = "no member is known that can be dialled from the Internet, so this ticket works only on the \
     same local network or VPN; for another home, forward a port to one member and start it with --announce HOST:PORT";
+/// Room for about a thousand overlays.
+const MAX_REKEY_BYTES: usize = 64 << 10;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -25,47 +27,81 @@ pub(super) fn routes() -> Routes {
         .route("/peers", get(peers))
         .route("/invite", get(invite))
         .route("/forget/{overlay}", post(forget))
+        .route("/rekey", post(rekey))
+        .route("/leave", post(leave))
         .route("/backup", get(backup))
         .route("/stop", post(stop))
 }
 
-async fn status(State(context): State<Arc<Context>>) -> Response {
-    let listen = spell(context.transport.underlays());
-    reply::json(StatusCode::OK, NodeStatus::new(env!("CARGO_PKG_VERSION"), context.url.clone(), listen, &context.peer))
+async fn status(context: NodeState) -> Response {
+    let listen = address_texts(context.transport.underlays());
+    reply::json(NodeStatus::new(env!("CARGO_PKG_VERSION"), context.url.clone(), listen, &context.peer))
 }
 
-async fn peers(State(context): State<Arc<Context>>) -> Response {
-    let peers = context.peer.peers().into_iter().map(|peer| LinkedPeer::new(&peer, spell(peer.underlays.clone())));
-    reply::json(StatusCode::OK, LinkedPeers::new(peers.collect()))
+async fn peers(context: NodeState) -> Response {
+    let peers =
+        context.peer.peers().into_iter().map(|peer| LinkedPeer::new(&peer, address_texts(peer.underlays.clone())));
+    reply::json(LinkedPeers::new(peers.collect()))
 }
 
-async fn invite(State(context): State<Arc<Context>>) -> Response {
+async fn invite(context: NodeState) -> Response {
     let is_dialable = Invitation::new(&context.transport, &context.peer).is_dialable;
     let warning = context.peer.secret_state().advice().or((!is_dialable).then_some(UNDIALABLE)).map(str::to_owned);
-    reply::json(StatusCode::OK, AdvisedInvite::new(context.ticket().to_string(), warning))
+    reply::json(AdvisedInvite::new(context.ticket().to_string(), warning))
 }
 
-async fn forget(State(context): State<Arc<Context>>, overlay: Segment) -> Result<Response, ApiError> {
+async fn forget(context: NodeState, overlay: Segment) -> Reply {
     context.peer.forget(params::path("overlay", overlay)?).await.map_err(|error| match error {
         ForgetError::Unknown => ApiError::new(StatusCode::NOT_FOUND, error),
         ForgetError::Running => ApiError::new(StatusCode::CONFLICT, error),
-        _ => ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error),
+        _ => ApiError::internal(error),
     })?;
     Ok(reply::ok())
 }
 
-async fn backup(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
-    let backup = context.backups.gather().await;
-    Ok(reply::json(StatusCode::OK, backup.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?))
+async fn rekey(context: NodeState, uri: Uri, request: Body) -> Reply {
+    // Were a `without` in the query ignored, the node that it names would get the new secret.
+    if uri.query().is_some_and(|query| !query.is_empty()) {
+        return Err(ApiError::invalid("query", "query", "want none; give `without` and `force` in a JSON body"));
+    }
+    let bytes = body::whole(request, MAX_REKEY_BYTES).await?;
+    let request = if bytes.is_empty() { Ok(RekeyRequest::default()) } else { serde_json::from_slice(&bytes) };
+    let request = request.map_err(|error| ApiError::bad_request(format!("invalid body: {error}")))?;
+    let outcome = context.peer.rekey(&request.without, request.force).await.map_err(|error| {
+        let status = match error {
+            RekeyError::Own(_) | RekeyError::TooMany(_) => StatusCode::BAD_REQUEST,
+            RekeyError::Unknown(_) => StatusCode::NOT_FOUND,
+            RekeyError::Failed(_) | RekeyError::Unsaved => StatusCode::INTERNAL_SERVER_ERROR,
+            _ => StatusCode::CONFLICT,
+        };
+        ApiError::new(status, error)
+    })?;
+    Ok(reply::json(RekeyReply::new(context.ticket().to_string(), outcome)))
 }
 
-async fn stop(State(context): State<Arc<Context>>) -> Response {
+async fn leave(context: NodeState) -> Reply {
+    ledgers::check_dispensable(&context).await?;
+    let progress = context.peer.leave().await.map_err(|error| match error {
+        LeaveError::Alone | LeaveError::AlreadyLeaving | LeaveError::Twin => ApiError::new(StatusCode::CONFLICT, error),
+        LeaveError::Handover(ref cause) => ApiError::from(cause.clone()).with_message(&error),
+        _ => ApiError::internal(error),
+    })?;
+    tracing::info!(chunks = progress.chunks_done, "left the network");
+    context.stop.cancel();
+    Ok(reply::json(progress))
+}
+
+async fn backup(context: NodeState) -> Reply {
+    Ok(reply::json(context.backups.gather().await.map_err(ApiError::internal)?))
+}
+
+async fn stop(context: NodeState) -> Response {
     context.stop.cancel();
     reply::ok()
 }
 
 /// Addresses as text. A peer chose them, and some kinds of multiaddr can hold any character.
-pub(super) fn spell(underlays: Vec<Underlay>) -> Vec<String> {
+pub(super) fn address_texts(underlays: Vec<Underlay>) -> Vec<String> {
     let addresses = underlays.into_iter().filter_map(|underlay| Multiaddr::try_from(underlay).ok());
     let mut texts: Vec<String> = Vec::new();
     for address in addresses.map(|address| if is_circuit(&address) { address } else { without_peer(&address) }) {

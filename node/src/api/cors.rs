@@ -1,4 +1,6 @@
 //! The headers that let a page from a listed origin use the API.
+//!
+//! This only adds headers. The router answers a preflight, so that the reply names the methods of its own route.
 
 use std::sync::Arc;
 
@@ -14,8 +16,8 @@ const EXPOSED: &str = "Accept-Ranges, Content-Disposition, Content-Range, ETag, 
                        Swarm-Feed-Index, Swarm-Feed-Index-Next, Swarm-Feed-Resolved-Version, Swarm-Soc-Signature, \
                        Swarm-Tag";
 
-pub(super) async fn share(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
-    let origin = request.headers().get(header::ORIGIN).filter(|origin| access.shares_with(origin)).cloned();
+pub(super) async fn add_headers(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
+    let origin = request.headers().get(header::ORIGIN).filter(|origin| access.allows_origin(origin)).cloned();
     let asked = request.headers().get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned();
     let mut response = next.run(request).await;
     let headers = response.headers_mut();

@@ -2,22 +2,19 @@
 //!
 //! Clients take 404 and 500 for an empty feed and then write update 0, so any doubt here is a 504.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
-use axum::response::Response;
 use axum::routing::get;
+use skep_client::api::{SWARM_FEED_INDEX, SWARM_FEED_INDEX_NEXT, SWARM_FEED_RESOLVED_VERSION, SWARM_ONLY_ROOT_CHUNK};
 use skep_coding::manifest::{Builder, FEED_OWNER, FEED_TOPIC, FEED_TYPE, Metadata, ROOT_PATH};
 use skep_coding::{Chunk, Feed, Reference};
 use skep_protocol::{File, ReadError, ReadOptions, Update, UploadError};
 
-use super::content::{Content, Reading};
-use super::intake::{Intake, Kind};
-use super::reply::ApiError;
-use super::soc::{self, Segments};
-use super::{Context, Routes, SWARM_FEED_INDEX, SWARM_FEED_INDEX_NEXT, SWARM_FEED_RESOLVED_VERSION, params};
+use super::download::{Content, DownloadRequest};
+use super::params::{self, TwoSegments};
+use super::reply::{ApiError, Reply};
+use super::upload::{UploadKind, UploadRequest};
+use super::{Context, NodeState, Routes, soc};
 
 const SEQUENCE: &str = "Sequence";
 
@@ -25,41 +22,36 @@ pub(super) fn routes() -> Routes {
     Routes::new().route("/feeds/{owner}/{topic}", get(download).post(create_manifest))
 }
 
-async fn create_manifest(
-    State(context): State<Arc<Context>>,
-    segments: Segments,
-    headers: HeaderMap,
-) -> Result<Response, ApiError> {
+async fn create_manifest(context: NodeState, segments: TwoSegments, headers: HeaderMap) -> Reply {
     let (owner, topic) = soc::owner_and("topic", segments)?;
-    let (owner, topic) = (owner.to_string(), hex::encode(topic));
+    let owner = owner.to_string();
+    let topic = hex::encode(topic);
     let metadata = [(FEED_OWNER, owner.as_bytes()), (FEED_TOPIC, topic.as_bytes()), (FEED_TYPE, SEQUENCE.as_bytes())];
     let mut manifest = Builder::default();
     let zeros = Reference { address: [0; 32].into(), key: None };
     manifest.insert(ROOT_PATH, Some(zeros), &metadata).map_err(UploadError::Manifest)?;
-    let mut intake = Intake::begin(&context, &headers, Kind::Tree).await?;
+    let mut upload = UploadRequest::begin(&context, &headers, UploadKind::Tree).await?;
     // The format has only plain feed manifests.
-    intake.options.encrypt = false;
-    let uploaded = context.peer.begin_upload(intake.options.clone()).finish_with_manifest(manifest).await?;
-    intake.finish(&context, uploaded).await
+    upload.options.encrypt = false;
+    let uploaded = context.peer.begin_upload(upload.options.clone()).finish_with_manifest(manifest).await?;
+    upload.finish(&context, uploaded).await
 }
 
-async fn download(
-    State(context): State<Arc<Context>>,
-    segments: Segments,
-    request: Parts,
-) -> Result<Response, ApiError> {
-    let ((owner, topic), only_root) = (soc::owner_and("topic", segments)?, soc::wants_only_root(&request)?);
+async fn download(context: NodeState, segments: TwoSegments, request: Parts) -> Reply {
+    let (owner, topic) = soc::owner_and("topic", segments)?;
+    let only_root = params::is_set(&request.headers, SWARM_ONLY_ROOT_CHUNK)?;
     // Time plays no part in a sequence feed.
     params::query::<i64>(&request.uri, "at")?;
     let first = params::query(&request.uri, "after")?.unwrap_or(0);
-    let reading = Reading::begin(&context, &request).await?;
-    let latest = Latest::find(&context, &Feed { owner, topic }, first, &reading.options).await?;
-    let (headers, index) = (latest.headers(), latest.update.index);
+    let download = DownloadRequest::begin(&context, &request).await?;
+    let latest = Latest::find(&context, &Feed { owner, topic }, first, &download.options).await?;
+    let headers = latest.headers();
+    let index = latest.update.index;
     let mut response = match (only_root, latest.wrapped) {
-        (false, _) => reading.serve(&request, Content::plain(latest.file, latest.reference))?,
+        (false, _) => download.serve(&request, Content::plain(latest.file, latest.reference))?,
         (true, Some(root)) => soc::root_reply(&root),
         (true, None) => {
-            let root = context.peer.get_chunk(latest.reference.address, reading.options.cache).await;
+            let root = context.peer.get_chunk(latest.reference.address, download.options.cache).await;
             soc::root_reply(&root.map_err(|_| out_of_reach(index))?)
         }
     };

@@ -15,8 +15,8 @@ use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
-use super::reply::ApiError;
-use super::{SKEP_FRAMED, cors, params};
+use super::reply::{ApiError, JSON_LINES, Reply};
+use super::{SKEP_FRAMED, SWARM_ACT, cors, params};
 use crate::Config;
 
 /// Added by a proxy, whose requests come over loopback wherever its clients are. Any value counts, so that a client's
@@ -26,7 +26,7 @@ const SKEP_REQUIRE_TOKEN: &str = "skep-require-token";
 pub(crate) struct Access {
     token: String,
     /// Whether other machines can connect.
-    exposed: bool,
+    is_exposed: bool,
     port: u16,
     hosts: Vec<String>,
     origins: Vec<String>,
@@ -36,7 +36,7 @@ impl Access {
     pub(crate) fn new(config: &Config, bound: SocketAddr, token: String) -> Access {
         Access {
             token,
-            exposed: !bound.ip().to_canonical().is_loopback(),
+            is_exposed: !bound.ip().to_canonical().is_loopback(),
             port: bound.port(),
             hosts: config.allowed_hosts.clone(),
             origins: config.allowed_origins.iter().map(|origin| origin.trim_end_matches('/').to_owned()).collect(),
@@ -55,13 +55,13 @@ impl Access {
         let name = authority.host();
         let own = match name.trim_matches(['[', ']']).parse::<IpAddr>() {
             // No page can rebind a bare address, and behind NAT the node does not know all of its own.
-            Ok(ip) => self.exposed || ip.to_canonical().is_loopback(),
+            Ok(ip) => self.is_exposed || ip.to_canonical().is_loopback(),
             Err(_) => name.eq_ignore_ascii_case("localhost") || super::bzz::site_at(name).is_some(),
         };
         own || is_listed(&self.hosts, name.as_bytes()) || is_listed(&self.hosts, host.as_bytes())
     }
 
-    pub(super) fn shares_with(&self, origin: &HeaderValue) -> bool {
+    pub(super) fn allows_origin(&self, origin: &HeaderValue) -> bool {
         is_listed(&self.origins, origin.as_bytes())
     }
 
@@ -108,15 +108,17 @@ fn is_listed(list: &[String], value: &[u8]) -> bool {
     list.iter().any(|entry| entry == "*" || entry.as_bytes().eq_ignore_ascii_case(value))
 }
 
-/// Puts every route behind the guards.
-pub(super) fn surround(mut routes: Router, access: Arc<Access>) -> Router {
+/// Puts every route behind the guards. A request meets the last of these layers first.
+pub(super) fn protect(mut routes: Router, access: Arc<Access>) -> Router {
     routes = routes.layer(from_fn(refuse_access_control));
-    routes = routes.layer(from_fn_with_state(access.clone(), require_token_from_afar));
-    routes.layer(from_fn_with_state(access.clone(), cors::share)).layer(from_fn_with_state(access, screen))
+    routes = routes.layer(from_fn_with_state(access.clone(), require_token_if_remote));
+    routes
+        .layer(from_fn_with_state(access.clone(), cors::add_headers))
+        .layer(from_fn_with_state(access, check_source_and_add_headers))
 }
 
 /// The outermost layer: refuses foreign hosts and origins, and adds what every reply needs.
-async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
+async fn check_source_and_add_headers(State(access): State<Arc<Access>>, request: Request, next: Next) -> Response {
     let has_body = !request.body().is_end_stream();
     let mut response = match access.check_source(request.method(), request.headers()) {
         Ok(()) => next.run(request).await,
@@ -125,7 +127,7 @@ async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next)
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     // The URL of an encrypted page holds its key, and the page that it links to may be anyone's, at the same origin.
     response.headers_mut().insert(header::REFERRER_POLICY, HeaderValue::from_static("strict-origin"));
-    if is_live(response.headers()) {
+    if is_progressive(response.headers()) {
         // Or nginx would hold back a pairing's digits, and spool a download to its own disk.
         response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     }
@@ -137,21 +139,24 @@ async fn screen(State(access): State<Arc<Access>>, request: Request, next: Next)
 }
 
 /// Whether a client acts on each part of the reply as it comes.
-fn is_live(headers: &HeaderMap) -> bool {
-    headers.contains_key(SKEP_FRAMED)
-        || headers.get(header::CONTENT_TYPE).is_some_and(|it| it == "application/x-ndjson")
+fn is_progressive(headers: &HeaderMap) -> bool {
+    headers.contains_key(SKEP_FRAMED) || headers.get(header::CONTENT_TYPE).is_some_and(|it| it == JSON_LINES)
 }
 
-async fn require_token_from_afar(access: State<Arc<Access>>, request: Request, next: Next) -> Response {
-    if access.exposed || request.headers().contains_key(SKEP_REQUIRE_TOKEN) {
+async fn require_token_if_remote(access: State<Arc<Access>>, request: Request, next: Next) -> Response {
+    if access.is_exposed || request.headers().contains_key(SKEP_REQUIRE_TOKEN) {
         require_token(access, request, next).await
     } else {
         next.run(request).await
     }
 }
 
-async fn refuse_access_control(request: Request, next: Next) -> Result<Response, ApiError> {
-    params::refuse_access_control(request.headers())?;
+/// Ignoring the header would publish what the user meant to restrict.
+async fn refuse_access_control(request: Request, next: Next) -> Reply {
+    if params::is_set(request.headers(), SWARM_ACT)? {
+        let message = "access control (Swarm-Act) is not supported; use Swarm-Encrypt and keep the reference private";
+        return Err(ApiError::new(StatusCode::NOT_IMPLEMENTED, message));
+    }
     Ok(next.run(request).await)
 }
 
@@ -182,7 +187,7 @@ mod tests {
         let url = format!("http://{}/", listener.local_addr().unwrap());
         let _server = Server::start(
             listener,
-            surround(Router::new().route("/", get(async || "hello").options(async || StatusCode::NO_CONTENT)), access),
+            protect(Router::new().route("/", get(async || "hello").options(async || StatusCode::NO_CONTENT)), access),
         );
 
         let client = reqwest::Client::builder().no_proxy().build().unwrap();

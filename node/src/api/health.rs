@@ -1,13 +1,10 @@
 //! `/health` and `/readiness`.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::get;
 
-use super::{Context, Routes, reply};
+use super::{NodeState, Routes, reply};
 
 /// The version of Bee's API that these routes follow.
 const API_VERSION: &str = "8.1.0";
@@ -17,12 +14,12 @@ pub(super) fn routes() -> Routes {
 }
 
 /// Always 200, as in Bee: clients take any other status for a node that is not running.
-async fn health(State(context): State<Arc<Context>>) -> Response {
+async fn health(context: NodeState) -> Response {
     let trouble = context.peer.status().trouble();
     state(StatusCode::OK, if trouble.is_some() { "nok" } else { "ok" }, trouble)
 }
 
-async fn readiness(State(context): State<Arc<Context>>) -> Response {
+async fn readiness(context: NodeState) -> Response {
     let status = context.peer.status();
     match status.trouble().or((!status.ready).then_some("connecting")) {
         None => state(StatusCode::OK, "ready", None),
@@ -37,5 +34,5 @@ fn state(code: StatusCode, status: &str, reason: Option<&str>) -> Response {
     if let Some(reason) = reason {
         body["reason"] = reason.into();
     }
-    reply::json(code, body)
+    reply::json_with_status(code, body)
 }

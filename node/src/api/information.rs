@@ -1,10 +1,7 @@
 //! What the node says of itself and its place in the network, in Bee's shapes.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
-use axum::extract::State;
-use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::get;
 use serde_json::{Map, Value, json};
@@ -12,8 +9,9 @@ use skep_coding::Overlay;
 use skep_protocol::world::Transport;
 use skep_protocol::{PeerInfo, Status};
 
-use super::{Context, Routes, control, reply};
+use super::{NodeState, Routes, control, reply};
 
+/// Bee has 32 bins, and the last takes all that is nearer.
 const LAST_BIN: u8 = 31;
 /// Bee's proximity of a node with itself.
 const OWN_PROXIMITY: u16 = 256;
@@ -38,18 +36,19 @@ pub(super) fn unversioned_routes() -> Routes {
         .route("/addresses", get(addresses))
 }
 
-async fn addresses(State(context): State<Arc<Context>>) -> Response {
+async fn addresses(context: NodeState) -> Response {
     let public = context.key.public();
-    let (owner, key) = (format!("0x{}", public.owner()), hex::encode(public.compressed()));
+    let owner = format!("0x{}", public.owner());
+    let key = hex::encode(public.compressed());
     let addresses = json!({
         "overlay": context.peer.status().overlay,
-        "underlay": control::spell(context.transport.underlays()),
+        "underlay": control::address_texts(context.transport.underlays()),
         "ethereum": owner,
         "chain_address": owner,
         "publicKey": key,
         "pssPublicKey": key,
     });
-    reply::json(StatusCode::OK, addresses)
+    reply::json(addresses)
 }
 
 fn bin<'a>(peers: impl Iterator<Item = &'a PeerInfo>) -> Value {
@@ -63,8 +62,9 @@ fn bin<'a>(peers: impl Iterator<Item = &'a PeerInfo>) -> Value {
     })
 }
 
-async fn topology(State(context): State<Arc<Context>>) -> Response {
-    let (status, peers) = (context.peer.status(), context.peer.peers());
+async fn topology(context: NodeState) -> Response {
+    let status = context.peer.status();
+    let peers = context.peer.peers();
     let in_bin = |order| bin(peers.iter().filter(|peer| peer.proximity.min(LAST_BIN) == order));
     let bins: Map<String, Value> = (0..=LAST_BIN).map(|order| (format!("bin_{order}"), in_bin(order))).collect();
     let connected = peers.iter().filter(|peer| peer.connected).count();
@@ -80,12 +80,12 @@ async fn topology(State(context): State<Arc<Context>>) -> Response {
         "bins": bins,
         "lightNodes": bin([].iter()),
     });
-    reply::json(StatusCode::OK, topology)
+    reply::json(topology)
 }
 
-async fn node(State(context): State<Arc<Context>>) -> Response {
+async fn node(context: NodeState) -> Response {
     let mode = mode(&context.peer.status());
-    reply::json(StatusCode::OK, json!({ "beeMode": mode, "chequebookEnabled": false, "swapEnabled": false }))
+    reply::json(json!({ "beeMode": mode, "chequebookEnabled": false, "swapEnabled": false }))
 }
 
 /// A status with nothing in it but what a node knows of any peer.
@@ -97,8 +97,9 @@ fn snapshot(overlay: Overlay, proximity: u16) -> Value {
     })
 }
 
-async fn status(State(context): State<Arc<Context>>) -> Response {
-    let (status, peers) = (context.peer.status(), context.peer.peers());
+async fn status(context: NodeState) -> Response {
+    let status = context.peer.status();
+    let peers = context.peer.peers();
     let mut own = snapshot(status.overlay, OWN_PROXIMITY);
     own["beeMode"] = mode(&status).into();
     own["isReachable"] = (status.connected_peers > 0 || peers.is_empty()).into();
@@ -109,10 +110,10 @@ async fn status(State(context): State<Arc<Context>>) -> Response {
     own["committedDepth"] = status.depth.into();
     own["connectedPeers"] = status.connected_peers.into();
     own["neighborhoodSize"] = (1 + peers.iter().filter(|peer| peer.neighbour && peer.connected).count()).into();
-    reply::json(StatusCode::OK, own)
+    reply::json(own)
 }
 
-async fn peer_statuses(State(context): State<Arc<Context>>) -> Response {
+async fn peer_statuses(context: NodeState) -> Response {
     // Peers do not exchange these figures, which is what the flag tells a client.
     let unasked = |peer: PeerInfo| {
         let mut snapshot = snapshot(peer.overlay, peer.proximity.into());
@@ -120,10 +121,10 @@ async fn peer_statuses(State(context): State<Arc<Context>>) -> Response {
         snapshot
     };
     let snapshots: Vec<Value> = context.peer.peers().into_iter().filter(|peer| peer.connected).map(unasked).collect();
-    reply::json(StatusCode::OK, json!({ "snapshots": snapshots }))
+    reply::json(json!({ "snapshots": snapshots }))
 }
 
-async fn neighbourhoods(State(context): State<Arc<Context>>) -> Response {
+async fn neighbourhoods(context: NodeState) -> Response {
     let status = context.peer.status();
     let bits: String = status.overlay.as_bytes().iter().map(|byte| format!("{byte:08b}")).collect();
     let own = json!({
@@ -131,11 +132,11 @@ async fn neighbourhoods(State(context): State<Arc<Context>>) -> Response {
         "reserveSizeWithinRadius": status.store.chunks,
         "proximity": status.depth,
     });
-    reply::json(StatusCode::OK, json!({ "neighborhoods": [own] }))
+    reply::json(json!({ "neighborhoods": [own] }))
 }
 
-async fn reserve(State(context): State<Arc<Context>>) -> Response {
+async fn reserve(context: NodeState) -> Response {
     let depth = context.peer.status().depth;
     let state = json!({ "radius": depth, "storageRadius": depth, "commitment": 0, "reserveCapacityDoubling": 0 });
-    reply::json(StatusCode::OK, state)
+    reply::json(state)
 }

@@ -34,8 +34,9 @@ fn names_loopback(headers: &HeaderMap) -> bool {
 
 /// A proxy may put its upstream's name in `Host`. Left to its defaults, nginx also speaks HTTP/1.0.
 fn is_proxied(request: &Parts) -> bool {
-    let is_proxys = |name: &str| ["forwarded", "via", "x-real-ip"].contains(&name) || name.starts_with("x-forwarded-");
-    request.version < Version::HTTP_11 || request.headers.keys().any(|name| is_proxys(name.as_str()))
+    let is_proxy_header =
+        |name: &str| ["forwarded", "via", "x-real-ip"].contains(&name) || name.starts_with("x-forwarded-");
+    request.version < Version::HTTP_11 || request.headers.keys().any(|name| is_proxy_header(name.as_str()))
 }
 
 /// For a proxy that leaves no trace. Node.js asks for any language.

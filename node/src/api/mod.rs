@@ -1,37 +1,37 @@
 //! The HTTP API: Bee's routes, and Skep's own under `/skep`.
 //!
-//! What is public here is what a client needs: the JSON bodies and the names of the headers.
+//! What is public here is what a client needs: the JSON bodies and the names of the headers, which [`skep_client::api`]
+//! defines. A request passes the `guard`, and is answered by the module that `routes` names for its path.
 
 pub(crate) mod archive;
 mod body;
 mod bytes;
 mod bzz;
-mod care;
-mod chain;
 mod chunks;
-mod content;
 mod context;
 mod control;
 mod cors;
 mod devices;
+mod download;
 mod drive;
-mod ending;
 mod feeds;
+mod files;
 mod guard;
 mod health;
 mod information;
-mod intake;
 mod keys;
 mod ledgers;
+mod limits;
 mod media;
 mod metrics;
+mod outcome;
 mod params;
 mod peers;
 mod pins;
+mod placeholders;
 mod postage;
 mod range;
 mod records;
-mod rekey;
 mod reply;
 mod server;
 mod soc;
@@ -40,10 +40,12 @@ mod stream;
 mod tags;
 #[cfg(test)]
 mod tests;
+mod upload;
 mod url;
 
 use std::sync::Arc;
 
+use axum::extract::State;
 use axum::http::{Method, StatusCode};
 use axum::middleware::from_fn_with_state;
 use axum::{Extension, Router};
@@ -56,28 +58,28 @@ pub use server::Server;
 pub use skep_client::api::*;
 
 type Routes = Router<Arc<Context>>;
+/// A handler's way to the [`Context`].
+type NodeState = State<Arc<Context>>;
 
 pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
     let access = Arc::new(access);
     let routes = routes(&access).layer(from_fn_with_state(context.clone(), bzz::serve_site_hosts));
-    guard::surround(routes.with_state(context.clone()), access)
+    guard::protect(routes.with_state(context.clone()), access)
         .layer(from_fn_with_state(context.clone(), metrics::count))
 }
 
 fn routes(access: &Arc<Access>) -> Routes {
     let merged = |groups: &[fn() -> Routes]| groups.iter().fold(Routes::new(), |all, group| all.merge(group()));
     let data = merged(&[bytes::routes, bzz::routes, chunks::routes, stream::routes, soc::routes, feeds::routes]);
-    let services = [tags::routes, pins::routes, postage::routes, information::routes, peers::routes, chain::routes];
-    let versioned = data.merge(merged(&services));
+    let node = merged(&[information::routes, peers::routes, placeholders::routes]);
+    // Bee serves these both with and without `/v1`.
+    let versioned = merged(&[tags::routes, pins::routes, postage::routes]).merge(data).merge(node);
+    let own = merged(&[control::routes, files::routes, ledgers::routes, devices::routes, drive::routes]);
     let token = from_fn_with_state(access.clone(), guard::require_token);
-    merged(&[health::routes, metrics::routes, information::unversioned_routes, chain::unversioned_routes])
+    merged(&[health::routes, metrics::routes, information::unversioned_routes, placeholders::unversioned_routes])
         .merge(versioned.clone())
         .nest("/v1", versioned)
-        .nest(
-            "/skep",
-            merged(&[control::routes, care::routes, rekey::routes, ledgers::routes, devices::routes, drive::routes])
-                .route_layer(token),
-        )
+        .nest("/skep", own.route_layer(token))
         .fallback(async || ApiError::plain(StatusCode::NOT_FOUND))
         .method_not_allowed_fallback(other_method)
         .layer(Extension(access.clone()))

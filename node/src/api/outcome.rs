@@ -1,45 +1,45 @@
 //! How a download's body tells a client that it is complete, or why it is not.
 
 use std::convert::Infallible;
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
 use axum::body::{Body, Bytes};
 use axum::http::request::Parts;
 use axum::http::response::Builder;
 use axum::http::{HeaderMap, HeaderValue, Method, Version, header};
-use axum::response::Response;
-use futures::{Stream, StreamExt, stream};
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
 use http_body::Frame;
 use http_body_util::StreamBody;
 
-use super::reply::ApiError;
-use super::{Outcome, SKEP_FRAMED, SKEP_LENGTH, SKEP_OUTCOME, SKEP_REPORT, media, params};
+use super::reply::{ApiError, Reply};
+use super::{Outcome, SKEP_FRAMED, SKEP_LENGTH, SKEP_OUTCOME, SKEP_REPORT, framing, media, params};
 
-/// Any length that fits a frame's four bytes would do.
-const MAX_FRAME_BYTES: usize = 1 << 30;
-
-/// Where a download's [`Outcome`] goes. With none, a failure breaks the connection short of its `Content-Length`.
-#[derive(Clone, Copy)]
-pub(super) enum Ending {
+/// Where a download's [`Outcome`] goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reporting {
+    /// Nowhere: a failure breaks the connection short of its `Content-Length`.
+    Off,
+    /// In the trailer `Skep-Outcome`.
     Trailer,
-    /// In the body itself, since proxies drop trailers. Each piece follows its length, and the outcome a length of 0.
-    Frame,
+    /// In the body itself, after the data in the API's [`framing`], since proxies drop trailers.
+    Framed,
 }
 
-/// A part of a reported body. The outcome comes last.
+/// A part of a download. The outcome comes last.
 pub(super) enum Part {
     Data(Bytes),
     End(Outcome),
 }
 
-impl Ending {
+impl Reporting {
     /// A report that could not arrive is refused, since a failed download would then look complete.
-    pub(super) fn asked(request: &Parts) -> Result<Option<Ending>, ApiError> {
-        if !params::wants_report(&request.headers)? {
-            return Ok(None);
+    pub(super) fn asked(request: &Parts) -> Result<Reporting, ApiError> {
+        if !params::is_set(&request.headers, SKEP_REPORT)? {
+            return Ok(Reporting::Off);
         }
-        if params::flag(&request.headers, SKEP_FRAMED)? == Some(true) {
-            return Ok(Some(Ending::Frame));
+        if params::is_set(&request.headers, SKEP_FRAMED)? {
+            return Ok(Reporting::Framed);
         }
         let codings = request.headers.get(header::TE).and_then(|value| value.to_str().ok()).unwrap_or_default();
         let accepted = codings.split(',').any(|coding| coding.trim().eq_ignore_ascii_case("trailers"));
@@ -47,48 +47,71 @@ impl Ending {
             let wanted = "want HTTP/1.1 and `TE: trailers` with it, or `Skep-Framed: true`";
             return Err(ApiError::invalid("header", SKEP_REPORT, wanted));
         }
-        Ok(Some(Ending::Trailer))
+        Ok(Reporting::Trailer)
     }
 
     /// A reply that has `length` bytes of data if all goes well.
-    pub(super) fn reply(
-        self,
-        head: Builder,
-        length: u64,
-        parts: impl Stream<Item = Part> + Send + 'static,
-    ) -> axum::http::Result<Response> {
-        let head = head.header(SKEP_LENGTH, length);
-        match self {
-            Ending::Trailer => {
+    pub(super) fn reply(self, head: Builder, length: u64, parts: BoxStream<'static, Part>) -> Reply {
+        let response = match self {
+            Reporting::Off => head.header(header::CONTENT_LENGTH, length).body(Body::from_stream(unreported(parts))),
+            Reporting::Trailer => {
                 let frames = parts.map(|part| match part {
                     Part::Data(data) => Frame::data(data),
                     Part::End(outcome) => Frame::trailers(trailers(&outcome)),
                 });
                 let body = StreamBody::new(frames.map(Ok::<_, Infallible>));
-                head.header(header::TRAILER, SKEP_OUTCOME).body(Body::new(body))
+                head.header(SKEP_LENGTH, length).header(header::TRAILER, SKEP_OUTCOME).body(Body::new(body))
             }
-            Ending::Frame => {
+            Reporting::Framed => {
                 let pieces = parts.flat_map(|part| stream::iter(framed(part))).map(Ok::<_, Infallible>);
+                let head = head.header(SKEP_LENGTH, length).header(SKEP_FRAMED, "true");
                 // These are not the file's own bytes, so no proxy may keep them, or rewrite them as text.
-                let head = head.header(SKEP_FRAMED, "true").header(header::CACHE_CONTROL, "no-store, no-transform");
-                let mut response = head.body(Body::from_stream(pieces))?;
-                response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media::BINARY));
-                Ok(response)
+                let mut head = head.header(header::CACHE_CONTROL, "no-store, no-transform");
+                if let Some(headers) = head.headers_mut() {
+                    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(media::BINARY));
+                }
+                head.body(Body::from_stream(pieces))
             }
-        }
+        };
+        response.map_err(ApiError::internal)
     }
+}
+
+/// The data up to the first failure, and an outcome that has nothing but that failure.
+pub(super) fn parts<E: Display + Send + 'static>(
+    data: BoxStream<'static, Result<Bytes, E>>,
+) -> BoxStream<'static, Part> {
+    let parts = stream::unfold(Some(data), |data| async move {
+        let mut data = data?;
+        let error = match data.next().await.transpose() {
+            Ok(Some(piece)) => return Some((Part::Data(piece), Some(data))),
+            end => end.err().map(|error| error.to_string()),
+        };
+        Some((Part::End(Outcome { error, ..Outcome::default() }), None))
+    });
+    parts.boxed()
+}
+
+fn unreported(parts: BoxStream<'static, Part>) -> impl Stream<Item = Result<Bytes, String>> {
+    parts.filter_map(|part| async move {
+        let error = match part {
+            Part::Data(data) => return Some(Ok(data)),
+            Part::End(outcome) => outcome.error?,
+        };
+        // Hyper drops what it has buffered when a body fails, so this lets it send the status first.
+        tokio::task::yield_now().await;
+        Some(Err(error))
+    })
 }
 
 fn framed(part: Part) -> Vec<Bytes> {
-    let length = |bytes: usize| Bytes::copy_from_slice(&(bytes as u32).to_be_bytes());
     match part {
-        Part::Data(data) => {
-            data.chunks(MAX_FRAME_BYTES).flat_map(|piece| [length(piece.len()), data.slice_ref(piece)]).collect()
-        }
-        Part::End(outcome) => vec![length(0), format!("{}\n", serde_json::json!(outcome)).into()],
+        Part::Data(data) => framing::encode(&data),
+        Part::End(outcome) => vec![framing::END, format!("{}\n", serde_json::json!(outcome)).into()],
     }
 }
 
+/// A header's value must be ASCII, so all else in the JSON is escaped.
 fn trailers(outcome: &Outcome) -> HeaderMap {
     let mut ascii = String::new();
     for unit in serde_json::json!(outcome).to_string().encode_utf16() {

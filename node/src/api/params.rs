@@ -1,13 +1,16 @@
 //! A request's parameters, spelled as Bee spells them. Of a repeated header the first counts, and an empty one is absent.
 
+use std::collections::HashSet;
+use std::error::Error;
 use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
-use axum::extract::Path;
 use axum::extract::rejection::PathRejection;
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::extract::{Path, Query};
+use axum::http::{HeaderMap, Uri};
 use percent_encoding::percent_decode_str;
+use serde::de::DeserializeOwned;
 use skep_client::api::*;
 use skep_coding::{Address, Level};
 use skep_protocol::{ReadOptions, Resume, Strategy, UploadOptions};
@@ -16,18 +19,26 @@ use super::reply::ApiError;
 use crate::parse_duration;
 
 const MAX_NAME_BYTES: usize = 1024;
+/// Every wait has a deadline, whatever a client asks for.
 const MAX_CHUNK_TIMEOUT: Duration = Duration::from_secs(60 * 60);
 
 /// A route's one path parameter, before it is checked.
 pub(super) type Segment = Result<Path<String>, PathRejection>;
+/// A route's two path parameters, before they are checked.
+pub(super) type TwoSegments = Result<Path<[String; 2]>, PathRejection>;
 
-pub(super) fn path<T: FromStr<Err: Display>>(field: &'static str, segment: Segment) -> Result<T, ApiError> {
+pub(super) fn path<T: FromStr<Err: Display>>(field: &str, segment: Segment) -> Result<T, ApiError> {
     let Path(text) = segment.map_err(|_| ApiError::invalid("path", field, "not UTF-8 text"))?;
     parse("path", field, &text)
 }
 
+/// The texts of both. If either is not UTF-8, the error names `field`.
+pub(super) fn two_segments(field: &str, segments: TwoSegments) -> Result<[String; 2], ApiError> {
+    segments.map(|Path(texts)| texts).map_err(|_| ApiError::invalid("path", field, "not UTF-8 text"))
+}
+
 /// A value from some `part` of the request. A Swarm CID may stand for the hex digits of a reference.
-pub(super) fn parse<T: FromStr<Err: Display>>(part: &str, field: &'static str, text: &str) -> Result<T, ApiError> {
+pub(super) fn parse<T: FromStr<Err: Display>>(part: &str, field: &str, text: &str) -> Result<T, ApiError> {
     cid(text).as_deref().unwrap_or(text).parse().map_err(|error| ApiError::invalid(part, field, error))
 }
 
@@ -41,38 +52,42 @@ fn cid(text: &str) -> Option<String> {
 }
 
 /// A value in the query of one of Bee's routes, where unknown names are ignored and an empty value is absent.
-pub(super) fn query<T: FromStr<Err: Display>>(uri: &Uri, field: &'static str) -> Result<Option<T>, ApiError> {
-    let pairs = axum::extract::Query::<Vec<(String, String)>>::try_from_uri(uri);
+pub(super) fn query<T: FromStr<Err: Display>>(uri: &Uri, field: &str) -> Result<Option<T>, ApiError> {
+    let pairs = Query::<Vec<(String, String)>>::try_from_uri(uri);
     let pairs = pairs.map_err(|error| ApiError::invalid("query", field, error))?.0;
     let value = pairs.into_iter().find(|(name, _)| name == field).filter(|(_, text)| !text.is_empty());
     value.map(|(_, text)| text.parse().map_err(|error| ApiError::invalid("query", field, error))).transpose()
 }
 
-/// The query of one of Skep's own routes. None of their values needs escaping.
-pub(super) struct Query<'a>(Vec<(&'a str, &'a str)>);
-
-impl<'a> Query<'a> {
-    /// Refuses unknown names: a mistyped `verify` must not pass for a verified file.
-    pub(super) fn of(uri: &'a Uri, known: &[&str]) -> Result<Query<'a>, ApiError> {
-        let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
-        let pairs: Vec<_> = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, ""))).collect();
-        if pairs.iter().any(|(name, _)| !known.contains(name)) {
-            return Err(ApiError::invalid("query", "query", format!("want only {}", known.join(" and "))));
+/// The query of one of Skep's own routes, as one of the structs in [`requests`].
+pub(super) fn typed_query<T: DeserializeOwned>(uri: &Uri) -> Result<T, ApiError> {
+    // Serde alone would refuse a repeated name, and take the sign of `limit=+5` for a space.
+    let mut names = HashSet::new();
+    let name = |pair: &str| Vec::from_iter(percent_decode_str(pair.split('=').next().unwrap_or_default()));
+    let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| names.insert(name(pair)));
+    let query = Vec::from_iter(pairs).join("&").replace("=+", "=%2B");
+    let uri = format!("/?{query}").parse::<Uri>().map_err(|error| ApiError::invalid("query", "query", error))?;
+    let Query(typed) = Query::try_from_uri(&uri).map_err(|rejection| {
+        // axum gives the name only within its text: "NAME: why", or else "missing field `NAME`".
+        let text = rejection.source().map(ToString::to_string).unwrap_or_default();
+        match text.split_once(": ") {
+            Some((field, cause)) => ApiError::invalid("query", field, cause),
+            None => ApiError::invalid("query", text.split('`').nth(1).unwrap_or("query"), &text),
         }
-        Ok(Query(pairs))
-    }
+    })?;
+    Ok(typed)
+}
 
-    pub(super) fn get<T: FromStr<Err: Display>>(&self, field: &'static str) -> Result<Option<T>, ApiError> {
-        let value = self.0.iter().find(|(name, _)| *name == field);
-        value.map(|(_, text)| text.parse().map_err(|error| ApiError::invalid("query", field, error))).transpose()
-    }
+/// A duration in the query of one of Skep's own routes.
+pub(super) fn query_duration(field: &str, text: &str) -> Result<Duration, ApiError> {
+    parse_duration(text).ok_or_else(|| ApiError::invalid("query", field, "want a duration such as 30d"))
 }
 
 pub(super) fn upload_options(headers: &HeaderMap) -> Result<UploadOptions, ApiError> {
     let mut options = UploadOptions::default();
     options.level = level(headers)?.unwrap_or(Level::Medium);
-    options.encrypt = flag(headers, SWARM_ENCRYPT)?.unwrap_or(false);
-    if wants_report(headers)? {
+    options.encrypt = is_set(headers, SWARM_ENCRYPT)?;
+    if is_set(headers, SKEP_REPORT)? {
         options.check = true;
         options.name = upload_name(headers)?;
     }
@@ -101,22 +116,9 @@ pub(super) fn read_options(headers: &HeaderMap) -> Result<ReadOptions, ApiError>
     Ok(options)
 }
 
-pub(super) fn wants_report(headers: &HeaderMap) -> Result<bool, ApiError> {
-    Ok(flag(headers, SKEP_REPORT)?.unwrap_or(false))
-}
-
-// Ignoring the header would publish what the user meant to restrict.
-pub(super) fn refuse_access_control(headers: &HeaderMap) -> Result<(), ApiError> {
-    if flag(headers, SWARM_ACT)? == Some(true) {
-        let message = "access control (Swarm-Act) is not supported; use Swarm-Encrypt and keep the reference private";
-        return Err(ApiError::new(StatusCode::NOT_IMPLEMENTED, message));
-    }
-    Ok(())
-}
-
 pub(super) fn header<T>(
     headers: &HeaderMap,
-    name: &'static str,
+    name: &str,
     expected: &str,
     parse: impl Fn(&str) -> Option<T>,
 ) -> Result<Option<T>, ApiError> {
@@ -125,7 +127,8 @@ pub(super) fn header<T>(
     parsed.map(|parsed| parsed.ok_or_else(|| ApiError::invalid("header", name, format!("want {expected}")))).transpose()
 }
 
-pub(super) fn flag(headers: &HeaderMap, name: &'static str) -> Result<Option<bool>, ApiError> {
+/// In the spellings of Go's `strconv.ParseBool`.
+pub(super) fn flag(headers: &HeaderMap, name: &str) -> Result<Option<bool>, ApiError> {
     header(headers, name, "true or false", |text| match text {
         "1" | "t" | "T" | "true" | "True" | "TRUE" => Some(true),
         "0" | "f" | "F" | "false" | "False" | "FALSE" => Some(false),
@@ -133,7 +136,12 @@ pub(super) fn flag(headers: &HeaderMap, name: &'static str) -> Result<Option<boo
     })
 }
 
-pub(super) fn level(headers: &HeaderMap) -> Result<Option<Level>, ApiError> {
+/// A flag that is false unless it is given.
+pub(super) fn is_set(headers: &HeaderMap, name: &str) -> Result<bool, ApiError> {
+    Ok(flag(headers, name)?.unwrap_or(false))
+}
+
+fn level(headers: &HeaderMap) -> Result<Option<Level>, ApiError> {
     header(headers, SWARM_REDUNDANCY_LEVEL, "0, 1, 2, 3 or 4", |text| Level::from_number(decimal(text)?))
 }
 

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Extension;
-use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use axum::routing::{delete, get, post};
@@ -19,8 +18,8 @@ use skep_protocol::{JoinError, PeerInfo};
 use tokio::time::Instant;
 
 use super::params::{self, Segment};
-use super::reply::{self, ApiError};
-use super::{Access, Context, Routes};
+use super::reply::{self, ApiError, Reply};
+use super::{Access, Context, NodeState, Routes};
 
 /// Long enough for a wanted peer to be dialled again before the next link is closed.
 const DISCONNECT_PAUSE: Duration = Duration::from_secs(10);
@@ -29,29 +28,30 @@ pub(super) fn routes() -> Routes {
     Routes::new()
         .route("/peers", get(list))
         .route("/peers/{overlay}", delete(disconnect))
-        .route("/blocklist", get(async || reply::json(StatusCode::OK, json!({ "peers": [] }))))
+        .route("/blocklist", get(async || reply::json(json!({ "peers": [] }))))
         .route("/connect/{*multiaddr}", post(connect))
         .route("/pingpong/{overlay}", post(ping))
 }
 
+/// The overlay in the path, if there is a link to it.
 fn linked(context: &Context, overlay: Segment) -> Result<Overlay, ApiError> {
     let overlay = params::path("address", overlay)?;
     let is_linked = context.peer.peers().iter().any(|peer| peer.overlay == overlay && peer.connected);
     is_linked.then_some(overlay).ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, "peer not found"))
 }
 
-async fn list(State(context): State<Arc<Context>>) -> Response {
+async fn list(context: NodeState) -> Response {
     let linked = context.peer.peers().into_iter().filter(|peer| peer.connected);
     let peers: Vec<Value> = linked.map(|peer| json!({ "address": peer.overlay, "fullNode": true })).collect();
-    reply::json(StatusCode::OK, json!({ "peers": peers }))
+    reply::json(json!({ "peers": peers }))
 }
 
 async fn disconnect(
-    State(context): State<Arc<Context>>,
+    context: NodeState,
     Extension(access): Extension<Arc<Access>>,
     overlay: Segment,
     headers: HeaderMap,
-) -> Result<Response, ApiError> {
+) -> Reply {
     let overlay = linked(&context, overlay)?;
     if !access.has_token(&headers) {
         let mut last = context.last_disconnect.lock();
@@ -66,11 +66,11 @@ async fn disconnect(
 }
 
 async fn connect(
-    State(context): State<Arc<Context>>,
+    context: NodeState,
     Extension(access): Extension<Arc<Access>>,
     multiaddr: Segment,
     headers: HeaderMap,
-) -> Result<Response, ApiError> {
+) -> Reply {
     let text: String = params::path("multi-address", multiaddr)?;
     let address: Multiaddr = params::parse("path", "multi-address", &format!("/{}", text.trim_start_matches('/')))?;
     // Bee's addresses end in a peer id. Here the handshake proves who answers.
@@ -82,11 +82,11 @@ async fn connect(
             return Err(ApiError::new(StatusCode::FORBIDDEN, message));
         }
         _ => {
-            let _turn = context.dials.take().await?;
+            let _permit = context.limits.dials.acquire().await?;
             context.peer.connect(vec![underlay]).await.map_err(not_connected)?
         }
     };
-    Ok(reply::json(StatusCode::OK, json!({ "address": overlay })))
+    Ok(reply::json(json!({ "address": overlay })))
 }
 
 // The error's own words are about tickets.
@@ -96,11 +96,11 @@ fn not_connected(error: JoinError) -> ApiError {
         JoinError::OtherVersion => "the node there speaks another version of the protocol".to_owned(),
         _ => "the node there is not a member of this network".to_owned(),
     };
-    ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, format!("cannot connect: {cause}"))
+    ApiError::internal(format!("cannot connect: {cause}"))
 }
 
-async fn ping(State(context): State<Arc<Context>>, overlay: Segment) -> Result<Response, ApiError> {
+async fn ping(context: NodeState, overlay: Segment) -> Reply {
     let time = context.peer.ping(linked(&context, overlay)?).await;
     let time = time.ok_or_else(|| ApiError::new(StatusCode::GATEWAY_TIMEOUT, "the peer did not answer"))?;
-    Ok(reply::json(StatusCode::OK, json!({ "rtt": format!("{:.3}ms", time.as_secs_f64() * 1e3) })))
+    Ok(reply::json(json!({ "rtt": format!("{:.3}ms", time.as_secs_f64() * 1e3) })))
 }

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
-use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Response;
 use axum::routing::{MethodFilter, MethodRouter, get, on};
 use serde_json::{Value, json};
 
 use super::reply::{self, ApiError};
-use super::{Context, Routes};
+use super::{Context, NodeState, Routes};
 
 /// 10^30. swarm-cli buys no batch that the wallet could not pay for.
 const BALANCE: &str = "1000000000000000000000000000000";
@@ -46,18 +45,16 @@ const CHAIN_ONLY: [(&str, MethodFilter); 20] = [
     ("/wallet/withdraw/{coin}", POST),
 ];
 
-const UNSUPPORTED: [(&str, MethodFilter, &str); 5] = [
-    ("/grantee", POST, NO_ACCESS_CONTROL),
-    ("/grantee/{reference}", GET.or(MethodFilter::PATCH), NO_ACCESS_CONTROL),
-    ("/gsoc/subscribe/{address}", GET, NO_GSOC),
-    ("/pss/send/{topic}/{targets}", POST, NO_PSS),
-    ("/pss/subscribe/{topic}", GET, NO_PSS),
-];
-
 pub(super) fn routes() -> Routes {
     let withdrawable =
         fixed(json!({ "withdrawableAmount": "0" })).merge(refuse(DELETE, StatusCode::FORBIDDEN, NO_CHAIN));
+    let unsupported = |methods, reason| refuse(methods, StatusCode::NOT_IMPLEMENTED, reason);
     let mut routes = Routes::new()
+        .route("/grantee", unsupported(POST, NO_ACCESS_CONTROL))
+        .route("/grantee/{reference}", unsupported(GET.or(MethodFilter::PATCH), NO_ACCESS_CONTROL))
+        .route("/gsoc/subscribe/{address}", unsupported(GET, NO_GSOC))
+        .route("/pss/send/{topic}/{targets}", unsupported(POST, NO_PSS))
+        .route("/pss/subscribe/{topic}", unsupported(GET, NO_PSS))
         .route("/wallet", get(wallet))
         .route("/stake", fixed(json!({ "stakedAmount": "0" })))
         .route("/stake/withdrawable", withdrawable)
@@ -65,9 +62,6 @@ pub(super) fn routes() -> Routes {
         .route("/redistributionstate", fixed(redistribution()));
     for (path, methods) in CHAIN_ONLY {
         routes = routes.route(path, refuse(methods, StatusCode::FORBIDDEN, NO_CHAIN));
-    }
-    for (path, methods, reason) in UNSUPPORTED {
-        routes = routes.route(path, refuse(methods, StatusCode::NOT_IMPLEMENTED, reason));
     }
     routes
 }
@@ -79,14 +73,14 @@ pub(super) fn unversioned_routes() -> Routes {
 }
 
 fn fixed(body: Value) -> MethodRouter<Arc<Context>> {
-    get(async move || reply::json(StatusCode::OK, body))
+    get(async move || reply::json(body))
 }
 
 fn refuse(methods: MethodFilter, status: StatusCode, reason: &'static str) -> MethodRouter<Arc<Context>> {
     on(methods, async move || ApiError::new(status, reason))
 }
 
-async fn wallet(State(context): State<Arc<Context>>) -> Response {
+async fn wallet(context: NodeState) -> Response {
     let wallet = json!({
         "bzzBalance": BALANCE,
         "nativeTokenBalance": "0",
@@ -94,7 +88,7 @@ async fn wallet(State(context): State<Arc<Context>>) -> Response {
         "walletAddress": format!("0x{}", context.key.public().owner()),
         "chequebookContractAddress": format!("0x{:040}", 0),
     });
-    reply::json(StatusCode::OK, wallet)
+    reply::json(wallet)
 }
 
 fn redistribution() -> Value {

@@ -1,11 +1,8 @@
 //! `/stamps`, `/batches` and `/envelope`. Storage is free: a batch costs nothing, never fills and never expires.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::body::Body;
-use axum::extract::rejection::PathRejection;
-use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{get, patch, post};
@@ -13,19 +10,18 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use skep_coding::{Address, keccak256};
 
-use super::params::{self, Segment};
+use super::params::{self, Segment, TwoSegments};
 use super::records::{Batch, BatchId};
-use super::reply::{self, ApiError};
-use super::{Context, Routes, SWARM_POSTAGE_BATCH_ID, body};
+use super::reply::{self, ApiError, Reply};
+use super::{Context, NodeState, Routes, SWARM_POSTAGE_BATCH_ID, body};
 use crate::random;
 
+/// As in Bee, a batch has 2^16 buckets.
 const BUCKET_DEPTH: u8 = 16;
 /// A hundred years, the most that bee-js keeps. It reads Bee's own "never", -1, as one second.
 const TTL_SECS: u64 = 3_155_695_200;
 const MAX_LABEL_BYTES: usize = 256;
 const MAX_BODY_BYTES: usize = 4096;
-
-type Segments = Result<Path<(String, String)>, PathRejection>;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -39,10 +35,6 @@ pub(super) fn routes() -> Routes {
         .route("/batches", get(batches))
         .route("/batches/{id}", get(batch))
         .route("/envelope/{address}", post(envelope))
-}
-
-fn both(segments: Segments) -> Result<(String, String), ApiError> {
-    Ok(segments.map_err(|_| ApiError::invalid("path", "path", "not UTF-8 text"))?.0)
 }
 
 fn amount(text: &str) -> Result<u128, ApiError> {
@@ -60,7 +52,7 @@ fn label(part: &str, text: String) -> Result<String, ApiError> {
 }
 
 fn receipt(status: StatusCode, id: BatchId) -> Response {
-    reply::json(status, json!({ "batchID": id, "txHash": format!("0x{:064}", 0) }))
+    reply::json_with_status(status, json!({ "batchID": id, "txHash": format!("0x{:064}", 0) }))
 }
 
 fn as_stamp(batch: &Batch) -> Value {
@@ -93,25 +85,25 @@ fn as_batch(context: &Context, batch: &Batch) -> Value {
     })
 }
 
-async fn stamps(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
+async fn stamps(context: NodeState) -> Reply {
     let stamps: Vec<Value> = context.batches.all().await?.iter().map(as_stamp).collect();
-    Ok(reply::json(StatusCode::OK, json!({ "stamps": stamps })))
+    Ok(reply::json(json!({ "stamps": stamps })))
 }
 
-async fn stamp(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
-    Ok(reply::json(StatusCode::OK, as_stamp(&context.batches.get(params::path("batch_id", id)?).await?)))
+async fn stamp(context: NodeState, id: Segment) -> Reply {
+    Ok(reply::json(as_stamp(&context.batches.get(params::path("batch_id", id)?).await?)))
 }
 
-async fn batches(State(context): State<Arc<Context>>) -> Result<Response, ApiError> {
+async fn batches(context: NodeState) -> Reply {
     let batches: Vec<Value> = context.batches.all().await?.iter().map(|batch| as_batch(&context, batch)).collect();
-    Ok(reply::json(StatusCode::OK, json!({ "batches": batches })))
+    Ok(reply::json(json!({ "batches": batches })))
 }
 
-async fn batch(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
-    Ok(reply::json(StatusCode::OK, as_batch(&context, &context.batches.get(params::path("batch_id", id)?).await?)))
+async fn batch(context: NodeState, id: Segment) -> Reply {
+    Ok(reply::json(as_batch(&context, &context.batches.get(params::path("batch_id", id)?).await?)))
 }
 
-async fn buckets(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
+async fn buckets(context: NodeState, id: Segment) -> Reply {
     // As a `Value`, the buckets would take tens of megabytes.
     #[derive(Serialize)]
     #[serde(rename_all = "camelCase")]
@@ -130,31 +122,31 @@ async fn buckets(State(context): State<Arc<Context>>, id: Segment) -> Result<Res
     let depth = context.batches.get(params::path("batch_id", id)?).await?.depth;
     let bucket_upper_bound = 2_u32.saturating_pow(depth.saturating_sub(BUCKET_DEPTH).into());
     let buckets = (0..=u16::MAX).map(|id| Bucket { id, collisions: 0 }).collect();
-    Ok(reply::json(StatusCode::OK, Buckets { depth, bucket_depth: BUCKET_DEPTH, bucket_upper_bound, buckets }))
+    Ok(reply::json(Buckets { depth, bucket_depth: BUCKET_DEPTH, bucket_upper_bound, buckets }))
 }
 
-async fn buy(
-    State(context): State<Arc<Context>>,
-    segments: Segments,
-    uri: Uri,
-    headers: HeaderMap,
-) -> Result<Response, ApiError> {
-    let (first, second) = both(segments)?;
-    let (amount, depth) = (amount(&first)?, depth(&second)?);
+async fn buy(context: NodeState, segments: TwoSegments, uri: Uri, headers: HeaderMap) -> Reply {
+    let [first, second] = params::two_segments("path", segments)?;
+    let amount = amount(&first)?;
+    let depth = depth(&second)?;
     let label = label("query", params::query(&uri, "label")?.unwrap_or_default())?;
     let immutable = params::flag(&headers, "immutable")?.unwrap_or(true);
-    let id = BatchId::from(random::bytes().map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?);
+    let id = BatchId::from(random::bytes().map_err(ApiError::internal)?);
     let fill = |batch: &mut Batch| {
-        (batch.amount, batch.depth, batch.label, batch.immutable) = (amount, depth, label, immutable);
+        batch.amount = amount;
+        batch.depth = depth;
+        batch.label = label;
+        batch.immutable = immutable;
         Ok::<(), ApiError>(())
     };
     context.batches.update(id, fill).await?;
     Ok(receipt(StatusCode::CREATED, id))
 }
 
-async fn top_up(State(context): State<Arc<Context>>, segments: Segments) -> Result<Response, ApiError> {
-    let (first, second) = both(segments)?;
-    let (id, amount) = (params::parse("path", "batch_id", &first)?, amount(&second)?);
+async fn top_up(context: NodeState, segments: TwoSegments) -> Reply {
+    let [first, second] = params::two_segments("path", segments)?;
+    let id = params::parse("path", "batch_id", &first)?;
+    let amount = amount(&second)?;
     let add = |batch: &mut Batch| {
         let too_much = || ApiError::invalid("path", "amount", "want a total below 2^128");
         batch.amount = batch.amount.checked_add(amount).ok_or_else(too_much)?;
@@ -164,9 +156,10 @@ async fn top_up(State(context): State<Arc<Context>>, segments: Segments) -> Resu
     Ok(receipt(StatusCode::ACCEPTED, id))
 }
 
-async fn dilute(State(context): State<Arc<Context>>, segments: Segments) -> Result<Response, ApiError> {
-    let (first, second) = both(segments)?;
-    let (id, depth) = (params::parse("path", "batch_id", &first)?, depth(&second)?);
+async fn dilute(context: NodeState, segments: TwoSegments) -> Reply {
+    let [first, second] = params::two_segments("path", segments)?;
+    let id = params::parse("path", "batch_id", &first)?;
+    let depth = depth(&second)?;
     let deepen = |batch: &mut Batch| {
         if depth < batch.depth {
             return Err(ApiError::invalid("path", "depth", format!("want at least the present {}", batch.depth)));
@@ -178,12 +171,13 @@ async fn dilute(State(context): State<Arc<Context>>, segments: Segments) -> Resu
     Ok(receipt(StatusCode::ACCEPTED, id))
 }
 
-async fn relabel(State(context): State<Arc<Context>>, id: Segment, body: Body) -> Result<Response, ApiError> {
+async fn relabel(context: NodeState, id: Segment, body: Body) -> Reply {
     #[derive(Deserialize)]
     struct Change {
         label: String,
     }
-    let (id, body) = (params::path("batch_id", id)?, body::whole(body, MAX_BODY_BYTES).await?);
+    let id = params::path("batch_id", id)?;
+    let body = body::whole(body, MAX_BODY_BYTES).await?;
     let change: Change = serde_json::from_slice(&body).map_err(|error| ApiError::invalid("body", "label", error))?;
     if change.label.trim().is_empty() {
         return Err(ApiError::invalid("body", "label", "want a label that is not blank"));
@@ -196,11 +190,7 @@ async fn relabel(State(context): State<Arc<Context>>, id: Segment, body: Body) -
 /// Signs a stamp as Bee does: over the hash of the address, the batch, the index and the time.
 ///
 /// The node's key is safe here: the message is a 32-byte hash, and no lease, receipt or peer record has that length.
-async fn envelope(
-    State(context): State<Arc<Context>>,
-    address: Segment,
-    headers: HeaderMap,
-) -> Result<Response, ApiError> {
+async fn envelope(context: NodeState, address: Segment, headers: HeaderMap) -> Reply {
     let address: Address = params::path("address", address)?;
     let id = params::header(&headers, SWARM_POSTAGE_BATCH_ID, "64 hex digits", |text| text.parse::<BatchId>().ok())?;
     let id = id.ok_or_else(|| ApiError::invalid("header", SWARM_POSTAGE_BATCH_ID, "want the batch to sign for"))?;
@@ -215,5 +205,5 @@ async fn envelope(
         "timestamp": hex::encode(timestamp),
         "signature": hex::encode(context.key.sign(&digest).as_bytes()),
     });
-    Ok(reply::json(StatusCode::CREATED, envelope))
+    Ok(reply::json_with_status(StatusCode::CREATED, envelope))
 }

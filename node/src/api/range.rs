@@ -1,4 +1,7 @@
 //! Which bytes a request for content selects, by its conditions and ranges (RFC 9110, sections 13 and 14).
+//!
+//! axum has no ranges for a body that is not a file on disk, and clients expect Bee's answers at the edges: an empty
+//! file, or ranges that ask for more than the file has, give the whole file.
 
 use std::ops::Range;
 
@@ -20,15 +23,15 @@ pub(super) enum Selection {
 }
 
 pub(super) fn select(headers: &HeaderMap, etag: &str, size: u64) -> Selection {
-    let lists = |name: HeaderName, weak_too: bool| {
+    let names_etag = |name: HeaderName, weak_too: bool| {
         let values = headers.get_all(name).iter().filter_map(|value| value.to_str().ok());
         let mut tags = values.flat_map(|value| value.split(',')).map(str::trim);
         tags.any(|tag| tag == "*" || tag == etag || weak_too && tag.strip_prefix("W/") == Some(etag))
     };
-    if headers.contains_key(IF_MATCH) && !lists(IF_MATCH, false) {
+    if headers.contains_key(IF_MATCH) && !names_etag(IF_MATCH, false) {
         return Selection::PreconditionFailed;
     }
-    if lists(IF_NONE_MATCH, true) {
+    if names_etag(IF_NONE_MATCH, true) {
         return Selection::NotModified;
     }
     match headers.get(RANGE) {
@@ -63,7 +66,8 @@ fn range(item: &str, size: u64) -> Option<Range<u64>> {
         ("", count) => Some(size.saturating_sub(position(count)?)..size),
         (first, "") => Some(position(first)?..size),
         (first, last) => {
-            let (first, last) = (position(first)?, position(last)?);
+            let first = position(first)?;
+            let last = position(last)?;
             (first <= last).then(|| first..last.saturating_add(1).min(size))
         }
     }

@@ -2,29 +2,46 @@
 
 use std::fmt::Display;
 
+use axum::body::Body;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
-use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use futures::{Stream, StreamExt};
 use serde::Serialize;
-use skep_coding::Reference;
 use skep_coding::manifest::ManifestError;
 use skep_protocol::world::StoreError;
 use skep_protocol::{Miss, ReadError, UploadError};
 
 use super::ErrorBody;
 
-pub(super) fn json(status: StatusCode, body: impl Serialize) -> Response {
-    let content_type = HeaderValue::from_static("application/json; charset=utf-8");
-    (status, [(CONTENT_TYPE, content_type)], axum::Json(body)).into_response()
+/// The type of a reply that has one JSON value on each line.
+pub(super) const JSON_LINES: &str = "application/x-ndjson";
+/// As Bee spells it.
+pub(super) const JSON: &str = "application/json; charset=utf-8";
+/// Lines that are ready together share a write.
+const LINES_AT_ONCE: usize = 64;
+
+/// What a handler returns.
+pub(super) type Reply = Result<Response, ApiError>;
+
+pub(super) fn json(body: impl Serialize) -> Response {
+    json_with_status(StatusCode::OK, body)
+}
+
+pub(super) fn json_with_status(status: StatusCode, body: impl Serialize) -> Response {
+    (status, [(CONTENT_TYPE, JSON)], axum::Json(body)).into_response()
+}
+
+/// Sends each value as a line, as soon as it is there.
+pub(super) fn lines<T: Serialize + 'static>(values: impl Stream<Item = T> + Send + 'static) -> Response {
+    let line = |value: T| serde_json::to_string(&value).map(|text| text + "\n");
+    let text = values.map(line).ready_chunks(LINES_AT_ONCE).map(serde_json::Result::<String>::from_iter);
+    ([(CONTENT_TYPE, JSON_LINES)], Body::from_stream(text)).into_response()
 }
 
 /// A success with nothing to say.
 pub(super) fn ok() -> Response {
-    json(StatusCode::OK, ErrorBody { code: 200, message: "OK".to_owned() })
-}
-
-pub(super) fn created(reference: Reference) -> Response {
-    json(StatusCode::CREATED, serde_json::json!({ "reference": reference }))
+    json(ErrorBody { code: 200, message: "OK".to_owned() })
 }
 
 /// A request that failed.
@@ -40,17 +57,22 @@ pub(super) struct ApiError {
 
 #[derive(Debug, Serialize)]
 struct Reason {
-    field: &'static str,
+    field: String,
     error: String,
 }
 
 impl ApiError {
     pub(super) fn new(status: StatusCode, message: impl Display) -> ApiError {
-        ApiError {
-            status,
-            body: ErrorBody { code: status.as_u16(), message: message.to_string() },
-            reasons: Vec::new(),
-        }
+        let body = ErrorBody { code: status.as_u16(), message: message.to_string() };
+        ApiError { status, body, reasons: Vec::new() }
+    }
+
+    pub(super) fn bad_request(message: impl Display) -> ApiError {
+        ApiError::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub(super) fn internal(message: impl Display) -> ApiError {
+        ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, message)
     }
 
     pub(super) fn status(&self) -> StatusCode {
@@ -61,8 +83,8 @@ impl ApiError {
         &self.body.message
     }
 
-    /// The same status, with other words.
-    pub(super) fn saying(self, message: impl Display) -> ApiError {
+    /// Keeps the status.
+    pub(super) fn with_message(self, message: impl Display) -> ApiError {
         ApiError::new(self.status, message)
     }
 
@@ -72,9 +94,9 @@ impl ApiError {
     }
 
     /// A bad parameter in some `part` of the request: its `header`s, `path` or `query`.
-    pub(super) fn invalid(part: &str, field: &'static str, error: impl Display) -> ApiError {
-        let reasons = vec![Reason { field, error: error.to_string() }];
-        ApiError { reasons, ..ApiError::new(StatusCode::BAD_REQUEST, format!("invalid {part} params")) }
+    pub(super) fn invalid(part: &str, field: &str, error: impl Display) -> ApiError {
+        let reasons = vec![Reason { field: field.to_owned(), error: error.to_string() }];
+        ApiError { reasons, ..ApiError::bad_request(format!("invalid {part} params")) }
     }
 }
 
@@ -83,7 +105,7 @@ impl IntoResponse for ApiError {
         if self.status.is_server_error() {
             tracing::warn!(status = self.body.code, cause = self.body.message, "a request failed");
         }
-        json(self.status, self)
+        json_with_status(self.status, self)
     }
 }
 

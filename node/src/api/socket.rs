@@ -1,4 +1,4 @@
-//! A client's connection, with a deadline on writes and a patient close.
+//! A client's connection, with a deadline on writes, and a close that waits for the client to stop sending.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -10,7 +10,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep, timeout};
 
+/// The longest that a close waits.
 const LINGER_DEADLINE: Duration = Duration::from_secs(60);
+/// A client that sends nothing for this long has stopped.
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Socket {
@@ -64,7 +66,7 @@ impl AsyncWrite for Socket {
         ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(deadline))).as_mut().poll(cx));
         self.blocked = None;
         // The system calls a socket writable only when a third of its buffer is free, which can be over a megabyte.
-        // Any room at all shows that a slow client is still reading.
+        // Any room at all shows that a slow client is still download.
         Poll::Ready(SockRef::from(&self.stream).send_vectored(slices).map_err(|error| match error.kind() {
             io::ErrorKind::WouldBlock => io::Error::new(io::ErrorKind::TimedOut, "the client stopped reading"),
             _ => error,

@@ -1,10 +1,8 @@
 //! `/tags`: the progress of uploads.
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
-use axum::extract::State;
 use axum::http::header::CACHE_CONTROL;
 use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
@@ -14,13 +12,13 @@ use serde_json::{Value, json};
 use skep_coding::Reference;
 
 use super::params::{self, Segment};
-use super::records::{Origin, Tag};
-use super::reply::{self, ApiError};
-use super::{Context, Routes, body};
+use super::records::{Creator, Tag};
+use super::reply::{self, ApiError, Reply};
+use super::{Context, NodeState, Routes, body};
 
 const MAX_BODY_BYTES: usize = 1024;
-const USUAL_PAGE: usize = 100;
-const LARGEST_PAGE: usize = 1000;
+const DEFAULT_PAGE_TAGS: usize = 100;
+const MAX_PAGE_TAGS: usize = 1000;
 /// The end of the year 9999, past which RFC 3339 has no spelling.
 const LAST_UNIX_SECS: u64 = 253_402_300_799;
 
@@ -51,33 +49,35 @@ fn describe(tag: &Tag) -> Value {
 }
 
 fn uncached(status: StatusCode, body: Value) -> Response {
-    ([(CACHE_CONTROL, "no-cache, private, max-age=0")], reply::json(status, body)).into_response()
+    ([(CACHE_CONTROL, "no-cache, private, max-age=0")], reply::json_with_status(status, body)).into_response()
 }
 
-async fn create(State(context): State<Arc<Context>>, body: Body) -> Result<Response, ApiError> {
+async fn create(context: NodeState, body: Body) -> Reply {
+    // Nothing in it is used, but a body that is left unread ends its connection.
     body::whole(body, MAX_BODY_BYTES).await?;
-    let tag = context.tags.create(Origin::Client).await?;
+    let tag = context.tags.create(Creator::Client).await?;
     context.tags.save().await?;
     Ok(uncached(StatusCode::CREATED, describe(&tag)))
 }
 
-async fn list(State(context): State<Arc<Context>>, uri: Uri) -> Result<Response, ApiError> {
+async fn list(context: NodeState, uri: Uri) -> Reply {
     let offset = params::query(&uri, "offset")?.unwrap_or(0);
-    let limit = params::query(&uri, "limit")?.unwrap_or(USUAL_PAGE).min(LARGEST_PAGE);
+    let limit = params::query(&uri, "limit")?.unwrap_or(DEFAULT_PAGE_TAGS).min(MAX_PAGE_TAGS);
     let tags: Vec<Value> = context.tags.page(offset, limit).iter().map(describe).collect();
     Ok(uncached(StatusCode::OK, json!({ "tags": tags })))
 }
 
-async fn show(State(context): State<Arc<Context>>, uid: Segment) -> Result<Response, ApiError> {
+async fn show(context: NodeState, uid: Segment) -> Reply {
     Ok(uncached(StatusCode::OK, describe(&find(&context, params::path("id", uid)?)?)))
 }
 
-async fn change(State(context): State<Arc<Context>>, uid: Segment, body: Body) -> Result<Response, ApiError> {
+async fn change(context: NodeState, uid: Segment, body: Body) -> Reply {
     #[derive(Default, Deserialize)]
     struct Change {
         address: Option<String>,
     }
-    let (uid, body) = (params::path("id", uid)?, body::whole(body, MAX_BODY_BYTES).await?);
+    let uid = params::path("id", uid)?;
+    let body = body::whole(body, MAX_BODY_BYTES).await?;
     let change = if body.is_empty() { Ok(Change::default()) } else { serde_json::from_slice(&body) };
     let text = change.map_err(|error| ApiError::invalid("body", "address", error))?.address;
     let text = text.filter(|text| !text.is_empty());
@@ -89,7 +89,7 @@ async fn change(State(context): State<Arc<Context>>, uid: Segment, body: Body) -
     Ok(reply::ok())
 }
 
-async fn remove(State(context): State<Arc<Context>>, uid: Segment) -> Result<StatusCode, ApiError> {
+async fn remove(context: NodeState, uid: Segment) -> Result<StatusCode, ApiError> {
     context.tags.remove(params::path("id", uid)?);
     context.tags.save().await?;
     Ok(StatusCode::NO_CONTENT)

@@ -34,8 +34,10 @@ async fn the_document_and_the_router_have_the_same_paths_and_methods() {
         listen: vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()],
         ..Config::default()
     };
-    let (paths, node) = (routed_paths(&config), Node::start(config).await.unwrap());
-    let (client, mut routed) = (Client::builder().no_proxy().build().unwrap(), BTreeSet::new());
+    let paths = routed_paths(&config);
+    let node = Node::start(config).await.unwrap();
+    let client = Client::builder().no_proxy().build().unwrap();
+    let mut routed = BTreeSet::new();
     for path in paths {
         let response = client.request(Method::OPTIONS, format!("{}{path}", node.api_url())).send().await.unwrap();
         let allowed = response.headers()["allow"].to_str().unwrap().to_lowercase();
@@ -43,7 +45,8 @@ async fn the_document_and_the_router_have_the_same_paths_and_methods() {
     }
     node.shutdown().await;
 
-    let (document, mut documented) = (serde_json::from_str::<Value>(DOCUMENT).unwrap(), BTreeSet::new());
+    let document = serde_json::from_str::<Value>(DOCUMENT).unwrap();
+    let mut documented = BTreeSet::new();
     for (path, item) in document["paths"].as_object().unwrap() {
         let has = |method: &&str| item.get(method).is_some() || (*method == "head" && item.get("get").is_some());
         for server in item.get("servers").unwrap_or(&document["servers"]).as_array().unwrap() {
@@ -51,7 +54,8 @@ async fn the_document_and_the_router_have_the_same_paths_and_methods() {
             documented.extend(METHODS.into_iter().filter(has).map(|method| format!("{method} {path}")));
         }
     }
-    let (undocumented, unrouted) = (&routed - &documented, &documented - &routed);
+    let undocumented = &routed - &documented;
+    let unrouted = &documented - &routed;
     assert!(undocumented.is_empty() && unrouted.is_empty(), "undocumented: {undocumented:?}\nunrouted: {unrouted:?}");
 }
 

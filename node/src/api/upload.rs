@@ -1,19 +1,19 @@
 //! What every upload route does before and after it stores chunks: postage, tags, pins and the reply.
 
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::Response;
+use serde_json::json;
 use skep_client::api::*;
 use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::records::{Origin, Unfinished};
-use super::reply::{self, ApiError};
-use super::{Context, care, params, tags};
+use super::limits::Permit;
+use super::records::{Creator, Unfinished};
+use super::reply::{self, ApiError, Reply};
+use super::{Context, files, params, tags};
 
 /// What a route uploads. Each kind heeds other headers, as in Bee.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum UploadKind {
     /// A file or a manifest: deferred unless the client says otherwise.
     Tree,
     /// A bare chunk: deferred only with a tag, and never pinned, encrypted or replicated.
@@ -22,16 +22,17 @@ pub(super) enum Kind {
     SingleOwner,
 }
 
-/// One upload in progress. It holds a turn.
-pub(super) struct Intake {
+/// One upload in progress.
+pub(super) struct UploadRequest {
     pub(super) options: UploadOptions,
-    kind: Kind,
+    kind: UploadKind,
     counting: Counting,
     pin: bool,
     report: bool,
-    _turn: OwnedSemaphorePermit,
+    _permit: Permit,
 }
 
+/// Which tag counts the upload's chunks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Counting {
     Nowhere,
@@ -39,21 +40,27 @@ enum Counting {
     OnTag(u64),
 }
 
-impl Intake {
-    /// Checks the headers, and waits for a turn.
-    pub(super) async fn begin(context: &Context, headers: &HeaderMap, kind: Kind) -> Result<Intake, ApiError> {
+impl UploadRequest {
+    /// Checks the headers, and waits until the limit on uploads allows another.
+    pub(super) async fn begin(
+        context: &Context,
+        headers: &HeaderMap,
+        kind: UploadKind,
+    ) -> Result<UploadRequest, ApiError> {
         check_postage(headers)?;
-        let (tag, report) = (tag(headers)?, params::wants_report(headers)?);
-        let (mut options, pin, deferred) = if kind == Kind::Chunk {
-            (bare_chunks(), false, tag.is_some())
-        } else {
-            let pin = params::flag(headers, SWARM_PIN)?.unwrap_or(false);
+        let tag = tag(headers)?;
+        let report = params::is_set(headers, SKEP_REPORT)?;
+        let mut options = bare_chunks();
+        let mut pin = false;
+        let mut deferred = tag.is_some();
+        if kind != UploadKind::Chunk {
+            pin = params::is_set(headers, SWARM_PIN)?;
             // A report says how safe the upload is, so it is worth waiting for.
-            let usual = tag.is_some() || (kind == Kind::Tree && !report);
-            let deferred = params::flag(headers, SWARM_DEFERRED_UPLOAD)?.unwrap_or(usual);
-            (params::upload_options(headers)?, pin, deferred || pin)
-        };
-        if kind == Kind::Tree {
+            deferred |= kind == UploadKind::Tree && !report;
+            deferred = params::flag(headers, SWARM_DEFERRED_UPLOAD)?.unwrap_or(deferred) || pin;
+            options = params::upload_options(headers)?;
+        }
+        if kind == UploadKind::Tree {
             options.resume = params::resume(headers)?;
         }
         let counting = match tag {
@@ -61,34 +68,39 @@ impl Intake {
             Some(uid) => Counting::OnTag(tags::find(context, uid)?.uid),
             None => Counting::OnNewTag,
         };
-        let _turn = context.uploads.take().await?;
-        options.encrypt &= kind != Kind::SingleOwner;
+        let _permit = context.limits.uploads.acquire().await?;
+        options.encrypt &= kind != UploadKind::SingleOwner;
+        // With too many deferred uploads waiting, this one is direct.
         options.deferred = deferred && context.tags.can_follow_more();
-        Ok(Intake { options, kind, counting, pin, report, _turn })
+        Ok(UploadRequest { options, kind, counting, pin, report, _permit })
     }
 
     /// Pins and counts what has been stored, and gives the reply.
-    pub(super) async fn finish(self, context: &Context, uploaded: Uploaded) -> Result<Response, ApiError> {
+    pub(super) async fn finish(self, context: &Context, uploaded: Uploaded) -> Reply {
         let Uploaded { reference, size, chunks, pending, .. } = uploaded;
         // The address alone: the rest of an encrypted reference is its key.
         tracing::info!(root = %reference.address, bytes = size, chunks, pending, "uploaded");
         if self.pin {
             context.peer.pin(reference).await.map_err(|error| {
                 let message = format!("the upload is stored as {}, but is not pinned: {error}", reference.address);
-                care::repair_failure(error).saying(message)
+                files::repair_failure(error).with_message(message)
             })?;
         }
         let uid = match self.counting {
             Counting::Nowhere => None,
-            Counting::OnNewTag => Some(context.tags.create(Origin::Upload).await?.uid),
+            Counting::OnNewTag => Some(context.tags.create(Creator::Upload).await?.uid),
             Counting::OnTag(uid) => Some(uid),
         };
-        let mut response =
-            if self.report { reply::json(StatusCode::CREATED, uploaded) } else { reply::created(reference) };
+        let mut response = match self.report {
+            true => reply::json_with_status(StatusCode::CREATED, uploaded),
+            false => reply::json_with_status(StatusCode::CREATED, json!({ "reference": reference })),
+        };
         if let Some(uid) = uid {
             let (address, part) = match self.kind {
-                Kind::Chunk => (None, Unfinished::Chunk(reference.address)),
-                Kind::Tree | Kind::SingleOwner => (Some(reference.address), Unfinished::Tree { reference, chunks }),
+                UploadKind::Chunk => (None, Unfinished::Chunk(reference.address)),
+                UploadKind::Tree | UploadKind::SingleOwner => {
+                    (Some(reference.address), Unfinished::Tree { reference, chunks })
+                }
             };
             context.tags.count(uid, address, chunks, pending.then_some(part).as_slice()).await?;
             response.headers_mut().insert(SWARM_TAG, uid.into());

@@ -1,4 +1,6 @@
-//! The parts of content's URLs, which are bytes and need not be UTF-8.
+//! The parts of URLs that are names and paths, which are bytes and need not be UTF-8.
+//!
+//! axum's `Query` cannot read them: it puts U+FFFD in place of what is not UTF-8, and so would name another file.
 
 use axum::http::Uri;
 use percent_encoding::percent_decode;

@@ -16,7 +16,8 @@ async fn reported(node: &TestNode, path: &str) -> (Vec<u8>, Outcome) {
 #[tokio::test]
 async fn files_come_back_at_every_level_plain_and_encrypted() {
     on_both_sizes(async |network| {
-        let (node, data) = (network.reader(), sample(20_000));
+        let node = network.reader();
+        let data = sample(20_000);
         assert_eq!(
             network.writer().upload(&[], b"").await,
             "/bytes/b34ca8c22b9e982354f9c7f50b470d66db428d880c8a904d5fe4ec9713171526"
@@ -43,7 +44,8 @@ async fn files_come_back_at_every_level_plain_and_encrypted() {
 #[tokio::test]
 async fn ranges_select_their_bytes() {
     on_both_sizes(async |network| {
-        let (node, data) = (network.reader(), sample(600_000));
+        let node = network.reader();
+        let data = sample(600_000);
         let path = network.writer().upload(&[], &data).await;
         for (range, first, last) in
             [("4095-4096", 4095, 4096), ("487000-", 487_000, 599_999), ("-10", 599_990, 599_999)]
@@ -87,7 +89,8 @@ async fn conditions_work_against_the_reference_and_head_matches_get() {
             (&[("if-range", "\"other\""), ("range", "bytes=1-2")], 200),
         ];
         for (headers, status) in cases {
-            let (got, head) = (node.get(&path, headers).await, node.send(Method::HEAD, &path, headers).await);
+            let got = node.get(&path, headers).await;
+            let head = node.send(Method::HEAD, &path, headers).await;
             assert_eq!((got.status().as_u16(), head.status().as_u16()), (status, status), "{headers:?}");
             for name in ["content-length", "content-type", "content-range", "etag", "accept-ranges"] {
                 assert_eq!(got.headers().get(name), head.headers().get(name), "{name} with {headers:?}");
@@ -138,7 +141,8 @@ async fn bad_requests_get_bees_errors() {
 #[tokio::test]
 async fn a_report_describes_an_upload_and_a_download() {
     on_both_sizes(async |network| {
-        let (node, data) = (network.reader(), sample(3 * 4096));
+        let node = network.reader();
+        let data = sample(3 * 4096);
         let headers = [REPORT[0], ("skep-name", "caf%C3%A9"), ("swarm-redundancy-level", "0")];
         let uploaded = json(network.writer().post("/bytes", &headers, &data).await, 201).await;
         assert_eq!((uploaded["size"].as_u64(), uploaded["chunks"].as_u64()), (Some(3 * 4096), Some(4)));

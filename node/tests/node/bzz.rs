@@ -53,7 +53,9 @@ fn host(reference: &str) -> String {
 #[tokio::test]
 async fn a_file_keeps_its_name_and_type() {
     on_both_sizes(async |network| {
-        let (writer, reader, data) = (network.writer(), network.reader(), sample(20_000));
+        let writer = network.writer();
+        let reader = network.reader();
+        let data = sample(20_000);
         let reply = writer.post("/bzz?name=a.txt", &[("content-type", "text/plain")], b"plain").await;
         assert_eq!(reply.headers()["etag"], "\"70fe8130b1d0d4819de5818a8842147930076ba6e8140d6312a67fe989e8514e\"");
 
@@ -82,7 +84,8 @@ async fn a_file_keeps_its_name_and_type() {
 #[tokio::test]
 async fn a_site_resolves_in_bees_order() {
     on_both_sizes(async |network| {
-        let (reader, site) = (network.reader(), put_site(network.writer(), &SITE, &[]).await);
+        let reader = network.reader();
+        let site = put_site(network.writer(), &SITE, &[]).await;
         for (path, body, exact) in [
             ("", "home", 404),
             ("x/y", "xy", 200),
@@ -171,9 +174,11 @@ async fn a_bad_collection_stores_nothing() {
 #[tokio::test]
 async fn stored_text_cannot_shape_a_reply() {
     on_both_sizes(async |network| {
-        let (writer, reader) = (network.writer(), network.reader());
+        let writer = network.writer();
+        let reader = network.reader();
         let file: Reference = created(writer.post("/bytes", &[], b"x").await).await.parse().unwrap();
-        let (mut manifest, long) = (Builder::default(), "a".repeat(30_000));
+        let mut manifest = Builder::default();
+        let long = "a".repeat(30_000);
         for (path, text) in [("split", "a\r\nSet-Cookie: b\0"), ("long", &long), ("../../up/a", ""), ("/away/a", "")] {
             let metadata = [("Content-Type", text.as_bytes()), ("Filename", text.as_bytes())];
             manifest.insert(path.as_bytes(), Some(file), &metadata).unwrap();
@@ -196,7 +201,8 @@ async fn stored_text_cannot_shape_a_reply() {
 #[tokio::test]
 async fn a_site_host_has_the_site_and_nothing_else() {
     on_both_sizes(async |network| {
-        let (reader, host) = (network.reader(), host(&put_site(network.writer(), &SITE, &[]).await));
+        let reader = network.reader();
+        let host = host(&put_site(network.writer(), &SITE, &[]).await);
         let headers = [("host", &*host), ("origin", &format!("http://{host}"))];
         for (path, body) in [("/", "home"), ("/x/y", "xy"), ("/health", "oops"), ("/skep/status", "oops")] {
             assert_eq!(reader.get(path, &headers).await.text().await.unwrap(), body);

@@ -6,7 +6,8 @@ use crate::support::{json, on_both_sizes, sample};
 #[tokio::test]
 async fn a_chunk_is_absent_until_it_is_posted() {
     on_both_sizes(async |network| {
-        let (node, chunk) = (network.reader(), b"\x05\0\0\0\0\0\0\0hello");
+        let node = network.reader();
+        let chunk = b"\x05\0\0\0\0\0\0\0hello";
         let address = "a2322ed653c075c08a7847275537b74ba9f523c55341efe3df85565a78c6bb4a";
         let path = format!("/chunks/{address}");
         json(node.get(&path, &[]).await, 404).await;

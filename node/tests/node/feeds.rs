@@ -43,7 +43,9 @@ async fn publish(node: &TestNode, index: u64, wrapped: &[u8]) -> Response {
 #[tokio::test]
 async fn a_single_owner_chunk_needs_its_owners_signature_and_never_changes() {
     on_both_sizes(async |network| {
-        let (writer, reader, data) = (network.writer(), network.reader(), sample(70_000));
+        let writer = network.writer();
+        let reader = network.reader();
+        let data = sample(70_000);
         let root = writer.download(&writer.upload(&[], &data).await.replace("bytes", "chunks")).await;
         let forged = format!("{}?sig={}", soc_path(0), signature(8, 0, &root));
         for (path, body, status) in
@@ -67,7 +69,8 @@ async fn a_single_owner_chunk_needs_its_owners_signature_and_never_changes() {
 #[tokio::test]
 async fn a_reader_sees_each_update_at_once_in_either_form() {
     on_both_sizes(async |network| {
-        let (writer, reader) = (network.writer(), network.reader());
+        let writer = network.writer();
+        let reader = network.reader();
         json(reader.get(&feed_path(), &[]).await, 404).await;
         let plain = created(writer.post("/bytes", &[], b"plain").await).await;
         let secret = created(writer.post("/bytes", &[("swarm-encrypt", "true")], b"secret").await).await;
@@ -96,7 +99,8 @@ async fn a_reader_sees_each_update_at_once_in_either_form() {
 #[tokio::test]
 async fn a_feed_manifest_serves_the_latest_site() {
     on_both_sizes(async |network| {
-        let (writer, reader) = (network.writer(), network.reader());
+        let writer = network.writer();
+        let reader = network.reader();
         let manifest = created(writer.post(&feed_path(), &[], b"").await).await;
         let path = format!("/bzz/{manifest}/");
         json(reader.get(&path, &[]).await, 404).await;

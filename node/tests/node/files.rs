@@ -17,19 +17,3 @@ async fn uploads_come_in_pages() {
     let listed = [&first, &last].into_iter().flat_map(|page| page["uploads"].as_array().unwrap());
     assert_eq!(listed.map(|upload| upload["reference"].as_str().unwrap()).collect::<Vec<_>>(), references);
 }
-
-#[tokio::test]
-async fn a_bad_query_is_refused() {
-    let node = TestNode::start().await;
-    let reference = node.upload(&[], b"content").await.replace("/bytes/", "");
-    for (method, route) in [
-        (Method::GET, "uploads?limit=0".to_owned()),
-        (Method::GET, "uploads?limit=1001".to_owned()),
-        (Method::GET, "uploads?after=12".to_owned()),
-        (Method::GET, format!("check/{reference}?verify=perhaps")),
-        (Method::GET, format!("check/{reference}?verfy=true")),
-        (Method::POST, format!("repair/{reference}?replicas=many")),
-    ] {
-        json(node.control(method, &route).await, 400).await;
-    }
-}

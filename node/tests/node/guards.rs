@@ -11,7 +11,8 @@ async fn skeps_own_routes_need_the_token_and_bees_do_not() {
 
     let token = Contact::read(node.dir.path()).unwrap().token;
     let forget = format!("forget/{UNKNOWN}");
-    let (get, post) = (&Method::GET, &Method::POST);
+    let get = &Method::GET;
+    let post = &Method::POST;
     let [check, repair, remove] = ["check", "repair", "uploads"].map(|route| format!("{route}/{UNKNOWN}"));
     let routes = [
         (get, "status", 200),
@@ -86,7 +87,8 @@ async fn foreign_hosts_and_origins_are_refused_unless_listed() {
 #[tokio::test]
 async fn what_is_not_supported_is_refused_with_a_reason() {
     let node = TestNode::start().await;
-    let (act, soc) = ([("swarm-act", "true")], format!("/soc/{}/{UNKNOWN}", &UNKNOWN[..40]));
+    let act = [("swarm-act", "true")];
+    let soc = format!("/soc/{}/{UNKNOWN}", &UNKNOWN[..40]);
     for path in ["/bytes", "/v1/bzz", "/chunks", &soc, "/tags", &format!("/pins/{UNKNOWN}")] {
         json(node.post(path, &act, b"\x01\0\0\0\0\0\0\0x").await, 501).await;
     }

@@ -13,7 +13,8 @@ async fn read(node: &TestNode, path: &str) -> Value {
 #[tokio::test]
 async fn node_information_has_the_networks_real_figures() {
     on_both_sizes(async |network| {
-        let (node, others) = (network.reader(), network.nodes.len() - 1);
+        let node = network.reader();
+        let others = network.nodes.len() - 1;
         node.upload(&[("swarm-pin", "true"), ("swarm-redundancy-level", "0")], b"hello").await;
         assert_eq!(node.get("/", &[]).await.status(), 200);
         assert_eq!(read(node, "/addresses").await["overlay"], json!(node.node.overlay()));
@@ -42,7 +43,8 @@ async fn node_information_has_the_networks_real_figures() {
 #[tokio::test]
 async fn without_the_token_only_members_are_dialled_and_links_close_slowly() {
     let network = Network::start(2).await;
-    let (node, other) = (network.writer(), network.reader());
+    let node = network.writer();
+    let other = network.reader();
     let overlay = other.node.overlay();
     let token = format!("Bearer {}", Contact::read(node.dir.path()).unwrap().token);
     let token = [("authorization", token.as_str())];

@@ -2,15 +2,17 @@
 
 mod bytes;
 mod bzz;
-mod care;
 mod chunks;
+mod client;
 mod config;
 mod feeds;
+mod files;
 mod guards;
 mod information;
 mod network;
 mod pins;
 mod postage;
+mod queries;
 mod start;
 mod stream;
 mod support;

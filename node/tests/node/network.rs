@@ -2,23 +2,30 @@ use std::net::TcpListener;
 
 use reqwest::Method;
 use skep_node::api::{Invite, NodeStatus, PeerList};
-use skep_node::{StartError, Ticket};
+use skep_node::{Config, StartError, Ticket};
 use tempfile::TempDir;
 
 use crate::support::{TestNode, json, refusal, sample, until};
 
-async fn pair() -> (TestNode, TestNode, Ticket) {
+struct Pair {
+    founder: TestNode,
+    joiner: TestNode,
+    ticket: Ticket,
+}
+
+async fn pair() -> Pair {
     let founder = TestNode::with(|config| config.copies = Some(2)).await;
     let invite: Invite = founder.control(Method::GET, "invite").await.json().await.unwrap();
     let ticket: Ticket = invite.ticket.parse().unwrap();
     let joiner = TestNode::with(|config| config.join = Some(ticket.clone())).await;
     until(async || founder.status().await["connected_peers"] == 1).await;
-    (founder, joiner, ticket)
+    Pair { founder, joiner, ticket }
 }
 
 #[tokio::test]
 async fn a_node_that_joins_by_ticket_keeps_what_the_founder_uploads() {
-    let ((founder, joiner, ticket), data) = (pair().await, sample(300_000));
+    let Pair { founder, joiner, ticket } = pair().await;
+    let data = sample(300_000);
     let status: NodeStatus = joiner.control(Method::GET, "status").await.json().await.unwrap();
     assert_eq!((status.peer.copies, status.peer.known_members), (2, 2));
     let list: PeerList = founder.control(Method::GET, "peers").await.json().await.unwrap();
@@ -34,15 +41,17 @@ async fn a_node_that_joins_by_ticket_keeps_what_the_founder_uploads() {
 
 #[tokio::test]
 async fn a_restarted_member_finds_its_peer_without_a_ticket() {
-    let (founder, joiner, _) = pair().await;
-    let (founder, joiner) = (founder.stop().await, joiner.stop().await);
-    let (founder, _joiner) = (TestNode::in_dir(founder, |_| {}).await, TestNode::in_dir(joiner, |_| {}).await);
+    let Pair { founder, joiner, .. } = pair().await;
+    let founder = founder.stop().await;
+    let joiner = joiner.stop().await;
+    let founder = TestNode::in_dir(founder, |_| {}).await;
+    let _joiner = TestNode::in_dir(joiner, |_| {}).await;
     until(async || founder.status().await["connected_peers"] == 1).await;
 }
 
 #[tokio::test]
 async fn uploads_are_refused_until_a_dead_member_is_forgotten() {
-    let (founder, joiner, _) = pair().await;
+    let Pair { founder, joiner, .. } = pair().await;
     let forget = format!("forget/{}", joiner.node.overlay());
     json(founder.control(Method::POST, &forget).await, 409).await;
     joiner.stop().await;
@@ -54,7 +63,8 @@ async fn uploads_are_refused_until_a_dead_member_is_forgotten() {
 
 #[tokio::test]
 async fn a_ticket_or_copies_that_contradict_the_directory_are_refused() {
-    let (other, dir) = (TestNode::start().await, TestNode::start().await.stop().await);
+    let other = TestNode::start().await;
+    let dir = TestNode::start().await.stop().await;
     let error = refusal(dir.path(), |config| config.join = Some(other.node.ticket())).await;
     assert!(matches!(error, StartError::OtherNetwork(_)), "{error}");
     let error = refusal(dir.path(), |config| config.copies = Some(1)).await;
@@ -63,12 +73,21 @@ async fn a_ticket_or_copies_that_contradict_the_directory_are_refused() {
 
 #[tokio::test]
 async fn a_start_that_fails_on_this_machine_adds_no_member() {
-    let (founder, dir) = (TestNode::start().await, TempDir::new().unwrap());
-    let (ticket, squatter) = (Some(founder.node.ticket()), TcpListener::bind("127.0.0.1:0").unwrap());
-    let error =
-        refusal(dir.path(), |config| (config.join, config.api) = (ticket.clone(), squatter.local_addr().ok())).await;
+    let founder = TestNode::start().await;
+    let dir = TempDir::new().unwrap();
+    let ticket = Some(founder.node.ticket());
+    let squatter = TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken_port = |config: &mut Config| {
+        config.join = ticket.clone();
+        config.api = squatter.local_addr().ok();
+    };
+    let error = refusal(dir.path(), taken_port).await;
     assert!(matches!(error, StartError::ApiPortTaken(_)), "{error}");
-    let error = refusal(dir.path(), |config| (config.join, config.copies) = (ticket, Some(1))).await;
+    let other_copies = |config: &mut Config| {
+        config.join = ticket;
+        config.copies = Some(1);
+    };
+    let error = refusal(dir.path(), other_copies).await;
     assert!(matches!(error, StartError::Copies { .. }), "{error}");
     assert_eq!(founder.status().await["known_members"], 1);
 }
@@ -80,10 +99,15 @@ async fn after_a_failed_join_the_directory_can_still_join_or_found() {
     let founder = founder.stop().await;
     let dirs = [TempDir::new().unwrap(), TempDir::new().unwrap()];
     for (dir, prefix) in dirs.iter().zip([None, "1".parse().ok()]) {
-        let error = refusal(dir.path(), |config| (config.join, config.prefix) = (Some(ticket.clone()), prefix)).await;
+        let join = |config: &mut Config| {
+            config.join = Some(ticket.clone());
+            config.prefix = prefix;
+        };
+        let error = refusal(dir.path(), join).await;
         assert!(matches!(error, StartError::Join(_)), "{error}");
     }
-    let ([joiner, loner], founder) = (dirs, TestNode::in_dir(founder, |_| {}).await);
+    let [joiner, loner] = dirs;
+    let founder = TestNode::in_dir(founder, |_| {}).await;
     let joiner = TestNode::in_dir(joiner, |config| config.join = Some(founder.node.ticket())).await;
     assert_eq!(joiner.status().await["known_members"], 2);
     let loner = TestNode::in_dir(loner, |_| {}).await;
@@ -100,7 +124,7 @@ async fn assert_reports(node: &TestNode, reason: &str, metric: &str) {
 
 #[tokio::test]
 async fn a_node_that_is_cut_off_says_so() {
-    let (founder, joiner, _) = pair().await;
+    let Pair { founder, joiner, .. } = pair().await;
     let dir = joiner.stop().await;
     assert_reports(&founder, "cut off", "skep_cut_off").await;
     let _joiner = TestNode::in_dir(dir, |_| {}).await;
@@ -109,7 +133,7 @@ async fn a_node_that_is_cut_off_says_so() {
 
 #[tokio::test]
 async fn two_nodes_on_copies_of_one_directory_both_say_so() {
-    let (_founder, joiner, _) = pair().await;
+    let Pair { founder: _founder, joiner, .. } = pair().await;
     let dir = joiner.stop().await;
     let copy = TempDir::new().unwrap();
     let copied = std::process::Command::new("cp").arg("-a").arg(dir.path().join(".")).arg(copy.path()).status();

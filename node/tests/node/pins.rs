@@ -14,7 +14,8 @@ async fn is_retrievable(node: &TestNode, reference: &str) -> Value {
 #[tokio::test]
 async fn a_pin_keeps_a_whole_copy_that_outlives_its_upload() {
     on_both_sizes(async |network| {
-        let (node, data) = (network.reader(), sample(3 * 4096));
+        let node = network.reader();
+        let data = sample(3 * 4096);
         let reference = upload(network.writer(), &[("swarm-redundancy-level", "0")], &data).await;
         let path = format!("/pins/{reference}");
         assert_eq!(json(node.get("/pins", &[]).await, 200).await, json!({ "references": [] }));
@@ -50,7 +51,9 @@ async fn content_is_retrievable_while_it_can_be_repaired() {
     let root = source.download(&format!("/chunks/{reference}")).await;
     let children: Vec<String> = root[8..].chunks(32).map(|child| format!("/chunks/{}", hex::encode(child))).collect();
     on_both_sizes(async |network| {
-        let (writer, reader, path) = (network.writer(), network.reader(), format!("/stewardship/{reference}"));
+        let writer = network.writer();
+        let reader = network.reader();
+        let path = format!("/stewardship/{reference}");
         assert_eq!(is_retrievable(reader, &reference).await, false);
         json(writer.post("/chunks", &[], &root).await, 201).await;
         assert_eq!(is_retrievable(reader, &reference).await, false);
@@ -76,7 +79,8 @@ async fn a_cid_stands_for_a_reference() {
             let bytes = [&[1, codec, 1, 0x1b, 32], &address[..]].concat();
             format!("b{}", data_encoding::BASE32_NOPAD.encode(&bytes).to_lowercase())
         };
-        let (node, manifest) = (network.reader(), cid(0xfa));
+        let node = network.reader();
+        let manifest = cid(0xfa);
         assert!(manifest.starts_with("bah5acgza"));
         assert_eq!(node.download(&format!("/bytes/{manifest}")).await, b"hello");
         assert_eq!(is_retrievable(node, &cid(0xfb)).await, true);

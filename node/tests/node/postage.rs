@@ -38,7 +38,8 @@ async fn a_batch_reads_back_as_it_was_bought_and_changed() {
 #[tokio::test]
 async fn any_batch_is_usable_and_its_envelope_is_signed_by_the_node() {
     on_both_sizes(async |network| {
-        let (node, batch) = (network.writer(), [("swarm-postage-batch-id", UNKNOWN)]);
+        let node = network.writer();
+        let batch = [("swarm-postage-batch-id", UNKNOWN)];
         assert_eq!(json(node.get(&format!("/stamps/{UNKNOWN}"), &[]).await, 200).await["usable"], true);
 
         let address = "a2322ed653c075c08a7847275537b74ba9f523c55341efe3df85565a78c6bb4a";

@@ -9,9 +9,11 @@ use crate::support::{TestNode, config, refusal, sample};
 
 #[tokio::test]
 async fn a_restart_keeps_the_identity_the_data_and_the_ports() {
-    let (node, data) = (TestNode::start().await, sample(50_000));
+    let node = TestNode::start().await;
+    let data = sample(50_000);
     let path = node.upload(&[], &data).await;
-    let (overlay, ticket) = (node.node.overlay(), node.node.ticket().to_string());
+    let overlay = node.node.overlay();
+    let ticket = node.node.ticket().to_string();
     let contact = Contact::read(node.dir.path()).unwrap();
     assert_eq!((&contact.api, contact.pid), (&node.node.api_url(), std::process::id()));
     assert_eq!(node.status().await["copies"], 3);
@@ -31,7 +33,8 @@ async fn a_restart_keeps_the_identity_the_data_and_the_ports() {
 #[tokio::test]
 async fn a_taken_port_is_an_error_only_if_the_user_named_it() {
     let node = TestNode::start().await;
-    let (api, listen) = (node.node.api_url(), node.status().await["listen"][0].as_str().unwrap().to_owned());
+    let api = node.node.api_url();
+    let listen = node.status().await["listen"][0].as_str().unwrap().to_owned();
     let dir = node.stop().await;
     let api_squatter = TcpListener::bind(api.trim_start_matches("http://")).unwrap();
     let _peer_squatter = TcpListener::bind(format!("127.0.0.1:{}", listen.split('/').nth(4).unwrap())).unwrap();
@@ -85,7 +88,9 @@ async fn a_damaged_identity_is_never_replaced() {
 async fn a_member_that_lost_its_network_file_does_not_found_another() {
     let node = TestNode::start().await;
     node.upload(&[], b"precious").await;
-    let (overlay, ticket, dir) = (node.node.overlay(), node.node.ticket(), node.stop().await);
+    let overlay = node.node.overlay();
+    let ticket = node.node.ticket();
+    let dir = node.stop().await;
     let network = dir.path().join("network.json");
     let backup = fs::read(&network).unwrap();
     fs::remove_file(&network).unwrap();

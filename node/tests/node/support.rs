@@ -147,7 +147,8 @@ pub async fn on_both_sizes(test: impl AsyncFn(&Network)) {
 
 pub async fn json(response: Response, status: u16) -> Value {
     assert_eq!(response.headers()["content-type"], "application/json; charset=utf-8");
-    let (found, body) = (response.status(), response.json().await.unwrap());
+    let found = response.status();
+    let body = response.json().await.unwrap();
     assert_eq!(found, status, "{body}");
     body
 }

@@ -16,7 +16,8 @@ async fn a_tag_counts_the_chunks_of_deferred_uploads() {
     on_both_sizes(async |network| {
         let node = network.writer();
         let response = node.post("/bytes", &[], b"hello").await;
-        let (own, reply) = (tag(node, &uid(&response)).await, json(response, 201).await);
+        let own = tag(node, &uid(&response)).await;
+        let reply = json(response, 201).await;
         assert_eq!((&own["split"], &own["synced"], &own["address"]), (&json!(3), &json!(3), &reply["reference"]));
 
         let given = json(node.post("/tags", &[], b"").await, 201).await["uid"].to_string();
@@ -37,7 +38,8 @@ async fn a_tag_counts_the_chunks_of_deferred_uploads() {
 #[tokio::test]
 async fn tags_and_their_changes_outlast_a_restart() {
     let node = TestNode::start().await;
-    let (kept, deleted) = (uid(&node.post("/bytes", &[], b"a").await), uid(&node.post("/bytes", &[], b"b").await));
+    let kept = uid(&node.post("/bytes", &[], b"a").await);
+    let deleted = uid(&node.post("/bytes", &[], b"b").await);
     let change = |uid: &str, body: Value| node.request(Method::PATCH, &format!("/tags/{uid}"), &[]).json(&body).send();
     json(change(&kept, json!({ "address": UNKNOWN })).await.unwrap(), 200).await;
     json(change(&kept, json!({ "reference": {} })).await.unwrap(), 200).await;
@@ -55,10 +57,12 @@ async fn tags_and_their_changes_outlast_a_restart() {
 #[tokio::test]
 async fn a_pending_upload_is_synced_only_when_it_has_its_copies_even_after_a_restart() {
     let [writer, holder] = Network::start(2).await.nodes.try_into().ok().unwrap();
-    let (holder, data) = (holder.stop().await, sample(20_000));
+    let holder = holder.stop().await;
+    let data = sample(20_000);
     until(async || writer.status().await["connected_peers"] == 0).await;
     let response = writer.post("/bytes", &[], &data).await;
-    let (file, reply) = (uid(&response), json(response, 201).await);
+    let file = uid(&response);
+    let reply = json(response, 201).await;
     let chunk = json(writer.post("/tags", &[], b"").await, 201).await["uid"].to_string();
     json(writer.post("/chunks", &[("swarm-tag", &chunk)], b"\x01\0\0\0\0\0\0\0x").await, 201).await;
 

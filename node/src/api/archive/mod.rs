@@ -14,7 +14,9 @@ pub(super) use input::Input;
 pub(super) use multipart::Multipart;
 pub(super) use tar::Tar;
 
-/// What is known of a file before its content.
+const MAX_QUOTED_BYTES: usize = 300;
+
+/// What is known of a file in an archive before its content.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Member {
     pub path: Vec<u8>,
@@ -55,7 +57,7 @@ pub(super) fn last_segment(path: &[u8]) -> &[u8] {
 
 /// A path as it may stand in a message: quoted, escaped and short.
 pub(super) fn quoted(path: &[u8]) -> String {
-    format!("{:?}", String::from_utf8_lossy(&path[..path.len().min(300)]))
+    format!("{:?}", String::from_utf8_lossy(&path[..path.len().min(MAX_QUOTED_BYTES)]))
 }
 
 fn invalid(message: impl Into<String>) -> io::Error {

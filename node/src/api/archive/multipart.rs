@@ -1,4 +1,6 @@
 //! `multipart/form-data` (RFC 7578), in which every part is a file.
+//!
+//! axum's `Multipart` gives names as `str`, where a manifest's paths are bytes and need not be UTF-8.
 
 use std::io;
 
@@ -52,7 +54,8 @@ impl Multipart {
             }
             head.extend_from_slice(line.trim_ascii());
         }
-        (self.in_content, self.at_start) = (true, true);
+        self.in_content = true;
+        self.at_start = true;
         describe(&head).map(Some)
     }
 
@@ -61,7 +64,8 @@ impl Multipart {
             return Ok(None);
         }
         // Two more bytes tell a delimiter from content that only starts like one.
-        let (delimiter, window) = (&self.delimiter[..], self.delimiter.len() + 2);
+        let delimiter = &self.delimiter[..];
+        let window = self.delimiter.len() + 2;
         let bytes = self.input.peek(window).await?;
         let bare = delimiter.trim_ascii_start();
         let found = if std::mem::take(&mut self.at_start) && begins_with_delimiter(bytes, bare) {

@@ -1,6 +1,7 @@
 //! Tar archives in the v7, ustar, star, GNU and PAX dialects.
 //!
-//! The version field is never looked at: bee-js leaves it zero, yet uses both ustar's prefix and GNU's long names.
+//! The `tar` crate reads only from a blocking `Read`, and takes a header for ustar or GNU only if its version field is
+//! right. Here that field is never looked at: bee-js leaves it zero, yet uses both ustar's prefix and GNU's long names.
 
 use std::io;
 use std::ops::Range;
@@ -63,10 +64,13 @@ impl Tar {
             let Some(header) = self.header().await? else {
                 return if overrides.awaits_member { Err(self.truncated()) } else { Ok(None) };
             };
+            // A PAX size is that of the member, not of another extension header before it.
             let size = overrides.size.filter(|_| !b"LKxXg".contains(&header[KIND])).or(number(&header[SIZE]));
             let size = size.ok_or_else(|| corrupt(start, "its size is not a number"))?;
             match header[KIND] {
+                // GNU's long name.
                 b'L' => overrides.long_name = Some(text(&self.extension(start, size).await?).to_vec()),
+                // PAX records.
                 b'x' | b'X' => {
                     let records = self.extension(start, size).await?;
                     overrides.read_pax(&records).ok_or_else(|| corrupt(start, "its PAX records are malformed"))?;
@@ -102,7 +106,8 @@ impl Tar {
 
     /// The next header, or `None` at the end of the archive, which need not be marked.
     async fn header(&mut self) -> io::Result<Option<Bytes>> {
-        let (start, block) = (self.input.position(), self.input.read(BLOCK_BYTES).await?);
+        let start = self.input.position();
+        let block = self.input.read(BLOCK_BYTES).await?;
         if is_zeros(&block) {
             // Were this taken for the end, a blanked header would silently drop every file after it.
             if !is_zeros(&self.input.read(BLOCK_BYTES).await?) {
@@ -137,7 +142,8 @@ impl Tar {
 
     /// Enters the member, and describes it if it is a file.
     fn member(&mut self, header: &[u8], size: u64, overrides: Overrides) -> io::Result<Option<Member>> {
-        let (kind, name) = (header[KIND], overrides.path.or(overrides.long_name).unwrap_or_else(|| name(header)));
+        let kind = header[KIND];
+        let name = overrides.path.or(overrides.long_name).unwrap_or_else(|| name(header));
         if kind == b'S' || overrides.is_sparse {
             let name = quoted(&name);
             return Err(invalid(format!("{name} is stored as a sparse file; make the archive without --sparse")));
@@ -160,8 +166,10 @@ impl Tar {
         }
     }
 
+    /// The next `size` bytes are a member's content, which zeros fill up to a whole block.
     fn enter(&mut self, size: u64) {
-        (self.remaining, self.padding) = (size, (size.wrapping_neg() % BLOCK_BYTES as u64) as usize);
+        self.remaining = size;
+        self.padding = (size.wrapping_neg() % BLOCK_BYTES as u64) as usize;
     }
 
     fn truncated(&self) -> io::Error {
@@ -204,6 +212,7 @@ fn has_right_checksum(header: &[u8]) -> bool {
     number(&header[CHECKSUM]).and_then(|stated| i64::try_from(stated).ok()).is_some_and(|stated| sums.contains(&stated))
 }
 
+/// A field up to its first zero.
 fn text(field: &[u8]) -> &[u8] {
     field.split(|byte| *byte == 0).next().unwrap_or(field)
 }
@@ -238,7 +247,8 @@ fn digits(text: &[u8], radix: u32) -> Option<u64> {
 
 /// Drops `.` and empty segments and resolves `..`. As in Bee, a leading `/` or `../` stays.
 fn clean(name: &[u8]) -> Vec<u8> {
-    let (is_rooted, mut kept) = (name.starts_with(b"/"), Vec::<&[u8]>::new());
+    let is_rooted = name.starts_with(b"/");
+    let mut kept = Vec::<&[u8]>::new();
     for segment in name.split(|byte| *byte == b'/') {
         match segment {
             b"" | b"." => {}

@@ -16,7 +16,8 @@ const FORM: &[u8] = b"preamble\r\n--X \r\nContent-Disposition: form-data; name=\
 fn read(bytes: &[u8], open: impl Fn(Input) -> Archive) -> Result<Vec<String>, String> {
     let [whole, cut @ ..] = [usize::MAX, 1, 7, 513].map(|piece_bytes| {
         let pieces: Vec<_> = bytes.chunks(piece_bytes).map(|piece| Ok(Bytes::copy_from_slice(piece))).collect();
-        let (mut archive, mut files) = (open(Input::new(stream::iter(pieces).boxed())), Vec::new());
+        let mut archive = open(Input::new(stream::iter(pieces).boxed()));
+        let mut files = Vec::new();
         let all = async {
             while let Some(member) = archive.next_member().await? {
                 let content: Vec<Bytes> = archive.content().try_collect().await?;
@@ -57,7 +58,8 @@ fn only_headers_with_ustars_magic_have_a_prefix() {
 
 #[test]
 fn long_names_work_with_bee_jss_version_and_apply_once() {
-    let (name, odd) = ("n".repeat(255), |block: &mut [u8]| put(block, 263, b"\0\0"));
+    let name = "n".repeat(255);
+    let odd = |block: &mut [u8]| put(block, 263, b"\0\0");
     let long = [header(b"././@LongLink", b'L', 256, odd), padded(name.as_bytes()), header(b"cut", b'0', 0, odd)];
     assert_eq!(tar(&[&long.concat(), &archive(&[("b", "2")])]).unwrap(), [format!("{name}="), "b=2".into()]);
 }
@@ -78,7 +80,8 @@ fn sizes_come_in_octal_binary_and_pax() {
 fn only_files_and_hard_links_count() {
     let others = [b'2', b'3', b'4', b'5', b'6'].map(|kind| header(b"other", kind, 9, |_| {})).concat();
     let with_content = [b'g', b'D', b'V', b'K'].map(|kind| member(b"other", kind, b"ignored")).concat();
-    let (folder, link) = (member(b"v7/", 0, b""), header(b"hard", b'1', 9, |_| {}));
+    let folder = member(b"v7/", 0, b"");
+    let link = header(b"hard", b'1', 9, |_| {});
     let files = tar(&[&others, &with_content, &folder, &link, &member(b"old", b'7', b"x"), &END]);
     assert_eq!(files.unwrap(), ["hard=", "old=x"]);
 }

@@ -4,9 +4,7 @@ mod list;
 mod site;
 mod upload;
 
-use std::sync::Arc;
-
-use axum::extract::{NestedPath, Request, State};
+use axum::extract::{NestedPath, Request};
 use axum::http::request::Parts;
 use axum::http::uri::Authority;
 use axum::http::{HeaderValue, Method, StatusCode, header};
@@ -16,9 +14,9 @@ use axum::routing::{get, post};
 use percent_encoding::{CONTROLS, percent_decode_str, utf8_percent_encode};
 use skep_coding::Reference;
 
-use super::content::Reading;
-use super::reply::ApiError;
-use super::{Context, Routes, SKEP_EXACT, SKEP_LIST, params, url};
+use super::download::DownloadRequest;
+use super::reply::{ApiError, Reply};
+use super::{Context, NodeState, Routes, SKEP_EXACT, SKEP_LIST, params, url};
 use site::{Found, Site};
 
 const SITE_DOMAIN: &str = ".swarm.localhost";
@@ -31,7 +29,7 @@ pub(super) fn routes() -> Routes {
         .route("/bzz/{reference}/{*path}", get(download))
 }
 
-async fn download(State(context): State<Arc<Context>>, request: Parts) -> Result<Response, ApiError> {
+async fn download(context: NodeState, request: Parts) -> Reply {
     // The router's own parameters must be UTF-8, which a path need not be.
     let mut segments = request.uri.path().splitn(4, '/').skip(2);
     let name = segments.next().unwrap_or_default();
@@ -49,7 +47,7 @@ pub(super) fn site_at(host: &str) -> Option<Reference> {
 }
 
 /// Gives a site a whole origin, in which no route of the API exists.
-pub(super) async fn serve_site_hosts(State(context): State<Arc<Context>>, request: Request, next: Next) -> Response {
+pub(super) async fn serve_site_hosts(context: NodeState, request: Request, next: Next) -> Response {
     let host = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let Some(reference) = host.and_then(|host| site_at(host.host())) else { return next.run(request).await };
     if ![Method::GET, Method::HEAD].contains(request.method()) {
@@ -61,24 +59,19 @@ pub(super) async fn serve_site_hosts(State(context): State<Arc<Context>>, reques
 }
 
 /// Answers for `path`, still percent-encoded, in the manifest whose own URL is `base`.
-async fn serve(
-    context: &Context,
-    request: &Parts,
-    reference: Reference,
-    base: &str,
-    path: &str,
-) -> Result<Response, ApiError> {
-    let is_set = |name| params::flag(&request.headers, name).map(Option::unwrap_or_default);
-    let (lists, is_exact) = (is_set(SKEP_LIST)?, is_set(SKEP_EXACT)?);
+async fn serve(context: &Context, request: &Parts, reference: Reference, base: &str, path: &str) -> Reply {
+    let wants_list = params::is_set(&request.headers, SKEP_LIST)?;
+    let is_exact = params::is_set(&request.headers, SKEP_EXACT)?;
     let path: Vec<u8> = percent_decode_str(path).collect();
-    let reading = Reading::begin(context, request).await?;
-    let not_a_manifest = if lists { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::NOT_FOUND };
-    let site = Site::open(context, reference, &reading.options, not_a_manifest).await?;
-    let mut response = if lists {
-        list::reply(site.manifest.clone(), &path, reading)
+    let download = DownloadRequest::begin(context, request).await?;
+    let not_a_manifest = if wants_list { StatusCode::UNPROCESSABLE_ENTITY } else { StatusCode::NOT_FOUND };
+    let site = Site::open(context, reference, &download.options, not_a_manifest).await?;
+    let mut response = if wants_list {
+        list::reply(site.manifest.clone(), &path, download)
     } else {
-        match if is_exact { site.file(&path).await? } else { site.resolve(&path).await? } {
-            Some(Found::File { reference, metadata }) => site.serve(request, reading, reference, &metadata).await?,
+        let found = if is_exact { site.file(&path).await? } else { site.resolve(&path).await? };
+        match found {
+            Some(Found::File { reference, metadata }) => site.serve(request, download, reference, &metadata).await?,
             Some(Found::Folder) => {
                 redirect(request, format!("{base}{}", url::encode_confined(&[&path, &b"/"[..]].concat())))
             }

@@ -2,14 +2,13 @@
 
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
-use axum::response::Response;
 use skep_coding::Reference;
 use skep_coding::manifest::{CONTENT_TYPE, ERROR_DOCUMENT, FILENAME, INDEX_DOCUMENT, Metadata, ROOT_PATH};
 use skep_protocol::{File, Manifest, ReadError, ReadOptions};
 
 use crate::api::archive::last_segment;
-use crate::api::content::{Content, Reading};
-use crate::api::reply::ApiError;
+use crate::api::download::{Content, DownloadRequest};
+use crate::api::reply::{ApiError, Reply};
 use crate::api::{Context, feeds, media};
 
 /// Metadata may have 64 KiB, where some clients take only 16 KiB of headers in all.
@@ -88,14 +87,14 @@ impl Site {
     pub(super) async fn serve(
         &self,
         request: &Parts,
-        reading: Reading,
+        download: DownloadRequest,
         reference: Reference,
         metadata: &Metadata,
-    ) -> Result<Response, ApiError> {
+    ) -> Reply {
         let file = self.manifest.open(reference).await.map_err(unreadable)?;
         let content_type = content_type(metadata.get(CONTENT_TYPE).map_or(media::BINARY, String::as_str));
         let content = Content { file, reference, content_type, has_etag: self.feed_headers.is_empty() };
-        let mut response = reading.serve(request, content)?;
+        let mut response = download.serve(request, content)?;
         if let Some(value) = metadata.get(FILENAME).and_then(|name| disposition(name))
             && response.status().is_success()
         {
@@ -118,14 +117,16 @@ pub(super) fn explain(error: &ReadError) -> String {
 
 fn unreadable(error: ReadError) -> ApiError {
     let message = explain(&error);
-    ApiError::from(error).saying(message)
+    ApiError::from(error).with_message(message)
 }
 
+/// `None` if the stored type is empty. One that cannot be a header is served as binary.
 fn content_type(stored: &str) -> Option<HeaderValue> {
     let value = HeaderValue::from_bytes(stored.trim().as_bytes()).ok().filter(|value| value.len() <= MAX_HEADER_BYTES);
     Some(value.unwrap_or(HeaderValue::from_static(media::BINARY))).filter(|value| !value.is_empty())
 }
 
+/// A `Content-Disposition` that no name can break out of.
 fn disposition(name: &str) -> Option<HeaderValue> {
     let mut quoted = String::new();
     for character in String::from_utf8_lossy(last_segment(name.as_bytes())).chars() {

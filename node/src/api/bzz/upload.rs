@@ -1,13 +1,8 @@
 //! `POST /bzz`: one file or a collection, and its manifest. Whatever fails leaves nothing stored, unless it can be
 //! resumed.
 
-use std::fmt::Display;
-use std::sync::Arc;
-
 use axum::body::Body;
-use axum::extract::State;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
-use axum::response::Response;
+use axum::http::{HeaderMap, HeaderValue, Uri, header};
 use skep_coding::Reference;
 use skep_coding::manifest::{
     Builder, CONTENT_TYPE, ERROR_DOCUMENT, FILENAME, INDEX_DOCUMENT, MAX_PATH_BYTES, ROOT_PATH,
@@ -15,23 +10,19 @@ use skep_coding::manifest::{
 use skep_protocol::{Upload, UploadError};
 
 use crate::api::archive::{Archive, Input, Multipart, Tar, last_segment, quoted};
-use crate::api::intake::{Intake, Kind};
-use crate::api::reply::ApiError;
-use crate::api::{Context, SWARM_COLLECTION, SWARM_ERROR_DOCUMENT, SWARM_INDEX_DOCUMENT, body, media, params, url};
+use crate::api::reply::{ApiError, Reply};
+use crate::api::upload::{UploadKind, UploadRequest};
+use crate::api::{NodeState, SWARM_COLLECTION, SWARM_ERROR_DOCUMENT, SWARM_INDEX_DOCUMENT, body, media, params, url};
 
 const TAR: &str = "application/x-tar";
 const FORM: &str = "multipart/form-data";
 
-pub(super) async fn upload(
-    State(context): State<Arc<Context>>,
-    uri: Uri,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<Response, ApiError> {
+pub(super) async fn upload(context: NodeState, uri: Uri, headers: HeaderMap, body: Body) -> Reply {
     let content_type = text(&headers, header::CONTENT_TYPE.as_str());
-    let is_collection = params::flag(&headers, SWARM_COLLECTION)? == Some(true) || media::is(content_type, FORM);
-    let intake = Intake::begin(&context, &headers, Kind::Tree).await?;
-    let (mut upload, input) = (context.peer.begin_upload(intake.options.clone()), Input::new(body::pieces(body)));
+    let is_collection = params::is_set(&headers, SWARM_COLLECTION)? || media::is(content_type, FORM);
+    let request = UploadRequest::begin(&context, &headers, UploadKind::Tree).await?;
+    let mut upload = context.peer.begin_upload(request.options.clone());
+    let input = Input::new(body::pieces(body));
     let manifest = if is_collection {
         add_collection(&mut upload, archive(content_type, input)?, &headers).await?
     } else {
@@ -39,7 +30,7 @@ pub(super) async fn upload(
     };
     let uploaded = upload.finish_with_manifest(manifest).await?;
     let etag = HeaderValue::try_from(format!("\"{}\"", uploaded.reference)).ok().filter(|_| !is_collection);
-    let mut response = intake.finish(&context, uploaded).await?;
+    let mut response = request.finish(&context, uploaded).await?;
     response.headers_mut().extend(etag.map(|etag| (header::ETAG, etag)));
     Ok(response)
 }
@@ -55,7 +46,7 @@ async fn add_file(
         return Err(ApiError::invalid("query", "name", wanted));
     }
     let content_type = match content_type {
-        b"" => media::sniff(input.peek(media::SNIFFED_BYTES).await.map_err(bad_request)?).as_bytes(),
+        b"" => media::sniff(input.peek(media::SNIFFED_BYTES).await.map_err(ApiError::bad_request)?).as_bytes(),
         given => given,
     };
     let reference = upload.add_file(input.rest()).await?;
@@ -70,22 +61,26 @@ fn archive(content_type: &[u8], input: Input) -> Result<Archive, ApiError> {
     if media::is(content_type, TAR) {
         Ok(Archive::Tar(Tar::new(input)))
     } else if media::is(content_type, FORM) {
-        Multipart::new(input, content_type).map(Archive::Multipart).map_err(bad_request)
+        Multipart::new(input, content_type).map(Archive::Multipart).map_err(ApiError::bad_request)
     } else {
-        let found = quoted(content_type);
-        Err(bad_request(format!("a collection's Content-Type is {TAR}, not compressed, or {FORM}; this is {found}")))
+        let wanted = format!("a collection's Content-Type is {TAR}, not compressed, or {FORM}");
+        Err(ApiError::bad_request(format!("{wanted}; this is {}", quoted(content_type))))
     }
 }
 
 async fn add_collection(upload: &mut Upload, mut archive: Archive, headers: &HeaderMap) -> Result<Builder, ApiError> {
-    let (index, error) = (text(headers, SWARM_INDEX_DOCUMENT), text(headers, SWARM_ERROR_DOCUMENT));
+    let index = text(headers, SWARM_INDEX_DOCUMENT);
+    let error = text(headers, SWARM_ERROR_DOCUMENT);
     if index.contains(&b'/') {
         return Err(ApiError::invalid("header", SWARM_INDEX_DOCUMENT, "want a file's name, without a slash"));
     }
-    let (mut manifest, mut is_empty) = (Builder::default(), true);
-    while let Some(member) = archive.next_member().await.map_err(bad_request)? {
+    let mut manifest = Builder::default();
+    let mut is_empty = true;
+    while let Some(member) = archive.next_member().await.map_err(ApiError::bad_request)? {
         let reference = upload.add_file(archive.content()).await.map_err(|error| match error {
-            UploadError::Input(cause) => bad_request(format!("cannot read {}: {cause}", quoted(&member.path))),
+            UploadError::Input(cause) => {
+                ApiError::bad_request(format!("cannot read {}: {cause}", quoted(&member.path)))
+            }
             error => error.into(),
         })?;
         let metadata = [(CONTENT_TYPE, &member.content_type[..]), (FILENAME, last_segment(&member.path))];
@@ -93,7 +88,7 @@ async fn add_collection(upload: &mut Upload, mut archive: Archive, headers: &Hea
         is_empty = false;
     }
     if is_empty {
-        return Err(bad_request("the collection has no files; folders and symbolic links do not count"));
+        return Err(ApiError::bad_request("the collection has no files; folders and symbolic links do not count"));
     }
     let mut settings = vec![(INDEX_DOCUMENT, index), (ERROR_DOCUMENT, error)];
     settings.retain(|(_, value)| !value.is_empty());
@@ -111,14 +106,10 @@ fn insert(
 ) -> Result<(), ApiError> {
     manifest.insert(path, entry, metadata).map_err(|error| {
         let message = format!("cannot add {}: {error}", quoted(path));
-        ApiError::from(UploadError::Manifest(error)).saying(message)
+        ApiError::from(UploadError::Manifest(error)).with_message(message)
     })
 }
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> &'a [u8] {
     headers.get(name).map_or(b"", |value| value.as_bytes().trim_ascii())
-}
-
-fn bad_request(cause: impl Display) -> ApiError {
-    ApiError::new(StatusCode::BAD_REQUEST, cause)
 }

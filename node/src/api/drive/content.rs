@@ -1,36 +1,41 @@
 //! A file's bytes, on their way to and from the drive.
 
-use std::sync::Arc;
+use std::ops::Range;
 
 use axum::body::Body;
-use axum::extract::State;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, StatusCode, Uri, header};
+use axum::http::{HeaderMap, Uri, header};
 use axum::response::Response;
 use futures::{StreamExt, stream};
 use skep_protocol::drive::{DriveError, ItemKind};
 
-use super::{Reply, mode, path_and};
-use crate::api::content::{bad_range, content_range, with_body};
-use crate::api::ending::Ending;
+use super::query::ByteQuery;
+use crate::api::download::{bad_range, partial};
+use crate::api::outcome::{self, Reporting};
 use crate::api::range::{self, Selection};
-use crate::api::{Context, body, media, reply};
+use crate::api::reply::{self, Reply};
+use crate::api::{NodeState, body, limits, media};
 
+/// A file is read in pieces that end at multiples of this.
 const PIECE_BYTES: u64 = 1 << 20;
-const USUAL_MODE: u16 = 0o644;
+const DEFAULT_MODE: u16 = 0o644;
 
-pub(super) async fn write(State(context): State<Arc<Context>>, uri: Uri, content: Body) -> Reply {
-    let (path, query) = path_and(&uri, &["mode", "modified"])?;
-    let present = || context.drive.resolve(&path).ok().filter(|old| old.kind == ItemKind::File).map(|old| old.mode);
-    let (mode, modified) = (mode(&query)?.or_else(present).unwrap_or(USUAL_MODE), query.get("modified")?);
-    let _turn = context.uploads.take().await?;
+pub(super) async fn write(context: NodeState, uri: Uri, content: Body) -> Reply {
+    let query = ByteQuery::new(&uri, &["path", "mode", "modified"])?;
+    let path = query.path();
+    let old_mode = || context.drive.resolve(&path).ok().filter(|old| old.kind == ItemKind::File).map(|old| old.mode);
+    let mode = query.mode()?.or_else(old_mode).unwrap_or(DEFAULT_MODE);
+    let modified = query.get("modified")?;
+    let _permit = context.limits.uploads.acquire().await?;
     context.drive.put(&path, body::pieces(content), mode, modified).await?;
     Ok(reply::ok())
 }
 
-pub(super) async fn read(State(context): State<Arc<Context>>, request: Parts) -> Reply {
-    let (path, report) = (path_and(&request.uri, &[])?.0, Ending::asked(&request)?);
-    let (turn, item) = (context.downloads.take().await?, context.drive.resolve(&path)?);
+pub(super) async fn read(context: NodeState, request: Parts) -> Reply {
+    let path = ByteQuery::new(&request.uri, &["path"])?.path();
+    let reporting = Reporting::asked(&request)?;
+    let permit = context.limits.downloads.acquire().await?;
+    let item = context.drive.resolve(&path)?;
     if item.kind == ItemKind::Link {
         return Err(DriveError::Invalid("it is a symbolic link, which is not followed").into());
     }
@@ -43,25 +48,23 @@ pub(super) async fn read(State(context): State<Arc<Context>>, request: Parts) ->
     let head = Response::builder().header(header::CONTENT_TYPE, media::BINARY).header(header::ACCEPT_RANGES, "bytes");
     let (head, range) = match range::select(&asked, "", size) {
         Selection::Whole | Selection::Several(_) => (head, 0..size),
-        Selection::One(range) => {
-            (head.status(StatusCode::PARTIAL_CONTENT).header(header::CONTENT_RANGE, content_range(&range, size)), range)
-        }
+        Selection::One(range) => (partial(head, &range, size), range),
         _ => return Ok(bad_range(&format!("the range is malformed, or lies outside the file's {size} bytes"), size)),
     };
     // A file that is out of reach gets a status of its own, if that shows at once.
     file.read(range.start, 1).await?;
 
-    let (length, end) = (range.end - range.start, range.end);
-    let pieces = stream::try_unfold((file, range.start, turn), move |(file, at, turn)| async move {
-        if at >= end {
+    let length = range.end - range.start;
+    let pieces = stream::try_unfold((file, range), |(file, Range { start, end })| async move {
+        if start >= end {
             return Ok(None);
         }
-        let piece = file.read(at, (PIECE_BYTES - at % PIECE_BYTES).min(end - at) as usize).await?;
+        let piece = file.read(start, (PIECE_BYTES - start % PIECE_BYTES).min(end - start) as usize).await?;
         if piece.is_empty() {
             return Err(DriveError::Invalid("the file was cut short while it was being read"));
         }
-        let next = at + piece.len() as u64;
-        Ok(Some((piece, (file, next, turn))))
+        let rest = start + piece.len() as u64..end;
+        Ok(Some((piece, (file, rest))))
     });
-    with_body(head, length, pieces.boxed(), report)
+    reporting.reply(head, length, outcome::parts(limits::holding(permit, pieces).boxed()))
 }

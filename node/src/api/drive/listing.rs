@@ -1,38 +1,34 @@
 //! What is on the drive and in its trash, as lines of JSON.
 
-use std::convert::Infallible;
-use std::sync::Arc;
-
-use axum::body::Body;
-use axum::extract::State;
-use axum::http::{StatusCode, Uri, header};
-use axum::response::{IntoResponse, Response};
-use futures::{StreamExt, stream};
+use axum::http::Uri;
+use axum::response::Response;
+use futures::stream;
 use serde::Serialize;
 use skep_protocol::drive::{Attributes, Drive, ItemKind};
-use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Reply, path_and};
-use crate::api::{Context, DriveEntry, DriveLine, DrivePath, DriveVersion, reply};
-
-const LINES_AT_ONCE: usize = 64;
+use super::query::ByteQuery;
+use crate::api::limits::{self, Permit};
+use crate::api::reply::{self, Reply};
+use crate::api::{DriveEntry, DriveLine, DrivePath, DriveVersion, NodeState};
 
 fn describe(drive: &Drive, path: Vec<u8>, item: &Attributes) -> DriveEntry {
     let target = (item.kind == ItemKind::Link).then(|| drive.read_link(item.id).ok()).flatten();
     DriveEntry::new(DrivePath(path), item, target.map(|target| DrivePath(target.into())))
 }
 
-pub(super) async fn item(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
-    let item = context.drive.resolve(&path_and(&uri, &[])?.0)?;
-    Ok(reply::json(StatusCode::OK, describe(&context.drive, Vec::new(), &item)))
+pub(super) async fn item(context: NodeState, uri: Uri) -> Reply {
+    let item = context.drive.resolve(&ByteQuery::new(&uri, &["path"])?.path())?;
+    Ok(reply::json(describe(&context.drive, Vec::new(), &item)))
 }
 
 /// Each folder comes before its contents. Only the folders above the present entry are in memory.
-pub(super) async fn entries(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
-    let (path, query) = path_and(&uri, &["recursive"])?;
-    let (is_recursive, turn) = (query.get("recursive")? == Some(true), context.downloads.take().await?);
+pub(super) async fn entries(context: NodeState, uri: Uri) -> Reply {
+    let query = ByteQuery::new(&uri, &["path", "recursive"])?;
+    let is_recursive = query.get("recursive")? == Some(true);
+    let permit = context.limits.downloads.acquire().await?;
     let drive = context.drive.clone();
-    let mut open = vec![(Vec::new(), drive.list(drive.resolve(&path)?.id)?.into_iter())];
+    // For each folder on the way down: its path, and its entries that are still to come.
+    let mut open = vec![(Vec::new(), drive.list(drive.resolve(&query.path())?.id)?.into_iter())];
     let walk = std::iter::from_fn(move || {
         loop {
             let (prefix, rest) = open.last_mut()?;
@@ -48,24 +44,16 @@ pub(super) async fn entries(State(context): State<Arc<Context>>, uri: Uri) -> Re
             return Some(describe(&drive, path, &item));
         }
     });
-    Ok(lines(walk, turn))
+    Ok(lines(walk, permit))
 }
 
-pub(super) async fn trash(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
-    let (path, turn) = (path_and(&uri, &[])?.0, context.checks.take().await?);
+pub(super) async fn trash(context: NodeState, uri: Uri) -> Reply {
+    let path = ByteQuery::new(&uri, &["path"])?.path();
+    let permit = context.limits.checks.acquire().await?;
     let versions = context.drive.old_versions(&path)?.into_iter().map(DriveVersion::from);
-    Ok(lines(versions, turn))
+    Ok(lines(versions, permit))
 }
 
-fn lines<T: Serialize + 'static>(
-    items: impl Iterator<Item = T> + Send + 'static,
-    turn: OwnedSemaphorePermit,
-) -> Response {
-    let lines = items.map(DriveLine::Item).chain(std::iter::once_with(|| DriveLine::End {}));
-    let text = lines.map(|line| serde_json::to_string(&line).expect("these have no maps") + "\n");
-    let pieces = stream::iter(text).chunks(LINES_AT_ONCE).map(move |lines| {
-        let _held_with_the_body = &turn;
-        Ok::<_, Infallible>(lines.concat())
-    });
-    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(pieces)).into_response()
+fn lines<T: Serialize + Send + 'static>(items: impl Iterator<Item = T> + Send + 'static, permit: Permit) -> Response {
+    reply::lines(limits::holding(permit, stream::iter(items.map(DriveLine::Item).chain([DriveLine::End {}]))))
 }

@@ -2,26 +2,23 @@
 
 mod content;
 mod listing;
+mod query;
 mod tree;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use axum::extract::State;
 use axum::http::{StatusCode, Uri};
-use axum::response::Response;
 use axum::routing::{get, post, put};
+use futures::FutureExt;
+use query::ByteQuery;
+use skep_client::api::requests::DriveSettingsQuery;
 use skep_protocol::drive::{DriveError, DriveSetting};
 
-use super::params::Query;
-use super::reply::{self, ApiError};
-use super::{Context, DriveMount, DriveReport, Routes, url};
+use super::reply::{self, ApiError, Reply};
+use super::{Context, DriveMount, DriveReport, NodeState, Routes, params};
 use crate::mount::MountError;
-use crate::parse_duration;
-
-type Reply = Result<Response, ApiError>;
 
 pub(super) fn routes() -> Routes {
     Routes::new()
@@ -40,50 +37,33 @@ pub(super) fn routes() -> Routes {
         .route("/drive/trash", get(listing::trash).delete(tree::empty_trash))
 }
 
-/// The `path` of a query that may also have `others`. Without one it is the root.
-fn path_and<'a>(uri: &'a Uri, others: &[&str]) -> Result<(Vec<u8>, Query<'a>), ApiError> {
-    Ok((url::query(uri, "path").unwrap_or_default(), Query::of(uri, &[&["path"], others].concat())?))
-}
-
-fn required(uri: &Uri, name: &'static str) -> Result<Vec<u8>, ApiError> {
-    url::query(uri, name).ok_or_else(|| ApiError::invalid("query", name, "want a percent-encoded value"))
-}
-
-fn mode(query: &Query) -> Result<Option<u16>, ApiError> {
-    match query.get("mode")? {
-        Some(0o1000..) => Err(ApiError::invalid("query", "mode", "want the nine permission bits, from 0 to 511")),
-        mode => Ok(mode),
-    }
-}
-
-async fn status(State(context): State<Arc<Context>>) -> Reply {
-    let _turn = context.checks.take().await?;
-    let (mut status, (dir, mount_error)) = (context.drive.status().await, context.mounter.status().await);
+async fn status(context: NodeState) -> Reply {
+    let _permit = context.limits.checks.acquire().await?;
+    let mut status = context.drive.status().await;
+    let (dir, mount_error) = context.mounter.status().await;
     // A device that is alone has told its capacity to nobody.
     if let Some(own) = status.devices.first_mut() {
-        own.capacity_bytes.get_or_insert(context.drive.space().1);
+        let (_, capacity_bytes) = context.drive.space();
+        own.capacity_bytes.get_or_insert(capacity_bytes);
     }
-    let mount = dir.map(|dir| dir.to_string_lossy().into());
-    Ok(reply::json(StatusCode::OK, DriveReport::new(status, mount, mount_error)))
+    Ok(reply::json(DriveReport::new(status, dir.map(|dir| dir.to_string_lossy().into()), mount_error)))
 }
 
-async fn sync(State(context): State<Arc<Context>>) -> Reply {
+async fn sync(context: NodeState) -> Reply {
     context.drive.sync().await?;
     Ok(reply::ok())
 }
 
-async fn set(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
-    let query = Query::of(&uri, &["tolerate", "keep_old", "device", "share"])?;
-    let setting = match (query.get("tolerate")?, query.get::<String>("keep_old")?, query.get::<String>("share")?) {
+async fn set(context: NodeState, uri: Uri) -> Reply {
+    let DriveSettingsQuery { tolerate, keep_old, device, share } = params::typed_query(&uri)?;
+    let setting = match (tolerate, keep_old, share) {
         (Some(lost), None, None) => DriveSetting::Tolerate(lost),
-        (None, Some(time), None) => DriveSetting::KeepOld(parse_duration(&time).ok_or(ApiError::invalid(
-            "query",
-            "keep_old",
-            "want a duration such as 30d",
-        ))?),
+        (None, Some(time), None) => DriveSetting::KeepOld(params::query_duration("keep_old", &time)?),
         (None, None, Some(share)) => {
-            let device = context.devices.find(&String::from_utf8_lossy(&required(&uri, "device")?))?;
-            DriveSetting::Share(device, if share == "auto" { None } else { query.get("share")? })
+            let name = device.filter(|name| !name.is_empty());
+            let name = name.ok_or_else(|| ApiError::invalid("query", "device", "want a percent-encoded value"))?;
+            let device = context.devices.find(&name)?;
+            DriveSetting::Share(device, (share != "auto").then(|| params::parse("query", "share", &share)).transpose()?)
         }
         _ => return Err(ApiError::invalid("query", "query", "want one of tolerate, keep_old and share")),
     };
@@ -95,28 +75,28 @@ fn local_path(bytes: Vec<u8>) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-async fn mount(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
-    Query::of(&uri, &["dir"])?;
-    let (dir, mounter) = (local_path(required(&uri, "dir")?), context.mounter.clone());
-    let dir = to_the_end(&context, async move { mounter.mount(dir).await }).await?;
-    Ok(reply::json(StatusCode::OK, DriveMount::new(dir.to_string_lossy().into())))
+async fn mount(context: NodeState, uri: Uri) -> Reply {
+    let dir = local_path(ByteQuery::new(&uri, &["dir"])?.required_bytes("dir")?);
+    let mounter = context.mounter.clone();
+    let dir = run_detached(&context, async move { mounter.mount(dir).await }).await?;
+    Ok(reply::json(DriveMount::new(dir.to_string_lossy().into())))
 }
 
-async fn unmount(State(context): State<Arc<Context>>, uri: Uri) -> Reply {
-    Query::of(&uri, &["dir"])?;
-    let (dir, mounter) = (url::query(&uri, "dir").map(local_path), context.mounter.clone());
-    to_the_end(&context, async move { mounter.unmount(dir).await }).await?;
-    sync(State(context)).await
+async fn unmount(context: NodeState, uri: Uri) -> Reply {
+    let dir = ByteQuery::new(&uri, &["dir"])?.bytes("dir").map(local_path);
+    let mounter = context.mounter.clone();
+    run_detached(&context, async move { mounter.unmount(dir).await }).await?;
+    sync(context).await
 }
 
 /// Goes on if the client hangs up, or the mount and the note of it could differ.
-async fn to_the_end<T: Send + 'static>(
+async fn run_detached<T: Send + 'static>(
     context: &Context,
     work: impl Future<Output = Result<T, MountError>> + Send + 'static,
 ) -> Result<T, ApiError> {
-    let turn = context.removals.take().await?;
-    let outcome = context.sockets.spawn(async move { (work.await, turn).0 }).await;
-    Ok(outcome.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))??)
+    let permit = context.limits.removals.acquire().await?;
+    let outcome = context.detached.spawn(work.inspect(|_| drop(permit))).await;
+    Ok(outcome.map_err(ApiError::internal)??)
 }
 
 impl From<MountError> for ApiError {

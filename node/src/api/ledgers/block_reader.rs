@@ -1,22 +1,22 @@
-//! Many blocks in one body. Each is any number of pieces, each after its four-byte length, and then a length of zero.
-//!
-//! Pieces let a client send a pipe, whose length it does not know.
+//! Reads many blocks from one body, each in the API's [`framing`](skep_client::api::framing). That lets a client send a
+//! pipe, whose length it does not know.
 
 use std::io;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use skep_client::api::framing::{Decoded, Decoder};
 
-pub(super) struct Framed {
+pub(super) struct BlockReader {
     body: BoxStream<'static, io::Result<Bytes>>,
     unread: Bytes,
-    piece_left: usize,
+    decoder: Decoder,
 }
 
-impl Framed {
-    pub(super) fn new(body: BoxStream<'static, io::Result<Bytes>>) -> Framed {
-        Framed { body, unread: Bytes::new(), piece_left: 0 }
+impl BlockReader {
+    pub(super) fn new(body: BoxStream<'static, io::Result<Bytes>>) -> BlockReader {
+        BlockReader { body, unread: Bytes::new(), decoder: Decoder::default() }
     }
 
     /// Waits for another byte, or for the body's end.
@@ -30,28 +30,19 @@ impl Framed {
 
     /// The bytes of the next block.
     pub(super) fn block(&mut self) -> BoxStream<'_, io::Result<Bytes>> {
-        stream::try_unfold(self, |framed| async move { Ok(framed.part().await?.map(|part| (part, framed))) }).boxed()
+        stream::try_unfold(self, |reader| async move { Ok(reader.part().await?.map(|part| (part, reader))) }).boxed()
     }
 
+    /// `None` at the end of the block.
     async fn part(&mut self) -> io::Result<Option<Bytes>> {
-        if self.piece_left == 0 {
-            for _ in 0..size_of::<u32>() {
-                self.piece_left = self.piece_left << 8 | usize::from(self.take(1).await?[0]);
-            }
-            if self.piece_left == 0 {
-                return Ok(None);
+        while self.has_more().await? {
+            match self.decoder.decode(&mut self.unread) {
+                Some(Decoded::Data(part)) => return Ok(Some(part)),
+                Some(Decoded::End) => return Ok(None),
+                None => {}
             }
         }
-        let part = self.take(self.piece_left).await?;
-        self.piece_left -= part.len();
-        Ok(Some(part))
-    }
-
-    async fn take(&mut self, most: usize) -> io::Result<Bytes> {
-        if !self.has_more().await? {
-            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the request ended in the middle of it"));
-        }
-        Ok(self.unread.split_to(most.min(self.unread.len())))
+        Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the request ended in the middle of it"))
     }
 }
 
@@ -62,10 +53,10 @@ mod tests {
     const BODY: &[u8] = b"\0\0\0\x02ab\0\0\0\x01c\0\0\0\0\0\0\0\0\0\0\0\x01d\0\0\0\0";
 
     async fn blocks(body: &'static [u8], step: usize) -> io::Result<Vec<Vec<u8>>> {
-        let mut framed = Framed::new(stream::iter(body.chunks(step)).map(|part| Ok(part.into())).boxed());
+        let mut reader = BlockReader::new(stream::iter(body.chunks(step)).map(|part| Ok(part.into())).boxed());
         let mut blocks = Vec::new();
-        while framed.has_more().await? {
-            blocks.push(framed.block().try_collect::<Vec<_>>().await?.concat());
+        while reader.has_more().await? {
+            blocks.push(reader.block().try_collect::<Vec<_>>().await?.concat());
         }
         Ok(blocks)
     }

@@ -1,32 +1,26 @@
 //! Verifying a whole chain, with progress as lines of JSON. Closing the connection cancels it.
 
-use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Body;
-use axum::extract::State;
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
 use futures::{FutureExt, StreamExt, stream};
 use skep_protocol::ledger::Verified;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 use crate::api::params::{self, Segment};
-use crate::api::reply::ApiError;
-use crate::api::{Context, Verifying};
+use crate::api::reply::{self, Reply};
+use crate::api::{NodeState, Verifying, limits};
 
 /// Lines come this often even with no progress, so that silence means a dead node.
 const LINE_INTERVAL: Duration = Duration::from_millis(250);
 
-pub(super) async fn verify(State(context): State<Arc<Context>>, id: Segment) -> Result<Response, ApiError> {
-    let (id, turn) = (params::path("id", id)?, context.checks.take().await?);
-    let (ledgers, (reporter, so_far)) = (context.ledgers.clone(), watch::channel(Verified::default()));
-    let work = async move {
-        let _turn = turn;
-        ledgers.verify(id, move |verified| drop(reporter.send_replace(verified.clone()))).await
-    };
+pub(super) async fn verify(context: NodeState, id: Segment) -> Reply {
+    let id = params::path("id", id)?;
+    let permit = context.limits.checks.acquire().await?;
+    let ledgers = context.ledgers.clone();
+    let (reporter, so_far) = watch::channel(Verified::default());
+    let work = async move { ledgers.verify(id, move |verified| drop(reporter.send_replace(verified.clone()))).await };
+    // The body drives the work, so dropping the body cancels it.
     let lines = stream::unfold(Some((work.boxed(), so_far)), |state| async move {
         let (mut work, so_far) = state?;
         let outcome = timeout(LINE_INTERVAL, &mut work).await;
@@ -37,6 +31,5 @@ pub(super) async fn verify(State(context): State<Arc<Context>>, id: Segment) -> 
             Ok(Err(error)) => (vec![progress, Verifying::Error { message: error.to_string() }], None),
         })
     });
-    let text = lines.flat_map(stream::iter).map(|line| Ok::<_, Infallible>(serde_json::json!(line).to_string() + "\n"));
-    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(text)).into_response())
+    Ok(reply::lines(limits::holding(permit, lines.flat_map(stream::iter))))
 }

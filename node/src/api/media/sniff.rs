@@ -1,4 +1,6 @@
 //! Guesses a type from a file's first bytes, by the WHATWG's MIME Sniffing rules and with the names that Bee stores.
+//!
+//! The type is hashed into the manifest, so a crate whose rules or names differ, or change, would give other references.
 
 use super::{BINARY, HTML, TEXT, XML};
 

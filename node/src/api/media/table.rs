@@ -1,4 +1,4 @@
-//! Media types by file extension.
+//! Media types by file extension. The table is our own because it must have Bee's spellings, and never change.
 
 use super::{BINARY, HTML, TEXT, XML};
 

@@ -11,7 +11,7 @@ use super::{note, read};
 
 const BATCHES: Shelf = Shelf("postage-batches");
 /// Beyond this the oldest is forgotten. Its id goes on working, as every id does.
-const MOST_BATCHES: usize = 1000;
+const MAX_BATCHES: usize = 1000;
 /// 16 TiB by a client's reckoning, so that none takes an unrecorded batch for too small.
 const UNRECORDED_DEPTH: u8 = 32;
 
@@ -74,7 +74,7 @@ impl Batches {
         };
         change(&mut batch)?;
         let mut notes = vec![note(BATCHES, id.as_bytes(), Some(&batch))?];
-        for oldest in others.iter().rev().skip(MOST_BATCHES - 1) {
+        for oldest in others.iter().rev().skip(MAX_BATCHES - 1) {
             notes.push(note(BATCHES, oldest.id.as_bytes(), None::<&Batch>)?);
         }
         Ok(self.notebook.write(notes).await?)
@@ -92,13 +92,13 @@ mod tests {
         let notebook = Arc::new(DiskNotebook::open(&dir.path().join("notebook")).unwrap());
         let id = |serial: u64| BatchId::from(skep_coding::keccak256(&[&serial.to_be_bytes()]));
         let record = |serial| note(BATCHES, id(serial).as_bytes(), Some(&Batch::unrecorded(id(serial), serial)));
-        notebook.write((0..MOST_BATCHES as u64).map(|serial| record(serial).unwrap()).collect()).await.unwrap();
+        notebook.write((0..MAX_BATCHES as u64).map(|serial| record(serial).unwrap()).collect()).await.unwrap();
 
         let batches = Batches::new(notebook);
         for serial in [0, u64::MAX] {
             batches.update(id(serial), |_| Ok::<(), StoreError>(())).await.unwrap();
         }
         let kept = batches.all().await.unwrap();
-        assert_eq!((kept.len(), kept[0].id, kept[MOST_BATCHES - 1].id), (MOST_BATCHES, id(1), id(u64::MAX)));
+        assert_eq!((kept.len(), kept[0].id, kept[MAX_BATCHES - 1].id), (MAX_BATCHES, id(1), id(u64::MAX)));
     }
 }

@@ -7,7 +7,7 @@ pub(crate) use batches::{Batch, BatchId, Batches};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use skep_protocol::world::{Note, Shelf, StoreError};
-pub(crate) use tags::{Origin, Tag, Tags, Unfinished};
+pub(crate) use tags::{Creator, Tag, Tags, Unfinished};
 
 fn note(shelf: Shelf, key: &[u8], value: Option<&impl Serialize>) -> Result<Note, StoreError> {
     let value = value.map(serde_json::to_vec).transpose().map_err(|error| StoreError::Failed(error.to_string()))?;

@@ -20,12 +20,14 @@ use super::{note, read};
 const TAGS: Shelf = Shelf("tags");
 /// One entry: the highest uid that may have been given out.
 const UIDS: Shelf = Shelf("tag-uids");
+/// Uids are reserved on disk this many at a time, so that most tags wait for no write.
 const UID_BLOCK: u64 = 1024;
-/// Of each [`Origin`], so that a run of uploads cannot push out the tags that clients asked for.
-const MOST_TAGS: usize = 10_000;
-/// Unfinished uploads that are followed. It is below `MOST_TAGS`, so there is always a finished tag to drop.
-const MOST_WAITING: usize = 4096;
+/// Of each [`Creator`], so that a run of uploads cannot push out the tags that clients asked for.
+const MAX_TAGS: usize = 10_000;
+/// Unfinished uploads that are followed. It is below `MAX_TAGS`, so there is always a finished tag to drop.
+const MAX_WAITING: usize = 4096;
 const WRITE_DELAY: Duration = Duration::from_secs(1);
+/// Between checks of the unfinished uploads. It doubles up to the longest.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 /// Well under the minute after which swarm-cli gives up on a tag.
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
@@ -33,7 +35,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// Who made a tag.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Origin {
+pub(crate) enum Creator {
     Client,
     Upload,
 }
@@ -43,8 +45,10 @@ pub(crate) struct Tag {
     pub(crate) uid: u64,
     pub(crate) unix_secs: u64,
     pub(crate) address: Option<Address>,
+    /// Bee's word for the chunks that have been made.
     pub(crate) split: u64,
-    origin: Origin,
+    #[serde(rename = "origin")]
+    creator: Creator,
     waiting: Vec<Unfinished>,
 }
 
@@ -71,17 +75,23 @@ impl Tag {
 pub(crate) struct Tags {
     notebook: Arc<dyn Notebook>,
     table: Mutex<Table>,
-    /// The next uid, and the last that the notebook knows may be in use.
-    uids: tokio::sync::Mutex<(u64, u64)>,
+    uids: tokio::sync::Mutex<Uids>,
     writing: tokio::sync::Mutex<()>,
     changed: Notify,
     unfinished: Notify,
 }
 
+struct Uids {
+    next: u64,
+    /// The last that the notebook knows may be in use.
+    reserved: u64,
+}
+
 #[derive(Default)]
 struct Table {
     tags: BTreeMap<u64, Tag>,
-    by_origin: [usize; 2],
+    /// How many tags each has made.
+    by_creator: [usize; 2],
     waiting: usize,
     /// The uids that the notebook is behind on, each with the number of its last change.
     unwritten: BTreeMap<u64, u64>,
@@ -90,30 +100,31 @@ struct Table {
 
 impl Table {
     fn insert(&mut self, tag: Tag) {
-        self.by_origin[tag.origin as usize] += 1;
+        self.by_creator[tag.creator as usize] += 1;
         self.waiting += tag.waiting.len();
         self.tags.insert(tag.uid, tag);
     }
 
     fn take(&mut self, uid: u64) -> Option<Tag> {
         let tag = self.tags.remove(&uid)?;
-        self.by_origin[tag.origin as usize] -= 1;
+        self.by_creator[tag.creator as usize] -= 1;
         self.waiting -= tag.waiting.len();
-        self.touch(uid);
+        self.mark_unwritten(uid);
         Some(tag)
     }
 
-    fn touch(&mut self, uid: u64) {
+    fn mark_unwritten(&mut self, uid: u64) {
         self.changes += 1;
         self.unwritten.insert(uid, self.changes);
     }
 
+    /// Inserts a new tag, in place of its creator's oldest finished one if need be.
     fn add(&mut self, tag: Tag) {
-        if self.by_origin[tag.origin as usize] >= MOST_TAGS {
-            let oldest = self.tags.values().find(|old| old.origin == tag.origin && old.waiting.is_empty());
+        if self.by_creator[tag.creator as usize] >= MAX_TAGS {
+            let oldest = self.tags.values().find(|old| old.creator == tag.creator && old.waiting.is_empty());
             oldest.map(|oldest| oldest.uid).and_then(|uid| self.take(uid));
         }
-        self.touch(tag.uid);
+        self.mark_unwritten(tag.uid);
         self.insert(tag);
     }
 }
@@ -129,23 +140,24 @@ impl Tags {
         Ok(Tags {
             notebook,
             table: Mutex::new(table),
-            uids: (reserved.saturating_add(1), reserved).into(),
+            uids: Uids { next: reserved.saturating_add(1), reserved }.into(),
             writing: ().into(),
             changed: Notify::new(),
             unfinished: Notify::new(),
         })
     }
 
-    pub(crate) async fn create(&self, origin: Origin) -> Result<Tag, StoreError> {
+    pub(crate) async fn create(&self, creator: Creator) -> Result<Tag, StoreError> {
         let mut uids = self.uids.lock().await;
-        let (uid, mut reserved) = *uids;
-        if uid > reserved {
-            reserved = reserved.saturating_add(UID_BLOCK);
+        let uid = uids.next;
+        if uid > uids.reserved {
+            let reserved = uids.reserved.saturating_add(UID_BLOCK);
             self.notebook.write(vec![note(UIDS, &[], Some(&reserved))?]).await?;
+            uids.reserved = reserved;
         }
-        *uids = (uid.saturating_add(1), reserved);
+        uids.next = uid.saturating_add(1);
         let unix_secs = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let tag = Tag { uid, unix_secs, address: None, split: 0, origin, waiting: Vec::new() };
+        let tag = Tag { uid, unix_secs, address: None, split: 0, creator, waiting: Vec::new() };
         self.table.lock().add(tag.clone());
         self.changed.notify_one();
         Ok(tag)
@@ -179,7 +191,7 @@ impl Tags {
     }
 
     pub(crate) fn can_follow_more(&self) -> bool {
-        self.waiting() < MOST_WAITING
+        self.waiting() < MAX_WAITING
     }
 
     /// Counts an upload's chunks. Those of the `unfinished` parts are not synced until a check finds their copies.
@@ -239,7 +251,8 @@ impl Tags {
                 self.unfinished.notified().await;
                 pause = SHORTEST_PAUSE;
             }
-            let (peers, due) = (peer.status().connected_peers, Instant::now() + pause);
+            let peers = peer.status().connected_peers;
+            let due = Instant::now() + pause;
             pause = LONGEST_PAUSE.min(pause * 2);
             while Instant::now() < due {
                 sleep(SHORTEST_PAUSE).await;
@@ -257,7 +270,8 @@ impl Tags {
         let waiting = |tag: &Tag| tag.waiting.iter().map(|part| (tag.uid, *part)).collect::<Vec<_>>();
         let parts: Vec<_> = self.table.lock().tags.values().flat_map(waiting).collect();
         let finish = |uid, part| self.update(uid, |tag| tag.waiting.retain(|waiting| *waiting != part));
-        let (mut uids, mut addresses) = (Vec::new(), Vec::new());
+        let mut uids = Vec::new();
+        let mut addresses = Vec::new();
         for (uid, part) in parts {
             match part {
                 Unfinished::Tree { reference, .. } => {
@@ -297,15 +311,15 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let notebook = notebook(&dir);
         let tags = Tags::load(notebook.clone()).await.unwrap();
-        let unfinished = tags.create(Origin::Upload).await.unwrap().uid;
+        let unfinished = tags.create(Creator::Upload).await.unwrap().uid;
         tags.count(unfinished, None, 5, &[Unfinished::Tree { reference: root(), chunks: 3 }]).await.unwrap();
-        let finished = tags.create(Origin::Upload).await.unwrap().uid;
+        let finished = tags.create(Creator::Upload).await.unwrap().uid;
         tags.count(finished, None, 3, &[]).await.unwrap();
 
         let tags = Tags::load(notebook).await.unwrap();
         assert_eq!(tags.get(unfinished).map(|tag| (tag.split, tag.synced())), Some((5, 2)));
         assert!(tags.get(finished).is_none(), "a finished upload waited for the notebook");
-        assert!(tags.create(Origin::Upload).await.unwrap().uid > finished);
+        assert!(tags.create(Creator::Upload).await.unwrap().uid > finished);
     }
 
     #[tokio::test]
@@ -313,14 +327,14 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let notebook = notebook(&dir);
         let tags = Tags::load(notebook.clone()).await.unwrap();
-        tags.create(Origin::Client).await.unwrap();
-        let unfinished = tags.create(Origin::Upload).await.unwrap().uid;
+        tags.create(Creator::Client).await.unwrap();
+        let unfinished = tags.create(Creator::Upload).await.unwrap().uid;
         tags.count(unfinished, None, 1, &[Unfinished::Chunk(root().address)]).await.unwrap();
-        for _ in 0..MOST_TAGS + 1 {
-            tags.create(Origin::Upload).await.unwrap();
+        for _ in 0..MAX_TAGS + 1 {
+            tags.create(Creator::Upload).await.unwrap();
         }
         tags.save().await.unwrap();
         let kept = Tags::load(notebook).await.unwrap().page(0, usize::MAX);
-        assert_eq!((kept.len(), kept[0].uid, kept[1].uid, kept[2].uid), (MOST_TAGS + 1, 1, 2, 5));
+        assert_eq!((kept.len(), kept[0].uid, kept[1].uid, kept[2].uid), (MAX_TAGS + 1, 1, 2, 5));
     }
 }
