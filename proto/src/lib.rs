@@ -59,3 +59,19 @@ pub mod recall {
 pub mod twins {
     include!(concat!(env!("OUT_DIR"), "/skep.twins.rs"));
 }
+
+impl wire::request::Body {
+    /// How many more times the request may be passed on. It is 0 for one that its receiver answers itself.
+    #[doc(hidden)]
+    pub fn hops_left(&self) -> u32 {
+        match self {
+            Self::Get(get) => get.hops_left,
+            Self::Push(push) => push.hops_left,
+            Self::Commit(commit) => commit.hops_left,
+            Self::Locate(locate) => locate.hops_left,
+            Self::Describe(describe) => describe.hops_left,
+            Self::Ledger(ledger::Ask { body: Some(ledger::ask::Body::Search(search)), .. }) => search.hops_left,
+            _ => 0,
+        }
+    }
+}

@@ -2,6 +2,7 @@
 
 mod format;
 mod restore;
+mod shelves;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -73,7 +74,7 @@ impl Source {
     pub(crate) async fn gather(&self) -> Result<Backup, BackupError> {
         let mut shelves = BTreeMap::new();
         let mut room = MOST_BYTES / 2;
-        for shelf in skep_protocol::backup::shelves(&*self.notebook).await? {
+        for shelf in shelves::to_copy(&*self.notebook).await? {
             shelves.insert(shelf.0.to_owned(), self.entries(shelf, &mut room).await?);
         }
         let dir = self.dir.clone();

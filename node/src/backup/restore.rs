@@ -34,7 +34,7 @@ pub async fn restore(backup: &Backup, path: &Path) -> Result<Restored, BackupErr
     let mut notes = Vec::new();
     for (name, entries) in shelves {
         // A shelf that a later release added means nothing to this one.
-        let Some(shelf) = skep_protocol::backup::shelf(&name) else { continue };
+        let Some(shelf) = super::shelves::named(&name) else { continue };
         if notebook.scan(shelf, Vec::new(), 1).await?.is_empty() {
             notes.extend(entries.into_iter().map(|entry| Note { shelf, key: entry.key, value: Some(entry.value) }));
         }
