@@ -23,6 +23,7 @@ pub struct Location {
 impl Location {
     pub fn parse(text: &OsStr) -> Result<Location> {
         let mut text = text.as_encoded_bytes();
+        // A scheme such as `bzz://` has slashes that begin no path.
         let scheme = text.windows(3).position(|bytes| bytes == b"://").map_or(0, |at| at + 3);
         if skep_node::unpasted(&String::from_utf8_lossy(&text[..scheme])).is_empty() {
             text = &text[scheme..];
@@ -49,16 +50,18 @@ pub struct Contents {
 impl Contents {
     pub async fn at(client: &Client, manifest: Reference, path: &[u8], options: &ReadOptions) -> Result<Contents> {
         let mut contents = Contents { manifest, prefix: None, files: Vec::new(), gaps: Vec::new() };
-        let (mut prefix, mut doubt) = (path.to_vec(), None);
+        let mut prefix = path.to_vec();
+        let mut first_gap = None;
         if !path.is_empty() && !path.ends_with(b"/") {
             // A path sorts before all those that start with it.
             match client.list(manifest, path, options).await.map_err(explain)?.next().await? {
                 Some(Ok(entry)) if entry.path == path => return Ok(Contents { files: vec![entry], ..contents }),
-                first => doubt = first.and_then(Result::err),
+                first => first_gap = first.and_then(Result::err),
             }
             prefix.push(b'/');
         }
-        let (mut listing, mut bytes) = (client.list(manifest, &prefix, options).await.map_err(explain)?, 0);
+        let mut listing = client.list(manifest, &prefix, options).await.map_err(explain)?;
+        let mut bytes = 0;
         while let Some(item) = listing.next().await? {
             bytes +=
                 size_of::<Entry>() + item.as_ref().map_or_else(String::len, |it| it.path.len() + it.content_type.len());
@@ -69,7 +72,7 @@ impl Contents {
             }
         }
         if contents.files.is_empty() {
-            match contents.gaps.pop().or(doubt) {
+            match contents.gaps.pop().or(first_gap) {
                 Some(gap) => bail!("cannot read the folder's list of files: {gap}"),
                 None if path.is_empty() => bail!("the folder has no files in it"),
                 None => bail!("the folder has nothing at {}: `skep ls REF` shows what it has", shown(path)),

@@ -48,9 +48,9 @@ impl Input {
     /// Its bytes, and then an error that names it if it has changed meanwhile.
     pub fn pieces(self, bytes: usize) -> io::Result<impl Stream<Item = io::Result<Bytes>> + Unpin + use<>> {
         let watched = self.file.try_clone()?;
-        let stamp = Stamp::of(&watched)?;
+        let version = FileVersion::of(&watched)?;
         let name = if self.name.is_empty() { "standard input".into() } else { format!("{:?}", self.name) };
-        let change = std::iter::once_with(move || Stamp::confirm(stamp, &watched).err()).flatten();
+        let change = std::iter::once_with(move || FileVersion::confirm(version, &watched).err()).flatten();
         let failure = change.map(move |error| Err(io::Error::other(format!("{name}: {error}"))));
         Ok(ReaderStream::with_capacity(tokio::fs::File::from_std(self.file), bytes).chain(stream::iter(failure)))
     }
@@ -58,18 +58,18 @@ impl Input {
 
 /// A regular file's size and times, by which a change under its reader is noticed.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Stamp {
+pub struct FileVersion {
     size: u64,
     modified: [i64; 2],
     /// No program can set this back. It also moves when the file is replaced by a rename, or deleted.
     changed: [i64; 2],
 }
 
-impl Stamp {
+impl FileVersion {
     /// `None` for a pipe or a device.
-    pub fn of(file: &File) -> io::Result<Option<Stamp>> {
+    pub fn of(file: &File) -> io::Result<Option<FileVersion>> {
         let metadata = file.metadata()?;
-        Ok(metadata.is_file().then(|| Stamp {
+        Ok(metadata.is_file().then(|| FileVersion {
             size: metadata.len(),
             modified: [metadata.mtime(), metadata.mtime_nsec()],
             changed: [metadata.ctime(), metadata.ctime_nsec()],
@@ -77,8 +77,8 @@ impl Stamp {
     }
 
     /// What was read from a changed file may be neither its old nor its new content.
-    pub fn confirm(before: Option<Stamp>, file: &File) -> io::Result<()> {
-        if Stamp::of(file)? == before {
+    pub fn confirm(before: Option<FileVersion>, file: &File) -> io::Result<()> {
+        if FileVersion::of(file)? == before {
             return Ok(());
         }
         Err(io::Error::other("it changed while it was being read; try again when it is at rest, or use a copy"))

@@ -1,7 +1,5 @@
 //! Ctrl-C and SIGTERM, turned into something that can be awaited so that commands clean up after themselves.
 
-use std::fmt;
-
 use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -11,7 +9,8 @@ pub struct Interrupt {
 }
 
 /// The error of a command that was told to stop.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted")]
 pub struct Interrupted;
 
 impl Interrupt {
@@ -37,11 +36,3 @@ impl Interrupt {
         }
     }
 }
-
-impl fmt::Display for Interrupted {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("interrupted")
-    }
-}
-
-impl std::error::Error for Interrupted {}

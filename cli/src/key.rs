@@ -15,8 +15,8 @@ const DEFAULT_FILE: &str = "feed.key";
 /// Every directory that a node has used has this file.
 const NODE_MARKER: &str = "version";
 const MAX_FILE_BYTES: u64 = 4096;
-const TURN_DEADLINE: Duration = Duration::from_secs(180);
-const TURN_POLL: Duration = Duration::from_millis(20);
+const LOCK_DEADLINE: Duration = Duration::from_secs(180);
+const LOCK_POLL: Duration = Duration::from_millis(20);
 const FORM: &str = "A key file holds 64 hex digits and nothing else, as made by `openssl rand -hex 32`";
 
 pub struct KeyFile {
@@ -25,16 +25,16 @@ pub struct KeyFile {
 }
 
 impl KeyFile {
-    /// Waits until no other process is publishing with this file. The turn lasts until this is dropped.
-    pub async fn take_turn(&self) -> Result<()> {
-        let deadline = Instant::now() + TURN_DEADLINE;
+    /// Waits until no other process is publishing with this file. The lock lasts until this is dropped.
+    pub async fn lock(&self) -> Result<()> {
+        let deadline = Instant::now() + LOCK_DEADLINE;
         // Any other failure is of a file that cannot be locked, such as a pipe, and leaves it to the nodes' refusals.
         while let Err(TryLockError::WouldBlock) = self.file.try_lock() {
             ensure!(
                 Instant::now() < deadline,
                 "another process keeps the key file locked: try again when it has ended"
             );
-            sleep(TURN_POLL).await;
+            sleep(LOCK_POLL).await;
         }
         Ok(())
     }
@@ -42,7 +42,8 @@ impl KeyFile {
 
 pub fn read(path: &Path) -> Result<KeyFile> {
     let cannot_read = || format!("cannot read the key file {path:?}");
-    let (file, mut bytes) = (File::open(path).with_context(cannot_read)?, Vec::new());
+    let file = File::open(path).with_context(cannot_read)?;
+    let mut bytes = Vec::new();
     (&file).take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).with_context(cannot_read)?;
     Ok(KeyFile { key: parse(&bytes).with_context(|| format!("{path:?} is not a key file"))?, file })
 }
@@ -86,6 +87,7 @@ fn parse(bytes: &[u8]) -> Result<SecretKey> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
     };
+    // Some editors save text as UTF-16, with or without a byte-order mark.
     let text = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, ..] => utf16(bytes, u16::from_be_bytes),

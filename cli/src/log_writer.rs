@@ -11,7 +11,7 @@ use std::time::Duration;
 /// Any more are dropped.
 const WAITING_LINES: usize = 4096;
 /// A line is waited for this long, so that a crash right after it does not lose it.
-const PATIENCE: Duration = Duration::from_millis(200);
+const WRITE_WAIT: Duration = Duration::from_millis(200);
 
 struct Line {
     bytes: Vec<u8>,
@@ -51,7 +51,7 @@ impl Write for &LogWriter {
         let (written, done) = sync_channel(1);
         if self.lines.try_send(Line { bytes: bytes.into(), written }).is_ok()
             && !self.is_stuck.load(Ordering::Relaxed)
-            && done.recv_timeout(PATIENCE).is_err()
+            && done.recv_timeout(WRITE_WAIT).is_err()
         {
             self.is_stuck.store(true, Ordering::Relaxed);
         }

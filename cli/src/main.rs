@@ -161,10 +161,8 @@ impl Global {
 }
 
 fn main() -> ExitCode {
-    let cli = match environment::without_empty(Cli::command())
-        .try_get_matches()
-        .and_then(|matches| Cli::from_arg_matches(&matches))
-    {
+    let matches = environment::without_empty(Cli::command()).try_get_matches();
+    let cli = match matches.and_then(|matches| Cli::from_arg_matches(&matches)) {
         Ok(cli) => cli,
         Err(error) => return output::usage(&error),
     };
@@ -175,6 +173,7 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command, global: &Global) -> Result<()> {
+    // Refuses a mistyped SKEP_KERNEL, whatever the command.
     skep_coding::kernels()?;
     let runtime = match command {
         Command::Start(_) => start::runtime(),

@@ -2,8 +2,8 @@
 //!
 //! Text is escaped here, on its way out, so no command can forget to. Nothing here panics on a closed pipe.
 
-use std::fmt;
 use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use serde_json::json;
 use skep_testnet::client::ClientError;
+use unicode_width::UnicodeWidthStr;
 
 use crate::interrupt::Interrupted;
 
@@ -19,18 +20,13 @@ const USAGE_EXIT: u8 = 2;
 // What a shell reports for death by SIGINT and by SIGPIPE.
 const INTERRUPTED_EXIT: u8 = 130;
 const CLOSED_PIPE_EXIT: u8 = 141;
+/// Often enough for a bar to look alive, and no load on the node that is asked.
+const REFRESH_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The exit code of a command whose result is bad news, and has been printed.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("exit code {0}")]
 pub struct Reported(pub u8);
-
-impl fmt::Display for Reported {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "exit code {}", self.0)
-    }
-}
-
-impl std::error::Error for Reported {}
 
 /// Prints a command's result: `value` as JSON, or else `lines`.
 pub fn result(json: bool, value: &impl Serialize, lines: impl IntoIterator<Item = String>) -> Result<()> {
@@ -44,7 +40,23 @@ pub fn note(line: &str) {
     to_stderr(&escape(line));
 }
 
-/// Prints JSON on standard error, for when standard output carries a file.
+/// As [`note`], unless `is_quiet`, as with `--json`.
+pub fn note_unless(is_quiet: bool, line: &str) {
+    if !is_quiet {
+        note(line);
+    }
+}
+
+/// Prints the JSON about a download to `file`. With no file, standard output has carried the bytes.
+pub fn download_summary(file: Option<&Path>, value: &impl Serialize) -> Result<()> {
+    if file.is_some() {
+        return result(true, value, []);
+    }
+    note_json(value);
+    Ok(())
+}
+
+/// Prints JSON on standard error.
 pub fn note_json(value: &impl Serialize) {
     if let Ok(text) = to_json(value) {
         to_stderr(&text);
@@ -99,12 +111,21 @@ pub fn usage(error: &clap::Error) -> ExitCode {
 pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<String> {
     // Escaping changes a cell's width.
     let rows: Vec<Vec<_>> = rows.into_iter().map(|row| row.iter().map(|cell| escape(cell)).collect()).collect();
-    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
+    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.width()).max();
     let widths: Vec<usize> = (0..).map_while(width).collect();
-    let line = |row: &Vec<String>| -> String {
-        row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}  ")).collect()
-    };
-    rows.iter().map(|row| line(row).trim_end().to_owned()).collect()
+    // `format!` would pad by characters, and a terminal gives each of those 0, 1 or 2 columns.
+    let pad = |(cell, width): (&String, &usize)| format!("{cell}{}  ", " ".repeat(width - cell.width()));
+    rows.iter().map(|row| row.iter().zip(&widths).map(pad).collect::<String>().trim_end().to_owned()).collect()
+}
+
+/// As [`table`], under a heading.
+pub fn headed_table(heading: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Vec<String> {
+    table([heading.iter().map(ToString::to_string).collect()].into_iter().chain(rows))
+}
+
+/// As [`table`], for names and their values.
+pub fn facts<'a>(rows: impl IntoIterator<Item = (&'a str, String)>) -> Vec<String> {
+    table(rows.into_iter().map(|(name, value)| vec![name.into(), value]))
 }
 
 /// A bar for so many bytes, drawn only on a terminal and erased when dropped.
@@ -116,14 +137,30 @@ pub fn progress(verb: &'static str, total_bytes: Option<u64>) -> ProgressBar {
     bar(verb, template, total_bytes)
 }
 
-/// As [`progress`], for chunks whose number is set later.
-pub fn chunk_progress(verb: &'static str) -> ProgressBar {
-    bar(verb, "{msg} {wide_bar} {pos}/{len} chunks {eta}", Some(0))
+/// As [`progress`], for things that are counted. `suffix` is the template after the count, such as `blocks {eta}`.
+pub fn item_progress(verb: &'static str, suffix: &str, total: u64) -> ProgressBar {
+    bar(verb, &format!("{{msg}} {{wide_bar}} {{pos}}/{{len}} {suffix}"), Some(total))
 }
 
-/// As [`progress`], for so many blocks.
-pub fn block_progress(verb: &'static str, blocks: usize) -> ProgressBar {
-    bar(verb, "{msg} {wide_bar} {pos}/{len} blocks {eta}", Some(blocks as u64))
+/// Moves `bar` on without keeping it on the screen, for a thread or a request's body that may outlive its command.
+pub fn advancer(bar: &ProgressBar) -> impl Fn(u64) + Send + Sync + use<> {
+    let weak = bar.downgrade();
+    move |amount| weak.upgrade().into_iter().for_each(|bar| bar.inc(amount))
+}
+
+/// Does `work`, and meanwhile has `refresh` keep `bar` current if that is on a terminal.
+pub async fn refreshing<T>(bar: ProgressBar, work: impl Future<Output = T>, refresh: impl AsyncFn(&ProgressBar)) -> T {
+    let show = async {
+        while !bar.is_hidden() {
+            refresh(&bar).await;
+            tokio::time::sleep(REFRESH_INTERVAL).await;
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        outcome = work => outcome,
+        never = show => never,
+    }
 }
 
 /// Shows on a terminal that `work` is under way.
@@ -181,6 +218,15 @@ mod tests {
     #[test]
     fn text_cannot_steer_the_terminal() {
         assert_eq!(escape(HOSTILE), r"é\u{1b}[2J\r\n\u{9b}\u{202e}");
+    }
+
+    #[test]
+    fn columns_line_up_whatever_the_script() {
+        // Each takes four columns: ideographs, emoji, a joined family with a flag, and letters with combining marks.
+        let names = ["abcd", "蜂巣", "🐝🍯", "👨\u{200d}👩\u{200d}👧🇯🇵", "e\u{301}te\u{301}\u{323}s"];
+        let lines = headed_table(&["NAME:", "N"], names.iter().map(|name| vec![name.to_string(), "1".into()]));
+        assert_eq!(lines[1..], names.map(|name| format!("{name}   1")));
+        assert_eq!(facts([("蜂巣", "1".into()), ("a", "2".into())]), ["蜂巣  1", "a     2"]);
     }
 
     #[test]

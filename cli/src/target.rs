@@ -6,6 +6,8 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
+use bytes::Bytes;
 use indicatif::ProgressBar;
 use tempfile::TempPath;
 use tokio::fs::File;
@@ -30,15 +32,15 @@ struct Draft {
 }
 
 /// Where a regular file is to appear.
-pub struct Place {
+pub struct OutputFile {
     pub destination: PathBuf,
     /// Of the file that is there now.
     pub permissions: Option<Permissions>,
 }
 
-impl Place {
+impl OutputFile {
     /// `None` for a device or a pipe, which renaming would replace with a regular file.
-    pub fn find(path: &Path) -> io::Result<Option<Place>> {
+    pub fn find(path: &Path) -> io::Result<Option<OutputFile>> {
         let existing = match path.metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             metadata => Some(metadata?),
@@ -50,7 +52,7 @@ impl Place {
             return Ok(None);
         }
         let permissions = existing.map(|it| Permissions::from_mode(it.permissions().mode() & 0o777));
-        Ok(Some(Place { destination: follow_links(std::path::absolute(path)?), permissions }))
+        Ok(Some(OutputFile { destination: follow_links(std::path::absolute(path)?), permissions }))
     }
 
     /// For a draft, which nobody may read who cannot read the file that it replaces.
@@ -86,28 +88,36 @@ pub fn check_room(dir: &Path, bytes: u64) -> io::Result<()> {
     }
 }
 
+/// Writes the `size` bytes that `next` gives, with a progress bar.
+pub async fn save(
+    path: Option<&Path>,
+    size: u64,
+    mut next: impl AsyncFnMut() -> anyhow::Result<Option<Bytes>>,
+) -> anyhow::Result<()> {
+    let mut target = Target::open(path).await.with_context(|| cannot_write(path))?;
+    let bar = progress(path, size);
+    while let Some(data) = next().await? {
+        target.write(&data).await.with_context(|| cannot_write(path))?;
+        bar.inc(data.len() as u64);
+    }
+    target.finish().await.with_context(|| cannot_write(path))
+}
+
 impl Target {
     pub async fn open(path: Option<&Path>) -> io::Result<Target> {
-        match path {
-            Some(path) => Target::create(path).await,
-            None => Target::stdout(),
-        }
-    }
+        let Some(path) = path else {
+            // `io::Stdout` would scan the bytes for line ends.
+            return Ok(Target::new(std::fs::File::from(io::stdout().as_fd().try_clone_to_owned()?).into(), None));
+        };
 
-    pub fn stdout() -> io::Result<Target> {
-        // `io::Stdout` would scan the bytes for line ends.
-        Ok(Target::new(std::fs::File::from(io::stdout().as_fd().try_clone_to_owned()?).into(), None))
-    }
-
-    pub async fn create(path: &Path) -> io::Result<Target> {
-        let Some(place) = Place::find(path)? else {
+        let Some(output) = OutputFile::find(path)? else {
             return Ok(Target::new(File::options().write(true).open(path).await?, None));
         };
-        let dir = place.destination.parent().ok_or(ErrorKind::InvalidFilename)?;
+        let dir = output.destination.parent().ok_or(ErrorKind::InvalidFilename)?;
         let (file, temporary) = tempfile::Builder::new()
             .prefix(".skep-")
             .suffix(".part")
-            .permissions(Permissions::from_mode(place.mode()))
+            .permissions(Permissions::from_mode(output.mode()))
             .tempfile_in(dir)
             // The full error names the temporary file, which means nothing to the user.
             .map_err(|error| match error.kind() {
@@ -115,12 +125,12 @@ impl Target {
                 kind => kind.into(),
             })?
             .into_parts();
-        let replaces = place.permissions.is_some();
-        if let Some(permissions) = place.permissions {
+        let replaces = output.permissions.is_some();
+        if let Some(permissions) = output.permissions {
             // Undoes the umask, where the file system has permissions at all.
             let _ = file.set_permissions(permissions);
         }
-        Ok(Target::new(file.into(), Some(Draft { temporary, destination: place.destination, replaces })))
+        Ok(Target::new(file.into(), Some(Draft { temporary, destination: output.destination, replaces })))
     }
 
     pub fn check_room(&self, bytes: u64) -> io::Result<()> {

@@ -1,8 +1,12 @@
 //! Sizes, durations and counts, as people write and read them.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+
+/// Each with its length in seconds.
+const TIME_UNITS: [(u64, &str); 4] = [(86_400, "d"), (3600, "h"), (60, "m"), (1, "s")];
 
 pub fn parse_size(text: &str) -> Result<u64, String> {
     skep_node::parse_size(text).ok_or_else(|| "write a size like 500MB, 20GB or 1TiB".into())
@@ -18,11 +22,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 pub fn parse_copies(text: &str) -> Result<usize, String> {
     const MOST: usize = skep_proto::limits::COPIES;
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|copies| (1..=MOST).contains(copies))
-        .ok_or(format!("a network keeps 1 to {MOST} copies"))
+    let copies = text.trim().parse().ok().filter(|copies| (1..=MOST).contains(copies));
+    copies.ok_or(format!("a network keeps 1 to {MOST} copies"))
 }
 
 pub fn size(bytes: u64) -> String {
@@ -38,22 +39,28 @@ pub fn speed(bytes: u64, seconds: f64) -> String {
 }
 
 /// Exactly, in units that can be typed back.
-pub fn duration(seconds: u64) -> String {
-    let units = [(86_400, u64::MAX, "d"), (3600, 24, "h"), (60, 60, "m"), (1, 60, "s")];
-    let parts = units.map(|(length, wrap, unit)| (seconds / length % wrap, unit));
-    let parts = Vec::from_iter(parts.iter().filter(|part| part.0 > 0).map(|(count, unit)| format!("{count}{unit}")));
+pub fn duration(mut seconds: u64) -> String {
+    let mut parts = Vec::new();
+    for (length, unit) in TIME_UNITS {
+        parts.extend((seconds >= length).then(|| format!("{}{unit}", seconds / length)));
+        seconds %= length;
+    }
     if parts.is_empty() { "0s".into() } else { parts.join(" ") }
 }
 
 /// In the largest whole unit.
 pub fn age(seconds: u64) -> String {
-    let (length, unit) =
-        [(86_400, "d"), (3600, "h"), (60, "m")].into_iter().find(|unit| seconds >= unit.0).unwrap_or((1, "s"));
+    let (length, unit) = TIME_UNITS.into_iter().find(|(length, _)| seconds >= *length).unwrap_or((1, "s"));
     format!("{}{unit} ago", seconds / length)
 }
 
-pub fn count(number: u64, one: &str, many: &str) -> String {
-    format!("{number} {}", if number == 1 { one } else { many })
+/// A number and a noun whose plural adds an s.
+pub fn count(number: impl Display, noun: &str) -> String {
+    count_irregular(number, noun, &format!("{noun}s"))
+}
+
+pub fn count_irregular(number: impl Display, one: &str, many: &str) -> String {
+    format!("{number} {}", if number.to_string() == "1" { one } else { many })
 }
 
 #[cfg(test)]

@@ -44,9 +44,11 @@ pub async fn find(client: &Client, feed: &Feed, index: Option<u64>) -> Result<Up
 
 /// The reference of the manifest that stands for `feed`.
 pub fn manifest_of(feed: &Feed) -> Result<Reference> {
-    let (owner, topic) = (feed.owner.to_string(), hex::encode(&feed.topic));
+    let owner = feed.owner.to_string();
+    let topic = hex::encode(&feed.topic);
     let metadata = [(manifest::FEED_OWNER, &*owner), (manifest::FEED_TOPIC, &topic), (manifest::FEED_TYPE, "Sequence")];
-    let (mut builder, zeros) = (Builder::default(), Reference { address: Address::from([0; 32]), key: None });
+    let mut builder = Builder::default();
+    let zeros = Reference { address: Address::from([0; 32]), key: None };
     builder.insert(manifest::ROOT_PATH, Some(zeros), &metadata.map(|(key, value)| (key, value.as_bytes())))?;
     // Its nodes are of one chunk each, so the level makes no difference.
     hash::plain_manifest(builder, Level::None)

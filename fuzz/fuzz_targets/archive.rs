@@ -6,7 +6,8 @@ use libfuzzer_sys::fuzz_target;
 
 fuzz_target!(|bytes: &[u8]| {
     let Some((choice, rest)) = bytes.split_first() else { return };
-    let (is_tar, mut archive) = (choice & 1 == 0, rest.to_vec());
+    let is_tar = choice & 1 == 0;
+    let mut archive = rest.to_vec();
     // A mutation would hardly ever keep a header's checksum right.
     for block in archive.as_chunks_mut::<512>().0.iter_mut().filter(|block| is_tar && block[155] == b' ') {
         block[148..156].fill(b' ');

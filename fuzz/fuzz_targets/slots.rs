@@ -12,7 +12,8 @@ const CHUNK: u8 = 1;
 
 /// A record with a few possible addresses and leases, so that records meet, and perhaps with a damaged byte.
 fn record(space: &mut [u8], number: usize, [kind, sequence, name, lease, stage, length, at, flip]: [u8; 8]) {
-    let (chunk, lease) = (chunk(name), [lease % 4; 32]);
+    let chunk = chunk(name);
+    let lease = [lease % 4; 32];
     let mut payload = match kind % 5 {
         CHUNK => [chunk.address().as_bytes(), &chunk.bytes()[..]].concat(),
         2 => [&chunk.address().as_bytes()[..], &lease, &[stage]].concat(),
@@ -32,7 +33,8 @@ fn chunk(name: u8) -> Chunk {
 }
 
 fuzz_target!(|input: (Vec<[[u8; 8]; 2]>, Vec<[u8; 8]>, u8)| {
-    let (mut slots, mut cells) = (vec![0; input.0.len() * 4352], vec![0; input.1.len() * 128]);
+    let mut slots = vec![0; input.0.len() * 4352];
+    let mut cells = vec![0; input.1.len() * 128];
     for (number, (slot, [head, body])) in slots.chunks_mut(4352).zip(input.0).enumerate() {
         record(&mut slot[..96], number, head);
         record(&mut slot[96..], number, body);

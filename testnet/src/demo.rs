@@ -130,8 +130,7 @@ pub async fn run(
         summary = perform(&testnet, &file, victims.clamp(2, NODES - 1), progress) => summary.map(Some),
         () = cancel => Ok(None),
     };
-    let started: Vec<usize> = testnet.status().unwrap_or_default().iter().map(|member| member.index).collect();
-    let ended = if started.is_empty() { Ok(()) } else { testnet.kill(&started).await };
+    let ended = testnet.kill_all().await;
     summary.and_then(|summary| ended.map(|()| summary))
 }
 
@@ -143,7 +142,8 @@ fn rereadable(file: &Path) -> io::Result<PathBuf> {
 }
 
 fn generate(dir: &Path) -> io::Result<PathBuf> {
-    let (file, mut data) = (dir.join("random.bin"), vec![0; GENERATED_BYTES]);
+    let file = dir.join("random.bin");
+    let mut data = vec![0; GENERATED_BYTES];
     crate::random::fill(&mut data)?;
     std::fs::write(&file, data).map(|()| file)
 }
@@ -154,15 +154,14 @@ async fn perform(
     victims: usize,
     mut progress: impl FnMut(Step),
 ) -> Result<Summary, TestnetError> {
-    // With one copy, no cache and no time for repair, only parity and replicas can make up for a dead node.
-    let grace = Some(Duration::from_secs(24 * 3600));
-    let options = Options { nodes: Some(NODES), copies: Some(1), cache_bytes: Some(0), grace, ..Options::default() };
     let start = Instant::now();
-    testnet.up(&options).await?;
+    testnet.up(&Options::single_copy(NODES)).await?;
     progress(Step::Started(start.elapsed()));
 
-    let (members, uploader) = (testnet.status()?, testnet.client(UPLOADER)?);
-    let (mut uploads, mut root_holder) = (Vec::new(), UPLOADER);
+    let members = testnet.status()?;
+    let uploader = testnet.client(UPLOADER)?;
+    let mut uploads = Vec::new();
+    let mut root_holder = UPLOADER;
     for level in Level::ALL {
         let upload = upload(&uploader, file, level, &members).await?;
         progress(Step::Uploaded(&upload));
@@ -199,7 +198,8 @@ async fn upload(client: &Client, file: &Path, level: Level, members: &[Member]) 
     let data = ReaderStream::with_capacity(File::open(file).await.map_err(TestnetError::at(file))?, BLOCK_BYTES);
     let start = Instant::now();
     let uploaded = client.upload(&options, data).await?;
-    let (seconds, reference) = (start.elapsed().as_secs_f64(), uploaded.reference);
+    let seconds = start.elapsed().as_secs_f64();
+    let reference = uploaded.reference;
     let nearest = members.iter().min_by_key(|member| member.overlay.distance(&reference.address));
     let root_holder = nearest.expect("the demo has nodes").index;
     Ok(Upload { level, reference, size: uploaded.size, chunks: uploaded.chunks, seconds, root_holder })
@@ -213,7 +213,9 @@ async fn read(
     fallback: bool,
 ) -> Result<Reading, TestnetError> {
     let mut options = ReadOptions::default();
-    (options.strategy, options.fallback, options.cache) = (strategy, fallback, false);
+    options.strategy = strategy;
+    options.fallback = fallback;
+    options.cache = false;
     let start = Instant::now();
     let (verdict, report, error) = match compare(client, upload.reference, &options, file).await {
         Ok(Some(report)) => (Verdict::Read, report, None),

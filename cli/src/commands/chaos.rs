@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ArgGroup, value_parser};
-use indicatif::{ProgressBar, ProgressStyle};
+
 use skep_testnet::ordeal::{FEWEST_NODES, Kind, Plan, Report};
 
 use crate::interrupt::Interrupt;
@@ -59,7 +59,7 @@ pub struct Args {
 pub async fn run(args: Args, json: bool, interrupt: &mut Interrupt) -> Result<()> {
     let passed = match args.seeds {
         Some(count) => simulate(args.seed, count, json, interrupt).await?,
-        None => perform(&args.plan()?, json, interrupt).await?,
+        None => run_real(&args.plan()?, json, interrupt).await?,
     };
     if passed { Ok(()) } else { Err(Reported(FAILED_EXIT).into()) }
 }
@@ -88,25 +88,20 @@ impl Args {
 
 async fn simulate(first: u64, count: u64, json: bool, interrupt: &mut Interrupt) -> Result<bool> {
     let end = first.checked_add(count).context("there are not so many seeds after --seed: give a smaller one")?;
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len} seeds {elapsed}")?;
-    let bar = output::progress("Running", Some(count)).with_style(style);
-    // The simulator's threads outlive an interrupt, and must not keep the bar on the screen.
-    let weak = ProgressBar::downgrade(&bar);
-    let progress = move || weak.upgrade().into_iter().for_each(|bar| bar.inc(1));
-    let simulated = tokio::task::spawn_blocking(move || skep_testnet::chaos::run_seeds(first..end, progress));
+    let bar = output::item_progress("Running", "seeds {elapsed}", count);
+    let advance = output::advancer(&bar);
+    let simulated = tokio::task::spawn_blocking(move || skep_testnet::chaos::run_seeds(first..end, || advance(1)));
     let report = interrupt.or(simulated).await?;
     drop(bar);
     output::result(json, &report, report.to_string().lines().map(String::from))?;
     Ok(report.passed())
 }
 
-async fn perform(plan: &Plan, json: bool, interrupt: &mut Interrupt) -> Result<bool> {
+async fn run_real(plan: &Plan, json: bool, interrupt: &mut Interrupt) -> Result<bool> {
     let program = std::env::current_exe().context("cannot find this program, to run nodes with")?;
     let progress = |so_far: &Report| {
-        if !json {
-            let faults = so_far.last_round.join("; ");
-            output::note(&format!("Round {} passed at {:.0} s: {faults}", so_far.rounds, so_far.seconds));
-        }
+        let faults = so_far.last_round.join("; ");
+        output::note_unless(json, &format!("Round {} passed at {:.0} s: {faults}", so_far.rounds, so_far.seconds));
     };
     let report = interrupt.or(plan.run(&program, progress)).await?;
     output::result(json, &report, report.to_string().lines().map(String::from))?;

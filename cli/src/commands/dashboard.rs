@@ -39,11 +39,11 @@ pub struct Args {
 
 pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Result<()> {
     let program = std::env::current_exe().context("cannot find this program")?;
-    let (subject, home) = choose(&args, global, &program).await?;
-    let link = match home {
-        Some(home) if !args.foreground => interrupt.or(detach(&program, &subject, &home, args.port)).await?,
-        home => {
-            return match home.as_deref().map(claim).transpose()?.flatten() {
+    let (subject, link_dir) = find_subject(&args, global, &program).await?;
+    let link = match link_dir {
+        Some(link_dir) if !args.foreground => interrupt.or(detach(&program, &subject, &link_dir, args.port)).await?,
+        link_dir => {
+            return match link_dir.as_deref().map(lock_link_file).transpose()?.flatten() {
                 None if args.sole => Ok(()),
                 file => serve(subject, file, args.port, global.json, interrupt).await,
             };
@@ -57,7 +57,7 @@ fn print(link: &str, json: bool) -> Result<()> {
 }
 
 /// What to show, and its directory if it has one here. A testnet's node stands for the whole testnet.
-async fn choose(args: &Args, global: &Global, program: &Path) -> Result<(Subject, Option<PathBuf>)> {
+async fn find_subject(args: &Args, global: &Global, program: &Path) -> Result<(Subject, Option<PathBuf>)> {
     if let Some(dir) = &args.dir {
         let testnet = Testnet::new(dir, program)?;
         if !testnet.status()?.iter().any(|node| node.running) {
@@ -78,8 +78,8 @@ async fn choose(args: &Args, global: &Global, program: &Path) -> Result<(Subject
 }
 
 /// The link file, locked, unless a dashboard has it.
-fn claim(home: &Path) -> Result<Option<File>> {
-    let path = home.join(LINK_FILE);
+fn lock_link_file(link_dir: &Path) -> Result<Option<File>> {
+    let path = link_dir.join(LINK_FILE);
     let file = File::options().create(true).append(true).mode(0o600).open(&path);
     let file = file.with_context(|| format!("cannot write {path:?}; run this as the user who started the node"))?;
     match file.try_lock() {
@@ -108,25 +108,24 @@ async fn serve(
     }
 }
 
-/// The link of the dashboard that runs for `home`, which is started if there is none.
-async fn detach(program: &Path, subject: &Subject, home: &Path, port: u16) -> Result<String> {
+/// The link of the dashboard that runs for `link_dir`, which is started if there is none.
+async fn detach(program: &Path, subject: &Subject, link_dir: &Path, port: u16) -> Result<String> {
     let mut child = None;
-    if claim(home)?.is_some() {
+    if lock_link_file(link_dir)?.is_some() {
         let mut command = Command::new(program);
         command.args(["dashboard", "--foreground", "--sole", "--port", &port.to_string()]);
-        command.arg(if matches!(subject, Subject::Testnet(_)) { "--dir" } else { "--data-dir" }).arg(home);
+        command.arg(if matches!(subject, Subject::Testnet(_)) { "--dir" } else { "--data-dir" }).arg(link_dir);
         // In a group of its own, it does not get the terminal's Ctrl-C or hangup.
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).process_group(0).current_dir("/");
         child = Some(command.spawn().context("cannot start the dashboard")?);
     }
     let saved = async {
         loop {
-            if let Some(link) = skep_node::read_text(&home.join(LINK_FILE))?.strip_suffix('\n') {
+            if let Some(link) = skep_node::read_text(&link_dir.join(LINK_FILE))?.strip_suffix('\n') {
                 return Ok(link.to_owned());
             }
-            if let Some(mut ended) =
-                child.take_if(|child| child.try_wait().is_ok_and(|status| status.is_some_and(|it| !it.success())))
-            {
+            let has_failed = |child: &mut Child| matches!(child.try_wait(), Ok(Some(status)) if !status.success());
+            if let Some(mut ended) = child.take_if(has_failed) {
                 let words = ended.stderr.take().map(std::io::read_to_string).transpose()?.unwrap_or_default();
                 bail!("the dashboard did not start: {}", words.trim().trim_start_matches("error: "));
             }

@@ -11,6 +11,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 
 use crate::{Global, output};
 
+/// Far more than a "yes", and a bound on input that never ends a line.
 const ANSWER_BYTES: u64 = 256;
 
 #[derive(clap::Subcommand)]
@@ -37,7 +38,8 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, global: &Global) -> Result<()> {
-    let (client, json) = (global.client()?, global.json);
+    let client = global.client()?;
+    let json = global.json;
     match command {
         Command::List => {
             let known = client.devices().await?;
@@ -81,12 +83,11 @@ fn describe(known: &KnownDevices) -> Vec<String> {
 }
 
 async fn pair(client: &Client, device: Option<&str>, expect: Option<&str>, json: bool) -> Result<()> {
-    if !json {
-        output::note(&match device {
-            Some(device) => format!("Looking for {device}. Run `skep device pair` there."),
-            None => "Waiting for a device to ask. Run `skep device pair NAME` there, with this one's name.".to_owned(),
-        });
-    }
+    let advice = match device {
+        Some(device) => format!("Looking for {device}. Run `skep device pair` there."),
+        None => "Waiting for a device to ask. Run `skep device pair NAME` there, with this one's name.".to_owned(),
+    };
+    output::note_unless(json, &advice);
     let (comparison, pending) = client.pair(device).await?;
     let Comparison { name, digits, .. } = &comparison;
     output::result(json, &comparison, [format!("Pairing with {name}: {digits}")])?;
@@ -109,11 +110,8 @@ async fn pair(client: &Client, device: Option<&str>, expect: Option<&str>, json:
         },
     };
     let Some(mut error) = outcome.error else {
-        return output::result(
-            json,
-            &json!({ "paired": true, "name": name, "key": comparison.key }),
-            [format!("Paired with {name}.")],
-        );
+        let paired = json!({ "paired": true, "name": name, "key": comparison.key });
+        return output::result(json, &paired, [format!("Paired with {name}.")]);
     };
     if let Some(expected) = expect.filter(|expected| expected != digits) {
         error = format!("the digits are {digits} and not {expected}, so someone may be in between; nothing was paired");

@@ -16,7 +16,7 @@ use crate::{Global, input, key, output, units, update};
 /// How many indices a writer tries while others keep taking them.
 const ATTEMPTS: usize = 16;
 /// How many indices before a new update are looked at for gaps.
-const MENDED_INDICES: u64 = 64;
+const GAP_WINDOW: u64 = 64;
 const LOOKUPS_AT_ONCE: usize = 16;
 /// A payload of these sizes would be taken for a time and a reference.
 const AMBIGUOUS_SIZES: [u64; 2] = [40, 72];
@@ -28,7 +28,7 @@ pub enum Command {
     /// Read a feed's latest update, or an earlier one
     Read(Read),
     /// Show a feed's latest index, and the reference of its manifest
-    Info(Name),
+    Info(FeedName),
 }
 
 #[derive(clap::Args)]
@@ -46,11 +46,11 @@ pub struct Publish {
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     #[command(flatten)]
-    storage: put::Storage,
+    storage: put::StorageArgs,
 }
 
 #[derive(clap::Args)]
-pub struct Name {
+pub struct FeedName {
     /// The address of the publisher's key, as `skep feed publish` prints it
     #[arg(value_parser = crate::input::pasted::<Owner>)]
     owner: Owner,
@@ -62,12 +62,12 @@ pub struct Name {
 #[derive(clap::Args)]
 pub struct Read {
     #[command(flatten)]
-    name: Name,
+    name: FeedName,
     /// The update's number, from 0 [default: the latest]
     #[arg(long, value_name = "N")]
     index: Option<u64>,
     #[command(flatten)]
-    reading: get::Reading,
+    reading: get::ReadArgs,
 }
 
 #[derive(Clone)]
@@ -120,9 +120,7 @@ async fn publish(client: &Client, args: Publish, global: &Global) -> Result<()> 
         Some(path) => {
             let content = put::Content::open(path, &args.storage, global.json).await?;
             let stored = content.store(client, options.clone(), global.json).await?;
-            if !global.json {
-                output::note(&stored.safety(args.storage.level));
-            }
+            output::note_unless(global.json, &stored.safety(args.storage.level));
             let reference = stored.uploaded.reference;
             let payload = if stored.files.is_none() && AMBIGUOUS_SIZES.contains(&stored.uploaded.size) {
                 pointer_to(reference)?
@@ -150,22 +148,18 @@ async fn publish(client: &Client, args: Publish, global: &Global) -> Result<()> 
     if !matches!(client.chunk(update::manifest_of(&feed)?.address).await, Ok(Some(_))) {
         client.put_feed_manifest(&feed, &options).await.context("cannot store the feed's manifest")?;
     }
-    output::waiting("Waiting for another writer", key_file.take_turn()).await?;
+    output::waiting("Waiting for another writer", key_file.lock()).await?;
     let index = output::waiting("Publishing", append(client, &key_file.key, &feed, &payload, options.clone())).await?;
     match output::waiting("Looking for gaps", fill_gaps(client, &key_file.key, &feed, index, &payload, options)).await {
         Ok(filled) if filled > 0 && !global.json => output::note(&format!(
             "{} missing before it, which would have hidden it from Bee's clients. This update stands there too now.",
-            units::count(filled, "update was", "updates were"),
+            units::count_irregular(filled, "update was", "updates were"),
         )),
         Ok(_) => {}
         Err(error) => output::note(&format!("warning: cannot make sure that the feed has no gap: {error}")),
     }
-    describe(
-        &feed,
-        Some(index),
-        Some(json!({ "reference": reference, "skipped": skipped.unwrap_or_default() })),
-        global.json,
-    )
+    let published = json!({ "reference": reference, "skipped": skipped.unwrap_or_default() });
+    describe(&feed, Some(index), Some(published), global.json)
 }
 
 /// The payload that names its content: the time, and then the reference.
@@ -183,7 +177,8 @@ async fn append(
     payload: &Chunk,
     mut options: UploadOptions,
 ) -> Result<u64> {
-    let (name, mut taken) = (options.name.clone(), None);
+    let name = options.name.clone();
+    let mut taken = None;
     for _ in 0..ATTEMPTS {
         let latest = update::latest_index(client, feed).await?.max(taken);
         let index = latest.map_or(Some(0), |index| index.checked_add(1)).context("the feed is full")?;
@@ -209,7 +204,7 @@ async fn fill_gaps(
     mut options: UploadOptions,
 ) -> Result<u64> {
     let look = async |index| matches!(client.chunk(feed.update_address(index)).await, Ok(None)).then_some(index);
-    let looks = stream::iter(latest.saturating_sub(MENDED_INDICES)..latest).map(look).buffered(LOOKUPS_AT_ONCE);
+    let looks = stream::iter(latest.saturating_sub(GAP_WINDOW)..latest).map(look).buffered(LOOKUPS_AT_ONCE);
     let gaps: Vec<Option<u64>> = looks.collect().await;
     let name = options.name.clone();
     let mut filled = 0;
@@ -223,7 +218,8 @@ async fn fill_gaps(
 
 /// `published` holds the fields that `publish` adds to the JSON.
 fn describe(feed: &Feed, index: Option<u64>, published: Option<serde_json::Value>, json: bool) -> Result<()> {
-    let (topic, manifest) = (hex::encode(&feed.topic), update::manifest_of(feed)?);
+    let topic = hex::encode(&feed.topic);
+    let manifest = update::manifest_of(feed)?;
     let rows = [
         ("owner", feed.owner.to_string()),
         ("topic", topic.clone()),
@@ -231,9 +227,11 @@ fn describe(feed: &Feed, index: Option<u64>, published: Option<serde_json::Value
         ("manifest", manifest.to_string()),
     ];
     let mut value = published.unwrap_or(json!({}));
-    (value["owner"], value["topic"]) = (json!(feed.owner), json!(topic));
-    (value["index"], value["manifest"]) = (json!(index), json!(manifest));
-    output::result(json, &value, output::table(rows.map(|(name, value)| vec![name.into(), value])))
+    value["owner"] = json!(feed.owner);
+    value["topic"] = json!(topic);
+    value["index"] = json!(index);
+    value["manifest"] = json!(manifest);
+    output::result(json, &value, output::facts(rows))
 }
 
 #[cfg(test)]

@@ -7,8 +7,8 @@ use serde_json::json;
 use skep_coding::Level;
 use tokio::task::spawn_blocking;
 
-use crate::folder::{Folder, Site, hash};
-use crate::input::{Input, Stamp};
+use crate::folder::{Folder, WebsiteArgs, hash};
+use crate::input::{FileVersion, Input};
 use crate::output;
 
 #[derive(clap::Args)]
@@ -19,27 +19,29 @@ pub struct Args {
     #[arg(long, default_value_t)]
     level: Level,
     #[command(flatten)]
-    site: Site,
+    site: WebsiteArgs,
 }
 
 pub async fn run(args: Args, json: bool) -> Result<()> {
-    let (level, cannot_read) = (args.level, || format!("cannot read {:?}", args.path));
-    // The hashing outlives a Ctrl-C, and must not keep the bar on the screen, so it gets a weak one.
+    let level = args.level;
+    let cannot_read = || format!("cannot read {:?}", args.path);
+
     let (reference, mut summary) = if let Some(folder) = Folder::at(&args.path, json).await? {
         let summary = json!({ "size": folder.size(), "files": folder.members.len(), "skipped": folder.skipped });
-        let (documents, bar) = (args.site.documents(&folder)?, output::progress("Hashing", Some(folder.size())));
-        let weak_bar = bar.downgrade();
-        let hashed = spawn_blocking(move || hash::folder(&folder, &documents, level, &weak_bar)).await?;
+        let documents = args.site.documents(&folder)?;
+        let bar = output::progress("Hashing", Some(folder.size()));
+        let advance = output::advancer(&bar);
+        let hashed = spawn_blocking(move || hash::folder(&folder, &documents, level, &advance)).await?;
         (hashed.with_context(cannot_read)?, summary)
     } else {
         let mut input = Input::open(&args.path).await?;
         args.site.refuse_for_file()?;
         let bar = output::progress("Hashing", input.size);
-        let weak_bar = bar.downgrade();
+        let advance = output::advancer(&bar);
         let hashed = spawn_blocking(move || {
-            let stamp = Stamp::of(&input.file)?;
-            let hashed = hash::file(&mut input.file, level, &weak_bar)?;
-            Stamp::confirm(stamp, &input.file).map(|()| hashed)
+            let version = FileVersion::of(&input.file)?;
+            let hashed = hash::file(&mut input.file, level, &advance)?;
+            FileVersion::confirm(version, &input.file).map(|()| hashed)
         })
         .await?;
         let (reference, size) = hashed.with_context(cannot_read)?;

@@ -32,31 +32,33 @@ pub struct Repair {
 }
 
 pub async fn check(args: Check, global: &Global) -> Result<()> {
-    let (reference, client) = (input::reference(&args.reference)?, global.client()?);
+    let reference = input::reference(&args.reference)?;
+    let client = global.client()?;
     let health = output::waiting("Checking", client.check(reference, args.verify)).await?;
     output::result(global.json, &health, report(&health, "Run `skep repair` with this reference."))?;
-    conclude(health.state)
+    exit_code(health.state)
 }
 
 pub async fn repair(args: Repair, global: &Global) -> Result<()> {
     #[derive(Serialize)]
-    struct Flat<'a> {
+    struct Outcome<'a> {
         chunks_repaired: u64,
         #[serde(flatten)]
         health: Option<&'a Health>,
     }
 
-    let (reference, client) = (input::reference(&args.reference)?, global.client()?);
+    let reference = input::reference(&args.reference)?;
+    let client = global.client()?;
     let repaired = output::waiting("Repairing", client.repair(reference, args.replicas)).await?;
-    let flat = Flat { chunks_repaired: repaired.chunks_repaired, health: repaired.health.as_ref() };
-    let mut lines = vec![format!("Pushed {}.", count(flat.chunks_repaired, "chunk", "chunks"))];
+    let outcome = Outcome { chunks_repaired: repaired.chunks_repaired, health: repaired.health.as_ref() };
+    let mut lines = vec![format!("Pushed {}.", count(outcome.chunks_repaired, "chunk"))];
     let remedy = "Look for nodes that are down or full with `skep peers` and `skep status`, then repair again.";
-    lines.extend(flat.health.into_iter().flat_map(|health| report(health, remedy)));
-    output::result(global.json, &flat, lines)?;
-    flat.health.map_or(Ok(()), |health| conclude(health.state))
+    lines.extend(outcome.health.into_iter().flat_map(|health| report(health, remedy)));
+    output::result(global.json, &outcome, lines)?;
+    outcome.health.map_or(Ok(()), |health| exit_code(health.state))
 }
 
-fn conclude(state: State) -> Result<()> {
+fn exit_code(state: State) -> Result<()> {
     let code = match state {
         State::Healthy => return Ok(()),
         State::Degraded => 3,
@@ -68,7 +70,8 @@ fn conclude(state: State) -> Result<()> {
 
 /// A saved verdict in a few words. Good news that is out of date is not repeated.
 pub fn past_verdict(check: &LastCheck) -> String {
-    let verdict = if check.out_of_reach { "out of reach".into() } else { gist(check.state, check.survives_nodes) };
+    let verdict =
+        if check.out_of_reach { "out of reach".into() } else { short_verdict(check.state, check.survives_nodes) };
     match (check.out_of_date, check.state) {
         (None, _) => verdict,
         (Some(reason), State::Healthy) => format!("out of date: {reason}"),
@@ -78,7 +81,7 @@ pub fn past_verdict(check: &LastCheck) -> String {
 }
 
 /// The verdict in a few words.
-fn gist(state: State, survives_nodes: usize) -> String {
+fn short_verdict(state: State, survives_nodes: usize) -> String {
     match state {
         State::Healthy => format!("healthy, {}", survival(survives_nodes)),
         State::Degraded => format!("degraded, {}", survival(survives_nodes)),
@@ -90,7 +93,7 @@ fn gist(state: State, survives_nodes: usize) -> String {
 pub fn survival(nodes: usize) -> String {
     match nodes {
         0 => "may not survive losing a node".into(),
-        _ => format!("survives any {}", count(nodes as u64, "node", "nodes")),
+        _ => format!("survives any {}", count(nodes, "node")),
     }
 }
 
@@ -99,7 +102,7 @@ fn report(health: &Health, remedy: &str) -> Vec<String> {
     let is_out_of_reach = health.state == State::Lost && health.unreachable_chunks > 0;
     let verdict = match is_out_of_reach {
         true => "out of reach: the nodes that answer lack too much of it".into(),
-        false => gist(health.state, health.survives_nodes),
+        false => short_verdict(health.state, health.survives_nodes),
     };
     let mut rows = vec![("verdict", verdict)];
     let is_folder = health.trees > 1;
@@ -110,10 +113,10 @@ fn report(health: &Health, remedy: &str) -> Vec<String> {
         rows.extend(health.size.map(|size| ("file", format!("{} at level {}", units::size(size), health.level))));
     }
     rows.extend(health.weakest_margin.map(|margin| {
-        let chunks = count(margin.unsigned_abs(), "chunk", "chunks");
+        let chunks = count(margin.unsigned_abs(), "chunk");
         ("weakest group", if margin < 0 { format!("{chunks} short") } else { format!("{chunks} to spare") })
     }));
-    let mut missing = format!("{} of {}", health.missing_chunks, count(health.chunks, "chunk", "chunks"));
+    let mut missing = format!("{} of {}", health.missing_chunks, count(health.chunks, "chunk"));
     if health.unreachable_chunks > 0 {
         missing += &format!("; {} may be on nodes that are down", health.unreachable_chunks);
     }
@@ -121,7 +124,7 @@ fn report(health: &Health, remedy: &str) -> Vec<String> {
     if health.missing_chunks < health.chunks {
         let mut copies = format!("at least {} of {}", health.fewest_copies, health.required_copies);
         if health.undercopied_chunks > 0 {
-            copies += &format!("; too few of {}", count(health.undercopied_chunks, "chunk", "chunks"));
+            copies += &format!("; too few of {}", count(health.undercopied_chunks, "chunk"));
         }
         rows.push(("copies", copies));
     }
@@ -149,5 +152,5 @@ fn report(health: &Health, remedy: &str) -> Vec<String> {
         State::Unknown => Some("This node is cut off. Look at `skep peers`, or check from another node."),
     };
     rows.extend(next.map(|next| ("next", next.into())));
-    output::table(rows.into_iter().map(|(name, value)| vec![name.into(), value]))
+    output::facts(rows)
 }

@@ -1,9 +1,9 @@
 //! `skep leave`.
 
-use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::Result;
+use indicatif::ProgressBar;
 use serde_json::json;
 use skep_node::Contact;
 use skep_testnet::client::Client;
@@ -21,63 +21,57 @@ pub async fn run(global: &Global) -> Result<()> {
     let local = Contact::read(&global.data_dir()?).ok().filter(|contact| contact.api == client.api());
     // Warnings come first, while Ctrl-C can still keep the node a member.
     let warnings = warnings(&client).await?;
-    if !global.json {
-        warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
-    }
-    let progress = tokio::select! {
-        progress = client.leave() => progress?,
-        never = show_progress(&client) => match never {},
-    };
+    warnings.iter().for_each(|warning| output::note_unless(global.json, &format!("warning: {warning}")));
+    let bar = output::item_progress("Handing over", "chunks {eta}", 0);
+    let progress = output::refreshing(bar, client.leave(), async |bar| show_progress(&client, bar).await).await?;
     let stopped = match local {
         Some(contact) => wait_for_exit(contact.pid).await.map(|()| true)?,
-        None => falls_silent(&client).await,
+        None => stops_answering(&client).await,
     };
     let mut summary = json!(progress);
-    (summary["stopped"], summary["warnings"]) = (stopped.into(), warnings.into());
+    summary["stopped"] = stopped.into();
+    summary["warnings"] = warnings.into();
     let line = format!(
         "The node has left and {}. It held {}, each now on {}.",
         if stopped { "stopped" } else { "is stopping" },
-        count(progress.chunks_done, "chunk", "chunks"),
-        count(progress.copies as u64, "other node", "other nodes"),
+        count(progress.chunks_done, "chunk"),
+        count(progress.copies, "other node"),
     );
     output::result(global.json, &summary, [line])
 }
 
 async fn warnings(client: &Client) -> Result<Vec<String>> {
-    let (peer, uploads) = (client.status().await?.peer, client.uploads().await?.len());
-    let (others, mut warnings) = (peer.known_members.saturating_sub(usize::from(!peer.light)), Vec::new());
+    let peer = client.status().await?.peer;
+    let uploads = client.uploads().await?.len();
+    let others = peer.known_members.saturating_sub(usize::from(!peer.light));
+    let mut warnings = Vec::new();
     if uploads > 0 && others > 0 {
         warnings.push(format!(
             "this node has {} of its own, which no other node can remove. To `skep rm` any later, keep its data \
              directory and start it again.",
-            count(uploads as u64, "upload", "uploads"),
+            count(uploads, "upload"),
         ));
     }
     if !peer.light && (1..peer.copies).contains(&others) {
         warnings.push(format!(
             "only {} will remain, too few for {} copies of each chunk. Add a node with `skep invite`.",
-            count(others as u64, "member", "members"),
+            count(others, "member"),
             peer.copies,
         ));
     }
     Ok(warnings)
 }
 
-async fn show_progress(client: &Client) -> Infallible {
-    let bar = output::chunk_progress("Handing over");
-    while !bar.is_hidden() {
-        // The request to leave reports a node that has died.
-        if let Some(progress) = client.status().await.ok().and_then(|status| status.peer.leaving) {
-            bar.set_length(progress.chunks_total);
-            bar.set_position(progress.chunks_done);
-        }
-        sleep(POLL_INTERVAL).await;
+async fn show_progress(client: &Client, bar: &ProgressBar) {
+    // The request to leave reports a node that has died.
+    if let Some(progress) = client.status().await.ok().and_then(|status| status.peer.leaving) {
+        bar.set_length(progress.chunks_total);
+        bar.set_position(progress.chunks_done);
     }
-    std::future::pending().await
 }
 
 /// All that can be seen of a node on another machine is its API.
-async fn falls_silent(client: &Client) -> bool {
+async fn stops_answering(client: &Client) -> bool {
     let deadline = Instant::now() + STOP_DEADLINE;
     while client.status().await.is_ok() {
         if Instant::now() > deadline {

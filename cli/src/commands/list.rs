@@ -10,9 +10,14 @@ use crate::contents::{Contents, Location};
 use crate::folder::shown;
 use crate::{Global, output, units};
 
+/// One long type would widen every row.
+const MAX_TYPE_CHARS: usize = 80;
+
 pub async fn run(location: &OsStr, global: &Global) -> Result<()> {
-    let (Location { reference, path }, client) = (Location::parse(location)?, global.client()?);
-    let (path, options) = (path.unwrap_or_default(), ReadOptions::default());
+    let Location { reference, path } = Location::parse(location)?;
+    let client = global.client()?;
+    let path = path.unwrap_or_default();
+    let options = ReadOptions::default();
     let contents = output::waiting("Listing", Contents::at(&client, reference, &path, &options)).await?;
     if global.json {
         let files = contents.files.iter().map(|file| {
@@ -24,14 +29,12 @@ pub async fn run(location: &OsStr, global: &Global) -> Result<()> {
         output::result(true, &json!({ "files": files.collect::<Vec<_>>(), "unlisted": contents.gaps }), [])?;
     } else {
         let rows = contents.files.iter().map(|file| {
-            let essence = file.content_type.split(';').next().filter(|essence| !essence.is_empty());
-            // One long type would widen every row.
-            let essence = essence.unwrap_or("-").chars().take(80).collect();
-            vec![file.size.map_or("unreadable".into(), units::size), essence, shown(&file.path)]
+            let media_type = file.content_type.split(';').next().filter(|media_type| !media_type.is_empty());
+            let media_type = media_type.unwrap_or("-").chars().take(MAX_TYPE_CHARS).collect();
+            vec![file.size.map_or("unreadable".into(), units::size), media_type, shown(&file.path)]
         });
-        let heading = ["SIZE", "TYPE", "PATH"].map(String::from).to_vec();
-        output::result(false, &(), output::table([heading].into_iter().chain(rows)))?;
-        let files = units::count(contents.files.len() as u64, "file", "files");
+        output::result(false, &(), output::headed_table(&["SIZE", "TYPE", "PATH"], rows))?;
+        let files = units::count(contents.files.len(), "file");
         output::note(&format!("{files}, {}.", units::size(contents.size())));
     }
     if !contents.gaps.is_empty() {

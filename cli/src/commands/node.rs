@@ -33,15 +33,16 @@ pub async fn invite(global: &Global) -> Result<()> {
 
 pub async fn status(global: &Global) -> Result<()> {
     let status = global.client()?.status().await?;
-    let (peer, store) = (&status.peer, status.peer.store);
-    let mut stored = format!("{}, {}", units::count(store.chunks, "chunk", "chunks"), units::size(store.used_bytes));
+    let peer = &status.peer;
+    let store = status.peer.store;
+    let mut stored = format!("{}, {}", units::count(store.chunks, "chunk"), units::size(store.used_bytes));
     if let Some(capacity) = store.capacity_bytes {
         stored += &format!(" of {}", units::size(capacity));
     }
     if store.full {
         stored += " (full)";
     }
-    let copies = units::count(peer.copies as u64, "copy", "copies");
+    let copies = units::count_irregular(peer.copies, "copy", "copies");
     let state = match peer.leaving {
         Some(leaving) => format!("leaving, {} of {} chunks handed over", leaving.chunks_done, leaving.chunks_total),
         None => peer.trouble().unwrap_or(if peer.ready { "ready" } else { "connecting" }).into(),
@@ -62,7 +63,7 @@ pub async fn status(global: &Global) -> Result<()> {
     );
     let mut disk = format!("{chunks_scrubbed} scrubbed, {} found damaged", store.damaged_chunks);
     if peer.disk_errors > 0 {
-        disk += &format!(", {}", units::count(peer.disk_errors, "error", "errors"));
+        disk += &format!(", {}", units::count(peer.disk_errors, "error"));
     }
     let mut rows = vec![
         ("state", state),
@@ -74,7 +75,7 @@ pub async fn status(global: &Global) -> Result<()> {
         ("sync", sync.into()),
         ("healing", healing),
         ("disk", disk),
-        ("cached", units::count(peer.cached_chunks as u64, "chunk", "chunks")),
+        ("cached", units::count(peer.cached_chunks, "chunk")),
         ("api", status.api.clone()),
     ];
     rows.extend(peer.warnings.iter().map(|warning| ("warning", warning.clone())));
@@ -82,7 +83,7 @@ pub async fn status(global: &Global) -> Result<()> {
     rows.extend(status.listen.iter().map(|address| ("listen", address.clone())));
     rows.push(("kernels", format!("keccak {}, field {}", status.keccak_kernel, status.field_kernel)));
     rows.push(("version", status.version.clone()));
-    output::result(global.json, &status, output::table(rows.into_iter().map(|(name, value)| vec![name.into(), value])))
+    output::result(global.json, &status, output::facts(rows))
 }
 
 pub async fn peers(global: &Global) -> Result<()> {
@@ -91,9 +92,8 @@ pub async fn peers(global: &Global) -> Result<()> {
         output::note("This node knows no other. Add one with `skep invite`.");
         return Ok(());
     }
-    let heading =
-        ["OVERLAY", "PROXIMITY", "STATE", "NEIGHBOUR", "ADDRESS", "ROUTE", "ROUND TRIP"].map(String::from).to_vec();
-    output::result(global.json, &list, output::table([heading].into_iter().chain(list.peers.iter().map(peer_row))))
+    let heading = ["OVERLAY", "PROXIMITY", "STATE", "NEIGHBOUR", "ADDRESS", "ROUTE", "ROUND TRIP"];
+    output::result(global.json, &list, output::headed_table(&heading, list.peers.iter().map(peer_row)))
 }
 
 fn peer_row(linked: &LinkedPeer) -> Vec<String> {
@@ -108,15 +108,8 @@ fn peer_row(linked: &LinkedPeer) -> Vec<String> {
     };
     let neighbour = if peer.neighbour { "yes" } else { "no" };
     let address = peer.addresses.first().cloned().unwrap_or_default();
-    vec![
-        peer.overlay.to_string(),
-        peer.proximity.to_string(),
-        state,
-        neighbour.into(),
-        address,
-        route.into(),
-        round_trip,
-    ]
+    let proximity = peer.proximity.to_string();
+    vec![peer.overlay.to_string(), proximity, state, neighbour.into(), address, route.into(), round_trip]
 }
 
 pub async fn forget(overlay: Overlay, global: &Global) -> Result<()> {

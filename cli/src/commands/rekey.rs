@@ -4,7 +4,7 @@ use anyhow::Result;
 use skep_coding::Overlay;
 use skep_protocol::Rekeyed;
 
-use crate::units::count;
+use crate::units::count_irregular;
 use crate::{Global, input, output};
 
 #[derive(clap::Args)]
@@ -21,20 +21,18 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     let client = global.client()?;
     let reply = output::waiting("Changing the secret", client.rekey(&args.without, args.force)).await?;
     output::result(global.json, &reply, [reply.ticket.clone()])?;
-    if !global.json {
-        notes(&reply.outcome).iter().for_each(|note| output::note(note));
-    }
+    notes(&reply.outcome).iter().for_each(|note| output::note_unless(global.json, note));
     Ok(())
 }
 
 fn notes(outcome: &Rekeyed) -> Vec<String> {
-    let members = count(outcome.members.len() as u64, "member has", "members have");
+    let members = count_irregular(outcome.members.len(), "member has", "members have");
     let older = if outcome.missed.is_empty() { "admit nobody" } else { "still open the members that missed it" };
     let mut notes = vec![format!("{members} the new secret, and older tickets {older}. Keep this one secret.")];
     notes.extend(outcome.excluded.iter().map(|overlay| format!("{overlay} is shut out and forgotten.")));
     notes.extend(outcome.missed.iter().map(|overlay| format!("warning: {overlay} did not get the new secret.")));
     if outcome.light_nodes > 0 {
-        let light_nodes = count(outcome.light_nodes as u64, "light node was", "light nodes were");
+        let light_nodes = count_irregular(outcome.light_nodes, "light node was", "light nodes were");
         notes.push(format!("warning: {light_nodes} cut off, since light nodes are not given the secret."));
     }
     if !outcome.missed.is_empty() || outcome.light_nodes > 0 {

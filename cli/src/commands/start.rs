@@ -123,7 +123,8 @@ pub async fn run(args: Args, global: &Global, interrupt: &mut Interrupt) -> Resu
     };
 
     // Whoever started the node may take its first output to mean "ready", and may then stop listening.
-    let (api, overlay) = (node.api_url(), node.overlay());
+    let api = node.api_url();
+    let overlay = node.overlay();
     let ready =
         json!({ "api": api, "overlay": overlay, "pid": std::process::id(), "data_dir": data_dir.to_string_lossy() });
     let lines = [

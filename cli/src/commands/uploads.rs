@@ -21,9 +21,7 @@ pub async fn list(global: &Global) -> Result<()> {
     let mut uploads = client.uploads().await?;
     let suspended = client.suspended_uploads().await?.unwrap_or_default();
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-    if !global.json {
-        suspended.iter().for_each(|upload| output::note(&unfinished(upload, now)));
-    }
+    suspended.iter().for_each(|upload| output::note_unless(global.json, &unfinished(upload, now)));
     let unconfirmed = client.are_uploads_unconfirmed().await?;
     if unconfirmed && !global.json {
         output::note(UNCONFIRMED);
@@ -33,8 +31,8 @@ pub async fn list(global: &Global) -> Result<()> {
         return Ok(());
     }
     uploads.sort_by_key(|upload| Reverse(upload.unix_secs));
-    let heading = ["NAME", "SIZE", "LEVEL", "HEALTH", "CHECKED", "REFERENCE"].map(String::from).to_vec();
-    let table = output::table([heading].into_iter().chain(uploads.iter().map(|upload| row(upload, now))));
+    let heading = ["NAME", "SIZE", "LEVEL", "HEALTH", "CHECKED", "REFERENCE"];
+    let table = output::headed_table(&heading, uploads.iter().map(|upload| row(upload, now)));
     let mut listing = json!({ "uploads": uploads });
     if unconfirmed {
         listing["unconfirmed"] = json!(true);
@@ -50,7 +48,7 @@ fn unfinished(upload: &SuspendedUpload, now: u64) -> String {
     format!(
         "Unfinished: {}, with {} kept for {}. Continue with `skep put --resume`, or discard with `skep rm {}`.",
         upload.name,
-        units::count(upload.chunks, "chunk", "chunks"),
+        units::count(upload.chunks, "chunk"),
         units::duration(hours_left.saturating_mul(3600)),
         upload.id,
     )
@@ -93,6 +91,7 @@ pub async fn remove(references: &[String], force: bool, global: &Global) -> Resu
                 // It has gone with its tree since.
                 Err(ClientError::Refused { status: 404, .. }) if refusals.remove(&root).is_some() => {}
                 Err(error @ ClientError::Refused { status: status @ (404 | 409), .. }) => {
+                    // A conflict may end once another of them is removed.
                     waiting.extend((status == 409).then_some(reference));
                     refusals.insert(root, format!("cannot remove {root}: {error}"));
                 }
@@ -136,9 +135,7 @@ fn report(removed: &[(Address, Removal)], json: bool) -> Result<()> {
         }
     });
     output::result(json, &json!({ "removed": removed.iter().map(entry).collect::<Vec<_>>() }), lines)?;
-    if !json {
-        let warnings: BTreeSet<&String> = removed.iter().flat_map(|(_, removal)| &removal.warnings).collect();
-        warnings.into_iter().for_each(|warning| output::note(&format!("warning: {warning}.")));
-    }
+    let warnings: BTreeSet<&String> = removed.iter().flat_map(|(_, removal)| &removal.warnings).collect();
+    warnings.into_iter().for_each(|warning| output::note_unless(json, &format!("warning: {warning}.")));
     Ok(())
 }

@@ -1,16 +1,21 @@
 //! A folder as a GNU tar that holds nothing but its files' paths and bytes.
+//!
+//! Names go into the headers as bytes. `tar::Builder::append_data` cuts a long name back to its valid UTF-8, and refuses
+//! the file if that leaves nothing.
 
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Write};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::Stream;
-use indicatif::{ProgressBar, WeakProgressBar};
+use indicatif::ProgressBar;
+use tar::{Builder, EntryType, Header};
 use tokio::sync::mpsc;
 
 use super::Folder;
+use crate::output;
 
-const BLOCK_BYTES: usize = 512;
+/// The room in a header. A longer name goes into an entry of its own, before the file's.
 const NAME_BYTES: usize = 100;
 const PIECE_BYTES: usize = 256 << 10;
 const PIECES_AHEAD: usize = 4;
@@ -18,20 +23,20 @@ const PIECES_AHEAD: usize = 4;
 /// The archive, made by a thread that ends when the stream is dropped. `bar` counts the files' bytes.
 pub fn stream(folder: Arc<Folder>, bar: &ProgressBar) -> impl Stream<Item = io::Result<Bytes>> + Unpin + use<> {
     let (sender, mut receiver) = mpsc::channel(PIECES_AHEAD);
-    // The thread may outlive a failed request, and must not keep the bar on the screen.
-    let bar = bar.downgrade();
+    let advance = output::advancer(bar);
     tokio::task::spawn_blocking(move || {
-        let mut out = BufWriter::with_capacity(PIECE_BYTES, Pieces(sender.clone()));
-        if let Err(error) = write(&folder, &mut out, &bar) {
+        let mut archive = Builder::new(BufWriter::with_capacity(PIECE_BYTES, ChannelWriter(sender.clone())));
+        // Dropping a builder ends its archive as if that were whole, so the error must be sent first.
+        if let Err(error) = write(&folder, &mut archive, &advance) {
             let _ = sender.blocking_send(Err(error));
         }
     });
     futures::stream::poll_fn(move |context| receiver.poll_recv(context))
 }
 
-struct Pieces(mpsc::Sender<io::Result<Bytes>>);
+struct ChannelWriter(mpsc::Sender<io::Result<Bytes>>);
 
-impl Write for Pieces {
+impl Write for ChannelWriter {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         self.0.blocking_send(Ok(Bytes::copy_from_slice(data))).map_err(|_| ErrorKind::BrokenPipe)?;
         Ok(data.len())
@@ -42,60 +47,107 @@ impl Write for Pieces {
     }
 }
 
-fn write(folder: &Folder, out: &mut impl Write, bar: &WeakProgressBar) -> io::Result<()> {
-    let mut buffer = vec![0; PIECE_BYTES];
+/// Tells `advance` of the bytes that are read.
+struct Counted<'a> {
+    content: &'a mut dyn Read,
+    advance: &'a dyn Fn(u64),
+}
+
+impl Read for Counted<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.content.read(buffer).inspect(|length| (self.advance)(*length as u64))
+    }
+}
+
+fn write(folder: &Folder, archive: &mut Builder<impl Write>, advance: &dyn Fn(u64)) -> io::Result<()> {
     for member in &folder.members {
         if member.path.len() > NAME_BYTES {
-            let length = member.path.len() as u64 + 1;
-            out.write_all(&header(b"././@LongLink", length, b'L'))?;
-            out.write_all(&[&member.path[..], &[0], padding(length)].concat())?;
+            let name = [&member.path[..], &[0]].concat();
+            archive.append(&header(b"././@LongLink", name.len() as u64, EntryType::GNULongName), &name[..])?;
         }
-        out.write_all(&header(&member.path, member.size, b'0'))?;
+        // The builder never compares the content with the size in its header. `Folder::read` does.
         folder.read(member, |content| {
-            while let length @ 1.. = content.read(&mut buffer)? {
-                out.write_all(&buffer[..length])?;
-                bar.upgrade().inspect(|bar| bar.inc(length as u64));
-            }
-            Ok(())
+            // The builder alone would read 8 KiB at a time.
+            let content =
+                BufReader::with_capacity(member.size.min(PIECE_BYTES as u64) as usize, Counted { content, advance });
+            archive.append(&header(&member.path, member.size, EntryType::Regular), content)
         })?;
-        out.write_all(padding(member.size))?;
     }
-    out.write_all(&[0; 2 * BLOCK_BYTES])?;
-    out.flush()
+    archive.finish()?;
+    archive.get_mut().flush()
 }
 
-fn padding(size: u64) -> &'static [u8] {
-    &[0; BLOCK_BYTES][..(size.wrapping_neg() % BLOCK_BYTES as u64) as usize]
-}
-
-fn header(path: &[u8], size: u64, kind: u8) -> [u8; BLOCK_BYTES] {
-    let mut block = [0; BLOCK_BYTES];
-    let mut set = |offset: usize, bytes: &[u8]| block[offset..][..bytes.len()].copy_from_slice(bytes);
-    set(0, &path[..path.len().min(NAME_BYTES)]);
-    // The mode, the user and the group.
-    set(100, &[*b"0000644\0", *b"0000000\0", *b"0000000\0"].concat());
-    if size < 1 << 33 {
-        set(124, format!("{size:011o}").as_bytes());
-    } else {
-        // Too large for eleven octal digits, so in binary.
-        set(124, &[&[0x80, 0, 0, 0][..], &size.to_be_bytes()].concat());
-    }
-    // The time, and the checksum as it is counted.
-    set(136, b"00000000000\0        ");
-    set(156, &[kind]);
-    set(257, b"ustar  \0");
-    let checksum: u32 = block.iter().copied().map(u32::from).sum();
-    block[148..155].copy_from_slice(format!("{checksum:06o}\0").as_bytes());
-    block
+fn header(path: &[u8], size: u64, kind: EntryType) -> Header {
+    let mut header = Header::new_gnu();
+    let name = &path[..path.len().min(NAME_BYTES)];
+    header.as_old_mut().name[..name.len()].copy_from_slice(name);
+    header.set_mode(0o644);
+    header.set_uid(0);
+    header.set_gid(0);
+    header.set_size(size);
+    header.set_entry_type(kind);
+    header.set_cksum();
+    header
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+    use std::path::Path;
+
+    use futures::StreamExt;
+
     use super::*;
 
-    #[test]
-    fn a_size_of_8_gib_or_more_is_written_in_binary() {
-        assert_eq!(&header(b"a", (1 << 33) - 1, b'0')[124..136], b"77777777777\0");
-        assert_eq!(header(b"a", (1 << 33) + 5, b'0')[124..136], [0x80, 0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 5]);
+    async fn scan(dir: &Path) -> Arc<Folder> {
+        Arc::new(Folder::at(dir, true).await.unwrap().unwrap())
+    }
+
+    // Other systems refuse such names.
+    #[cfg(target_os = "linux")]
+    #[tokio::test]
+    async fn names_keep_their_bytes_at_any_length() {
+        use std::os::unix::ffi::OsStrExt;
+
+        let dir = tempfile::tempdir().unwrap();
+        let names = [99, 100, 101, 255].map(|length| vec![0xe9; length]);
+        for name in &names {
+            fs::write(dir.path().join(std::ffi::OsStr::from_bytes(name)), name).unwrap();
+        }
+        let bar = ProgressBar::hidden();
+        let pieces: Vec<Bytes> = stream(scan(dir.path()).await, &bar).map(Result::unwrap).collect().await;
+        let mut archive = tar::Archive::new(io::Cursor::new(pieces.concat()));
+        let mut found = Vec::new();
+        for mut entry in archive.entries().unwrap().map(Result::unwrap) {
+            let mut content = Vec::new();
+            entry.read_to_end(&mut content).unwrap();
+            assert_eq!(entry.path_bytes(), content);
+            found.push(content);
+        }
+        assert_eq!(found, names);
+        assert_eq!(bar.position(), 99 + 100 + 101 + 255);
+    }
+
+    #[tokio::test]
+    async fn a_file_of_8_gib_has_its_size_in_binary_and_is_not_read_ahead() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::File::create(dir.path().join("sparse")).unwrap().set_len((1 << 33) + 5).unwrap();
+        let bar = ProgressBar::hidden();
+        let first = stream(scan(dir.path()).await, &bar).next().await.unwrap().unwrap();
+        assert_eq!(first[124..136], [0x80, 0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 5]);
+        assert!(bar.position() <= ((PIECES_AHEAD + 4) * PIECE_BYTES) as u64);
+        assert_eq!(&header(b"a", (1 << 33) - 1, EntryType::Regular).as_bytes()[124..136], b"77777777777\0");
+    }
+
+    #[tokio::test]
+    async fn a_file_that_changes_size_fails_the_stream_before_the_archive_ends() {
+        for content in ["longer", "cut"] {
+            let dir = tempfile::tempdir().unwrap();
+            fs::write(dir.path().join("log"), "four").unwrap();
+            let folder = scan(dir.path()).await;
+            fs::write(dir.path().join("log"), content).unwrap();
+            let first = stream(folder, &ProgressBar::hidden()).next().await.unwrap();
+            assert!(first.unwrap_err().to_string().starts_with("log: its size changed"));
+        }
     }
 }

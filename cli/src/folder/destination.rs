@@ -13,7 +13,7 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, mkdirat, openat, renameat
 use rustix::io::Errno;
 use tempfile::TempDir;
 
-use super::kept::{self, Kept};
+use super::resume_dir::{self, ResumeDir};
 use super::shown;
 use crate::partial;
 
@@ -26,19 +26,19 @@ pub struct Destination<Drafts = TempDir> {
     is_continued: bool,
     drafts: Drafts,
     // After `drafts`, so that the directory is empty by the time that this is dropped.
-    _made: Option<Made>,
+    _made: Option<NewDir>,
 }
 
 const NOT_EMPTY: &str = "it is not empty: name a new directory, or add to it with --overwrite";
 
 /// A directory that was made for the download, and goes again if nothing came.
-struct Made(PathBuf);
+struct NewDir(PathBuf);
 
-impl Made {
+impl NewDir {
     /// `None` if the directory was there.
-    fn make(path: &Path) -> Result<Option<Made>> {
+    fn make(path: &Path) -> Result<Option<NewDir>> {
         let made = match fs::create_dir(path) {
-            Ok(()) => Some(Made(path.into())),
+            Ok(()) => Some(NewDir(path.into())),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => None,
             Err(error) => return Err(error.into()),
         };
@@ -47,7 +47,7 @@ impl Made {
     }
 }
 
-impl Drop for Made {
+impl Drop for NewDir {
     fn drop(&mut self) {
         let _ = fs::remove_dir(&self.0);
     }
@@ -71,9 +71,12 @@ impl SafePath {
 
 impl Destination {
     pub fn open(path: &Path, overwrite: bool) -> Result<Destination> {
-        let made = Made::make(path)?;
+        let made = NewDir::make(path)?;
         let is_occupied = path.read_dir()?.next().is_some();
-        ensure!(overwrite || !path.join(kept::NAME).exists(), "it has part of a download: continue that with --resume");
+        ensure!(
+            overwrite || !path.join(resume_dir::NAME).exists(),
+            "it has part of a download: continue that with --resume"
+        );
         ensure!(overwrite || !is_occupied, NOT_EMPTY);
         let drafts = tempfile::Builder::new().prefix(".skep-").suffix(".part").tempdir_in(path);
         // The full error names the temporary directory, which means nothing to the user.
@@ -95,12 +98,12 @@ impl Destination {
     }
 }
 
-impl Destination<Kept> {
+impl Destination<ResumeDir> {
     /// `download` tells this download from any other.
-    pub fn resume(path: &Path, overwrite: bool, download: &[u8]) -> Result<Destination<Kept>> {
-        let made = Made::make(path)?;
-        let drafts = Kept::open(path)?;
-        let has_files = path.read_dir()?.any(|entry| !entry.is_ok_and(|entry| entry.file_name() == kept::NAME));
+    pub fn resume(path: &Path, overwrite: bool, download: &[u8]) -> Result<Destination<ResumeDir>> {
+        let made = NewDir::make(path)?;
+        let drafts = ResumeDir::open(path)?;
+        let has_files = path.read_dir()?.any(|entry| !entry.is_ok_and(|entry| entry.file_name() == resume_dir::NAME));
         let is_continued = has_files && drafts.is_claimed_for(download);
         ensure!(overwrite || !has_files || is_continued, NOT_EMPTY);
         if !has_files {
@@ -129,7 +132,7 @@ impl Destination<Kept> {
     /// Gives a complete partial file its name.
     pub fn place(&self, path: &SafePath) -> Result<()> {
         let top = path.0.split(|byte| *byte == b'/').next().unwrap_or_default();
-        ensure!(!top.eq_ignore_ascii_case(kept::NAME.as_bytes()), "--resume keeps its own files under that name");
+        ensure!(!top.eq_ignore_ascii_case(resume_dir::NAME.as_bytes()), "--resume keeps its own files under that name");
         self.rename(&partial::data_path(&self.stem(path)), path)
     }
 

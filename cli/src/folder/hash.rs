@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use anyhow::Result;
-use indicatif::WeakProgressBar;
+
 use skep_coding::manifest::{self, Builder};
 use skep_coding::{Level, Reference, Splitter};
 use skep_node::api::media_type;
@@ -14,27 +14,36 @@ use super::Folder;
 /// A file under this size has one group at most, so sharing it out among threads would only cost.
 const SMALL_BYTES: u64 = 128 << 10;
 
-/// A stream's reference and size.
-pub fn file(content: &mut (dyn Read + Send), level: Level, bar: &WeakProgressBar) -> io::Result<(Reference, u64)> {
+/// A stream's reference and size. `advance` is told of the bytes as they are read.
+pub fn file(
+    content: &mut (dyn Read + Send),
+    level: Level,
+    advance: &(impl Fn(u64) + Sync),
+) -> io::Result<(Reference, u64)> {
     let mut failure = None;
     let hashed = Splitter::reference_of(level, |buffer| {
         let length = fill(content, buffer).map_err(|error| failure = Some(error)).unwrap_or(0);
-        bar.upgrade().inspect(|bar| bar.inc(length as u64));
+        advance(length as u64);
         length
     });
     failure.map_or(hashed.map_err(io::Error::other), Err)
 }
 
-pub fn folder(folder: &Folder, documents: &Documents, level: Level, bar: &WeakProgressBar) -> Result<Reference> {
+pub fn folder(
+    folder: &Folder,
+    documents: &Documents,
+    level: Level,
+    advance: &(impl Fn(u64) + Sync),
+) -> Result<Reference> {
     let mut builder = Builder::default();
     for member in &folder.members {
         let reference = folder.read(member, |content| {
             if member.size >= SMALL_BYTES {
-                return Ok(file(content, level, bar)?.0);
+                return file(content, level, advance).map(|(reference, _)| reference);
             }
             let mut data = Vec::with_capacity(member.size as usize);
             content.read_to_end(&mut data)?;
-            bar.upgrade().inspect(|bar| bar.inc(member.size));
+            advance(member.size);
             bytes(&data, level)
         })?;
         let metadata =

@@ -3,7 +3,7 @@
 pub mod archive;
 pub mod destination;
 pub mod hash;
-pub mod kept;
+pub mod resume_dir;
 mod scan;
 
 use std::fmt::Write;
@@ -26,12 +26,16 @@ impl Omission {
     pub fn new(path: &[u8], reason: impl ToString) -> Omission {
         Omission { path: shown(path), reason: reason.to_string() }
     }
+
+    pub fn warning(&self) -> String {
+        format!("warning: skipped {}: {}", self.path, self.reason)
+    }
 }
 
 /// How a folder is served as a web site.
 #[derive(clap::Args, Clone, Default, PartialEq)]
 #[command(next_help_heading = "For a folder")]
-pub struct Site {
+pub struct WebsiteArgs {
     /// The file that a browser gets for a folder [default: index.html, if there is one at the top]
     #[arg(long, value_name = "NAME")]
     index: Option<String>,
@@ -43,7 +47,7 @@ pub struct Site {
     error: Option<String>,
 }
 
-impl Site {
+impl WebsiteArgs {
     pub fn documents(&self, folder: &Folder) -> Result<Documents> {
         for name in self.index.iter().chain(&self.error) {
             // It travels in a header, which would drop or refuse these.
@@ -66,7 +70,7 @@ impl Site {
     }
 
     pub fn refuse_for_file(&self) -> Result<()> {
-        ensure!(*self == Site::default(), "--index, --no-index and --error apply only to a folder");
+        ensure!(*self == WebsiteArgs::default(), "--index, --no-index and --error apply only to a folder");
         Ok(())
     }
 }

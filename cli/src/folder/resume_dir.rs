@@ -12,13 +12,13 @@ pub const NAME: &str = ".skep-resume";
 const CLAIM: &str = "claim";
 
 /// One run has it at a time. Dropping it leaves the directory, unless that holds nothing.
-pub struct Kept {
+pub struct ResumeDir {
     dir: PathBuf,
     claim: File,
 }
 
-impl Kept {
-    pub fn open(destination: &Path) -> io::Result<Kept> {
+impl ResumeDir {
+    pub fn open(destination: &Path) -> io::Result<ResumeDir> {
         let dir = destination.join(NAME);
         match DirBuilder::new().mode(0o700).create(&dir) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
@@ -28,7 +28,7 @@ impl Kept {
         if !metadata.is_dir() || lock::is_planted(&dir, &metadata) {
             return Err(lock::in_the_way(&dir));
         }
-        Ok(Kept { claim: lock::take(&dir.join(CLAIM))?, dir })
+        Ok(ResumeDir { claim: lock::take(&dir.join(CLAIM))?, dir })
     }
 
     /// Notes that whatever comes to be in the destination is from this download.
@@ -51,7 +51,7 @@ impl Kept {
     }
 }
 
-impl Drop for Kept {
+impl Drop for ResumeDir {
     fn drop(&mut self) {
         let only_claim = self.dir.read_dir().is_ok_and(|entries| entries.take(2).count() == 1);
         // Once removed, the name may be another run's.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::{AtFlags, Dir, FileType, Mode, OFlags, openat, statat};
 
 use super::{Omission, shown};
-use crate::input::Stamp;
+use crate::input::FileVersion;
 use crate::output;
 
 /// The files under a directory, as they were when it was scanned.
@@ -45,7 +45,7 @@ impl Folder {
         let top = path.to_owned();
         let folder = output::waiting("Scanning", tokio::task::spawn_blocking(move || Folder::scan(top))).await??;
         if !json || folder.members.is_empty() {
-            folder.skipped.iter().for_each(|it| output::note(&format!("warning: skipped {}: {}", it.path, it.reason)));
+            folder.skipped.iter().for_each(|it| output::note(&it.warning()));
         }
         ensure!(!folder.members.is_empty(), "{path:?} has no files in it, and a folder cannot be stored without one");
         Ok(Some(folder))
@@ -65,13 +65,13 @@ impl Folder {
             // Something else may have taken the name since, and opening a FIFO would block.
             let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
             let file = File::from(openat(&self.root, &*member.path, flags, Mode::empty())?);
-            let stamp = Stamp::of(&file)?;
+            let version = FileVersion::of(&file)?;
             let mut content = file.take(member.size);
             let result = work(&mut content)?;
             if content.limit() > 0 || content.get_mut().read(&mut [0])? > 0 {
                 return Err(io::Error::other("its size changed while the folder was being read"));
             }
-            Stamp::confirm(stamp, content.get_ref()).map(|()| result)
+            FileVersion::confirm(version, content.get_ref()).map(|()| result)
         };
         read().map_err(|error: io::Error| io::Error::other(format!("{}: {error}", shown(&member.path))))
     }

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use indicatif::ProgressBar;
 use sha2::{Digest, Sha256};
 use sums::Sums;
-pub use sums::{Found, Identity};
+pub use sums::{ContentId, Found};
 
 /// Leaves room for a suffix in the 255 bytes that most file systems allow.
 const MAX_NAME_BYTES: usize = 200;
@@ -28,10 +28,10 @@ pub struct Partial {
 
 impl Partial {
     /// Opens or makes the files beside `path`, and changes nothing that they hold.
-    pub fn open(path: &Path, identity: Identity, mode: u32) -> io::Result<Partial> {
+    pub fn open(path: &Path, content_id: ContentId, mode: u32) -> io::Result<Partial> {
         let data_path = data_path(path);
         let sums_path = beside(path, ".skep-sums");
-        let sums = Sums::new(lock::take(&sums_path)?, identity);
+        let sums = Sums::new(lock::take(&sums_path)?, content_id);
         match lock::open_own(&data_path, mode | 0o600) {
             Ok(data) => Ok(Partial { data, data_path, sums, sums_path }),
             Err(error) => {

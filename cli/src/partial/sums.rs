@@ -21,11 +21,11 @@ const DIGEST_BYTES: usize = 16;
 const BLOCKS_PER_TURN: u64 = 16;
 
 /// Which bytes are wanted.
-pub struct Identity(String);
+pub struct ContentId(String);
 
-impl Identity {
-    pub fn new(content: Reference, range: Option<ByteRange>) -> Identity {
-        Identity(format!("{content} {}", range.map_or("0-".into(), |range| range.to_string())))
+impl ContentId {
+    pub fn new(content: Reference, range: Option<ByteRange>) -> ContentId {
+        ContentId(format!("{content} {}", range.map_or("0-".into(), |range| range.to_string())))
     }
 
     fn header(&self, length: u64) -> Vec<u8> {
@@ -48,7 +48,7 @@ pub enum Found {
 
 pub(super) struct Sums {
     file: File,
-    identity: Identity,
+    content_id: ContentId,
     /// `None` until a header has been read or written.
     length: Option<u64>,
     position: u64,
@@ -57,8 +57,8 @@ pub(super) struct Sums {
 }
 
 impl Sums {
-    pub(super) fn new(file: File, identity: Identity) -> Sums {
-        Sums { file, identity, length: None, position: 0, hasher: Sha256::new() }
+    pub(super) fn new(file: File, content_id: ContentId) -> Sums {
+        Sums { file, content_id, length: None, position: 0, hasher: Sha256::new() }
     }
 
     pub(super) fn position(&self) -> u64 {
@@ -105,7 +105,7 @@ impl Sums {
     pub(super) fn begin(&mut self, rest: u64) -> io::Result<()> {
         if self.position == 0 {
             self.file.set_len(0)?;
-            self.file.write_all_at(&self.identity.header(rest), 0)?;
+            self.file.write_all_at(&self.content_id.header(rest), 0)?;
             self.length = Some(rest);
         } else if self.position.checked_add(rest) != self.length {
             return Err(io::Error::other("the node now gives the file another length: try again without --resume"));
@@ -134,7 +134,7 @@ impl Sums {
         let mut header = [0; HEADER_BYTES as usize];
         let is_there = fill(&self.file, &mut header, 0)?;
         let length = u64::from_be_bytes(header.as_chunks().0[1]);
-        Ok((is_there && header[..] == self.identity.header(length)).then_some(length))
+        Ok((is_there && header[..] == self.content_id.header(length)).then_some(length))
     }
 
     fn digest_offset(&self) -> u64 {
@@ -143,7 +143,7 @@ impl Sums {
 
     /// It covers the identity too, since a power cut can leave a new header before old digests.
     fn digest(&self, block: Sha256, end: u64) -> [u8; DIGEST_BYTES] {
-        block.chain_update(end.to_be_bytes()).chain_update(&self.identity.0).finalize().as_chunks().0[0]
+        block.chain_update(end.to_be_bytes()).chain_update(&self.content_id.0).finalize().as_chunks().0[0]
     }
 }
 

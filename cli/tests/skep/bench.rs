@@ -44,7 +44,8 @@ fn the_bench_measures_running_nodes_and_says_what_it_skips() {
     let sandbox = Sandbox::new();
     let net = sandbox.testnet("--nodes 2");
     let nodes = net.run("status");
-    let (first, second) = (&nodes[0].api, &nodes[1].api);
+    let first = &nodes[0].api;
+    let second = &nodes[1].api;
     let report = sandbox.json(&format!("testnet bench --size 50kB --runs 2 --small 3 --api {first} --api {second}"));
     let counts = ["download RACE", "1 kB get", "upload: CPU", "loss: intact"].map(|name| samples(&report, name).len());
     assert_eq!(counts, [2, 3, 0, 0]);

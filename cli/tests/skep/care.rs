@@ -93,7 +93,8 @@ fn uploads_are_listed_with_their_health_and_no_key_is_logged() {
         sandbox.run(&format!("{command} {secret} {}", on(0)));
     }
     net.run("down");
-    let (log, (address, key)) = (text(&sandbox.read("net/node-0.log")), secret.split_at(64));
+    let log = text(&sandbox.read("net/node-0.log"));
+    let (address, key) = secret.split_at(64);
     assert!(log.contains(address) && !log.contains(key), "{log}");
 }
 
@@ -127,7 +128,8 @@ fn an_interrupted_leave_keeps_the_node_a_member() {
     sandbox.file("in", 100_000, 1);
     sandbox.line(&format!("put in {}", on(1)));
     // A frozen peer keeps the hand-over from ending.
-    let (frozen, mut leave) = (net.freeze(1), sandbox.spawn(&format!("leave {}", on(0))));
+    let frozen = net.freeze(1);
+    let mut leave = sandbox.spawn(&format!("leave {}", on(0)));
     let is_leaving = || text(&sandbox.run(&format!("status {}", on(0))).stdout).contains("leaving");
     wait_until("the node is leaving", is_leaving);
     leave.signal(Signal::INT);

@@ -106,7 +106,7 @@ fn unpairing_a_device_that_files_depend_on_needs_force() {
     sandbox.file("f", 1 << 20, 1);
     sandbox.run("drive put f --data-dir b");
     wait_until("it has its share", || {
-        let status = sandbox.verdict("drive status --data-dir a").1;
+        let (_, status) = sandbox.verdict("drive status --data-dir a");
         status["files"] == 1 && status["safe"] == true && status["settled"] == true
     });
     drop(c);

@@ -1,5 +1,6 @@
 //! `skep drive`, without the mount.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::os::unix::ffi::OsStrExt;
@@ -49,15 +50,23 @@ pub fn make_tree(sandbox: &Sandbox) {
 /// Asserts that two folders have the same names, contents, modes and times.
 #[track_caller]
 pub fn assert_same_tree(one: &Path, other: &Path) {
-    let (one, other) = (describe(one), describe(other));
-    assert_eq!(Vec::from_iter(one.iter().map(|it| &it.0)), Vec::from_iter(other.iter().map(|it| &it.0)));
+    let one = describe(one);
+    let other = describe(other);
+    assert_eq!(Vec::from_iter(one.keys()), Vec::from_iter(other.keys()));
     assert!(one == other, "the contents differ");
 }
 
-type Described = ((PathBuf, u32, i64, i64), Vec<u8>);
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Entry {
+    path: PathBuf,
+    mode: u32,
+    modified: SystemTime,
+}
 
-fn describe(top: &Path) -> Vec<Described> {
-    let (mut found, mut waiting) = (Vec::new(), vec![top.to_owned()]);
+/// All that is under `top`, with its content.
+fn describe(top: &Path) -> BTreeMap<Entry, Vec<u8>> {
+    let mut found = BTreeMap::new();
+    let mut waiting = vec![top.to_owned()];
     while let Some(path) = waiting.pop() {
         let metadata = path.symlink_metadata().unwrap();
         let content = if metadata.is_dir() {
@@ -68,10 +77,9 @@ fn describe(top: &Path) -> Vec<Described> {
         } else {
             fs::read(&path).unwrap()
         };
-        let below = path.strip_prefix(top).unwrap().into();
-        found.push(((below, metadata.mode(), metadata.mtime(), metadata.mtime_nsec()), content));
+        let path = path.strip_prefix(top).unwrap().into();
+        found.insert(Entry { path, mode: metadata.mode(), modified: metadata.modified().unwrap() }, content);
     }
-    found.sort();
     found
 }
 

@@ -32,7 +32,8 @@ fn write<'a>(dir: &Path, files: impl IntoIterator<Item = (&'a Vec<u8>, &'a Vec<u
 fn read(dir: &Path) -> Tree {
     let mut files = Tree::new();
     for entry in fs::read_dir(dir).unwrap().map(Result::unwrap) {
-        let (name, kind) = (entry.file_name().as_bytes().to_vec(), entry.file_type().unwrap());
+        let name = entry.file_name().as_bytes().to_vec();
+        let kind = entry.file_type().unwrap();
         if kind.is_dir() {
             let inside = read(&entry.path());
             assert!(!inside.is_empty(), "{:?} is left empty", entry.path());
@@ -53,6 +54,7 @@ fn awkward() -> Tree {
     files.insert(b"long.bin".into(), (0..700_000u32).map(|index| (index % 251) as u8).collect());
     if cfg!(target_os = "linux") {
         files.insert(b"latin-\xe9".into(), b"not UTF-8".into());
+        files.insert(vec![0xe9; 101], b"long, and not UTF-8 from its first byte".into());
     }
     files
 }
@@ -82,7 +84,8 @@ fn paths(list: &Value) -> Vec<&str> {
 
 #[test]
 fn the_same_files_give_one_reference_with_or_without_a_node() {
-    let (sandbox, files) = (Sandbox::new(), awkward());
+    let sandbox = Sandbox::new();
+    let files = awkward();
     let _node = sandbox.start(LOOPBACK);
     write(&sandbox.path("one"), &files);
     write(&sandbox.path("two"), files.iter().rev());
@@ -106,7 +109,8 @@ fn the_same_files_give_one_reference_with_or_without_a_node() {
 
 #[test]
 fn a_folder_comes_back_whole_or_in_part_with_only_a_url() {
-    let (sandbox, files) = (Sandbox::new(), awkward());
+    let sandbox = Sandbox::new();
+    let files = awkward();
     let (_node, api) = sandbox.start(&format!("{LOOPBACK} --data-dir elsewhere"));
     write(&sandbox.path("in"), &files);
     for (name, options) in [("plain", ""), ("secret", " --encrypt")] {
@@ -134,7 +138,8 @@ fn a_folder_comes_back_whole_or_in_part_with_only_a_url() {
 
 #[test]
 fn a_folder_of_one_file_gives_that_file_unless_it_is_saved() {
-    let (sandbox, files) = (Sandbox::new(), tree([("only.txt", "content")]));
+    let sandbox = Sandbox::new();
+    let files = tree([("only.txt", "content")]);
     let _node = sandbox.start(LOOPBACK);
     write(&sandbox.path("in"), &files);
     let reference = sandbox.line("put in");
@@ -181,7 +186,8 @@ fn what_is_skipped_is_reported_and_what_is_unreadable_fails() {
 fn no_path_writes_outside_the_directory() {
     let sandbox = Sandbox::new();
     let _node = sandbox.start(LOOPBACK);
-    let (absolute, long) = (sandbox.path("outside/absolute").to_str().unwrap().to_owned(), "n".repeat(300));
+    let absolute = sandbox.path("outside/absolute").to_str().unwrap().to_owned();
+    let long = "n".repeat(300);
     let mut bad =
         ["../outside/up", "a/../../outside/up", "..", &absolute, "nul\0", "a//b", "./c", "both/x", &long].to_vec();
     bad.extend(["linked/file", "pointer"]);
@@ -208,8 +214,10 @@ fn no_path_writes_outside_the_directory() {
 fn a_lost_file_is_named_and_never_half_updates_a_directory() {
     let sandbox = Sandbox::new();
     let _node = sandbox.start(LOOPBACK);
-    let (kept, gone) = (put(&sandbox, b"new"), "1".repeat(64).parse().unwrap());
-    let (whole, holed) = (forge(&sandbox, &[("a", kept)]), forge(&sandbox, &[("a", kept), ("dir/b", gone)]));
+    let kept = put(&sandbox, b"new");
+    let gone = "1".repeat(64).parse().unwrap();
+    let whole = forge(&sandbox, &[("a", kept)]);
+    let holed = forge(&sandbox, &[("a", kept), ("dir/b", gone)]);
     let (code, result) = sandbox.verdict(&format!("get {holed} -o fresh"));
     assert_eq!((code, paths(&result["lost"])), (1, vec!["dir/b"]));
     assert_eq!(read(&sandbox.path("fresh")), tree([("a", "new")]));
@@ -229,7 +237,8 @@ fn a_lost_file_is_named_and_never_half_updates_a_directory() {
 
 #[test]
 fn a_folder_outlives_its_uploader() {
-    let (sandbox, files) = (Sandbox::new(), awkward());
+    let sandbox = Sandbox::new();
+    let files = awkward();
     let net = sandbox.testnet("--nodes 4");
     write(&sandbox.path("in"), &files);
     let put = sandbox.run(&format!("put in {}", on(0)));

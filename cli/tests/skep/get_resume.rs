@@ -62,17 +62,17 @@ impl Relay {
     }
 }
 
-struct Home {
+struct Setup {
     _node: Process,
     api: String,
     sandbox: Sandbox,
 }
 
-impl Home {
-    fn new() -> Home {
+impl Setup {
+    fn new() -> Setup {
         let sandbox = Sandbox::new();
         let (_node, api) = sandbox.start(LOOPBACK);
-        Home { _node, api, sandbox }
+        Setup { _node, api, sandbox }
     }
 
     /// Runs `get` until the link drops after so many bytes.
@@ -102,13 +102,13 @@ impl Home {
 
 #[test]
 fn a_kill_or_ctrl_c_at_the_half_costs_little_and_a_second_run_is_kept_out() {
-    let home = Home::new();
-    let sandbox = &home.sandbox;
+    let setup = Setup::new();
+    let sandbox = &setup.sandbox;
     let data = sandbox.file("in", SIZE, 1);
     let get = format!("{} -o out", sandbox.line("put in --level none"));
     for signal in [Signal::KILL, Signal::INT] {
         let old = sandbox.file("out", 10, 2);
-        let relay = Relay::new(&home.api, SIZE / 2, Then::Hold);
+        let relay = Relay::new(&setup.api, SIZE / 2, Then::Hold);
         let mut first = sandbox.spawn(&format!("get {get} --resume --api {}", relay.address));
         let kept = || sandbox.path("out.skep-part").metadata().map_or(0, |it| it.len());
         wait_until("half has come", || kept() > SIZE as u64 * 49 / 100);
@@ -116,15 +116,15 @@ fn a_kill_or_ctrl_c_at_the_half_costs_little_and_a_second_run_is_kept_out() {
         first.signal(signal);
         assert!(!first.wait().success());
         assert_eq!(sandbox.read("out"), old);
-        home.assert_rest_only(&get, SIZE);
-        assert!(sandbox.read("out") == data && home.leftovers().is_empty());
+        setup.assert_rest_only(&get, SIZE);
+        assert!(sandbox.read("out") == data && setup.leftovers().is_empty());
     }
 }
 
 #[test]
 fn entries_ranges_and_encrypted_files_resume_and_no_key_is_written() {
-    let home = Home::new();
-    let sandbox = &home.sandbox;
+    let setup = Setup::new();
+    let sandbox = &setup.sandbox;
     fs::create_dir(sandbox.path("tree")).unwrap();
     let data = sandbox.file("tree/in", SIZE, 1);
     sandbox.file("tree/other", 10, 2);
@@ -137,29 +137,29 @@ fn entries_ranges_and_encrypted_files_resume_and_no_key_is_written() {
         (format!("{folder}/in --range 777-"), 777..SIZE),
     ] {
         let get = format!("{wanted} -o out");
-        home.cut(&get, range.len() / 2);
+        setup.cut(&get, range.len() / 2);
         let sums = sandbox.read("out.skep-sums");
         let key = &wanted[64..128];
         assert!(!hex::encode(&sums).contains(key) && !text(&sums).contains(key));
-        home.assert_rest_only(&get, range.len());
-        assert!(sandbox.read("out") == data[range] && home.leftovers().is_empty());
+        setup.assert_rest_only(&get, range.len());
+        assert!(sandbox.read("out") == data[range] && setup.leftovers().is_empty());
     }
 }
 
 #[test]
 fn a_partial_file_that_is_not_what_was_written_is_noticed() {
-    let home = Home::new();
-    let sandbox = &home.sandbox;
+    let setup = Setup::new();
+    let sandbox = &setup.sandbox;
     let data = sandbox.file("in", 1_000_000, 1);
     let get = format!("{} -o out", sandbox.line("put in --level none"));
     let open = |name| File::options().write(true).open(sandbox.path(name)).unwrap();
     let check = |found: &str, blocks: u64, damage: &dyn Fn()| {
-        home.cut(&get, 500_000);
+        setup.cut(&get, 500_000);
         damage();
-        let result = home.finish(&get);
+        let result = setup.finish(&get);
         assert_eq!(result["partial"], found);
         assert_eq!(result["resumed_bytes"], blocks * BLOCK);
-        assert!(sandbox.read("out") == data && home.leftovers().is_empty());
+        assert!(sandbox.read("out") == data && setup.leftovers().is_empty());
     };
     check("intact", 7, &|| {});
     check("changed", 2, &|| open("out.skep-part").write_all_at(&[!data[140_000]], 140_000).unwrap());
@@ -174,8 +174,8 @@ fn a_partial_file_that_is_not_what_was_written_is_noticed() {
     let twin = sandbox.file("twin", 1_000_000, 2);
     for (other, bytes) in [(sandbox.line("put twin") + " -o out", &twin[..]), (format!("{get} --range 1-"), &data[1..])]
     {
-        home.cut(&get, 500_000);
-        assert_eq!(home.finish(&other)["partial"], "other");
+        setup.cut(&get, 500_000);
+        assert_eq!(setup.finish(&other)["partial"], "other");
         assert!(sandbox.read("out") == bytes);
     }
 
@@ -185,8 +185,8 @@ fn a_partial_file_that_is_not_what_was_written_is_noticed() {
 
 #[test]
 fn what_cannot_be_resumed_is_refused_and_leaves_nothing() {
-    let home = Home::new();
-    let sandbox = &home.sandbox;
+    let setup = Setup::new();
+    let sandbox = &setup.sandbox;
     let data = sandbox.file("in", 300_000, 1);
     let reference = sandbox.line("put in");
     for output in ["", " -o -", " -o /dev/stdout"] {
@@ -194,33 +194,33 @@ fn what_cannot_be_resumed_is_refused_and_leaves_nothing() {
     }
     assert_mentions(&sandbox.error(&format!("get {reference} --resume -o /dev/null")), &["regular file"]);
     sandbox.error(&format!("get {} -o out --raw --resume", "1".repeat(64)));
-    sandbox.error(&format!("get {reference} -o out --api {}", Relay::new(&home.api, 100_000, Then::Drop).address));
+    sandbox.error(&format!("get {reference} -o out --api {}", Relay::new(&setup.api, 100_000, Then::Drop).address));
     assert_eq!(sandbox.list("."), ["in", "node"]);
 
     symlink("in", sandbox.path("out.skep-part")).unwrap();
     assert_mentions(&sandbox.error(&format!("get {reference} --resume -o out")), &["in the way"]);
-    assert!(sandbox.read("in") == data && home.leftovers() == ["out.skep-part"]);
+    assert!(sandbox.read("in") == data && setup.leftovers() == ["out.skep-part"]);
 
     let long = "n".repeat(255);
     sandbox.file("empty", 0, 1);
-    home.finish(&format!("{} -o {long}", sandbox.line("put empty")));
+    setup.finish(&format!("{} -o {long}", sandbox.line("put empty")));
     assert!(sandbox.read(&long).is_empty());
 }
 
 #[test]
 fn a_folder_resumes() {
-    let home = Home::new();
-    let sandbox = &home.sandbox;
+    let setup = Setup::new();
+    let sandbox = &setup.sandbox;
     fs::create_dir_all(sandbox.path("tree/sub")).unwrap();
     let names = ["a", "b", "sub/c", "sub/d"];
     let files =
         [0, 1, 2, 3].map(|at| sandbox.file(&format!("tree/{}", names[at]), [0, 10, 1_000_000, 3_000_000][at], 1));
     for (out, options) in [("plain", ""), ("secret", " --encrypt")] {
         let get = format!("{} -o {out}", sandbox.line(&format!("put tree --level none{options}")));
-        home.cut(&get, SIZE / 2);
+        setup.cut(&get, SIZE / 2);
         assert_eq!(sandbox.list(out), [".skep-resume"]);
         assert_mentions(&sandbox.error(&format!("get {get}")), &["--resume"]);
-        home.assert_rest_only(&get, SIZE);
+        setup.assert_rest_only(&get, SIZE);
         assert_eq!(sandbox.list(out), ["a", "b", "sub"]);
         assert!(names.map(|name| sandbox.read(&format!("{out}/{name}"))) == files);
         assert_mentions(&sandbox.error(&format!("get {get} --resume")), &["not empty"]);
@@ -230,12 +230,12 @@ fn a_folder_resumes() {
 
 #[test]
 fn the_files_that_an_incomplete_run_placed_are_confirmed_and_not_replaced() {
-    let home = Home::new();
-    let sandbox = &home.sandbox;
+    let setup = Setup::new();
+    let sandbox = &setup.sandbox;
     fs::create_dir(sandbox.path("tree")).unwrap();
     let files = [1, 2, 3].map(|seed| sandbox.file(&format!("tree/{seed}"), 300_000, seed));
     let get = format!("{} -o out", sandbox.line("put tree"));
-    home.cut(&get, 200_000);
+    setup.cut(&get, 200_000);
     fs::create_dir(sandbox.path("out/3")).unwrap();
     assert_mentions(&sandbox.error(&format!("get {get} --resume")), &["refused 3", "Run the same command"]);
     fs::remove_dir(sandbox.path("out/3")).unwrap();
@@ -243,7 +243,7 @@ fn the_files_that_an_incomplete_run_placed_are_confirmed_and_not_replaced() {
     fs::write(sandbox.path("out/2"), "edited").unwrap();
     assert_mentions(&sandbox.error(&format!("get {get} --resume")), &["refused 2", "has changed", "--overwrite"]);
     assert_eq!(sandbox.read("out/2"), b"edited");
-    assert_eq!(home.finish(&format!("{get} --overwrite"))["resumed_bytes"], 900_000);
+    assert_eq!(setup.finish(&format!("{get} --overwrite"))["resumed_bytes"], 900_000);
     assert_eq!(sandbox.list("out"), ["1", "2", "3"]);
     assert!([1, 2, 3].map(|name| sandbox.read(&format!("out/{name}"))) == files);
 }

@@ -36,15 +36,18 @@ fn replicas_that_a_repair_restored_stand_in_for_the_root() {
     let sandbox = Sandbox::new();
     let net = sandbox.testnet("--nodes 8 --copies 1 --cache 0 --grace 1h");
     let members = net.run("status");
-    let apart = |seed| {
-        let data = sandbox.file("in", 10_000, seed);
-        let reference = sandbox.line("hash in");
+    let replica_holders = |reference: &str| -> Vec<usize> {
         let replicas = replica::addresses(&reference.parse::<Reference>().unwrap().address, Level::Medium);
-        let holders: Vec<_> = replicas.iter().map(|address| root_holder(&members, &address.to_string())).collect();
-        let root = root_holder(&members, &reference);
-        (!holders.contains(&root)).then_some((data, reference, root, holders))
+        replicas.iter().map(|address| root_holder(&members, &address.to_string())).collect()
     };
-    let (data, reference, root, holders) = (0..50).find_map(apart).unwrap();
+    let has_root_apart = |_: &Vec<u8>| {
+        let reference = sandbox.line("hash in");
+        !replica_holders(&reference).contains(&root_holder(&members, &reference))
+    };
+    let data = (0..50).map(|seed| sandbox.file("in", 10_000, seed)).find(has_root_apart).unwrap();
+    let reference = sandbox.line("hash in");
+    let root = root_holder(&members, &reference);
+    let holders = replica_holders(&reference);
     let user = on((0..8).find(|index| *index != root && !holders.contains(index)).unwrap());
     assert_eq!(sandbox.line(&format!("put in {user}")), reference);
 
@@ -72,7 +75,8 @@ fn restarts_within_the_grace_period_move_nothing() {
         let counters = net.statuses().into_iter().map(|status| status.peer.healing);
         counters.map(|it| it.chunks_pulled + it.chunks_handed_over + it.chunks_repaired).collect()
     };
-    let (stored, mut expected) = (net.stored(), moved());
+    let stored = net.stored();
+    let mut expected = moved();
     expected[2] = 0;
     for _ in 0..4 {
         net.kill(&[2]);
@@ -87,7 +91,8 @@ fn restarts_within_the_grace_period_move_nothing() {
 fn acknowledged_uploads_outlive_kills_and_rot() {
     let sandbox = Sandbox::new();
     let net = sandbox.testnet("--nodes 4 --copies 2 --cache 0 --grace 1h");
-    let (mut random, mut acknowledged) = (rand_chacha::ChaCha8Rng::seed_from_u64(5), Vec::new());
+    let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(5);
+    let mut acknowledged = Vec::new();
     for round in 0..8 {
         let data = sandbox.file("in", 600_000, round);
         let put = sandbox.command(&format!("put in --level none {}", on(0))).spawn().unwrap();
@@ -106,7 +111,8 @@ fn acknowledged_uploads_outlive_kills_and_rot() {
     assert!(!acknowledged.is_empty());
 
     let slots = std::fs::File::options().read(true).write(true).open(sandbox.path("net/node-1/chunks/chunks.slots"));
-    let (slots, mut byte) = (slots.unwrap(), [0]);
+    let slots = slots.unwrap();
+    let mut byte = [0];
     for offset in (1000..slots.metadata().unwrap().len()).step_by(3 * 4352) {
         slots.read_exact_at(&mut byte, offset).unwrap();
         slots.write_all_at(&[!byte[0]], offset).unwrap();

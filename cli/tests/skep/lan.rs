@@ -53,7 +53,8 @@ fn devices_on_a_bare_cable_pair_by_name_and_find_each_other_again() {
     let Some(hosts) = Hosts::new(2) else { return };
     // One cable is plugged in late, and the other host's address is still being checked for duplicates.
     hosts.cut(1);
-    let (_first, second) = (start(&hosts, 0), start(&hosts, 1));
+    let _first = start(&hosts, 0);
+    let second = start(&hosts, 1);
     hosts.restore(1);
     wait_until("each sees the other", || nearby(&hosts, 0) == ["dev1"] && nearby(&hosts, 1) == ["dev0"]);
     pair(&hosts, "dev1");
@@ -119,7 +120,8 @@ fn namesakes_are_both_listed_and_a_clean_stop_withdraws() {
 #[test]
 fn a_link_local_address_pairs_without_discovery() {
     let Some(hosts) = Hosts::new(2) else { return };
-    let (first, _second) = (hosts.start(0, "--device-name dev0"), hosts.start(1, "--device-name dev1"));
+    let first = hosts.start(0, "--device-name dev0");
+    let _second = hosts.start(1, "--device-name dev1");
     let addresses = [0, 1].map(|host| hosts.link_local(host));
     let shown = format!("[{}%INTERFACE]:1634", addresses[1]);
     assert!(hosts.json(1, "device list")["addresses"].as_array().unwrap().contains(&shown.clone().into()));

@@ -16,7 +16,8 @@ fn grown(start: &[Block], length: usize, salt: u8) -> Vec<Block> {
     while chain.len() < length {
         let mut block = genesis_block(Network::Regtest);
         if let Some(parent) = chain.last() {
-            (block.header.prev_blockhash, block.header.version) = (parent.block_hash(), bitcoin::block::Version::TWO);
+            block.header.prev_blockhash = parent.block_hash();
+            block.header.version = bitcoin::block::Version::TWO;
             let script = Builder::new().push_int(chain.len() as i64).push_slice([salt]);
             block.txdata[0].input[0].script_sig = script.into_script();
             block.header.merkle_root = block.compute_merkle_root().unwrap();

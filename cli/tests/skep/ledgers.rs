@@ -79,7 +79,8 @@ fn a_log_is_read_from_fragments_until_too_few_are_left() {
     log.assert_readable(5);
     let pasted = format!("ledger get \t0x{}\n 0X{} {}", log.id.to_uppercase(), hash.to_uppercase(), on(5));
     assert_eq!(sandbox.run(&pasted).stdout, b"from a pipe");
-    let (first, last) = (log.json(5, "get", "0 -o first"), log.json(5, "get", "4 -o last"));
+    let first = log.json(5, "get", "0 -o first");
+    let last = log.json(5, "get", "4 -o last");
     assert_eq!((&first["decoded"], &last["decoded"], &last["hash"]), (&json!(true), &json!(false), &json!(hash)));
     assert!(sandbox.read("first") == log.blocks[0]);
     let verified = log.json(5, "verify", "");

@@ -13,12 +13,12 @@ use crate::support::wait_until;
 
 /// Far longer than any delay here.
 const SILENCE: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(60);
+const DEADLINE: Duration = Duration::from_secs(60);
 /// A full frame, and the TCP payload in it.
 const FRAME_BYTES: f64 = 1514.0;
 const PAYLOAD_BYTES: f64 = 1448.0;
 
-struct World {
+struct Network {
     lab: Lab,
     layout: Layout,
 }
@@ -28,10 +28,10 @@ fn layout(sites: &str) -> Layout {
     Layout::new(&groups).unwrap()
 }
 
-impl World {
-    fn new(sites: &str) -> Option<World> {
+impl Network {
+    fn new(sites: &str) -> Option<Network> {
         let layout = layout(sites);
-        has_lab().then(|| World { lab: Lab::new(&layout).unwrap(), layout })
+        has_lab().then(|| Network { lab: Lab::new(&layout).unwrap(), layout })
     }
 
     fn change(&mut self, sites: &str) {
@@ -51,9 +51,9 @@ impl World {
     fn tcp(&self, from: usize, to: usize) -> [TcpStream; 2] {
         let address = self.layout.node_address(to).unwrap();
         let listener = self.namespace(to).inside(|| TcpListener::bind((address, 0))).unwrap();
-        let dialled = self.namespace(from).inside(|| TcpStream::connect_timeout(&listener.local_addr()?, PATIENCE));
+        let dialled = self.namespace(from).inside(|| TcpStream::connect_timeout(&listener.local_addr()?, DEADLINE));
         let ends = [dialled.unwrap(), listener.accept().unwrap().0];
-        ends.iter().for_each(|end| end.set_read_timeout(Some(PATIENCE)).unwrap());
+        ends.iter().for_each(|end| end.set_read_timeout(Some(DEADLINE)).unwrap());
         ends
     }
 
@@ -100,35 +100,35 @@ fn assert_rate(mut sender: &TcpStream, mut receiver: &TcpStream, bits_per_sec: f
 
 #[test]
 fn a_round_trip_takes_twice_the_delays_of_both_sites() {
-    let Some(mut world) = World::new("nat=cone,delay=30ms,nodes=2 delay=10ms nat=none") else { return };
-    world.assert_round_trip(0, 2, 80);
-    world.assert_round_trip(0, 3, 60);
-    world.assert_round_trip(0, 1, 0);
-    world.lab.inject(Fault::Slow(Duration::from_millis(20)), &[1]).unwrap();
-    world.assert_round_trip(0, 1, 40);
-    world.assert_round_trip(1, 2, 120);
-    world.lab.heal().unwrap();
-    world.change("nat=cone,nodes=2 delay=10ms delay=5ms");
-    world.assert_round_trip(1, 2, 20);
-    world.assert_round_trip(2, 3, 30);
+    let Some(mut network) = Network::new("nat=cone,delay=30ms,nodes=2 delay=10ms nat=none") else { return };
+    network.assert_round_trip(0, 2, 80);
+    network.assert_round_trip(0, 3, 60);
+    network.assert_round_trip(0, 1, 0);
+    network.lab.inject(Fault::Slow(Duration::from_millis(20)), &[1]).unwrap();
+    network.assert_round_trip(0, 1, 40);
+    network.assert_round_trip(1, 2, 120);
+    network.lab.heal().unwrap();
+    network.change("nat=cone,nodes=2 delay=10ms delay=5ms");
+    network.assert_round_trip(1, 2, 20);
+    network.assert_round_trip(2, 3, 30);
 }
 
 #[test]
 fn each_way_has_its_own_rate_which_can_change() {
-    let Some(mut world) = World::new("nat=cone,up=0.5Mbit,down=10Mbit,delay=5ms nat=none") else { return };
-    let [home, server] = world.tcp(0, 1);
+    let Some(mut network) = Network::new("nat=cone,up=0.5Mbit,down=10Mbit,delay=5ms nat=none") else { return };
+    let [home, server] = network.tcp(0, 1);
     assert_rate(&home, &server, 0.5e6);
     assert_rate(&server, &home, 10e6);
-    world.change("nat=cone,delay=5ms nat=none");
-    world.lab.inject(Fault::Congest { bits_per_sec: 2_000_000 }, &[0]).unwrap();
+    network.change("nat=cone,delay=5ms nat=none");
+    network.lab.inject(Fault::Congest { bits_per_sec: 2_000_000 }, &[0]).unwrap();
     assert_rate(&home, &server, 2e6);
 }
 
 #[test]
 fn a_full_queue_drops_what_would_wait_longer_than_in_a_home_router() {
-    let Some(world) = World::new("up=1Mbit nat=none") else { return };
-    let sender = world.udp(0);
-    let receiver = world.udp(1);
+    let Some(network) = Network::new("up=1Mbit nat=none") else { return };
+    let sender = network.udp(0);
+    let receiver = network.udp(1);
     let began = Instant::now();
     (0..200).for_each(|_| _ = sender.send_to(&[0; 1208], receiver.local_addr().unwrap()).unwrap());
     // Each frame is 10 ms of the link.
@@ -139,8 +139,8 @@ fn a_full_queue_drops_what_would_wait_longer_than_in_a_home_router() {
 
 #[test]
 fn bytes_are_counted_in_whole_frames_each_way() {
-    let Some(world) = World::new("nat=cone nat=none nat=none") else { return };
-    let [mut home, mut server] = world.tcp(0, 1);
+    let Some(network) = Network::new("nat=cone nat=none nat=none") else { return };
+    let [mut home, mut server] = network.tcp(0, 1);
     let frames = 1000.0;
     let mut data = vec![0; (frames * PAYLOAD_BYTES) as usize];
     let copy = data.clone();
@@ -148,7 +148,7 @@ fn bytes_are_counted_in_whole_frames_each_way() {
         scope.spawn(|| home.write_all(&copy).unwrap());
         server.read_exact(&mut data).unwrap();
     });
-    let traffic = world.lab.traffic().unwrap();
+    let traffic = network.lab.traffic().unwrap();
     for bytes in [traffic[0].sent_bytes, traffic[1].received_bytes] {
         assert!((1.0..1.05).contains(&(bytes as f64 / (frames * FRAME_BYTES))), "{traffic:?}");
     }
@@ -162,13 +162,13 @@ fn count_arrivals(receiver: &UdpSocket) -> usize {
 
 #[test]
 fn packets_are_lost_singly_at_the_rate_given_each_way() {
-    let Some(world) = World::new("loss=20%,delay=1ms nat=none") else { return };
+    let Some(network) = Network::new("loss=20%,delay=1ms nat=none") else { return };
     for (from, to) in [(0, 1), (1, 0)] {
         // The kernel keeps only a few hundred packets while it looks for the next hop.
-        wait_until("the way is known", || world.reaches(from, to));
-        let sender = world.udp(from);
+        wait_until("the way is known", || network.reaches(from, to));
+        let sender = network.udp(from);
         // Enough of them that no socket's buffer overflows.
-        let receivers: Vec<_> = (0..40).map(|_| world.udp(to)).collect();
+        let receivers: Vec<_> = (0..40).map(|_| network.udp(to)).collect();
         let arrived: usize = std::thread::scope(|scope| {
             for receiver in &receivers {
                 (0..100).for_each(|_| _ = sender.send_to(b"?", receiver.local_addr().unwrap()).unwrap());
@@ -183,8 +183,8 @@ fn packets_are_lost_singly_at_the_rate_given_each_way() {
 
 #[test]
 fn a_cone_keeps_one_port_and_lets_a_hole_be_punched_even_after_an_early_packet() {
-    let Some(world) = World::new("nat=cone,count=2 count=2") else { return };
-    let [first, second, server, other_server] = [0, 1, 2, 3].map(|node| world.udp(node));
+    let Some(network) = Network::new("nat=cone,count=2 count=2") else { return };
+    let [first, second, server, other_server] = [0, 1, 2, 3].map(|node| network.udp(node));
     assert_eq!(first.local_addr().unwrap().ip(), second.local_addr().unwrap().ip());
     let seen_by = |server: &UdpSocket, home| pass(home, server.local_addr().unwrap(), server).unwrap();
     let first_outside = seen_by(&server, &first);
@@ -200,9 +200,9 @@ fn a_cone_keeps_one_port_and_lets_a_hole_be_punched_even_after_an_early_packet()
 
 #[test]
 fn a_symmetric_nat_takes_a_port_for_each_destination_and_lets_only_that_one_answer() {
-    let Some(world) = World::new("nat=symmetric nat=none") else { return };
-    let home = world.udp(0);
-    let servers = [1; 3].map(|node| world.udp(node));
+    let Some(network) = Network::new("nat=symmetric nat=none") else { return };
+    let home = network.udp(0);
+    let servers = [1; 3].map(|node| network.udp(node));
     let seen = servers.each_ref().map(|server| pass(&home, server.local_addr().unwrap(), server).unwrap());
     // Two random ports can be the same.
     let different = (1..3).find(|index| seen[*index] != seen[0]).expect("one port served for all");
@@ -212,32 +212,32 @@ fn a_symmetric_nat_takes_a_port_for_each_destination_and_lets_only_that_one_answ
 
 #[test]
 fn a_partition_cuts_through_a_site_and_its_nat() {
-    let Some(mut world) = World::new("nat=cone,nodes=2 nodes=2") else { return };
-    world.lab.inject(Fault::Partition, &[0, 2]).unwrap();
-    world.change("nat=cone,nodes=2 nodes=2 nat=none");
+    let Some(mut network) = Network::new("nat=cone,nodes=2 nodes=2") else { return };
+    network.lab.inject(Fault::Partition, &[0, 2]).unwrap();
+    network.change("nat=cone,nodes=2 nodes=2 nat=none");
     for (from, to) in [(0, 2), (1, 3), (1, 4)] {
-        world.assert_round_trip(from, to, 0);
+        network.assert_round_trip(from, to, 0);
     }
     for (from, to) in [(0, 1), (0, 3), (1, 2), (3, 2), (4, 2)] {
-        assert!(!world.reaches(from, to), "{from} reaches {to}");
+        assert!(!network.reaches(from, to), "{from} reaches {to}");
     }
-    world.lab.heal().unwrap();
-    assert!(world.reaches(0, 1) && world.reaches(0, 3));
+    network.lab.heal().unwrap();
+    assert!(network.reaches(0, 1) && network.reaches(0, 3));
 }
 
 #[test]
 fn a_machine_vanishes_in_silence_and_its_connections_go_on_when_it_is_back() {
-    let Some(mut world) = World::new("nat=cone nat=none") else { return };
-    let mut ends = world.tcp(0, 1);
-    world.lab.inject(Fault::Vanish, &[1]).unwrap();
+    let Some(mut network) = Network::new("nat=cone nat=none") else { return };
+    let mut ends = network.tcp(0, 1);
+    network.lab.inject(Fault::Vanish, &[1]).unwrap();
     ends.iter_mut().for_each(|end| end.write_all(b"?").unwrap());
     for end in &mut ends {
         end.set_read_timeout(Some(SILENCE)).unwrap();
         assert_eq!(end.read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
     }
-    world.lab.inject(Fault::Reappear, &[1]).unwrap();
+    network.lab.inject(Fault::Reappear, &[1]).unwrap();
     for end in &mut ends {
-        end.set_read_timeout(Some(PATIENCE)).unwrap();
+        end.set_read_timeout(Some(DEADLINE)).unwrap();
         end.read_exact(&mut [0]).unwrap();
     }
 }

@@ -24,12 +24,14 @@ fn every_survivor_reads_after_the_uploader_and_the_root_holder_die() {
 fn parity_outlives_five_of_sixteen_nodes_and_a_plain_file_does_not() {
     let sandbox = Sandbox::new();
     let net = sandbox.testnet("--nodes 16 --copies 1 --cache 0 --grace 1h");
-    let (data, _) = (sandbox.file("safe", 3_000_000, 2), sandbox.file("plain", 1_000_000, 3));
+    let data = sandbox.file("safe", 3_000_000, 2);
+    let _ = sandbox.file("plain", 1_000_000, 3);
     let safe = sandbox.line("put safe --level paranoid --data-dir net/node-0");
     let plain = sandbox.line("put plain --level none --data-dir net/node-0");
 
     let members = net.run("status");
-    let (safe_root, plain_root) = (root_holder(&members, &safe), root_holder(&members, &plain));
+    let safe_root = root_holder(&members, &safe);
+    let plain_root = root_holder(&members, &plain);
     assert_ne!(safe_root, plain_root, "these seeds put the roots on different nodes");
     let mut victims = vec![safe_root];
     victims.extend((0..16).filter(|index| ![safe_root, plain_root].contains(index)).take(4));

@@ -16,12 +16,17 @@ fn run(hosts: &Hosts, host: usize, arguments: &str) -> Output {
     hosts.command(host, arguments).output().unwrap()
 }
 
-fn put(hosts: &Hosts, host: usize, seed: u64) -> (String, Vec<u8>) {
-    let data = hosts.sandbox.file("file", 300_000, seed);
-    (hosts.json(host, "put file")["reference"].as_str().unwrap().to_owned(), data)
+struct Stored {
+    reference: String,
+    data: Vec<u8>,
 }
 
-fn assert_reads(hosts: &Hosts, host: usize, (reference, data): &(String, Vec<u8>)) {
+fn put(hosts: &Hosts, host: usize, seed: u64) -> Stored {
+    let data = hosts.sandbox.file("file", 300_000, seed);
+    Stored { reference: hosts.json(host, "put file")["reference"].as_str().unwrap().to_owned(), data }
+}
+
+fn assert_reads(hosts: &Hosts, host: usize, Stored { reference, data }: &Stored) {
     let read = run(hosts, host, &format!("get {reference} --no-cache"));
     assert!(read.stdout == *data, "{}", text(&read.stderr));
 }
@@ -53,7 +58,7 @@ fn the_larger_side_of_a_partition_goes_on_and_the_other_catches_up() {
         status["connected_peers"] == 3 && status["in_sync"] == true
     });
     assert_reads(&hosts, 3, &during);
-    assert_eq!(hosts.json(3, &format!("check {}", during.0))["survives_nodes"], 2);
+    assert_eq!(hosts.json(3, &format!("check {}", during.reference))["survives_nodes"], 2);
 }
 
 #[test]

@@ -13,14 +13,14 @@ use crate::drive::{assert_same_tree, make_tree, start, start_paired, status};
 use crate::support::{Sandbox, assert_mentions, text, wait_until};
 
 /// A sandbox that leaves nothing mounted on `mnt` or `other`. Its nodes go first, as they are made after it.
-struct Bench(Sandbox);
+struct MountSandbox(Sandbox);
 
-impl Bench {
-    fn new() -> Option<Bench> {
+impl MountSandbox {
+    fn new() -> Option<MountSandbox> {
         let runs = |tool: &&str| Command::new(tool).arg("--version").output().is_ok();
         let has_device = File::options().read(true).write(true).open("/dev/fuse").is_ok();
         if has_device && ["fusermount3", "rsync", "git"].iter().all(runs) {
-            return Some(Bench(Sandbox::new()));
+            return Some(MountSandbox(Sandbox::new()));
         }
         crate::support::skip("it needs /dev/fuse, fusermount3, rsync and git");
         None
@@ -42,7 +42,7 @@ impl Bench {
     }
 }
 
-impl Drop for Bench {
+impl Drop for MountSandbox {
     fn drop(&mut self) {
         for dir in ["mnt", "other"] {
             let _ = Command::new("fusermount3").arg("-uz").arg(self.0.path(dir)).output();
@@ -52,11 +52,11 @@ impl Drop for Bench {
 
 #[test]
 fn copying_tools_and_git_work() {
-    let Some(bench @ Bench(sandbox)) = &Bench::new() else { return };
+    let Some(shell @ MountSandbox(sandbox)) = &MountSandbox::new() else { return };
     let _node = start(sandbox, "node", "");
     sandbox.run("drive mount mnt");
     make_tree(sandbox);
-    bench.sh("cp -a tree mnt/cp; rsync -a --modify-window=-1 tree/ mnt/rsync; mkdir mnt/tar
+    shell.sh("cp -a tree mnt/cp; rsync -a --modify-window=-1 tree/ mnt/rsync; mkdir mnt/tar
               tar c --format=posix --owner=1234 --warning=none -C tree . | tar x --warning=no-timestamp -C mnt/tar");
     // What the kernel has cached proves nothing.
     sandbox.run("drive unmount mnt");
@@ -64,31 +64,31 @@ fn copying_tools_and_git_work() {
     for copy in ["mnt/cp", "mnt/rsync", "mnt/tar"] {
         assert_same_tree(&sandbox.path("tree"), &sandbox.path(copy));
     }
-    assert_eq!(bench.sh("rsync -ai tree/ mnt/rsync"), "");
+    assert_eq!(shell.sh("rsync -ai tree/ mnt/rsync"), "");
 
-    let changes = bench.sh("git -C tree init -q -b main; git -C tree add .
+    let changes = shell.sh("git -C tree init -q -b main; git -C tree add .
         git -C tree -c user.name=t -c user.email=t@example.org commit -qm first
         git clone -q tree mnt/first; git clone -q mnt/first mnt/clone; cd mnt/clone; git gc -q; git fsck --full --no-progress
         echo more >> a; git status --short");
     assert_eq!(changes, " M a\n");
-    bench.sh("rm -r mnt/*");
+    shell.sh("rm -r mnt/*");
     assert!(sandbox.list("mnt").is_empty());
 }
 
 #[test]
 fn files_behave_as_on_a_disk() {
-    let Some(bench @ Bench(sandbox)) = &Bench::new() else { return };
+    let Some(shell @ MountSandbox(sandbox)) = &MountSandbox::new() else { return };
     let _node = start(sandbox, "node", "--capacity 1GB");
     sandbox.run("drive mount mnt");
-    let (path, stored) =
-        (|name: &str| sandbox.path("mnt").join(name), |name: &str| sandbox.run(&format!("drive get {name}")).stdout);
+    let path = |name: &str| sandbox.path("mnt").join(name);
+    let stored = |name: &str| sandbox.run(&format!("drive get {name}")).stdout;
 
-    bench.sh(
+    shell.sh(
         "cd mnt; echo one > f; echo two > f.new; mv f.new f; echo three >> f; ln f g; truncate -s 2 g; truncate -s 4 g",
     );
     assert_eq!((&*stored("f"), &*stored("g")), (&b"two\nthree\n"[..], &b"tw\0\0"[..]));
     sandbox.run("drive trash --empty");
-    bench.sh("echo four > mnt/f; : > mnt/g");
+    shell.sh("echo four > mnt/f; : > mnt/g");
     assert_eq!((&*stored("f"), &*stored("g")), (&b"four\n"[..], &b""[..]));
     assert_eq!(sandbox.json("drive trash f")["versions"][0]["size"], 10);
 
@@ -130,13 +130,13 @@ fn files_behave_as_on_a_disk() {
 
 #[test]
 fn a_full_device_fails_the_write_and_keeps_the_old_content() {
-    let Some(bench @ Bench(sandbox)) = &Bench::new() else { return };
+    let Some(shell @ MountSandbox(sandbox)) = &MountSandbox::new() else { return };
     let _node = start(sandbox, "node", "--capacity 8MB");
     sandbox.run("drive mount mnt");
     let old = sandbox.file("mnt/file", 100_000, 1);
     sandbox.file("large", 20_000_000, 2);
     for command in ["cp large mnt/file", "cat large > mnt/file", "cat large >> mnt/file"] {
-        assert_mentions(&bench.sh(&format!("! ({command}) 2>&1")), &["No space left on device"]);
+        assert_mentions(&shell.sh(&format!("! ({command}) 2>&1")), &["No space left on device"]);
         assert!(sandbox.read("mnt/file") == old, "{command}");
     }
     // Another program's close must not commit the emptied draft.
@@ -146,14 +146,14 @@ fn a_full_device_fails_the_write_and_keeps_the_old_content() {
     assert_eq!(writer.write_all(&sandbox.read("large")).unwrap_err().kind(), ErrorKind::StorageFull);
     drop(writer);
     assert!(sandbox.read("mnt/file") == old);
-    assert_eq!(bench.sh("echo new > mnt/file; cat mnt/file"), "new\n");
+    assert_eq!(shell.sh("echo new > mnt/file; cat mnt/file"), "new\n");
 }
 
 #[test]
 fn the_mount_outlasts_a_kill_and_a_stop_but_not_an_unmount() {
-    let Some(bench @ Bench(sandbox)) = &Bench::new() else { return };
+    let Some(shell @ MountSandbox(sandbox)) = &MountSandbox::new() else { return };
     let node = start(sandbox, "node", "");
-    bench.sh("mkdir used; touch used/file");
+    shell.sh("mkdir used; touch used/file");
     for (dir, phrase) in [
         ("used", "not empty"),
         ("used/file", "not a folder"),
@@ -176,24 +176,24 @@ fn the_mount_outlasts_a_kill_and_a_stop_but_not_an_unmount() {
     let open = File::open(sandbox.path("mnt/closed")).unwrap();
     assert_mentions(&sandbox.error("drive unmount"), &["in use"]);
     node.signal(Signal::TERM);
-    assert!(node.wait().success() && !bench.is_mounted());
+    assert!(node.wait().success() && !shell.is_mounted());
     drop(open);
 
-    bench.sh("touch mnt/stray");
+    shell.sh("touch mnt/stray");
     let node = start(sandbox, "node", "");
     assert_mentions(status(sandbox, "node")["mount_error"].as_str().unwrap(), &["not empty"]);
-    bench.sh("rm mnt/stray");
+    shell.sh("rm mnt/stray");
     sandbox.run("drive mount mnt");
     // Another test's child may hold a copy of `open` until it has started its program.
     wait_until("it is unmounted", || sandbox.command("drive unmount").output().unwrap().status.success());
     drop(node);
     let _node = start(sandbox, "node", "");
-    assert!(status(sandbox, "node")["mount"].is_null() && !bench.is_mounted());
+    assert!(status(sandbox, "node")["mount"].is_null() && !shell.is_mounted());
 }
 
 #[test]
 fn another_devices_edit_shows_on_the_next_open_and_spares_open_handles() {
-    let Some(Bench(sandbox)) = &Bench::new() else { return };
+    let Some(MountSandbox(sandbox)) = &MountSandbox::new() else { return };
     let [a, _b] = start_paired(sandbox, ["a", "b"]);
     sandbox.run("drive mount mnt --data-dir a");
     sandbox.run("drive mount other --data-dir b");
@@ -212,10 +212,10 @@ fn another_devices_edit_shows_on_the_next_open_and_spares_open_handles() {
 
 #[test]
 fn each_overwrite_can_be_restored_even_while_a_reader_has_the_file_open() {
-    let Some(bench @ Bench(sandbox)) = &Bench::new() else { return };
+    let Some(shell @ MountSandbox(sandbox)) = &MountSandbox::new() else { return };
     let _node = start(sandbox, "node", "");
     sandbox.run("drive mount mnt");
-    bench.sh("cd mnt; echo 1 > f; exec 3< f; echo 22 > f; echo 333 > f");
+    shell.sh("cd mnt; echo 1 > f; exec 3< f; echo 22 > f; echo 333 > f");
     sandbox.run("drive restore f");
     assert_eq!(sandbox.run("drive get f").stdout, b"22\n");
 }

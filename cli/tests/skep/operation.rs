@@ -87,7 +87,8 @@ fn references_and_tickets_survive_being_pasted() {
     let run = |command: &str, argument: &str| {
         crate::support::succeeded(command, sandbox.command(command).arg(argument).output().unwrap()).stdout
     };
-    let (file, folder) = (text(&run("put", "folder/A b")), sandbox.line("put folder"));
+    let file = text(&run("put", "folder/A b"));
+    let folder = sandbox.line("put folder");
     assert_eq!(run("get", &pasted(file.clone())), data);
     assert_eq!(run("get", &(pasted(folder.clone()) + "/A b")), data);
     assert_mentions(&text(&run("ls", &format!("bzz://{folder}/\n"))), &["A b"]);

@@ -29,7 +29,8 @@ impl Stub {
             accepted = self.0.accept().ok();
             accepted.is_some()
         });
-        let (stream, mut request) = (accepted.unwrap().0, String::new());
+        let stream = accepted.unwrap().0;
+        let mut request = String::new();
         stream.set_nonblocking(false).unwrap();
         let mut reader = BufReader::new(&stream);
         while !request.ends_with(if request.contains("chunked") { "\r\n0\r\n\r\n" } else { "\r\n\r\n" }) {
@@ -54,7 +55,8 @@ impl Stub {
 
 #[test]
 fn an_interrupted_upload_is_sent_once_more_and_the_message_is_escaped() {
-    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
     std::fs::write(sandbox.path("é.txt"), "content").unwrap();
     std::thread::scope(|scope| {
         let put = scope.spawn(|| sandbox.error(&format!("put é.txt {}", stub.flag())));
@@ -68,7 +70,8 @@ fn an_interrupted_upload_is_sent_once_more_and_the_message_is_escaped() {
 
 #[test]
 fn a_download_that_is_cut_off_keeps_the_old_file() {
-    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
     let old = sandbox.file("out", 10, 1);
     for (ending, code) in [(None, 130), (Some(""), 1), (Some("0\r\n\r\n"), 1)] {
         let mut get = sandbox.spawn(&format!("get {} -o out {}", "1".repeat(64), stub.flag()));
@@ -89,7 +92,8 @@ fn a_download_that_is_cut_off_keeps_the_old_file() {
 
 #[test]
 fn a_long_check_is_waited_for_until_the_node_is_gone() {
-    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
     let mut check = sandbox.spawn(&format!("check {} {}", "1".repeat(64), stub.flag()));
     let (_unanswered, request) = stub.accept();
     assert_mentions(&request, &["get /skep/check/"]);
@@ -104,7 +108,8 @@ fn a_long_check_is_waited_for_until_the_node_is_gone() {
 
 #[test]
 fn a_node_of_the_first_release_is_read_with_a_trailer_and_behind_a_proxy_without() {
-    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
     let get = || sandbox.spawn(&format!("get {} --raw -o out --json {}", "1".repeat(64), stub.flag()));
     let outcome = r#"{"chunks_requested":7,"chunks_rebuilt":0,"root_from_replica":false}"#;
     let mut direct = get();
@@ -127,7 +132,8 @@ fn a_node_of_the_first_release_is_read_with_a_trailer_and_behind_a_proxy_without
 
 #[test]
 fn a_framed_download_that_a_proxy_ends_in_good_order_but_early_fails() {
-    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
     let mut get = sandbox.spawn(&format!("get {} --raw -o out {}", "1".repeat(64), stub.flag()));
     let reply = b"HTTP/1.0 200 OK\r\nSkep-Framed: true\r\nSkep-Length: 9\r\n\r\n\0\0\0\x04half";
     stub.accept().0.write_all(reply).unwrap();
@@ -138,7 +144,8 @@ fn a_framed_download_that_a_proxy_ends_in_good_order_but_early_fails() {
 /// Linux would end the connection after the 30 s that the HTTP library asks for by default.
 #[test]
 fn an_upload_outlasts_a_node_that_takes_nothing_for_a_while() {
-    let (sandbox, stub) = (Sandbox::new(), Stub::new());
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
     std::fs::File::create(sandbox.path("in")).unwrap().set_len(1 << 30).unwrap();
     let mut put = sandbox.spawn(&format!("put in {}", stub.flag()));
     // Nothing is read. After a minute comes a second connection, for the node's health.
@@ -152,7 +159,9 @@ fn an_upload_outlasts_a_node_that_takes_nothing_for_a_while() {
 
 #[test]
 fn a_taken_index_is_passed_over_but_a_doubt_stops_the_writer() {
-    let (sandbox, stub, reference) = (Sandbox::new(), Stub::new(), "1".repeat(64));
+    let sandbox = Sandbox::new();
+    let stub = Stub::new();
+    let reference = "1".repeat(64);
     std::fs::write(sandbox.path("key"), &reference).unwrap();
     let stored = format!(r#"{{"reference":"{reference}","size":0,"chunks":2,"copies":1,"pending":false}}"#);
     let answer = |status, route| {

@@ -12,7 +12,8 @@ def test_downloads_from_parity_after_nodes_are_killed() -> None:
     without_parity = DownloadOptions(redundancy_strategy=RedundancyStrategy.DATA, fallback=False)
     # With one copy, no cache and no repair, only parity can stand in for a dead node.
     with running_network("--nodes", "8", "--copies", "1", "--cache", "0", "--grace", "1h") as network:
-        writer, reader = network.bees[0], network.bees[2]
+        writer = network.bees[0]
+        reader = network.bees[2]
         reference = writer.file.upload_data(BatchId(bytes(32)), data, options).reference
         assert reader.file.download_data(reference, without_parity) == data
 

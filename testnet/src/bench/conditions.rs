@@ -11,7 +11,7 @@ use super::network::{self, Networks};
 use super::relay::Relay;
 use super::sample::Sample;
 use super::{BenchError, Figures, Plan, Unit};
-use crate::process::Member;
+use crate::process::{Member, Newcomer, Options};
 
 /// Of 17 evenly spread nodes, the last owns 1/32 of the address space and the second 1/16: together nearly a tenth.
 const LOSS_NODES: usize = 17;
@@ -25,15 +25,17 @@ const ROUND_TRIP: Duration = Duration::from_millis(50);
 const READER_CAPACITY_BYTES: u64 = 1;
 
 pub async fn loss(networks: &mut Networks<'_>, plan: &Plan, figures: &mut Figures) -> Result<(), BenchError> {
-    let nodes = networks.start(&network::bare(LOSS_NODES)).await?;
-    let (sample, reader) = (Sample::generate(plan.size).await?, &nodes.clients[LOSS_READER]);
+    let nodes = networks.start(&Options::single_copy(LOSS_NODES)).await?;
+    let sample = Sample::generate(plan.size).await?;
+    let reader = &nodes.clients[LOSS_READER];
     let (reference, _) = sample.upload(nodes.uploader(), LOSS_LEVEL, &plan.batch).await?;
     nodes.meter.quiet().await?;
     // Not timed, or only the intact side would pay for the reader's first download.
     sample.download_reported(reader, reference).await?;
     let mut intact = Vec::new();
     for _ in 0..plan.runs {
-        intact.push(sample.download_reported(reader, reference).await?.0.last_byte);
+        let (timing, _) = sample.download_reported(reader, reference).await?;
+        intact.push(timing.last_byte);
     }
     figures.extend("loss: intact", Unit::MegabytesPerSecond, intact.iter().map(|time| sample.megabytes() / time));
 
@@ -63,8 +65,9 @@ fn dead_percent(members: &[Member]) -> f64 {
 
 pub async fn scale(networks: &mut Networks<'_>, plan: &Plan, figures: &mut Figures) -> Result<(), BenchError> {
     for _ in 0..plan.runs {
-        let mut times = [(0.0, 0.0); 2];
-        for (factor, times) in [1, SCALE].into_iter().zip(&mut times) {
+        let mut upload_secs = Vec::new();
+        let mut download_secs = Vec::new();
+        for factor in [1, SCALE] {
             // A fresh network each time, because a process keeps memory that it once needed.
             let nodes = networks.start(&network::standard()).await?;
             let sample = Sample::generate(plan.size.saturating_mul(factor)).await?;
@@ -72,9 +75,11 @@ pub async fn scale(networks: &mut Networks<'_>, plan: &Plan, figures: &mut Figur
             let (reference, up) = sample.upload(nodes.uploader(), plan.level, &plan.batch).await?;
             nodes.meter.quiet().await?;
             let down = sample.download(&nodes.clients[1], reference, Strategy::default()).await?.last_byte;
-            *times = (up, down);
+            upload_secs.push(up);
+            download_secs.push(down);
 
-            let (name, peaks) = (|what| format!("scale {factor}x: {what}"), nodes.meter.peak_megabytes()?);
+            let name = |what| format!("scale {factor}x: {what}");
+            let peaks = nodes.meter.peak_megabytes()?;
             figures.add(&name("upload"), Unit::MegabytesPerSecond, sample.megabytes() / up);
             figures.add(&name("download"), Unit::MegabytesPerSecond, sample.megabytes() / down);
             if let [uploader, reader, others @ ..] = &peaks[..] {
@@ -84,16 +89,17 @@ pub async fn scale(networks: &mut Networks<'_>, plan: &Plan, figures: &mut Figur
                 figures.extend(&name("peak memory of any other"), Unit::Megabytes, highest);
             }
         }
-        let [small, large] = times;
-        figures.add("scale: ratio of upload times", Unit::Ratio, large.0 / small.0);
-        figures.add("scale: ratio of download times", Unit::Ratio, large.1 / small.1);
+
+        figures.add("scale: ratio of upload times", Unit::Ratio, upload_secs[1] / upload_secs[0]);
+        figures.add("scale: ratio of download times", Unit::Ratio, download_secs[1] / download_secs[0]);
     }
     Ok(())
 }
 
 pub async fn distant(networks: &mut Networks<'_>, plan: &Plan, figures: &mut Figures) -> Result<(), BenchError> {
-    let nodes = networks.start(&network::bare(1)).await?;
-    let (founder, sample) = (nodes.uploader(), Sample::generate(plan.size).await?);
+    let nodes = networks.start(&Options::single_copy(1)).await?;
+    let founder = nodes.uploader();
+    let sample = Sample::generate(plan.size).await?;
     let (reference, _) = sample.upload(founder, plan.level, &plan.batch).await?;
 
     let failed = |error: &dyn std::error::Error| BenchError::Relay(error.to_string());
@@ -104,8 +110,8 @@ pub async fn distant(networks: &mut Networks<'_>, plan: &Plan, figures: &mut Fig
     let address = format!("/ip4/127.0.0.1/tcp/{}", relay.port()).parse().map_err(|error| failed(&error))?;
     let ticket: Ticket = founder.invite().await?.ticket.parse().map_err(|error| failed(&error))?;
     let testnet = networks.testnet();
-    let reader =
-        testnet.client(testnet.add_through(Some(&ticket.through(&address)), Some(READER_CAPACITY_BYTES)).await?)?;
+    let newcomer = Newcomer { capacity_bytes: Some(READER_CAPACITY_BYTES), ..Newcomer::default() };
+    let reader = testnet.client(testnet.add_through(&newcomer, Some(&ticket.through(&address))).await?)?;
 
     for _ in 0..plan.runs {
         let before = relay.returned_bytes();

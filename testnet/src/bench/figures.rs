@@ -63,7 +63,7 @@ impl Figures {
         let mut samples = self.rows.get(place).map_or_else(Vec::new, |row| row.samples.clone());
         samples.extend(values);
         samples.sort_by(f64::total_cmp);
-        let (Some(&min), Some(&max)) = (samples.first(), samples.last()) else { return };
+        let Some((&min, &max)) = samples.first().zip(samples.last()) else { return };
         let median = samples[(samples.len() - 1) / 2].midpoint(samples[samples.len() / 2]);
         let row = Row { name: name.into(), unit, median, min, max, samples };
         match self.rows.get_mut(place) {
@@ -84,12 +84,6 @@ impl Figures {
     }
 }
 
-/// The lowest of `values` that at least 99 in 100 do not exceed.
-pub(super) fn percentile_99(mut values: Vec<f64>) -> Option<f64> {
-    values.sort_by(f64::total_cmp);
-    values.get((values.len() * 99).div_ceil(100).checked_sub(1)?).copied()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -103,7 +97,5 @@ mod tests {
         figures.add("some", Unit::Seconds, 4.0);
         let [row] = &figures.rows[..] else { panic!("{figures:?}") };
         assert_eq!((row.min, row.median, row.max), (1.0, 3.0, 9.0));
-        assert_eq!(percentile_99((1..=400).rev().map(f64::from).collect()), Some(396.0));
-        assert_eq!((percentile_99(vec![7.0]), percentile_99(vec![])), (Some(7.0), None));
     }
 }

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use super::BenchError;
 
 pub const AVAILABLE: bool = cfg!(target_os = "linux");
+/// In `/proc/PID/stat`, between the program's name and its user and system times.
+const FIELDS_BEFORE_TIMES: usize = 11;
 const QUIET_WINDOW: Duration = Duration::from_millis(300);
 /// The share of one core under which all the nodes together count as quiet.
 const QUIET_SHARE: f64 = 0.15;
@@ -62,7 +64,8 @@ impl Meter {
 
 fn cpu_ticks(stat: &str) -> Option<f64> {
     // The program's name comes before these fields, and may hold spaces and brackets.
-    let mut times = stat.rsplit_once(')')?.1.split_whitespace().skip(11).map(|field| field.parse::<f64>().ok());
+    let mut times =
+        stat.rsplit_once(')')?.1.split_whitespace().skip(FIELDS_BEFORE_TIMES).map(|field| field.parse::<f64>().ok());
     Some(times.next()?? + times.next()??)
 }
 

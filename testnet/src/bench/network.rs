@@ -1,7 +1,6 @@
 //! The networks that the benchmark starts for itself.
 
 use std::path::Path;
-use std::time::Duration;
 
 use tempfile::TempDir;
 
@@ -13,12 +12,6 @@ use crate::process::{Options, Testnet};
 /// The network on which Bee was measured.
 pub fn standard() -> Options {
     Options { nodes: Some(12), copies: Some(3), ..Options::default() }
-}
-
-/// One copy, no caches and no time for repair, so that each chunk comes from its one holder or not at all.
-pub fn bare(nodes: usize) -> Options {
-    let grace = Some(Duration::from_secs(24 * 3600));
-    Options { nodes: Some(nodes), copies: Some(1), cache_bytes: Some(0), grace, ..Options::default() }
 }
 
 /// The nodes under measurement. There is at least one.
@@ -62,16 +55,14 @@ impl Networks<'_> {
 
     /// The network last started.
     pub fn testnet(&self) -> &Testnet {
-        &self.current.as_ref().expect("a network was started").0
+        let (testnet, _) = self.current.as_ref().expect("a network was started");
+        testnet
     }
 
     /// Kills the current network, and removes its files.
     pub async fn end(&mut self) -> Result<(), BenchError> {
         if let Some((testnet, _)) = &self.current {
-            let started: Vec<usize> = (0..testnet.status().unwrap_or_default().len()).collect();
-            if !started.is_empty() {
-                testnet.kill(&started).await?;
-            }
+            testnet.kill_all().await?;
         }
         self.current = None;
         Ok(())

@@ -30,7 +30,8 @@ impl Relay {
     /// Relays to `target`, with `delay` in each direction.
     pub async fn start(target: SocketAddr, delay: Duration) -> io::Result<Relay> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-        let (port, returned_bytes) = (listener.local_addr()?.port(), Arc::new(AtomicU64::new(0)));
+        let port = listener.local_addr()?.port();
+        let returned_bytes = Arc::new(AtomicU64::new(0));
         let returned = returned_bytes.clone();
         let task = tokio::spawn(async move {
             let callers = futures::stream::poll_fn(|context| listener.poll_accept(context).map(Result::ok));
@@ -55,7 +56,8 @@ async fn connect(mut caller: TcpStream, target: SocketAddr, delay: Duration, ret
     let mut target = TcpStream::connect(target).await?;
     caller.set_nodelay(true)?;
     target.set_nodelay(true)?;
-    let ((from_caller, to_caller), (from_target, to_target)) = (caller.split(), target.split());
+    let (from_caller, to_caller) = caller.split();
+    let (from_target, to_target) = target.split();
     let sent = AtomicU64::new(0);
     tokio::try_join!(carry(from_caller, to_target, delay, &sent), carry(from_target, to_caller, delay, returned))?;
     Ok(())

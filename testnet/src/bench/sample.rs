@@ -6,12 +6,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
 use reqwest::Body;
 use skep_coding::{Level, Reference};
 use skep_protocol::{ReadOptions, Report, Strategy};
 
 use super::BenchError;
-use crate::client::Client;
+use crate::client::{Client, ClientError};
 
 /// Small enough to stay in the processor's cache on its way to the socket.
 const BLOCK_BYTES: u64 = 256 << 10;
@@ -66,24 +67,18 @@ impl Sample {
 
     /// Reads the sample back from any Bee-compatible node, and fails unless every byte matches.
     pub async fn download(&self, client: &Client, file: Reference, strategy: Strategy) -> Result<Timing, BenchError> {
-        let mut comparison = Comparison::start(self, client);
+        let comparison = Comparison::start(self, client);
         let mut download = client.bee_download(file, strategy).await?;
-        while let Some(piece) = download.next().await? {
-            comparison.take(&piece)?;
-        }
-        comparison.finish()
+        comparison.take_all(async || download.next().await).await
     }
 
     /// The same from a Skep node by the default strategy, with the node's account of its work.
     pub async fn download_reported(&self, client: &Client, file: Reference) -> Result<(Timing, Report), BenchError> {
         let mut options = ReadOptions::default();
         options.cache = false;
-        let mut comparison = Comparison::start(self, client);
+        let comparison = Comparison::start(self, client);
         let mut download = client.download(file, &options, None).await?;
-        while let Some(piece) = download.next().await? {
-            comparison.take(&piece)?;
-        }
-        Ok((comparison.finish()?, download.report()))
+        Ok((comparison.take_all(async || download.next().await).await?, download.report()))
     }
 }
 
@@ -92,6 +87,7 @@ fn blocks(size: u64) -> impl Iterator<Item = (u64, Vec<u8>)> {
     (0..size).step_by(BLOCK_BYTES as usize).map(move |at| (at, vec![0; (size - at).min(BLOCK_BYTES) as usize]))
 }
 
+/// Times a download from when this is made, and compares it with the sample.
 struct Comparison<'a> {
     sample: &'a Sample,
     client: &'a Client,
@@ -104,6 +100,16 @@ struct Comparison<'a> {
 impl<'a> Comparison<'a> {
     fn start(sample: &'a Sample, client: &'a Client) -> Comparison<'a> {
         Comparison { sample, client, start: Instant::now(), first_byte: None, matched_bytes: 0, expected: Vec::new() }
+    }
+
+    async fn take_all(
+        mut self,
+        mut next: impl AsyncFnMut() -> Result<Option<Bytes>, ClientError>,
+    ) -> Result<Timing, BenchError> {
+        while let Some(piece) = next().await? {
+            self.take(&piece)?;
+        }
+        self.finish()
     }
 
     fn take(&mut self, piece: &[u8]) -> Result<(), BenchError> {
@@ -135,7 +141,8 @@ mod tests {
 
     #[tokio::test]
     async fn only_the_very_same_bytes_pass() {
-        let (sample, client) = (Sample::generate(100).await.unwrap(), Client::new("127.0.0.1:9", None).unwrap());
+        let sample = Sample::generate(100).await.unwrap();
+        let client = Client::new("127.0.0.1:9", None).unwrap();
         let passes = |data: &[u8]| {
             let mut comparison = Comparison::start(&sample, &client);
             data.chunks(30).all(|piece| comparison.take(piece).is_ok()) && comparison.finish().is_ok()

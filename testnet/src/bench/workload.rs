@@ -4,19 +4,21 @@ use std::time::Instant;
 
 use skep_protocol::Strategy;
 
-use super::figures::percentile_99;
 use super::meter::Meter;
 use super::network::Nodes;
 use super::sample::Sample;
 use super::{BenchError, Figures, Plan, Unit};
+use crate::statistics::percentiles;
 
 const SMALL_BYTES: u64 = 1000;
 
 pub async fn idle(meter: &Meter, plan: &Plan, figures: &mut Figures) -> Result<(), BenchError> {
     meter.quiet().await?;
-    let (start, Some(before)) = (Instant::now(), meter.cpu_seconds()?) else { return Ok(()) };
+    let start = Instant::now();
+    let Some(before) = meter.cpu_seconds()? else { return Ok(()) };
     tokio::time::sleep(plan.idle).await;
-    let (used, resident) = (meter.cpu_since(Some(before))?, meter.resident_megabytes()?);
+    let used = meter.cpu_since(Some(before))?;
+    let resident = meter.resident_megabytes()?;
     // One node uses too few clock ticks to count, so this is the mean of them all.
     let share = used.map(|used| 100.0 * used / start.elapsed().as_secs_f64() / resident.len() as f64);
     figures.extend("idle: memory of a node", Unit::Megabytes, resident);
@@ -61,7 +63,8 @@ pub async fn transfer(nodes: &Nodes, plan: &Plan, figures: &mut Figures) -> Resu
 pub async fn small(nodes: &Nodes, plan: &Plan, figures: &mut Figures) -> Result<(), BenchError> {
     nodes.meter.quiet().await?;
     let before = nodes.meter.cpu_seconds()?;
-    let (mut puts, mut gets) = (Vec::new(), Vec::new());
+    let mut puts = Vec::new();
+    let mut gets = Vec::new();
     for turn in 0..plan.small {
         let sample = Sample::generate(SMALL_BYTES).await?;
         let (reference, seconds) = sample.upload(nodes.uploader(), plan.level, &plan.batch).await?;
@@ -71,7 +74,11 @@ pub async fn small(nodes: &Nodes, plan: &Plan, figures: &mut Figures) -> Result<
     nodes.meter.quiet().await?;
     for (name, times) in [("1 kB put", puts), ("1 kB get", gets)] {
         figures.extend(name, Unit::Milliseconds, times.iter().copied());
-        figures.extend(&format!("{name}: 99th percentile"), Unit::Milliseconds, percentile_99(times));
+        figures.extend(
+            &format!("{name}: 99th percentile"),
+            Unit::Milliseconds,
+            percentiles(times.into_iter()).get(99).copied(),
+        );
     }
     figures.extend("1 kB puts and gets: CPU", Unit::Seconds, nodes.meter.cpu_since(before)?);
     Ok(())

@@ -47,7 +47,8 @@ impl Losses {
     }
 }
 
-pub(super) struct Promise {
+/// What may still be lost of each kind of data, within what Skep promises to survive.
+pub(super) struct LossBudget {
     pub chunks: Losses,
     /// A node that was rolled back needs time to find its later uploads.
     pub notebooks: Losses,
@@ -55,9 +56,9 @@ pub(super) struct Promise {
     pub drive: Losses,
 }
 
-impl Promise {
-    pub fn new(copies: usize) -> Promise {
-        Promise {
+impl LossBudget {
+    pub fn new(copies: usize) -> LossBudget {
+        LossBudget {
             chunks: Losses::new(copies - 1),
             notebooks: Losses::new(copies - 1),
             ledger: Losses::new(FOLLOWERS_LOST),

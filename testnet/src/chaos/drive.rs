@@ -15,14 +15,15 @@ use rand_chacha::ChaCha8Rng;
 use skep_protocol::drive::{Drive, DriveError, ItemId, Removal};
 use tokio::time::sleep;
 
-use super::history::{Checked, History, ensure};
+use super::budget::LossBudget;
+use super::history::History;
 use super::machines::{DEVICES, Machines};
-use super::promise::Promise;
-use super::random_bytes;
+use crate::checked::{Checked, ensure};
+use crate::random::seeded_bytes;
 
 const LARGEST_FILE: usize = 12_000;
 /// How often a writer asks whether the drive is safe, with the pause doubling each time.
-const ASKS: u32 = 5;
+const SAFETY_POLLS: u32 = 5;
 
 /// A file's content, or `None` for no file.
 type Version = Option<Bytes>;
@@ -45,7 +46,7 @@ impl File {
 
 pub(super) struct SharedDrive {
     history: History,
-    promise: Rc<Promise>,
+    budget: Rc<LossBudget>,
     /// Each is named after its index.
     files: RefCell<Vec<File>>,
 }
@@ -57,7 +58,7 @@ fn name(number: usize) -> String {
 /// Some are so small that they lie in the tree.
 pub(super) fn draw_content(rng: &mut ChaCha8Rng) -> Bytes {
     let largest = if rng.random_ratio(1, 4) { 200 } else { LARGEST_FILE };
-    random_bytes(rng.random(), rng.random_range(1..largest))
+    seeded_bytes(rng.random(), rng.random_range(1..largest))
 }
 
 async fn read(drive: &Drive, number: usize) -> Result<Version, DriveError> {
@@ -82,8 +83,8 @@ fn size(version: &Version) -> Option<usize> {
 }
 
 impl SharedDrive {
-    pub fn new(history: History, promise: Rc<Promise>) -> SharedDrive {
-        SharedDrive { history, promise, files: RefCell::default() }
+    pub fn new(history: History, budget: Rc<LossBudget>) -> SharedDrive {
+        SharedDrive { history, budget, files: RefCell::default() }
     }
 
     /// Begins to make, replace or remove a file on a running device.
@@ -93,7 +94,7 @@ impl SharedDrive {
         };
         let known: Vec<usize> =
             self.files.borrow().iter().enumerate().filter(|(_, file)| is_known(file)).map(|(at, _)| at).collect();
-        let old = known.choose(rng).copied().filter(|_| rng.random() && !self.promise.drive.is_recent(device));
+        let old = known.choose(rng).copied().filter(|_| rng.random() && !self.budget.drive.is_recent(device));
         let version = (old.is_none() || rng.random()).then(|| draw_content(rng));
         let number = old.unwrap_or_else(|| self.add_file(device));
         machines.launch(device, self.change(machines.drive(device).clone(), number, version));
@@ -120,7 +121,7 @@ impl SharedDrive {
             model.history.acknowledge("drive-write", &change);
             // A status speaks of the files that there are, so it says nothing of a removal or a replaced version.
             let is_current = || version.is_some() && model.files.borrow()[number].versions.len() == index + 1;
-            for ask in 0..ASKS {
+            for ask in 0..SAFETY_POLLS {
                 if drive.status().await.safe && is_current() {
                     model.files.borrow_mut()[number].safe = index;
                     return model.history.acknowledge("drive-safe", &change);
@@ -133,13 +134,13 @@ impl SharedDrive {
     /// What a file may hold now.
     fn allowed(&self, number: usize) -> Vec<Version> {
         let file = &self.files.borrow()[number];
-        file.versions[if self.promise.drive.is_recent(file.writer) { file.safe } else { file.synced }..].to_vec()
+        file.versions[if self.budget.drive.is_recent(file.writer) { file.safe } else { file.synced }..].to_vec()
     }
 
     /// Whether its latest content may have been lost with the only device that had it.
     fn may_be_unreadable(&self, number: usize) -> bool {
         let file = &self.files.borrow()[number];
-        self.promise.drive.is_recent(file.writer) && file.safe + 1 < file.versions.len()
+        self.budget.drive.is_recent(file.writer) && file.safe + 1 < file.versions.len()
     }
 
     /// Whether the devices have one tree, and call it safe. Like a user, it deletes a file that was never safe and has

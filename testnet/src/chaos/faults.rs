@@ -11,31 +11,13 @@ use super::Subject;
 use super::ledger::OWNER;
 use super::machines::DEVICES;
 use super::run::Run;
+use crate::fault::Fault;
 use crate::sim::{Part, Snapshot, forge_chunks, withhold_chunks};
 
 const DAY_SECS: i64 = 24 * 3600;
 const JUMPS_SECS: [i64; 4] = [90, 3 * 3600, 40 * DAY_SECS, 3650 * DAY_SECS];
 /// A node that has been cut off, or whose disk has hung, for this long must have noticed.
-const NOTICE: Duration = Duration::from_secs(180);
-
-#[derive(Clone, Copy)]
-enum Fault {
-    Crash,
-    PowerCut,
-    PowerCutOfAll,
-    BadSector,
-    FsyncFails,
-    DiskFull,
-    ReadOnly,
-    DiskHangs,
-    RollBack,
-    ClockJump,
-    Partition,
-    Wipe,
-    Rot,
-    Withhold,
-    Lie,
-}
+const TIME_TO_NOTICE: Duration = Duration::from_secs(180);
 
 /// Each with its weight. A failed sync needs a write to follow, and the limit on losses often rules out the next two.
 const FAULTS: [(Fault, u32); 15] = [
@@ -58,7 +40,7 @@ const FAULTS: [(Fault, u32); 15] = [
 
 /// The faults that have not ended yet.
 #[derive(Default)]
-pub(super) struct Lasting {
+pub(super) struct ActiveFaults {
     /// Nodes whose disks may refuse a write, full ones aside.
     failing: BTreeSet<usize>,
     hung_since: BTreeMap<usize, Instant>,
@@ -96,7 +78,7 @@ impl Run {
                 let part = Part::ALL[self.rng.random_range(0..Part::ALL.len())];
                 history.fault("fsync-fails", format!("on node {node}, in its {part:?}"));
                 disk.fail_next_sync(&[part]);
-                self.lasting.failing.insert(node);
+                self.active.failing.insert(node);
                 self.operate_on(node);
             }
             Fault::DiskFull => {
@@ -106,12 +88,12 @@ impl Run {
             Fault::ReadOnly => {
                 announce("read-only");
                 disk.set_read_only(true);
-                self.lasting.failing.insert(node);
+                self.active.failing.insert(node);
             }
             Fault::DiskHangs => {
                 announce("disk-hangs");
                 disk.set_hung(true);
-                self.lasting.hung_since.entry(node).or_insert_with(Instant::now);
+                self.active.hung_since.entry(node).or_insert_with(Instant::now);
             }
             Fault::ClockJump => {
                 let secs = JUMPS_SECS[self.rng.random_range(0..JUMPS_SECS.len())];
@@ -125,9 +107,9 @@ impl Run {
                 self.machines.cluster.wire().set_tamper(node, Some(withhold_chunks()));
             }
             Fault::Lie => self.lie(node).await,
-            Fault::Wipe if self.promise.chunks.has_room_for(node) => {
+            Fault::Wipe if self.budget.chunks.has_room_for(node) => {
                 announce("wipe");
-                self.promise.chunks.add(node);
+                self.budget.chunks.add(node);
                 self.machines.kill(node).await;
                 self.machines.cluster.wipe(node).await;
                 self.perhaps_start(&[node]).await;
@@ -148,28 +130,29 @@ impl Run {
                 }
             }
             Fault::RollBack => self.roll_back(node).await,
+            other => unreachable!("`{other}` is not among those that are drawn"),
         }
     }
 
     fn partition(&mut self, node: usize) {
-        let mut island = vec![node];
+        let mut segment = vec![node];
         if self.rng.random() {
-            island.extend(self.machines.nodes().filter(|other| *other != node && self.rng.random_ratio(1, 3)));
+            segment.extend(self.machines.nodes().filter(|other| *other != node && self.rng.random_ratio(1, 3)));
         }
-        self.history.fault("partition", format!("of the nodes {island:?}"));
-        self.machines.cluster.wire().partition(&island);
-        match island[..] {
-            [_] => _ = self.lasting.alone_since.entry(node).or_insert_with(Instant::now),
-            _ => self.lasting.alone_since.retain(|other, _| !island.contains(other)),
+        self.history.fault("partition", format!("of the nodes {segment:?}"));
+        self.machines.cluster.wire().partition(&segment);
+        match segment[..] {
+            [_] => _ = self.active.alone_since.entry(node).or_insert_with(Instant::now),
+            _ => self.active.alone_since.retain(|other, _| !segment.contains(other)),
         }
     }
 
     async fn lie(&mut self, node: usize) {
         self.history.fault("lie", format!("on node {node}, about chunks"));
         self.machines.cluster.wire().set_tamper(node, Some(forge_chunks()));
-        if node != OWNER && self.promise.ledger.has_room_for(node) {
+        if node != OWNER && self.budget.ledger.has_room_for(node) {
             self.history.fault("lie", format!("on node {node}, about the ledger"));
-            self.promise.ledger.add_hidden(node);
+            self.budget.ledger.add_hidden(node);
             self.ledger.make_lie(&self.machines, node).await;
         }
     }
@@ -179,9 +162,9 @@ impl Run {
         let mut addresses = store.addresses();
         addresses.shuffle(&mut self.rng);
         addresses.truncate(most);
-        if !addresses.is_empty() && self.promise.chunks.has_room_for(node) {
+        if !addresses.is_empty() && self.budget.chunks.has_room_for(node) {
             self.history.fault(fault, format!("on node {node}, in {} of its chunks", addresses.len()));
-            self.promise.chunks.add(node);
+            self.budget.chunks.add(node);
             addresses.iter().for_each(|address| _ = store.rot(address));
         }
     }
@@ -190,8 +173,8 @@ impl Run {
     fn byte_to_lose(&mut self, node: usize) -> Option<(String, u64)> {
         let (name, offset) = self.machines.cluster.files(node).some_byte("", &mut self.rng)?;
         let losses = match name.split('/').next()? {
-            "ledgers" if self.ledger.can_lose(node) => &self.promise.ledger,
-            "drive" => &self.promise.drive,
+            "ledgers" if self.ledger.can_lose(node) => &self.budget.ledger,
+            "drive" => &self.budget.drive,
             _ => return None,
         };
         losses.has_room_for(node).then(|| losses.add_hidden(node))?;
@@ -199,16 +182,16 @@ impl Run {
     }
 
     async fn roll_back(&mut self, node: usize) {
-        let promise = self.promise.clone();
-        let mut losses = vec![&promise.chunks, &promise.notebooks, &promise.ledger];
-        losses.extend(DEVICES.contains(&node).then_some(&promise.drive));
+        let budget = self.budget.clone();
+        let mut losses = vec![&budget.chunks, &budget.notebooks, &budget.ledger];
+        losses.extend(DEVICES.contains(&node).then_some(&budget.drive));
         if !self.ledger.can_lose(node) || !losses.iter().all(|losses| losses.has_room_for(node)) {
             return;
         }
         self.history.fault("roll-back", format!("of node {node}"));
         losses.iter().for_each(|losses| losses.add(node));
         self.machines.kill(node).await;
-        self.machines.cluster.roll_back(node, &self.lasting.snapshots[&node]).await;
+        self.machines.cluster.roll_back(node, &self.active.snapshots[&node]).await;
         self.perhaps_start(&[node]).await;
         // Before it has caught up with its own past.
         self.operate_on(node);
@@ -224,21 +207,22 @@ impl Run {
 
     /// Only a disk that hangs or fails its writes may keep a node from starting.
     pub async fn start(&mut self, node: usize) {
-        if self.machines.cluster.is_running(node) || self.lasting.hung_since.contains_key(&node) {
+        if self.machines.cluster.is_running(node) || self.active.hung_since.contains_key(&node) {
             return;
         }
         self.history.note(format!("node {node} starts"));
-        self.lasting.alone_since.entry(node).and_modify(|since| *since = Instant::now());
+        self.active.alone_since.entry(node).and_modify(|since| *since = Instant::now());
         match self.machines.start(node).await {
             Ok(()) => {}
-            Err(error) if self.lasting.failing.contains(&node) => self.history.note(format!("it fails: {error}")),
+            Err(error) if self.active.failing.contains(&node) => self.history.note(format!("it fails: {error}")),
             Err(error) => self.history.violate(Subject::Node, format!("node {node} does not start: {error}")),
         }
     }
 
     /// Ends some fault, or does something else that happens between faults.
-    pub async fn relent(&mut self) {
+    pub async fn between_faults(&mut self) {
         let node = self.rng.random_range(self.machines.nodes());
+        // Half of the time it is a node that is mended.
         match self.rng.random_range(0..6) {
             0 => {
                 self.history.note("the network is mended");
@@ -246,7 +230,7 @@ impl Run {
             }
             1 => {
                 self.history.note(format!("the disk of node {node} is copied"));
-                self.lasting.snapshots.insert(node, self.machines.cluster.disk(node).snapshot());
+                self.active.snapshots.insert(node, self.machines.cluster.disk(node).snapshot());
             }
             2 => self.evict(),
             _ => {
@@ -264,13 +248,13 @@ impl Run {
 
     fn mend_network(&mut self) {
         self.machines.cluster.wire().clear_faults();
-        self.lasting.alone_since.clear();
+        self.active.alone_since.clear();
     }
 
     fn mend(&mut self, node: usize) {
         self.machines.cluster.disk(node).mend();
-        self.lasting.failing.remove(&node);
-        self.lasting.hung_since.remove(&node);
+        self.active.failing.remove(&node);
+        self.active.hung_since.remove(&node);
     }
 
     /// Ends every fault and starts every node. Half of the time the clocks stay wrong, as nothing may depend on them.
@@ -290,10 +274,10 @@ impl Run {
         }
     }
 
-    pub fn judge_statuses(&self) {
+    pub fn check_statuses(&self) {
         let cluster = &self.machines.cluster;
-        for (state, since) in [("cut off", &self.lasting.alone_since), ("on a hung disk", &self.lasting.hung_since)] {
-            for (node, _) in since.iter().filter(|(_, since)| since.elapsed() > NOTICE) {
+        for (state, since) in [("cut off", &self.active.alone_since), ("on a hung disk", &self.active.hung_since)] {
+            for (node, _) in since.iter().filter(|(_, since)| since.elapsed() > TIME_TO_NOTICE) {
                 if cluster.is_running(*node) && cluster.peer(*node).status().in_sync {
                     self.history.violate(Subject::Node, format!("node {node} is long {state}, and says it is in sync"));
                 }

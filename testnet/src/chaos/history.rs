@@ -7,9 +7,7 @@ use std::rc::Rc;
 use tokio::time::Instant;
 
 use super::{Outcome, Subject, Violation};
-
-/// What a check found, if it is not what it should be.
-pub(super) type Checked<T = ()> = Result<T, String>;
+use crate::checked::Checked;
 
 #[derive(Clone)]
 pub(super) struct History {
@@ -45,7 +43,7 @@ impl History {
         self.outcome.borrow_mut().violations.push(Violation { subject, message });
     }
 
-    pub fn judge(&self, subject: Subject, checked: Checked) {
+    pub fn record_check(&self, subject: Subject, checked: Checked) {
         checked.unwrap_or_else(|message| self.violate(subject, message));
     }
 
@@ -56,8 +54,4 @@ impl History {
     pub fn finish(&self) -> Outcome {
         self.outcome.take()
     }
-}
-
-pub(super) fn ensure(holds: bool, otherwise: impl FnOnce() -> String) -> Checked {
-    if holds { Ok(()) } else { Err(otherwise()) }
 }

@@ -13,11 +13,13 @@ use skep_protocol::ledger::{BlockName, Keep, LedgerError, LedgerId, LedgerStatus
 use skep_protocol::world::Files;
 use tokio::time::sleep;
 
-use super::history::{Checked, History, ensure};
+use super::Subject;
+use super::budget::FOLLOWERS_LOST;
+use super::history::History;
 use super::machines::Machines;
-use super::promise::FOLLOWERS_LOST;
-use super::{Subject, random_bytes};
+use crate::checked::{Checked, ensure};
 use crate::falsify_fragments;
+use crate::random::seeded_bytes;
 
 /// It is none of the drive's devices, so that neither limit on losses stands in the way of the other.
 pub(super) const OWNER: usize = 4;
@@ -34,16 +36,16 @@ pub(super) struct Ledger {
     blocks: RefCell<BTreeMap<u64, Bytes>>,
     appends: Cell<u64>,
     /// How many of the appends, failed ones too, have left nothing that only the owner has.
-    spread: Cell<u64>,
+    replicated: Cell<u64>,
     liars: RefCell<BTreeSet<usize>>,
 }
 
 pub(super) fn draw_block(rng: &mut ChaCha8Rng) -> Bytes {
-    random_bytes(rng.random(), rng.random_range(0..3 * GROUP_BYTES as usize / 2))
+    seeded_bytes(rng.random(), rng.random_range(0..3 * GROUP_BYTES as usize / 2))
 }
 
 impl Ledger {
-    pub async fn found(machines: &Machines, history: History) -> Result<Ledger, LedgerError> {
+    pub async fn create(machines: &Machines, history: History) -> Result<Ledger, LedgerError> {
         let shape = Shape::new(K, GROUP_BYTES)?;
         let id = machines.cluster.ledgers(OWNER).create(shape).await?;
         for node in machines.nodes().filter(|node| *node != OWNER) {
@@ -55,18 +57,18 @@ impl Ledger {
             shape,
             blocks: RefCell::default(),
             appends: Cell::new(0),
-            spread: Cell::new(0),
+            replicated: Cell::new(0),
             liars: RefCell::default(),
         })
     }
 
     /// A new block is promised to be on the owner's disk only, until a status says more.
     pub fn can_lose(&self, node: usize) -> bool {
-        node != OWNER || self.spread.get() == self.appends.get()
+        node != OWNER || self.replicated.get() == self.appends.get()
     }
 
     pub fn healed(&self) {
-        self.spread.set(self.appends.get());
+        self.replicated.set(self.appends.get());
     }
 
     /// Begins an append on the owner, or a read on another running node.
@@ -97,7 +99,7 @@ impl Ledger {
             sleep(Duration::from_millis(500)).await;
             let reach = owner.status(ledger.id).await.ok().and_then(|status| status.reach);
             if reach.is_some_and(|reach| reach.recoverable && reach.survives_followers >= FOLLOWERS_LOST) {
-                ledger.spread.set(ledger.spread.get().max(number));
+                ledger.replicated.set(ledger.replicated.get().max(number));
                 ledger.history.acknowledge("ledger-safe", format!("up to append {number}"));
             }
         }
@@ -146,8 +148,10 @@ impl Ledger {
             ensure(caught_up, || format!("node {node} has not caught up, at {height:?}: {trouble:?}"))?;
             ensure(height >= acknowledged, || format!("node {node} ends at {height:?}, before {acknowledged:?}"))?;
             let is_named = |other: &usize| liars.iter().any(|liar| liar.overlay == machines.cluster.overlay(*other));
-            let wronged = machines.nodes().filter(is_named).find(|other| !self.liars.borrow().contains(other));
-            ensure(wronged.is_none(), || format!("node {node} calls the honest node {wronged:?} a liar"))?;
+            let falsely_accused = machines.nodes().filter(is_named).find(|other| !self.liars.borrow().contains(other));
+            ensure(falsely_accused.is_none(), || {
+                format!("node {node} calls the honest node {falsely_accused:?} a liar")
+            })?;
             heads.insert(format!("{height:?} {tip:?}"));
         }
         ensure(heads.len() == 1, || format!("the heads differ: {heads:?}"))

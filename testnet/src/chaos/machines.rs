@@ -13,7 +13,7 @@ use skep_protocol::drive::{Drive, DriveOptions};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::history::Checked;
+use crate::checked::Checked;
 use crate::sim::{Cluster, Wire};
 
 /// The nodes that share the drive.
@@ -33,7 +33,7 @@ pub(super) struct Machines {
 }
 
 impl Machines {
-    pub async fn found(seed: u64, rng: &mut ChaCha8Rng) -> Checked<Machines> {
+    pub async fn create(seed: u64, rng: &mut ChaCha8Rng) -> Checked<Machines> {
         let nodes = rng.random_range(5..=6);
         let copies = if rng.random_ratio(1, 3) { 2 } else { 3 };
         let grace = if rng.random() { SHORT_GRACE } else { LONG_GRACE };

@@ -8,20 +8,21 @@ use rand_chacha::ChaCha8Rng;
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::budget::LossBudget;
 use super::drive::{SharedDrive, draw_content};
-use super::faults::Lasting;
-use super::history::{Checked, History};
+use super::faults::ActiveFaults;
+use super::history::History;
 use super::ledger::{Ledger, OWNER, draw_block};
 use super::machines::{DEVICES, Machines};
-use super::promise::Promise;
 use super::upload::Upload;
 use super::uploads::Uploads;
 use super::{Outcome, Subject, Violation, panics};
+use crate::checked::Checked;
 
 const ROUNDS: usize = 2;
 const FAULTS_IN_ROUND: usize = 8;
 /// For an operation to end, or the network to converge, once nothing is wrong. It covers a scrub and a lease's life.
-const PATIENCE: Duration = Duration::from_secs(30 * 60);
+const DEADLINE: Duration = Duration::from_secs(30 * 60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,8 +35,8 @@ pub(super) struct Run {
     pub rng: ChaCha8Rng,
     pub history: History,
     pub machines: Machines,
-    pub promise: Rc<Promise>,
-    pub lasting: Lasting,
+    pub budget: Rc<LossBudget>,
+    pub active: ActiveFaults,
     pub ledger: Rc<Ledger>,
     uploads: Rc<Uploads>,
     drive: Rc<SharedDrive>,
@@ -47,9 +48,9 @@ pub(super) fn run(seed: u64, ending: Ending) -> Outcome {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
         LocalSet::new().block_on(&runtime.expect("a runtime without I/O needs nothing of the system"), async {
             let history = history.insert(History::new(seed));
-            let whole = async { Run::begin(seed, history.clone()).await?.go(ending).await };
-            let checked = timeout(20 * PATIENCE, Box::pin(whole)).await;
-            history.judge(Subject::Node, checked.unwrap_or_else(|_| Err("a call never returns".into())));
+            let whole = async { Run::begin(seed, history.clone()).await?.run_rounds(ending).await };
+            let checked = timeout(20 * DEADLINE, Box::pin(whole)).await;
+            history.record_check(Subject::Node, checked.unwrap_or_else(|_| Err("a call never returns".into())));
         });
     });
     let mut outcome = history.map_or_else(|| Outcome { seed, ..Outcome::default() }, |history| history.finish());
@@ -59,7 +60,7 @@ pub(super) fn run(seed: u64, ending: Ending) -> Outcome {
 
 /// Returns once `check` passes, or with what it last found.
 async fn eventually(check: impl AsyncFn() -> Checked) -> Checked {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + DEADLINE;
     let mut pause = Duration::from_secs(1);
     loop {
         sleep(pause).await;
@@ -79,28 +80,28 @@ fn are_linked(machines: &Machines) -> Checked {
 impl Run {
     async fn begin(seed: u64, history: History) -> Checked<Run> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
-        let machines = Machines::found(seed, &mut rng).await?;
+        let machines = Machines::create(seed, &mut rng).await?;
         let nodes = machines.nodes().len();
         history.note(format!("{nodes} nodes, {} copies, a grace period of {:?}", machines.copies(), machines.grace()));
-        let ledger = Ledger::found(&machines, history.clone()).await;
-        let promise = Rc::new(Promise::new(machines.copies()));
+        let ledger = Ledger::create(&machines, history.clone()).await;
+        let budget = Rc::new(LossBudget::new(machines.copies()));
         Ok(Run {
             ledger: Rc::new(ledger.map_err(|error| format!("the ledger cannot be made: {error}"))?),
-            uploads: Rc::new(Uploads::new(&machines, history.clone(), promise.clone())),
-            drive: Rc::new(SharedDrive::new(history.clone(), promise.clone())),
-            lasting: Lasting::default(),
+            uploads: Rc::new(Uploads::new(&machines, history.clone(), budget.clone())),
+            drive: Rc::new(SharedDrive::new(history.clone(), budget.clone())),
+            active: ActiveFaults::default(),
             rng,
             history,
             machines,
-            promise,
+            budget,
         })
     }
 
-    async fn go(mut self, ending: Ending) -> Checked {
+    async fn run_rounds(mut self, ending: Ending) -> Checked {
         // A copy from before a pairing would make a device a stranger, which no roll-back is promised to survive.
         eventually(async || self.drive.converged(&self.machines).await).await?;
         for node in self.machines.nodes() {
-            self.lasting.snapshots.insert(node, self.machines.cluster.disk(node).snapshot());
+            self.active.snapshots.insert(node, self.machines.cluster.disk(node).snapshot());
         }
         self.store_first_data().await;
         if ending == Ending::LoseEverything {
@@ -109,7 +110,7 @@ impl Run {
         self.heal().await;
         for _ in 0..ROUNDS {
             if !self.history.has_failed() {
-                self.suffer().await;
+                self.inject_round().await;
                 self.heal().await;
             }
         }
@@ -134,11 +135,11 @@ impl Run {
         for node in self.machines.nodes() {
             self.history.fault("roll-back", format!("of node {node}, beyond the promise"));
             self.machines.kill(node).await;
-            self.machines.cluster.roll_back(node, &self.lasting.snapshots[&node]).await;
+            self.machines.cluster.roll_back(node, &self.active.snapshots[&node]).await;
         }
     }
 
-    async fn suffer(&mut self) {
+    async fn inject_round(&mut self) {
         for _ in 0..FAULTS_IN_ROUND {
             for _ in 0..2 {
                 let node = self.rng.random_range(self.machines.nodes());
@@ -147,10 +148,11 @@ impl Run {
             // Most operations take a few round trips and syncs, so this is in the midst of them.
             sleep(Duration::from_millis(self.rng.random_range(0..120))).await;
             self.inject().await;
+            // From milliseconds to minutes, with each order of magnitude as likely as any other.
             let longest_millis = 1 << self.rng.random_range(4..19);
             sleep(Duration::from_millis(self.rng.random_range(longest_millis / 2..longest_millis))).await;
-            self.judge_statuses();
-            self.relent().await;
+            self.check_statuses();
+            self.between_faults().await;
         }
     }
 
@@ -159,6 +161,7 @@ impl Run {
         if !self.machines.cluster.is_running(node) {
             return;
         }
+        // A device mostly writes to the drive, and the owner mostly appends.
         match self.rng.random_range(0..8) {
             0..4 if DEVICES.contains(&node) => self.drive.launch(&mut self.machines, node, &mut self.rng),
             0..6 if node == OWNER => self.ledger.launch(&mut self.machines, node, &mut self.rng),
@@ -170,7 +173,7 @@ impl Run {
     async fn heal(&mut self) {
         self.mend_all().await;
         for node in self.machines.nodes() {
-            if timeout(PATIENCE, self.machines.finish_operations(node)).await.is_err() {
+            if timeout(DEADLINE, self.machines.finish_operations(node)).await.is_err() {
                 self.history.violate(Subject::Node, format!("an operation on node {node} never ends"));
             }
         }
@@ -200,11 +203,11 @@ impl Run {
             self.drive.read_back(machines.drive(device)).await
         };
         let (uploads, ledger, drive) = futures::join!(uploads, ledger, drive);
-        self.history.judge(Subject::Uploads, uploads);
-        self.history.judge(Subject::Ledger, ledger);
-        self.history.judge(Subject::Drive, drive);
+        self.history.record_check(Subject::Uploads, uploads);
+        self.history.record_check(Subject::Ledger, ledger);
+        self.history.record_check(Subject::Drive, drive);
         self.history.note("the healing is over");
-        self.promise.healed();
+        self.budget.healed();
         self.ledger.healed();
     }
 
@@ -212,9 +215,10 @@ impl Run {
     /// lose a node.
     async fn end(&mut self) {
         self.history.note("every upload is removed");
-        self.history.judge(Subject::Uploads, eventually(async || self.uploads.emptied(&self.machines).await).await);
+        self.history
+            .record_check(Subject::Uploads, eventually(async || self.uploads.remove_all(&self.machines).await).await);
         let mut lost = self.rng.random_range(DEVICES);
-        if let Some(damaged) = self.promise.drive.first_hidden() {
+        if let Some(damaged) = self.budget.drive.first_hidden() {
             match self.machines.scrub_period() {
                 Some(period) => sleep(period).await,
                 None => lost = damaged,
@@ -223,9 +227,9 @@ impl Run {
         self.history.note(format!("device {lost} and the ledger's owner are lost"));
         self.machines.kill(lost).await;
         let reader = (lost + 1) % DEVICES.len();
-        self.history.judge(Subject::Drive, self.drive.read_back(self.machines.drive(reader)).await);
+        self.history.record_check(Subject::Drive, self.drive.read_back(self.machines.drive(reader)).await);
         self.start(lost).await;
         self.machines.kill(OWNER).await;
-        self.history.judge(Subject::Ledger, self.ledger.read_back(self.machines.cluster.ledgers(reader)).await);
+        self.history.record_check(Subject::Ledger, self.ledger.read_back(self.machines.cluster.ledgers(reader)).await);
     }
 }

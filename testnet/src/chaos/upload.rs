@@ -12,7 +12,7 @@ use skep_coding::{Chunk, Level, MAX_PAYLOAD_BYTES, Reference, keccak256, manifes
 use skep_protocol::{File, Peer, ReadOptions, Resume, UploadOptions, Uploaded};
 use tokio::time::sleep;
 
-use super::random_bytes;
+use crate::random::seeded_bytes;
 
 type Failure = Box<dyn Error>;
 
@@ -59,13 +59,13 @@ impl Upload {
         let content = match kind {
             Kind::Long => {
                 options.level = Level::None;
-                let part = random_bytes(seed, DISTINCT_CHUNKS * MAX_PAYLOAD_BYTES);
-                [part.repeat(STEP_CHUNKS / DISTINCT_CHUNKS), random_bytes(!seed, 5000).into()].concat().into()
+                let part = seeded_bytes(seed, DISTINCT_CHUNKS * MAX_PAYLOAD_BYTES);
+                [part.repeat(STEP_CHUNKS / DISTINCT_CHUNKS), seeded_bytes(!seed, 5000).into()].concat().into()
             }
-            Kind::Chunk => [&100u64.to_le_bytes()[..], &random_bytes(seed, 100)].concat().into(),
+            Kind::Chunk => [&100u64.to_le_bytes()[..], &seeded_bytes(seed, 100)].concat().into(),
             // Many begin with the same chunk, which the removal of one must leave to the others.
-            _ if rng.random() => [random_bytes(0, MAX_PAYLOAD_BYTES), random_bytes(seed, 5000)].concat().into(),
-            _ => random_bytes(seed, rng.random_range(16..14_000)),
+            _ if rng.random() => [seeded_bytes(0, MAX_PAYLOAD_BYTES), seeded_bytes(seed, 5000)].concat().into(),
+            _ => seeded_bytes(seed, rng.random_range(16..14_000)),
         };
         Upload { kind, options, content, stall: Duration::from_millis(1 << rng.random_range(6..18)) }
     }

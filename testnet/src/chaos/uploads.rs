@@ -11,20 +11,21 @@ use rand_chacha::ChaCha8Rng;
 use skep_coding::{Address, Reference};
 use skep_protocol::backup::note_addresses;
 use skep_protocol::world::{Store, StoreError};
-use skep_protocol::{Holding, LeaseId, Peer, Prefix, RemoveError, Stage as LeaseStage, State};
+use skep_protocol::{Holding, LeaseId, Peer, Prefix, RemoveError, Stage, State};
 
 use super::Subject;
-use super::history::{Checked, History, ensure};
+use super::budget::LossBudget;
+use super::history::History;
 use super::machines::Machines;
-use super::promise::Promise;
 use super::upload::Upload;
+use crate::checked::{Checked, ensure};
 use crate::sim::Disk;
 
 /// More than a seed ever uploads.
 const LISTED: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+enum UploadState {
     /// Deferred, and so far only on its uploader's disk.
     Pending,
     Safe,
@@ -38,12 +39,12 @@ struct Stored {
     uploader: usize,
     upload: Upload,
     reference: Reference,
-    stage: Cell<Stage>,
+    state: Cell<UploadState>,
 }
 
 impl Stored {
     fn is_kept(&self) -> bool {
-        matches!(self.stage.get(), Stage::Pending | Stage::Safe)
+        matches!(self.state.get(), UploadState::Pending | UploadState::Safe)
     }
 
     fn name(&self) -> String {
@@ -53,7 +54,7 @@ impl Stored {
 
 pub(super) struct Uploads {
     history: History,
-    promise: Rc<Promise>,
+    budget: Rc<LossBudget>,
     disks: Vec<Arc<Disk>>,
     copies: usize,
     begun: Cell<usize>,
@@ -65,9 +66,9 @@ async fn listed(peer: &Peer) -> Result<BTreeSet<Address>, StoreError> {
 }
 
 impl Uploads {
-    pub fn new(machines: &Machines, history: History, promise: Rc<Promise>) -> Uploads {
+    pub fn new(machines: &Machines, history: History, budget: Rc<LossBudget>) -> Uploads {
         let disks = machines.nodes().map(|node| machines.cluster.disk(node).clone()).collect();
-        Uploads { history, promise, disks, copies: machines.copies(), begun: Cell::new(0), stored: RefCell::default() }
+        Uploads { history, budget, disks, copies: machines.copies(), begun: Cell::new(0), stored: RefCell::default() }
     }
 
     fn select(&self, wanted: impl Fn(&Stored) -> bool) -> Vec<Rc<Stored>> {
@@ -82,7 +83,8 @@ impl Uploads {
     pub fn launch(self: &Rc<Self>, machines: &mut Machines, node: usize, rng: &mut ChaCha8Rng) {
         let peer = machines.cluster.peer(node).clone();
         let own = self.select(|stored| stored.is_kept() && stored.uploader == node).choose(rng).cloned();
-        let any = self.select(|stored| stored.stage.get() == Stage::Safe).choose(rng).cloned();
+        let any = self.select(|stored| stored.state.get() == UploadState::Safe).choose(rng).cloned();
+        // Of ten operations, three are removals, one each a listing, a read and a check, and the rest puts.
         match (rng.random_range(0..10), own, any) {
             (0..3, Some(own), _) => machines.launch(node, self.clone().remove(peer, own)),
             (3, Some(_), _) => machines.launch(node, self.clone().list(peer, node)),
@@ -99,29 +101,29 @@ impl Uploads {
             Ok(uploaded) => uploaded,
             Err(error) => return self.history.note(format!("upload {number} fails: {error}")),
         };
-        let stage = Cell::new(if uploaded.pending { Stage::Pending } else { Stage::Safe });
-        let stored = Stored { number, uploader, upload, reference: uploaded.reference, stage };
+        let state = Cell::new(if uploaded.pending { UploadState::Pending } else { UploadState::Safe });
+        let stored = Stored { number, uploader, upload, reference: uploaded.reference, state };
         let root = stored.reference.address;
         self.history.acknowledge("put", format!("{}, {root}, with {} copies", stored.name(), uploaded.copies));
-        self.judge_copies(&stored, if uploaded.pending { 1 } else { self.copies }, "its acknowledgement");
+        self.check_copies(&stored, if uploaded.pending { 1 } else { self.copies }, "its acknowledgement");
         self.stored.borrow_mut().push(Rc::new(stored));
     }
 
     /// A node that has lost chunks may have had the root when it was asked.
-    fn judge_copies(&self, stored: &Stored, claimed: usize, claim: &str) {
+    fn check_copies(&self, stored: &Stored, claimed: usize, claim: &str) {
         let sound = self.sound_copies(&stored.reference.address);
-        if stored.is_kept() && sound + self.promise.chunks.count() < claimed {
+        if stored.is_kept() && sound + self.budget.chunks.count() < claimed {
             let message = format!("{} has {sound} copies of its root, and {claim} means {claimed}", stored.name());
             self.history.violate(Subject::Uploads, message);
         }
     }
 
     async fn remove(self: Rc<Self>, peer: Peer, stored: Rc<Stored>) {
-        stored.stage.set(Stage::Removing);
+        stored.state.set(UploadState::Removing);
         self.history.note(format!("{} is to be removed", stored.name()));
         match peer.remove(stored.reference.address).await {
             Ok(_) => {
-                stored.stage.set(Stage::Removed);
+                stored.state.set(UploadState::Removed);
                 self.history.acknowledge("rm", stored.name());
             }
             Err(error) => self.history.note(format!("the removal of {} fails: {error}", stored.name())),
@@ -133,7 +135,7 @@ impl Uploads {
         let Ok(listed) = listed(&peer).await else { return };
         self.history.acknowledge("ls", format!("on node {node}"));
         let is_missing = |stored: &&Rc<Stored>| stored.is_kept() && !listed.contains(&stored.reference.address);
-        if let Some(missing) = expected.iter().find(is_missing).filter(|_| !self.promise.notebooks.is_recent(node)) {
+        if let Some(missing) = expected.iter().find(is_missing).filter(|_| !self.budget.notebooks.is_recent(node)) {
             self.history.violate(Subject::Uploads, format!("{} has dropped out of the list", missing.name()));
         }
     }
@@ -150,23 +152,23 @@ impl Uploads {
         let Ok(health) = peer.check(stored.reference, false).await else { return };
         self.history.acknowledge("check", format!("{}: {:?}", stored.name(), health.state));
         if health.state == State::Healthy {
-            self.judge_copies(&stored, self.copies, "the verdict healthy");
+            self.check_copies(&stored, self.copies, "the verdict healthy");
         }
         if health.recoverable && stored.upload.has_no_replicas() {
             // Copies beyond the required ones may have been dropped since.
-            self.judge_copies(&stored, self.copies.min(health.survives_nodes + 1), "the margin of a check");
+            self.check_copies(&stored, self.copies.min(health.survives_nodes + 1), "the margin of a check");
         }
     }
 
     /// Lets go of what this round's losses may have taken by right. Call it once no operation is under way.
     pub fn allow_for_losses(&self) {
         for stored in self.stored.borrow().iter() {
-            stored.stage.set(match stored.stage.get() {
-                Stage::Pending if self.promise.chunks.count() > 0 => Stage::Removing,
-                Stage::Pending => Stage::Safe,
+            stored.state.set(match stored.state.get() {
+                UploadState::Pending if self.budget.chunks.count() > 0 => UploadState::Removing,
+                UploadState::Pending => UploadState::Safe,
                 // Nobody else may have heard of it.
-                Stage::Removed if self.promise.notebooks.is_recent(stored.uploader) => Stage::Removing,
-                stage => stage,
+                UploadState::Removed if self.budget.notebooks.is_recent(stored.uploader) => UploadState::Removing,
+                state => state,
             });
         }
     }
@@ -180,7 +182,7 @@ impl Uploads {
 
     /// Whether all is as it should be on a network without faults. It asks again for the removals that are in doubt.
     pub async fn converged(&self, machines: &Machines) -> Checked {
-        for stored in self.select(|stored| stored.stage.get() == Stage::Removing) {
+        for stored in self.select(|stored| stored.state.get() == UploadState::Removing) {
             match machines.cluster.peer(stored.uploader).remove(stored.reference.address).await {
                 Ok(_) | Err(RemoveError::NotUploadedHere) => {}
                 Err(error) => return Err(format!("{} cannot be removed: {error}", stored.name())),
@@ -211,11 +213,8 @@ impl Uploads {
         let mut holders: BTreeMap<Address, Vec<usize>> = BTreeMap::new();
         let holdings = self.holdings().await;
         let committed = self.committed(&holdings).await;
-        let promised: BTreeSet<Address> = holdings
-            .iter()
-            .filter(|holding| committed.contains(&holding.lease))
-            .map(|holding| holding.address)
-            .collect();
+        let is_committed = |holding: &&Holding| committed.contains(&holding.lease);
+        let promised: BTreeSet<Address> = holdings.iter().filter(is_committed).map(|holding| holding.address).collect();
         for (node, disk) in self.disks.iter().enumerate() {
             for address in disk.store().addresses() {
                 ensure(disk.store().has_sound_copy(&address), || format!("node {node} keeps a bad copy of {address}"))?;
@@ -246,7 +245,7 @@ impl Uploads {
     }
 
     /// Removes all that the nodes list, acknowledged or not, and says whether that has left the stores empty.
-    pub async fn emptied(&self, machines: &Machines) -> Checked {
+    pub async fn remove_all(&self, machines: &Machines) -> Checked {
         for node in machines.nodes() {
             let peer = machines.cluster.peer(node);
             let cannot_list = |error| format!("node {node} cannot list: {error}");
@@ -279,7 +278,7 @@ impl Uploads {
         for disk in &self.disks {
             let leases = disk.store().leases(holdings.iter().map(|holding| holding.lease).collect()).await;
             let leases = leases.unwrap_or_default().into_iter().flatten();
-            committed.extend(leases.filter(|lease| lease.stage() == LeaseStage::Committed).map(|lease| lease.id()));
+            committed.extend(leases.filter(|lease| lease.stage() == Stage::Committed).map(|lease| lease.id()));
         }
         committed
     }

@@ -55,7 +55,7 @@ impl Clocks<'_> {
         self.change(node, |offset| offset.saturating_add(jump.millis))
     }
 
-    pub fn put_right(&self, node: usize) -> io::Result<()> {
+    pub fn reset(&self, node: usize) -> io::Result<()> {
         self.change(node, |_| 0)
     }
 

@@ -20,7 +20,7 @@ pub(crate) enum Request {
     /// Gives each of these nodes a disk, unless it has one.
     Attach(Vec<usize>),
     Apply {
-        order: Order,
+        order: DiskCommand,
         nodes: Vec<usize>,
         seed: u64,
     },
@@ -30,7 +30,7 @@ pub(crate) enum Request {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) enum Order {
+pub(crate) enum DiskCommand {
     Harm(DiskFault),
     /// Ends every fault but the bad sectors.
     Relieve,

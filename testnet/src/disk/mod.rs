@@ -5,31 +5,17 @@
 //! journal makes one file's sync cover the names and lengths of all, and so hides a sync that is missing.
 
 pub(crate) mod clock;
-#[cfg(target_os = "linux")]
-mod device;
 mod fault;
-#[cfg(target_os = "linux")]
-mod file;
-#[cfg(target_os = "linux")]
-mod folder;
 mod jump;
 #[cfg(target_os = "linux")]
-pub mod keeper;
-#[cfg(target_os = "linux")]
-mod mount;
-pub(crate) mod order;
+mod linux;
+pub(crate) mod messages;
 mod part;
-#[cfg(target_os = "linux")]
-mod requests;
-#[cfg(target_os = "linux")]
-mod saved;
-#[cfg(target_os = "linux")]
-mod tree;
 
 pub use fault::{BadSector, DiskFault};
 pub use jump::Jump;
 #[cfg(target_os = "linux")]
-pub use mount::check;
+pub use linux::{keeper, mount::check};
 pub use part::Part;
 
 /// Names everything that this machine lacks for bad disks.

@@ -1,10 +1,7 @@
 //! The parts of a data directory.
 
 use std::path::Path;
-use std::str::FromStr;
 
-use serde::de::IntoDeserializer;
-use serde::de::value::Error;
 use serde::{Deserialize, Serialize};
 
 /// What a node keeps in some of its files.
@@ -39,10 +36,4 @@ impl Part {
     }
 }
 
-impl FromStr for Part {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Part, Error> {
-        Part::deserialize(text.into_deserializer())
-    }
-}
+crate::names::parse_by_serde!(Part);

@@ -11,11 +11,13 @@ use super::switch::BRIDGE;
 use super::tools::{IP, TC};
 use super::{LabError, Link, Namespace, Switch};
 
+/// The largest Ethernet frame.
 const FRAME_BYTES: u64 = 1514;
 /// As in a home router, whose queue is long enough to hurt.
 const QUEUE_MS: u64 = 300;
 /// Enough to make up for a late timer, and too little to flatter a short transfer.
 const BURST_MS: u64 = 4;
+/// nftables draws whole numbers, so a loss is rounded to one part in this many.
 const LOSS_STEPS: f64 = 1e6;
 
 /// The bytes of the Ethernet frames that have crossed a cable. Those that were lost count, and those that a full queue
@@ -135,6 +137,7 @@ impl End {
 
 fn parse_traffic(table: &str, interface: &str) -> Option<Traffic> {
     let row = table.lines().find_map(|line| line.trim_start().strip_prefix(interface)?.strip_prefix(':'))?;
+    // Eight columns on what was received come first, and bytes lead each half.
     let column = |index| row.split_whitespace().nth(index)?.parse().ok();
     Some(Traffic { received_bytes: column(0)?, sent_bytes: column(8)? })
 }

@@ -14,7 +14,7 @@ use super::forward::Forwarder;
 use super::{Fault, Lab, LabError, Layout, Namespace, Socket, Traffic, path_of};
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Request {
+pub(crate) enum Request {
     Look,
     /// With the ports that the first nodes' APIs had before.
     Arrange(Layout, Vec<u16>),
@@ -25,7 +25,7 @@ pub(super) enum Request {
 
 /// The answer to every request. Its paths are good while the keeper runs.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct View {
+pub(crate) struct LabState {
     pub pid: u32,
     tether: PathBuf,
     namespaces: Vec<PathBuf>,
@@ -35,7 +35,7 @@ pub(crate) struct View {
     pub traffic: Vec<Traffic>,
 }
 
-impl View {
+impl LabState {
     /// A pipe that closes when the keeper ends.
     pub fn tether(&self) -> io::Result<File> {
         File::open(&self.tether)
@@ -57,16 +57,16 @@ struct Keeper {
 pub fn run(dir: &Path) -> Result<Infallible, LabError> {
     let (tether, _held_open) = io::pipe().map_err(LabError::to("make a pipe"))?;
     let mut keeper = Keeper { lab: Lab::new(&Layout::default())?, forwarders: Vec::new(), tether };
-    let obey = |request: &Request| keeper.obey(request).and_then(|()| keeper.view());
-    socket(dir).serve(obey, |request| matches!(request, Request::Stop))
+    let handle = |request: &Request| keeper.handle(request).and_then(|()| keeper.view());
+    socket(dir).serve(handle, |request| matches!(request, Request::Stop))
 }
 
-pub(super) fn socket(dir: &Path) -> Socket<'_> {
+pub(crate) fn socket(dir: &Path) -> Socket<'_> {
     Socket { dir, name: "lab.sock" }
 }
 
 impl Keeper {
-    fn obey(&mut self, request: &Request) -> Result<(), LabError> {
+    fn handle(&mut self, request: &Request) -> Result<(), LabError> {
         match request {
             Request::Look | Request::Stop => Ok(()),
             Request::Arrange(layout, ports) => self.arrange(layout, ports),
@@ -83,8 +83,8 @@ impl Keeper {
         Ok(())
     }
 
-    fn view(&self) -> Result<View, LabError> {
-        Ok(View {
+    fn view(&self) -> Result<LabState, LabError> {
+        Ok(LabState {
             pid: std::process::id(),
             tether: path_of(&self.tether),
             namespaces: self.lab.namespaces().map(Namespace::path).collect(),

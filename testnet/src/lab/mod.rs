@@ -13,7 +13,7 @@ mod layout;
 mod machine;
 mod namespace;
 mod network;
-mod remote;
+
 mod router;
 mod site;
 mod socket;
@@ -27,7 +27,7 @@ pub use machine::INTERFACE;
 pub use namespace::Namespace;
 pub(crate) use namespace::path_of;
 pub use network::{Fault, Lab};
-pub(crate) use remote::Remote;
+
 pub use site::{Link, Nat, Site, SiteGroup};
 pub(crate) use site::{parse_delay, parse_rate};
 pub(crate) use socket::Socket;

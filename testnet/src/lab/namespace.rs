@@ -95,12 +95,8 @@ pub(crate) fn path_of(file: &impl AsRawFd) -> PathBuf {
 
 /// A namespace belongs to a thread, and the caller's must stay where it is.
 fn on_own_thread<T: Send>(work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-    thread::scope(|scope| {
-        thread::Builder::new()
-            .spawn_scoped(scope, work)?
-            .join()
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    })
+    let ended = thread::scope(|scope| thread::Builder::new().spawn_scoped(scope, work).map(|thread| thread.join()))?;
+    ended.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 #[cfg(target_os = "linux")]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::machine::{ISLANDS, Machine};
+use super::machine::{Machine, SEGMENTS};
 use super::router::{self, Router};
 use super::{LabError, Layout, Link, Namespace, Switch, Traffic};
 
@@ -57,13 +57,13 @@ impl Lab {
             if index == self.routers.len() {
                 self.routers.push(Router::new(&self.internet, index, site.nat)?);
             }
-            self.routers[index].line.set_link(site.link)?;
+            self.routers[index].uplink.set_link(site.link)?;
         }
-        let mainland = self.machines.first().and_then(Machine::island).map(|_| 0);
+        let main_segment = self.machines.first().and_then(Machine::segment).map(|_| 0);
         for (node, &site) in layout.places().iter().enumerate().skip(kept) {
             let address = layout.node_address(node).expect("the node is in the layout");
             let mut machine = Machine::new(node, address, site, &self.routers[site])?;
-            machine.set_island(mainland)?;
+            machine.set_segment(main_segment)?;
             self.machines.push(machine);
         }
         Ok(kept)
@@ -76,7 +76,7 @@ impl Lab {
 
     /// What each site's link has carried.
     pub fn traffic(&self) -> Result<Vec<Traffic>, LabError> {
-        self.routers.iter().map(|router| router.line.traffic()).collect()
+        self.routers.iter().map(|router| router.uplink.traffic()).collect()
     }
 
     /// The nodes that have vanished.
@@ -104,7 +104,7 @@ impl Lab {
     pub fn heal(&mut self) -> Result<(), LabError> {
         self.machines.iter_mut().try_for_each(|machine| {
             machine.change_link(|link| *link = Link::default())?;
-            machine.set_island(None)
+            machine.set_segment(None)
         })
     }
 
@@ -113,12 +113,12 @@ impl Lab {
     }
 
     fn partition(&mut self, nodes: &[usize]) -> Result<(), LabError> {
-        let is_free = |island: &u8| self.machines.iter().all(|machine| machine.island() != Some(*island));
-        let too_many = || LabError::Invalid(format!("a lab splits into at most {ISLANDS} parts: heal it first"));
-        let new = (1..ISLANDS).find(is_free).ok_or_else(too_many)?;
+        let is_free = |segment: &u8| self.machines.iter().all(|machine| machine.segment() != Some(*segment));
+        let too_many = || LabError::Invalid(format!("a lab splits into at most {SEGMENTS} parts: heal it first"));
+        let new = (1..SEGMENTS).find(is_free).ok_or_else(too_many)?;
         self.machines.iter_mut().enumerate().try_for_each(|(node, machine)| {
-            let island = if nodes.contains(&node) { new } else { machine.island().unwrap_or(0) };
-            machine.set_island(Some(island))
+            let segment = if nodes.contains(&node) { new } else { machine.segment().unwrap_or(0) };
+            machine.set_segment(Some(segment))
         })
     }
 }

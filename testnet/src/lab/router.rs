@@ -1,4 +1,4 @@
-//! A site's router: its LAN, its NAT and its line to the internet.
+//! A site's router: its LAN, its NAT and its uplink to the internet.
 
 use std::net::Ipv4Addr;
 
@@ -8,7 +8,7 @@ use super::{Cable, LabError, Layout, Nat, Switch};
 
 pub(super) struct Router {
     pub lan: Switch,
-    pub line: Cable,
+    pub uplink: Cable,
     pub nat: Nat,
     /// Its address on the LAN.
     pub gateway: Ipv4Addr,
@@ -27,7 +27,7 @@ impl Router {
         let gateway = lan_address(site, nat, 1);
         let public = Layout::router_address(site);
         let lan = Switch::gateway(&format!("{gateway}/24"))?;
-        let line = Cable::plug(&lan.namespace, "wan", internet, site)?;
+        let uplink = Cable::plug(&lan.namespace, "wan", internet, site)?;
         let script =
             format!("address add {public}/32 dev wan\nroute add default via {INTERNET_GATEWAY} dev wan onlink");
         lan.namespace.run(IP, &script)?;
@@ -39,7 +39,7 @@ impl Router {
             Nat::Cone => lan.namespace.set_table("ip router", &translation("masquerade"))?,
             Nat::Symmetric => lan.namespace.set_table("ip router", &translation("masquerade fully-random"))?,
         }
-        Ok(Router { lan, line, nat, gateway })
+        Ok(Router { lan, uplink, nat, gateway })
     }
 }
 

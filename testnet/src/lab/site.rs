@@ -1,6 +1,5 @@
 //! What a site is like, and how people write that.
 
-use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -107,11 +106,7 @@ impl Link {
     }
 }
 
-impl fmt::Display for Nat {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
+crate::names::display_by_serde!(Nat);
 
 /// What a value should have been.
 type Hint = &'static str;

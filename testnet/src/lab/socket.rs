@@ -34,7 +34,7 @@ impl Socket<'_> {
     /// removed, or when its standard input closes before a byte has come.
     pub fn serve<Q: DeserializeOwned, A: Serialize>(
         &self,
-        mut obey: impl FnMut(&Q) -> Result<A, LabError>,
+        mut handle: impl FnMut(&Q) -> Result<A, LabError>,
         is_last: fn(&Q) -> bool,
     ) -> Result<Infallible, LabError> {
         // A node takes about eight descriptors, and the usual soft limit is 1,024.
@@ -47,7 +47,7 @@ impl Socket<'_> {
             client.set_read_timeout(Some(CLIENT_DEADLINE))?;
             client.set_write_timeout(Some(CLIENT_DEADLINE))?;
             let request = serde_json::from_str(&io::read_to_string((&client).take(MAX_MESSAGE_BYTES))?)?;
-            let answer = obey(&request).map_err(|error| error.to_string());
+            let answer = handle(&request).map_err(|error| error.to_string());
             let written = client.write_all(&serde_json::to_vec(&answer)?);
             if is_last(&request) && answer.is_ok() {
                 let _ = fs::remove_file(self.dir.join(self.name));

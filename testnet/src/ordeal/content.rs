@@ -4,10 +4,11 @@ use std::io;
 
 use bytes::Bytes;
 use futures::{Stream, stream};
-use rand::{Rng, RngExt, SeedableRng};
+use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-use super::patience::{Outcome, ask};
+use super::waiting::ask;
+use crate::checked::Checked;
 use crate::client::Download;
 
 #[derive(Clone, Copy)]
@@ -24,10 +25,10 @@ impl Content {
     }
 
     pub fn stream(self) -> impl Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static {
-        stream::iter([Ok(self.bytes().into())])
+        stream::iter([Ok(self.bytes())])
     }
 
-    pub async fn compare(self, mut download: Download) -> Outcome {
+    pub async fn compare(self, mut download: Download) -> Checked {
         let expected = self.bytes();
         let mut rest = &expected[..];
         while let Some(block) = ask(download.next()).await? {
@@ -36,9 +37,7 @@ impl Content {
         if rest.is_empty() { Ok(()) } else { Err(format!("it is {} bytes short", rest.len())) }
     }
 
-    fn bytes(self) -> Vec<u8> {
-        let mut bytes = vec![0; self.length];
-        ChaCha8Rng::seed_from_u64(self.seed).fill_bytes(&mut bytes);
-        bytes
+    fn bytes(self) -> Bytes {
+        crate::random::seeded_bytes(self.seed, self.length)
     }
 }

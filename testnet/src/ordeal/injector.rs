@@ -1,4 +1,4 @@
-//! Dealing the faults of one round, and ending them.
+//! Injecting the faults of one round, and ending them.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,7 @@ use rand_chacha::ChaCha8Rng;
 use skep_protocol::ledger::LedgerId;
 
 use super::Kind;
-use super::round::Blow;
+use super::round::PlannedFault;
 use crate::disk::{DiskFault, Jump};
 use crate::process::{Testnet, TestnetError};
 
@@ -20,11 +20,11 @@ const MOST_BAD_SECTORS: usize = 8;
 /// A minute, an hour, two days and a year.
 const JUMP_SECS: [i64; 4] = [60, 3600, 2 * 86_400, 365 * 86_400];
 
-pub(super) struct Blows<'a> {
+pub(super) struct Injector<'a> {
     testnet: &'a Testnet,
     all: Vec<usize>,
     ledger: LedgerId,
-    /// The nodes that a blow has stopped.
+    /// The nodes that a fault has stopped.
     stopped: BTreeSet<usize>,
     /// The nodes whose disks are read-only or hung. They need not be able to start.
     stuck: BTreeSet<usize>,
@@ -32,10 +32,10 @@ pub(super) struct Blows<'a> {
     to_remount: BTreeSet<usize>,
 }
 
-impl<'a> Blows<'a> {
-    pub fn new(testnet: &'a Testnet, nodes: usize, ledger: LedgerId) -> Blows<'a> {
+impl<'a> Injector<'a> {
+    pub fn new(testnet: &'a Testnet, nodes: usize, ledger: LedgerId) -> Injector<'a> {
         let none = BTreeSet::new;
-        Blows { testnet, all: (0..nodes).collect(), ledger, stopped: none(), stuck: none(), to_remount: none() }
+        Injector { testnet, all: (0..nodes).collect(), ledger, stopped: none(), stuck: none(), to_remount: none() }
     }
 
     /// To be called in the midst of writes.
@@ -46,20 +46,20 @@ impl<'a> Blows<'a> {
         self.testnet.copy_disks(&self.all, RECENT).await
     }
 
-    /// Says what it did, or `None` if the blow found nothing to strike. Stopped nodes wait for [`Blows::revive`].
-    pub async fn deal(&mut self, blow: &Blow) -> Result<Option<String>, TestnetError> {
-        let mut rng = ChaCha8Rng::seed_from_u64(blow.seed);
+    /// Says what it did, or `None` if the fault found nothing to act on. Stopped nodes wait for [`Injector::restart_stopped`].
+    pub async fn inject(&mut self, fault: &PlannedFault) -> Result<Option<String>, TestnetError> {
+        let mut rng = ChaCha8Rng::seed_from_u64(fault.seed);
         let testnet = self.testnet;
-        let node = blow.node;
-        let harm = async |fault| testnet.harm_disks(fault, &[node], blow.seed).await;
+        let node = fault.node;
+        let harm = async |disk_fault| testnet.harm_disks(disk_fault, &[node], fault.seed).await;
         let mut detail = String::new();
-        match blow.kind {
+        match fault.kind {
             Kind::Crash => testnet.kill(&[node]).await?,
-            Kind::PowerCut => testnet.cut_power(&[node], blow.seed).await?,
+            Kind::PowerCut => testnet.cut_power(&[node], fault.seed).await?,
             Kind::Blackout => {
-                testnet.cut_power(&self.all, blow.seed).await?;
+                testnet.cut_power(&self.all, fault.seed).await?;
                 self.stopped.extend(&self.all);
-                return Ok(Some(blow.kind.to_string()));
+                return Ok(Some(fault.kind.to_string()));
             }
             Kind::BadSector => {
                 let count = rng.random_range(1..=MOST_BAD_SECTORS);
@@ -94,23 +94,23 @@ impl<'a> Blows<'a> {
             }
             Kind::Lie => {}
         }
-        if matches!(blow.kind, Kind::Crash | Kind::PowerCut | Kind::RollBack) {
+        if matches!(fault.kind, Kind::Crash | Kind::PowerCut | Kind::RollBack) {
             self.stopped.insert(node);
         }
-        Ok(Some(format!("{} on node {node}{detail}", blow.kind)))
+        Ok(Some(format!("{} on node {node}{detail}", fault.kind)))
     }
 
     /// Starts the stopped nodes whose disks allow it. A full disk, or one with bad sectors, must.
-    pub async fn revive(&mut self) -> Result<(), TestnetError> {
+    pub async fn restart_stopped(&mut self) -> Result<(), TestnetError> {
         let nodes: Vec<usize> = self.stopped.extract_if(.., |node| !self.stuck.contains(node)).collect();
         if nodes.is_empty() { Ok(()) } else { self.testnet.restart(&nodes).await }
     }
 
     /// Ends the faults of the disks but their bad sectors, which the nodes must deal with, and starts every node.
-    pub async fn relieve(&mut self) -> Result<(), TestnetError> {
+    pub async fn end_faults(&mut self) -> Result<(), TestnetError> {
         self.testnet.relieve_disks(&self.all).await?;
         self.stuck.clear();
         self.stopped.append(&mut self.to_remount);
-        self.revive().await
+        self.restart_stopped().await
     }
 }

@@ -1,10 +1,5 @@
 //! The faults that a run draws from.
 
-use std::fmt;
-use std::str::FromStr;
-
-use serde::de::IntoDeserializer;
-use serde::de::value::Error;
 use serde::{Deserialize, Serialize};
 
 /// A kind of fault. All but the last two are those of scenarios.
@@ -29,19 +24,10 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub(super) const ALL: [Kind; 11] = [
-        Kind::Crash,
-        Kind::PowerCut,
-        Kind::BadSector,
-        Kind::FsyncFails,
-        Kind::DiskFull,
-        Kind::ReadOnly,
-        Kind::DiskHangs,
-        Kind::RollBack,
-        Kind::ClockJump,
-        Kind::Lie,
-        Kind::Blackout,
-    ];
+    pub(super) const ALL: [Kind; 11] = {
+        use Kind::*;
+        [Crash, PowerCut, BadSector, FsyncFails, DiskFull, ReadOnly, DiskHangs, RollBack, ClockJump, Lie, Blackout]
+    };
 
     /// Whether it can take from a node what that has synced.
     pub(super) fn destroys(self) -> bool {
@@ -49,16 +35,6 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
+crate::names::display_by_serde!(Kind);
 
-impl FromStr for Kind {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Kind, Error> {
-        Kind::deserialize(text.into_deserializer())
-    }
-}
+crate::names::parse_by_serde!(Kind);

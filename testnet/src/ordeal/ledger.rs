@@ -9,8 +9,9 @@ use skep_protocol::ledger::{BlockName, Keep, LedgerId, LedgerStatus, Shape};
 
 use super::Acknowledged;
 use super::content::Content;
-use super::patience::{Outcome, ask, client};
 use super::round::{Round, liar};
+use super::waiting::{ask, client};
+use crate::checked::Checked;
 use crate::process::Testnet;
 
 pub(super) const OWNER: usize = 0;
@@ -36,7 +37,7 @@ pub(super) struct Ledger<'a> {
 }
 
 impl<'a> Ledger<'a> {
-    pub async fn create(testnet: &'a Testnet, nodes: usize) -> Outcome<Ledger<'a>> {
+    pub async fn create(testnet: &'a Testnet, nodes: usize) -> Checked<Ledger<'a>> {
         let shape = Shape::new(K, GROUP_BYTES).map_err(|error| error.to_string())?;
         let id = ask(client(testnet, OWNER)?.create_ledger(shape, None)).await?;
         for node in (0..nodes).filter(|node| *node != OWNER) {
@@ -46,7 +47,7 @@ impl<'a> Ledger<'a> {
     }
 
     /// Appends a block. That promises no more than the owner's disk, so not in a round that destroys it.
-    pub async fn write(&self, round: &Round, rng: &mut ChaCha8Rng, counts: &RefCell<Acknowledged>) -> Outcome {
+    pub async fn write(&self, round: &Round, rng: &mut ChaCha8Rng, counts: &RefCell<Acknowledged>) -> Checked {
         if round.destroys(OWNER) {
             return Ok(());
         }
@@ -61,25 +62,26 @@ impl<'a> Ledger<'a> {
     }
 
     /// What is not yet as it should be after a round.
-    pub async fn amiss(&self, round: &Round) -> Vec<String> {
+    pub async fn problems(&self, round: &Round) -> Vec<String> {
         let blocks = self.blocks.borrow().clone();
         let statuses = join_all((0..round.nodes).map(|node| self.status(node))).await;
         let owners_tip = statuses[OWNER].as_ref().ok().map(|status| status.tip);
         let height = blocks.iter().map(|block| block.height).max();
-        let judge = |status: &Outcome<LedgerStatus>| match status.as_ref()? {
+        let is_behind = |status: &LedgerStatus| {
+            status.height < height || !status.caught_up || owners_tip.is_some_and(|tip| tip != status.tip)
+        };
+        let judge = |status: &Checked<LedgerStatus>| match status.as_ref()? {
             LedgerStatus { fork_height: Some(fork), .. } => Err(format!("the owner has forked at height {fork}")),
-            status
-                if status.height < height || !status.caught_up || owners_tip.is_some_and(|tip| tip != status.tip) =>
-            {
+            status if is_behind(status) => {
                 let trouble = status.trouble.as_deref().unwrap_or("it names no trouble");
                 Err(format!("it is not caught up, at height {:?} of {height:?} acknowledged: {trouble}", status.height))
             }
-            _ => Outcome::Ok(()),
+            _ => Checked::Ok(()),
         };
         let name = |(node, status)| Some(format!("the ledger at node {node}: {}", judge(status).err()?));
-        let amiss: Vec<String> = statuses.iter().enumerate().filter_map(name).collect();
-        if !amiss.is_empty() {
-            return amiss;
+        let problems: Vec<String> = statuses.iter().enumerate().filter_map(name).collect();
+        if !problems.is_empty() {
+            return problems;
         }
         let (older, fresh) = blocks.split_at(blocks.partition_point(|block| block.round < round.number));
         let stride = older.len() / SAMPLED + 1;
@@ -88,36 +90,36 @@ impl<'a> Ledger<'a> {
     }
 
     /// Reads every block, and has a follower check the chain.
-    pub async fn amiss_at_end(&self, nodes: usize) -> Vec<String> {
+    pub async fn final_problems(&self, nodes: usize) -> Vec<String> {
         let blocks = self.blocks.borrow().clone();
-        let mut amiss = self.unreadable(blocks.iter(), nodes).await;
+        let mut problems = self.unreadable(blocks.iter(), nodes).await;
         let verify = async {
             client(self.testnet, OWNER + 1)?.verify_ledger(self.id, |_| ()).await.map_err(|error| error.to_string())
         };
-        amiss.extend(verify.await.err().map(|cause| format!("`ledger verify` fails: {cause}")));
-        amiss
+        problems.extend(verify.await.err().map(|cause| format!("`ledger verify` fails: {cause}")));
+        problems
     }
 
     async fn unreadable(&self, blocks: impl Iterator<Item = &Block>, nodes: usize) -> Vec<String> {
-        let mut amiss = Vec::new();
+        let mut problems = Vec::new();
         for block in blocks {
             let Block { height, round, .. } = *block;
             // Any node before the liar.
             let node = height as usize % liar(nodes);
             if let Err(cause) = self.read(block, node).await {
-                amiss
+                problems
                     .push(format!("block {height} (appended in round {round}) cannot be read at node {node}: {cause}"));
             }
         }
-        amiss
+        problems
     }
 
-    async fn read(&self, block: &Block, node: usize) -> Outcome {
+    async fn read(&self, block: &Block, node: usize) -> Checked {
         let (_, download) = ask(client(self.testnet, node)?.block(self.id, BlockName::Height(block.height))).await?;
         block.content.compare(download).await
     }
 
-    async fn status(&self, node: usize) -> Outcome<LedgerStatus> {
+    async fn status(&self, node: usize) -> Checked<LedgerStatus> {
         let followed = ask(client(self.testnet, node)?.ledgers()).await?;
         followed.into_iter().find(|status| status.id == self.id).ok_or("it no longer follows it".into())
     }

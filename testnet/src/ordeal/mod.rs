@@ -3,16 +3,16 @@
 //! A run is a series of rounds. In each, uploads, a ledger and a drive are written to while the faults strike. Then the
 //! faults end, and the network must converge with nothing lost. The first round that fails ends the run.
 
-mod blows;
 mod content;
 mod drive;
+mod injector;
 mod kind;
 mod ledger;
-mod patience;
 mod report;
 mod round;
 mod run;
 mod uploads;
+mod waiting;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -8,16 +8,16 @@ use rand_chacha::ChaCha8Rng;
 
 use super::{COPIES, GRACE, Kind};
 
-const MOST_BLOWS: usize = 3;
+const MOST_FAULTS: usize = 3;
 const LONGEST_GAP: Duration = Duration::from_millis(1500);
 const LONGEST_WAIT_FOR_CUT: Duration = Duration::from_millis(500);
 /// Between one writer's requests. It bounds what a long run stores.
 const WRITERS_PAUSE: Duration = Duration::from_millis(150);
 
-pub(super) struct Blow {
+pub(super) struct PlannedFault {
     pub kind: Kind,
     pub node: usize,
-    /// Since the blow before.
+    /// Since the fault before.
     pub gap: Duration,
     /// Picks its details.
     pub seed: u64,
@@ -27,9 +27,9 @@ pub(super) struct Round {
     /// From 1.
     pub number: usize,
     pub nodes: usize,
-    pub blows: Vec<Blow>,
-    /// How long the writing goes on after the last blow.
-    pub aftermath: Duration,
+    pub faults: Vec<PlannedFault>,
+    /// How long the writing goes on after the last fault.
+    pub time_after_faults: Duration,
     pub writers_pause: Duration,
 }
 
@@ -38,11 +38,17 @@ impl Round {
     pub fn draw(number: usize, nodes: usize, kinds: &[Kind], rng: &mut ChaCha8Rng) -> Round {
         if kinds == [Kind::Blackout] {
             let gap = LONGEST_WAIT_FOR_CUT.mul_f64(rng.random());
-            let blows = vec![Blow { kind: Kind::Blackout, node: 0, gap, seed: rng.random() }];
-            return Round { number, nodes, blows, aftermath: Duration::ZERO, writers_pause: WRITERS_PAUSE / 8 };
+            let faults = vec![PlannedFault { kind: Kind::Blackout, node: 0, gap, seed: rng.random() }];
+            return Round {
+                number,
+                nodes,
+                faults,
+                time_after_faults: Duration::ZERO,
+                writers_pause: WRITERS_PAUSE / 8,
+            };
         }
         let mut drawn: Vec<Kind> =
-            (0..rng.random_range(1..=MOST_BLOWS)).filter_map(|_| kinds.choose(rng).copied()).collect();
+            (0..rng.random_range(1..=MOST_FAULTS)).filter_map(|_| kinds.choose(rng).copied()).collect();
         // So that a short run meets every kind too.
         drawn.extend(kinds.iter().cycle().nth(number - 1));
         drawn.shuffle(rng);
@@ -51,27 +57,27 @@ impl Round {
         if drawn.contains(&Kind::Lie) {
             victims.sort_by_key(|node| *node != liar(nodes));
         }
-        let blow = |kind| {
+        let fault = |kind| {
             let node = if kind == Kind::Lie { liar(nodes) } else { victims[rng.random_range(0..COPIES - 1)] };
-            Blow { kind, node, gap: LONGEST_GAP.mul_f64(rng.random()), seed: rng.random() }
+            PlannedFault { kind, node, gap: LONGEST_GAP.mul_f64(rng.random()), seed: rng.random() }
         };
-        let blows = drawn.into_iter().map(blow).collect();
-        let aftermath = GRACE.mul_f64(rng.random_range(0.25..2.0));
-        Round { number, nodes, blows, aftermath, writers_pause: WRITERS_PAUSE }
+        let faults = drawn.into_iter().map(fault).collect();
+        let time_after_faults = GRACE.mul_f64(rng.random_range(0.25..2.0));
+        Round { number, nodes, faults, time_after_faults, writers_pause: WRITERS_PAUSE }
     }
 
     /// What comes before the first.
-    pub fn calm(nodes: usize) -> Round {
-        Round { number: 0, nodes, blows: Vec::new(), aftermath: Duration::ZERO, writers_pause: WRITERS_PAUSE }
+    pub fn faultless(nodes: usize) -> Round {
+        Round { number: 0, nodes, faults: Vec::new(), time_after_faults: Duration::ZERO, writers_pause: WRITERS_PAUSE }
     }
 
     pub fn harms(&self, node: usize) -> bool {
-        self.blows.iter().any(|blow| blow.node == node && blow.kind != Kind::Blackout)
+        self.faults.iter().any(|fault| fault.node == node && fault.kind != Kind::Blackout)
     }
 
     /// Whether a node may lose what it has synced. What it alone has is then outside any promise.
     pub fn destroys(&self, node: usize) -> bool {
-        self.blows.iter().any(|blow| blow.node == node && blow.kind.destroys())
+        self.faults.iter().any(|fault| fault.node == node && fault.kind.destroys())
     }
 }
 
@@ -96,7 +102,7 @@ mod tests {
             for number in 1..=Kind::ALL.len() {
                 let round = Round::draw(number, 5, &Kind::ALL, &mut rng);
                 assert!((0..5).filter(|node| round.harms(*node)).count() < COPIES);
-                met.extend(round.blows.iter().map(|blow| blow.kind));
+                met.extend(round.faults.iter().map(|fault| fault.kind));
             }
             assert_eq!(met, BTreeSet::from(Kind::ALL));
         }

@@ -10,13 +10,14 @@ use rand_chacha::ChaCha8Rng;
 use skep_coding::Overlay;
 use tokio::time::sleep;
 
-use super::blows::Blows;
 use super::drive::Drive;
+use super::injector::Injector;
 use super::ledger::{Ledger, OWNER};
-use super::patience::{Outcome, ask, client, converge};
 use super::round::Round;
 use super::uploads::Uploads;
+use super::waiting::{ask, client, converge};
 use super::{Acknowledged, Kind, Plan, Report};
+use crate::checked::{Checked, ensure};
 use crate::process::{Testnet, TestnetError};
 
 pub(super) struct Run<'a> {
@@ -42,12 +43,12 @@ impl From<TestnetError> for Failures {
     }
 }
 
-fn demand(amiss: Vec<String>) -> Result<(), Failures> {
-    if amiss.is_empty() { Ok(()) } else { Err(Failures(amiss)) }
+fn fail_on(problems: Vec<String>) -> Result<(), Failures> {
+    if problems.is_empty() { Ok(()) } else { Err(Failures(problems)) }
 }
 
 impl<'a> Run<'a> {
-    pub async fn start(testnet: &'a Testnet, plan: &'a Plan) -> Outcome<Run<'a>> {
+    pub async fn start(testnet: &'a Testnet, plan: &'a Plan) -> Checked<Run<'a>> {
         let members = testnet.status().map_err(|error| error.to_string())?;
         let run = Run {
             testnet,
@@ -60,8 +61,8 @@ impl<'a> Run<'a> {
             counts: RefCell::default(),
             last_refusal: RefCell::default(),
         };
-        let calm = Round::calm(members.len());
-        run.converge(&calm).await.map_err(|Failures(amiss)| amiss.join("; "))?;
+        let faultless = Round::faultless(members.len());
+        run.converge(&faultless).await.map_err(|Failures(problems)| problems.join("; "))?;
         Ok(run)
     }
 
@@ -78,41 +79,48 @@ impl<'a> Run<'a> {
 
     /// What is amiss with the things that are too many to check after each round.
     pub async fn finish(&self) -> Vec<String> {
-        converge(self.plan.patience, async || self.ledger.amiss_at_end(self.overlays.len()).await).await
+        converge(self.plan.patience, async || self.ledger.final_problems(self.overlays.len()).await).await
     }
 
     async fn play(&self, round: &Round, seed: u64, report: &mut Report) -> Result<(), Failures> {
-        let mut blows = Blows::new(self.testnet, round.nodes, self.ledger.id);
+        let mut injector = Injector::new(self.testnet, round.nodes, self.ledger.id);
         tokio::select! {
-            struck = self.strike(round, &mut blows, report) => struck?,
+            injected = self.inject_faults(round, &mut injector, report) => injected?,
             never = self.write(round, seed) => match never {},
         }
-        if let Some(reader) = (0..round.nodes).find(|node| !round.harms(*node)).filter(|_| !round.aftermath.is_zero()) {
-            demand(converge(self.plan.patience, async || self.uploads.unreadable(reader).await).await)?;
+        if let Some(reader) =
+            (0..round.nodes).find(|node| !round.harms(*node)).filter(|_| !round.time_after_faults.is_zero())
+        {
+            fail_on(converge(self.plan.patience, async || self.uploads.unreadable(reader).await).await)?;
         }
-        blows.relieve().await?;
+        injector.end_faults().await?;
         self.converge(round).await?;
         // Sectors that nobody has read would add to the next round's losses, beyond the promise.
         Ok(self.testnet.heal().await?)
     }
 
-    async fn strike(&self, round: &Round, blows: &mut Blows<'_>, report: &mut Report) -> Result<(), Failures> {
+    async fn inject_faults(
+        &self,
+        round: &Round,
+        injector: &mut Injector<'_>,
+        report: &mut Report,
+    ) -> Result<(), Failures> {
         self.wait_for_writes(round).await?;
         if self.plan.kinds.contains(&Kind::RollBack) {
-            blows.copy_disks(round.number).await?;
+            injector.copy_disks(round.number).await?;
         }
-        for blow in &round.blows {
-            sleep(blow.gap).await;
-            if let Some(account) = blows.deal(blow).await? {
-                report.last_round.push(account);
-                *report.faults.entry(blow.kind).or_default() += 1;
+        for fault in &round.faults {
+            sleep(fault.gap).await;
+            if let Some(description) = injector.inject(fault).await? {
+                report.last_round.push(description);
+                *report.faults.entry(fault.kind).or_default() += 1;
             }
             // Half the time a stopped node stays away, perhaps beyond its grace.
-            if !round.aftermath.is_zero() && (blow.kind == Kind::Blackout || blow.seed.is_multiple_of(2)) {
-                blows.revive().await?;
+            if !round.time_after_faults.is_zero() && (fault.kind == Kind::Blackout || fault.seed.is_multiple_of(2)) {
+                injector.restart_stopped().await?;
             }
         }
-        sleep(round.aftermath).await;
+        sleep(round.time_after_faults).await;
         Ok(())
     }
 
@@ -130,7 +138,7 @@ impl<'a> Run<'a> {
                 |what| format!("with no fault, no {what} is taken; last refused: {}", self.last_refusal.borrow());
             is_idle.into_iter().filter(|(is_idle, _)| *is_idle).map(|(_, what)| name(what)).collect()
         };
-        demand(converge(self.plan.patience, look).await)
+        fail_on(converge(self.plan.patience, look).await)
     }
 
     /// There are two uploaders, so that one that waits for a hung node leaves another.
@@ -144,10 +152,11 @@ impl<'a> Run<'a> {
             self.repeat(seed ^ 2, pause, async |rng| self.ledger.write(round, rng, counts).await),
             self.repeat(seed ^ 3, pause, async |rng| self.drive.write(round, rng, counts).await),
         );
-        writers.await.0
+        let (never, ..) = writers.await;
+        never
     }
 
-    async fn repeat(&self, seed: u64, pause: Duration, write: impl AsyncFn(&mut ChaCha8Rng) -> Outcome) -> Infallible {
+    async fn repeat(&self, seed: u64, pause: Duration, write: impl AsyncFn(&mut ChaCha8Rng) -> Checked) -> Infallible {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         loop {
             if let Err(cause) = write(&mut rng).await {
@@ -160,33 +169,28 @@ impl<'a> Run<'a> {
     /// The data is looked at even if the nodes do not agree, so that a loss is named.
     async fn converge(&self, round: &Round) -> Result<(), Failures> {
         let patience = self.plan.patience;
-        let mut amiss = converge(patience, async || self.nodes_amiss().await).await;
-        let patience = if amiss.is_empty() { patience } else { Duration::ZERO };
+        let mut problems = converge(patience, async || self.node_problems().await).await;
+        let patience = if problems.is_empty() { patience } else { Duration::ZERO };
         let (uploads, ledger, drive) = join3(
-            converge(patience, async || self.uploads.amiss(round).await),
-            converge(patience, async || self.ledger.amiss(round).await),
-            converge(patience, async || self.drive.amiss(round).await),
+            converge(patience, async || self.uploads.problems(round).await),
+            converge(patience, async || self.ledger.problems(round).await),
+            converge(patience, async || self.drive.problems(round).await),
         )
         .await;
-        amiss.extend([uploads, ledger, drive].concat());
-        demand(amiss)
+        problems.extend([uploads, ledger, drive].concat());
+        fail_on(problems)
     }
 
-    async fn nodes_amiss(&self) -> Vec<String> {
+    async fn node_problems(&self) -> Vec<String> {
         let look = async |node: usize| Some(format!("node {node}: {}", self.check_node(node).await.err()?));
         join_all((0..self.overlays.len()).map(look)).await.into_iter().flatten().collect()
     }
 
-    async fn check_node(&self, node: usize) -> Outcome {
+    async fn check_node(&self, node: usize) -> Checked {
         let status = ask(client(self.testnet, node)?.status()).await?.peer;
-        if status.overlay != self.overlays[node] {
-            Err("it has another identity".into())
-        } else if status.connected_peers + 1 < self.overlays.len() {
-            Err(format!("it has links to only {} peers", status.connected_peers))
-        } else if !status.in_sync {
-            Err("it is not in sync".into())
-        } else {
-            Ok(())
-        }
+        ensure(status.overlay == self.overlays[node], || "it has another identity".into())?;
+        let links = status.connected_peers;
+        ensure(links + 1 >= self.overlays.len(), || format!("it has links to only {links} peers"))?;
+        ensure(status.in_sync, || "it is not in sync".into())
     }
 }

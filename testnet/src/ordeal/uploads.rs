@@ -10,9 +10,10 @@ use skep_coding::{Address, Level, Reference};
 use skep_protocol::{ReadOptions, UploadOptions};
 
 use super::content::Content;
-use super::patience::{Outcome, ask, client};
 use super::round::Round;
+use super::waiting::{ask, client};
 use super::{Acknowledged, COPIES};
+use crate::checked::Checked;
 use crate::process::Testnet;
 
 const MOST_BYTES: usize = 120_000;
@@ -42,13 +43,13 @@ impl<'a> Uploads<'a> {
     }
 
     /// Puts a file, or removes one.
-    pub async fn write(&self, round: &Round, rng: &mut ChaCha8Rng, counts: &RefCell<Acknowledged>) -> Outcome {
+    pub async fn write(&self, round: &Round, rng: &mut ChaCha8Rng, counts: &RefCell<Acknowledged>) -> Checked {
         // From here on it may be there or not, until the removal is acknowledged.
-        if let Some(doomed) = self.take_doomed(round, rng) {
-            ask(client(self.testnet, doomed.node)?.remove(doomed.reference.address)).await?;
+        if let Some(old) = self.take_for_removal(round, rng) {
+            ask(client(self.testnet, old.node)?.remove(old.reference.address)).await?;
             counts.borrow_mut().removals += 1;
-            if !round.destroys(doomed.node) {
-                self.removed.borrow_mut().push(doomed);
+            if !round.destroys(old.node) {
+                self.removed.borrow_mut().push(old);
             }
             return Ok(());
         }
@@ -74,11 +75,11 @@ impl<'a> Uploads<'a> {
     }
 
     /// What is not yet as it should be after a round.
-    pub async fn amiss(&self, round: &Round) -> Vec<String> {
+    pub async fn problems(&self, round: &Round) -> Vec<String> {
         let lists = join_all((0..round.nodes).map(|node| self.list(node))).await;
         let is_listed = |upload: &Upload| {
             let list = lists[upload.node].as_ref().map_err(|cause| format!("`ls` fails: {cause}"))?;
-            Outcome::Ok(list.contains(&upload.reference.address))
+            Checked::Ok(list.contains(&upload.reference.address))
         };
         let stored = self.stored.borrow().clone();
         let check = async |(index, upload): (usize, &Upload)| {
@@ -89,8 +90,8 @@ impl<'a> Uploads<'a> {
             if is_listed(upload)? { Ok(()) } else { Err("its uploader's `ls` lacks it".to_owned()) }
         };
         let outcomes = join_all(stored.iter().enumerate().map(check)).await;
-        let name = |(upload, outcome): (&Upload, Outcome)| Some(format!("{}: {}", upload.name(), outcome.err()?));
-        let mut amiss: Vec<String> = stored.iter().zip(outcomes).filter_map(name).collect();
+        let name = |(upload, outcome): (&Upload, Checked)| Some(format!("{}: {}", upload.name(), outcome.err()?));
+        let mut problems: Vec<String> = stored.iter().zip(outcomes).filter_map(name).collect();
         for upload in self.removed.take() {
             let gone = match is_listed(&upload) {
                 Ok(true) => Err("its uploader's `ls` still has it".into()),
@@ -98,26 +99,26 @@ impl<'a> Uploads<'a> {
                 Err(cause) => Err(cause),
             };
             if let Err(cause) = gone {
-                amiss.push(format!("{} was removed, but {cause}", upload.name()));
+                problems.push(format!("{} was removed, but {cause}", upload.name()));
                 self.removed.borrow_mut().push(upload);
             }
         }
-        amiss
+        problems
     }
 
     /// Never one of this round, which has not been checked yet.
-    fn take_doomed(&self, round: &Round, rng: &mut ChaCha8Rng) -> Option<Upload> {
+    fn take_for_removal(&self, round: &Round, rng: &mut ChaCha8Rng) -> Option<Upload> {
         let mut stored = self.stored.borrow_mut();
         let older = stored.partition_point(|upload| upload.round < round.number);
         let chance = if stored.len() > KEPT { 0.7 } else { 0.1 };
         (older > KEPT / 4 && rng.random_bool(chance)).then(|| stored.remove(rng.random_range(0..older)))
     }
 
-    async fn list(&self, node: usize) -> Outcome<BTreeSet<Address>> {
+    async fn list(&self, node: usize) -> Checked<BTreeSet<Address>> {
         Ok(ask(client(self.testnet, node)?.uploads()).await?.iter().map(|entry| entry.reference.address).collect())
     }
 
-    async fn check_stored(&self, upload: &Upload, node: usize) -> Outcome {
+    async fn check_stored(&self, upload: &Upload, node: usize) -> Checked {
         let health = ask(client(self.testnet, node)?.check(upload.reference, true)).await?;
         if !health.recoverable || health.missing_chunks > 0 || health.fewest_copies < COPIES {
             return Err(format!(
@@ -131,7 +132,7 @@ impl<'a> Uploads<'a> {
         self.read(upload, node).await.map_err(|cause| format!("it cannot be read at node {node}: {cause}"))
     }
 
-    async fn check_gone(&self, upload: &Upload) -> Outcome {
+    async fn check_gone(&self, upload: &Upload) -> Checked {
         match client(self.testnet, upload.node)?.download(upload.reference, &uncached(), None).await {
             Err(error) if error.is_missing_root() => Ok(()),
             Err(error) => Err(format!("a read does not find it absent: {error}")),
@@ -139,7 +140,7 @@ impl<'a> Uploads<'a> {
         }
     }
 
-    async fn read(&self, upload: &Upload, node: usize) -> Outcome {
+    async fn read(&self, upload: &Upload, node: usize) -> Checked {
         let download = ask(client(self.testnet, node)?.download(upload.reference, &uncached(), None)).await?;
         upload.content.compare(download).await
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::checked::Checked;
 use crate::client::{Client, ClientError};
 use crate::process::Testnet;
 
@@ -11,14 +12,11 @@ use crate::process::Testnet;
 const ANSWER_DEADLINE: Duration = Duration::from_secs(45);
 const PAUSE: Duration = Duration::from_millis(50);
 
-/// The error says what is wrong, for the report.
-pub(super) type Outcome<T = ()> = Result<T, String>;
-
-pub(super) fn client(testnet: &Testnet, node: usize) -> Outcome<Client> {
+pub(super) fn client(testnet: &Testnet, node: usize) -> Checked<Client> {
     testnet.client(node).map_err(|error| error.to_string())
 }
 
-pub(super) async fn ask<T>(request: impl Future<Output = Result<T, ClientError>>) -> Outcome<T> {
+pub(super) async fn ask<T>(request: impl Future<Output = Result<T, ClientError>>) -> Checked<T> {
     let late = |_| format!("no answer within {} s", ANSWER_DEADLINE.as_secs());
     timeout(ANSWER_DEADLINE, request).await.map_err(late)?.map_err(|error| error.to_string())
 }
@@ -28,13 +26,13 @@ pub(super) async fn converge(patience: Duration, look: impl AsyncFn() -> Vec<Str
     let mut fewest = usize::MAX;
     let mut moved_at = Instant::now();
     loop {
-        let amiss = look().await;
-        if amiss.len() < fewest {
-            fewest = amiss.len();
+        let problems = look().await;
+        if problems.len() < fewest {
+            fewest = problems.len();
             moved_at = Instant::now();
         }
-        if amiss.is_empty() || moved_at.elapsed() > patience {
-            return amiss;
+        if problems.is_empty() || moved_at.elapsed() > patience {
+            return problems;
         }
         sleep(PAUSE + moved_at.elapsed() / 8).await;
     }

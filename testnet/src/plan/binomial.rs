@@ -2,12 +2,18 @@
 
 /// Each step halves the error, so this reaches the precision of a float.
 const BISECTIONS: usize = 60;
+/// Adding less than this share of a float does not change it.
+const NEGLIGIBLE: f64 = 1e-17;
+
+/// The logarithm of the number of ways to pick `k` of `n`.
+pub(super) fn ln_choose(n: u64, k: u64) -> f64 {
+    let ln_factorial = |n: u64| libm::lgamma(n as f64 + 1.0);
+    ln_factorial(n) - ln_factorial(k) - ln_factorial(n - k)
+}
 
 /// The chance that just `k` of `trials` independent events happen, each with a `chance` that is neither 0 nor 1.
 pub(super) fn exactly(k: u64, trials: u64, chance: f64) -> f64 {
-    let ln_factorial = |n: u64| libm::lgamma(n as f64 + 1.0);
-    let ways = ln_factorial(trials) - ln_factorial(k) - ln_factorial(trials - k);
-    libm::exp(ways + k as f64 * libm::log(chance) + (trials - k) as f64 * libm::log1p(-chance))
+    libm::exp(ln_choose(trials, k) + k as f64 * libm::log(chance) + (trials - k) as f64 * libm::log1p(-chance))
 }
 
 /// The chance that more than `most` of `trials` independent events happen, each with `chance`.
@@ -20,7 +26,12 @@ pub fn more_than(most: u64, trials: u64, chance: f64) -> f64 {
     // The smaller tail is summed from its largest term, and only while that matters.
     let tail = |terms: &mut dyn Iterator<Item = u64>| {
         let mut sum = 0.0;
-        terms.map(|k| exactly(k, trials, chance)).find(|term| (sum += term, *term <= sum * 1e-17).1);
+        for term in terms.map(|k| exactly(k, trials, chance)) {
+            sum += term;
+            if term <= sum * NEGLIGIBLE {
+                break;
+            }
+        }
         sum
     };
     if most as f64 >= trials as f64 * chance {
@@ -34,11 +45,13 @@ pub fn more_than(most: u64, trials: u64, chance: f64) -> f64 {
 pub fn binomial_interval(successes: u64, trials: u64, confidence: f64) -> (f64, f64) {
     let lowest = |successes: u64| {
         let Some(fewer) = successes.checked_sub(1) else { return 0.0 };
-        let narrow = |(low, high): (f64, f64), _| {
+        let mut low = 0.0;
+        let mut high = 1.0;
+        for _ in 0..BISECTIONS {
             let middle = (low + high) / 2.0;
-            if more_than(fewer, trials, middle) < (1.0 - confidence) / 2.0 { (middle, high) } else { (low, middle) }
-        };
-        (0..BISECTIONS).fold((0.0, 1.0), narrow).0
+            if more_than(fewer, trials, middle) < (1.0 - confidence) / 2.0 { low = middle } else { high = middle }
+        }
+        low
     };
     (lowest(successes), 1.0 - lowest(trials.saturating_sub(successes)))
 }

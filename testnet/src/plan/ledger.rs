@@ -9,7 +9,7 @@ const MOST_PIECES: u64 = 128;
 const MOST_NODES: u64 = 1_000_000;
 const LEAST_TARGET: f64 = 1e-250;
 /// With more spare rows than this, the chance that they are dependent is below the smallest float.
-const TELLING_SPARES: u64 = 135;
+const MOST_SPARES: u64 = 135;
 
 /// How a ledger is coded, and how much of it a node keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -101,7 +101,7 @@ impl LowStorage {
             Scheme::EnoughFragments => more_than(nodes - 1, self.k - 1, head),
             Scheme::Coded if is_fixed => spare.map_or(1.0, |spare| self.dependent_rows(spare)),
             Scheme::Coded => {
-                let sums = self.k.max(nodes)..=self.k + TELLING_SPARES;
+                let sums = self.k.max(nodes)..=self.k + MOST_SPARES;
                 let dependent = |sum: u64| head * exactly(nodes - 1, sum - 1, head) * self.dependent_rows(sum - self.k);
                 (self.failure(Scheme::EnoughFragments, nodes) + sums.map(dependent).sum::<f64>()).min(1.0)
             }
@@ -157,9 +157,11 @@ mod tests {
 
     #[test]
     fn random_rows_are_dependent_as_often_as_the_formula_says() {
-        let (mut rng, trials) = (ChaCha8Rng::seed_from_u64(1), 50_000);
+        let mut rng = ChaCha8Rng::seed_from_u64(1);
+        let trials = 50_000;
         let is_dependent = |_: &u64| {
-            let (mut rank, mut rows) = (Rank::new(4), [0; 16]);
+            let mut rank = Rank::new(4);
+            let mut rows = [0; 16];
             rng.fill_bytes(&mut rows);
             !rows.chunks(4).all(|row| rank.add(row))
         };

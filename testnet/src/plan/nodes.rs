@@ -7,6 +7,7 @@ use serde::Serialize;
 use skep_coding::Level;
 use skep_proto::limits::COPIES;
 
+use super::binomial::ln_choose;
 use super::tree::{chunks, leaves, ln_read_chance};
 use super::{ALPHA, PlanError, check_loss, more_than, read_chance, require};
 
@@ -73,7 +74,8 @@ impl Question {
     pub fn answer(self) -> Result<Plan, PlanError> {
         require((1..=MOST_NODES).contains(&self.nodes), format!("a network has 1 to {MOST_NODES} nodes"))?;
         require((1..=COPIES as u64).contains(&self.copies), format!("a network keeps 1 to {COPIES} copies"))?;
-        let (survive, nodes) = (self.survive, self.nodes);
+        let survive = self.survive;
+        let nodes = self.nodes;
         require(survive < nodes, format!("nothing survives the loss of {survive} of {nodes} nodes: one must be left"))?;
         check_loss(self.loss)?;
         let levels = |copies: u64| Level::ALL.map(|level| self.setting(level, copies.min(nodes)));
@@ -105,14 +107,17 @@ impl Question {
     /// The mean share alone would flatter several copies: most sets take no neighbourhood, and a few take a whole one.
     /// So the neighbourhoods of a perfectly even network are taken to be lost independently.
     fn read_after_random_set(&self, level: Level, copies: u64) -> f64 {
-        let (read, mean) = (|share| read_chance(self.size, level, self.encrypted, share), self.mean_share(copies));
+        let read = |share| read_chance(self.size, level, self.encrypted, share);
+        let mean = self.mean_share(copies);
         if copies == 1 || mean == 0.0 {
             return read(mean);
         }
         // This many nodes, under one prefix, hold just the same chunks.
-        let twins = 1 << copies.trailing_zeros();
-        let (neighbourhoods, most) = (self.nodes / twins, self.survive / twins);
-        let (mut chance, mut left) = (0.0, 1.0);
+        let alike = 1 << copies.trailing_zeros();
+        let neighbourhoods = self.nodes / alike;
+        let most = self.survive / alike;
+        let mut chance = 0.0;
+        let mut left = 1.0;
         for lost in (0..most).step_by(most.div_ceil(STEPS) as usize).chain([most]) {
             let beyond = if lost < most { more_than(lost, neighbourhoods, mean) } else { 0.0 };
             chance += (left - beyond) * read(lost as f64 / neighbourhoods as f64);
@@ -132,8 +137,7 @@ impl Question {
 
     /// The union bound: the number of sets of nodes, times the chance that the worst of them is fatal.
     fn risk_from_any_set(&self, level: Level) -> f64 {
-        let ln_factorial = |n: u64| libm::lgamma(n as f64 + 1.0);
-        let ln_sets = ln_factorial(self.nodes) - ln_factorial(self.survive) - ln_factorial(self.nodes - self.survive);
+        let ln_sets = ln_choose(self.nodes, self.survive);
         let failure = -libm::expm1(ln_read_chance(self.size, level, self.encrypted, self.worst_share()));
         libm::exp(ln_sets + libm::log(failure.max(LEAST_FAILURE))).min(1.0)
     }

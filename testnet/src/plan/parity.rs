@@ -53,7 +53,8 @@ fn fewest(most: u64, alpha: f64, group: impl Fn(u64) -> Group) -> Result<Group, 
     if !is_enough(most) {
         return Err(PlanError::Unreachable(group(most).data + most));
     }
-    let (mut low, mut high) = (0, most);
+    let mut low = 0;
+    let mut high = most;
     while low < high {
         let middle = low.midpoint(high);
         if is_enough(middle) { high = middle } else { low = middle + 1 }

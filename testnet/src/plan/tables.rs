@@ -70,7 +70,8 @@ pub struct RootReplicas {
 impl Tables {
     /// Applies the rule to every group size of every level.
     pub fn compute() -> Result<Tables, PlanError> {
-        let (mut tables, slots) = (Tables::default(), Level::None.max_data(false) as u64);
+        let mut tables = Tables::default();
+        let slots = Level::None.max_data(false) as u64;
         for (level, loss) in LOSSES {
             let bee = |data: u64, encrypted| Group::new(data, level.parities(data as usize, encrypted) as u64, loss);
             let sizes = 1..=level.max_data(false) as u64;
@@ -85,7 +86,9 @@ impl Tables {
             let is_listed =
                 |half: &Group| groups.iter().any(|g| g.data / 2 == half.data && g.parities == half.parities);
             for row in groups.chunk_by(|a, b| a.parities == b.parities) {
-                let (parities, least, most) = (row[0].parities, row[0].data, row[row.len() - 1].data);
+                let parities = row[0].parities;
+                let least = row[0].data;
+                let most = row[row.len() - 1].data;
                 let halves = (least / 2).max(1)..=most / 2;
                 tables.short_groups.push(ShortGroups {
                     level,
@@ -109,7 +112,8 @@ mod tests {
 
     #[test]
     fn bee_departs_from_the_rule_only_in_the_largest_paranoid_groups() {
-        let (tables, shape) = (Tables::compute().unwrap(), |group: &Group| (group.data, group.parities));
+        let tables = Tables::compute().unwrap();
+        let shape = |group: &Group| (group.data, group.parities);
         let full: Vec<_> = tables.full_groups.iter().map(|row| shape(&row.rule)).collect();
         assert_eq!(full, [(119, 9), (59, 9), (107, 21), (53, 21), (97, 31), (48, 31), (37, 89), (19, 89)]);
         let differing = tables.short_groups.iter().flat_map(|row| row.bee_plain.iter().chain(&row.bee_encrypted));

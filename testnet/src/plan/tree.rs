@@ -8,13 +8,13 @@ use super::more_than;
 
 /// How many groups of each number of data chunks the tree over `size` bytes has.
 pub(super) fn groups(size: u64, level: Level, encrypted: bool) -> BTreeMap<usize, u64> {
-    let (most, mut groups) = (level.max_data(encrypted) as u64, BTreeMap::new());
+    let most = level.max_data(encrypted) as u64;
+    let mut groups = BTreeMap::new();
     let mut nodes = size.div_ceil(MAX_PAYLOAD_BYTES as u64);
     while nodes > 1 {
         // A lone last node gets no group, and moves up as it is.
-        for (data, count) in
-            [(most, nodes / most), (nodes % most, 1)].into_iter().filter(|(data, n)| *data > 1 && *n > 0)
-        {
+        let full_and_last = [(most, nodes / most), (nodes % most, 1)];
+        for (data, count) in full_and_last.into_iter().filter(|(data, count)| *data > 1 && *count > 0) {
             *groups.entry(data as usize).or_default() += count;
         }
         nodes = nodes.div_ceil(most);

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::state::State;
-use super::{Testnet, TestnetError, distinct, wait_for_exit};
+use super::{Testnet, TestnetError, distinct};
 use crate::disk::clock::Clocks;
-use crate::disk::order::{Answer, Order, Request, TOP, socket};
+use crate::disk::messages::{Answer, DiskCommand, Request, TOP, socket};
 use crate::disk::{BadSector, DiskFault, Jump};
 
 /// Long enough for a busy node to reach its next sync.
@@ -22,27 +22,27 @@ impl Testnet {
         indices: &[usize],
         seed: u64,
     ) -> Result<Vec<BadSector>, TestnetError> {
-        self.order(Order::Harm(fault), indices, seed).await
+        self.command_disks(DiskCommand::Harm(fault), indices, seed).await
     }
 
     /// Kills these nodes at one moment, and loses what their disks have not synced, as `seed` picks. They stay down.
     pub async fn cut_power(&self, indices: &[usize], seed: u64) -> Result<(), TestnetError> {
-        self.order(Order::FailPower, indices, seed).await?;
+        self.command_disks(DiskCommand::FailPower, indices, seed).await?;
         sleep(FAILING_POWER).await;
         self.kill(indices).await?;
-        self.order(Order::CutPower, indices, seed).await.map(drop)
+        self.command_disks(DiskCommand::CutPower, indices, seed).await.map(drop)
     }
 
     /// Copies these nodes' disks as they are at one moment. A copy replaces the last one with that label.
     pub async fn copy_disks(&self, indices: &[usize], label: usize) -> Result<(), TestnetError> {
-        self.order(Order::Copy { label }, indices, 0).await.map(drop)
+        self.command_disks(DiskCommand::Copy { label }, indices, 0).await.map(drop)
     }
 
     /// Kills these nodes, and puts back the copies of their disks. They stay down.
     pub async fn roll_back(&self, indices: &[usize], label: usize) -> Result<(), TestnetError> {
-        self.order(Order::FindCopy { label }, indices, 0).await?;
+        self.command_disks(DiskCommand::FindCopy { label }, indices, 0).await?;
         self.kill(indices).await?;
-        self.order(Order::RollBack { label }, indices, 0).await.map(drop)
+        self.command_disks(DiskCommand::RollBack { label }, indices, 0).await.map(drop)
     }
 
     /// Steps the time of day of these nodes, and of no other process. Steps add up, and outlast a restart.
@@ -54,15 +54,15 @@ impl Testnet {
         let clocks = Clocks(&self.dir);
         let indices = distinct(&state, indices)?;
         let mut chosen = self.status()?.into_iter().filter(|member| member.running && indices.contains(&member.index));
-        if let Some(deaf) = chosen.find(|member| !clocks.is_followed_by(member.index, member.pid)) {
-            return Err(TestnetError::FixedClock { index: deaf.index });
+        if let Some(fixed) = chosen.find(|member| !clocks.is_followed_by(member.index, member.pid)) {
+            return Err(TestnetError::FixedClock { index: fixed.index });
         }
         indices.into_iter().try_for_each(|index| clocks.jump(index, jump)).map_err(TestnetError::at(&self.dir))
     }
 
     /// Ends every fault of these nodes' disks but the bad sectors.
     pub(crate) async fn relieve_disks(&self, indices: &[usize]) -> Result<(), TestnetError> {
-        self.order(Order::Relieve, indices, 0).await.map(drop)
+        self.command_disks(DiskCommand::Relieve, indices, 0).await.map(drop)
     }
 
     pub(super) async fn heal_disks_and_clocks(&self, state: &State) -> Result<(), TestnetError> {
@@ -70,23 +70,11 @@ impl Testnet {
             socket(&self.dir).ask::<Answer>(Request::Heal).await?;
         }
         let mut clocked = (0..state.nodes.len()).filter(|_| state.settings.bad_clocks);
-        clocked.try_for_each(|index| Clocks(&self.dir).put_right(index)).map_err(TestnetError::at(&self.dir))
-    }
-
-    /// Lets nodes shut down in good order.
-    pub(super) async fn heal_disks_if_any(&self) -> Result<(), TestnetError> {
-        Ok(socket(&self.dir).ask_if_running::<Answer>(Request::Heal).await.map(drop)?)
-    }
-
-    pub(super) async fn stop_disks(&self) -> Result<(), TestnetError> {
-        match socket(&self.dir).ask_if_running::<Answer>(Request::Stop).await? {
-            Some(answer) => wait_for_exit(answer.pid).await,
-            None => Ok(()),
-        }
+        clocked.try_for_each(|index| Clocks(&self.dir).reset(index)).map_err(TestnetError::at(&self.dir))
     }
 
     /// Puts back the plain directories, if a keeper was killed before it could.
-    pub(super) fn leave_bad_disks(&self, count: usize) -> Result<(), TestnetError> {
+    pub(super) fn restore_plain_dirs(&self, count: usize) -> Result<(), TestnetError> {
         for dir in (0..count).map(|index| self.data_dir(index)) {
             let saved = dir.with_extension("saved");
             if dir.read_link().is_ok_and(|target| target.ends_with(TOP)) {
@@ -99,7 +87,12 @@ impl Testnet {
         Ok(())
     }
 
-    async fn order(&self, order: Order, indices: &[usize], seed: u64) -> Result<Vec<BadSector>, TestnetError> {
+    async fn command_disks(
+        &self,
+        order: DiskCommand,
+        indices: &[usize],
+        seed: u64,
+    ) -> Result<Vec<BadSector>, TestnetError> {
         let state = State::load(&self.dir)?;
         if !state.settings.bad_disks {
             return Err(TestnetError::Sound { what: "disks" });

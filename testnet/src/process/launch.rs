@@ -12,26 +12,27 @@ use skep_protocol::Prefix;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::state::{Custom, Record, Settings, State};
+use super::state::{LastRun, Overrides, Settings, State};
 use super::{Testnet, TestnetError};
 use crate::client::Client;
 use crate::disk::clock::Clocks;
-use crate::disk::order::{self, Answer, Request};
-use crate::lab::keeper::View;
+use crate::disk::messages::{self, Answer, Request};
+use crate::lab::keeper::{self, LabState};
 use crate::lab::{self, Namespace};
 
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const LOG_TAIL_BYTES: u64 = 4096;
 const QUIC_IN_LAB: &str = "/ip4/0.0.0.0/udp/1634/quic-v1";
+/// The only `SKEP_` variables that reach the nodes.
 const INHERITED: [&str; 3] = ["SKEP_LOG", "SKEP_LOG_FORMAT", "SKEP_KERNEL"];
 
 /// One node to start.
-pub(super) struct Seat {
+pub(super) struct NodeToStart {
     pub index: usize,
     pub capacity_bytes: Option<u64>,
-    pub custom: Custom,
+    pub overrides: Overrides,
     /// How it last ran, unless it is new.
-    pub last: Option<Record>,
+    pub last: Option<LastRun>,
 }
 
 /// Owns the processes it starts, and kills them when dropped before [`Launch::release`].
@@ -39,63 +40,64 @@ pub(super) struct Launch<'a> {
     testnet: &'a Testnet,
     settings: Settings,
     children: Mutex<Vec<Child>>,
-    lab: Option<View>,
+    lab: Option<LabState>,
     disks: Option<Answer>,
     /// Removed after the processes, on failure.
-    scrap: Vec<PathBuf>,
+    new_dirs: Vec<PathBuf>,
 }
 
 impl<'a> Launch<'a> {
-    pub fn new(testnet: &'a Testnet, settings: Settings, scrap: Vec<PathBuf>) -> Launch<'a> {
-        Launch { testnet, settings, children: Mutex::default(), lab: None, disks: None, scrap }
+    pub fn new(testnet: &'a Testnet, settings: Settings, new_dirs: Vec<PathBuf>) -> Launch<'a> {
+        Launch { testnet, settings, children: Mutex::default(), lab: None, disks: None, new_dirs }
     }
 
     /// Gives every node of a testnet with sites its machine, first starting the lab's keeper if none runs.
     pub async fn prepare_lab(&mut self, state: &State) -> Result<(), TestnetError> {
         let Some(layout) = &state.layout else { return Ok(()) };
-        let keeper = self.testnet.keeper();
-        if keeper.look().await?.is_none() {
+        let socket = self.testnet.lab_socket();
+        if socket.ask_if_running::<LabState>(keeper::Request::Look).await?.is_none() {
             lab::check()?;
             self.start_keeper("keep-lab", "lab.log").await?;
         }
-        let port = |last: &Record| skep_node::parse_api(&last.api).map_or(0, |address| address.port());
-        self.lab = Some(keeper.arrange(layout, state.nodes.iter().map(port).collect()).await?);
+        let port = |last: &LastRun| skep_node::parse_api(&last.api).map_or(0, |address| address.port());
+        let ports = state.nodes.iter().map(port).collect();
+        self.lab = Some(socket.ask(keeper::Request::Arrange(layout.clone(), ports)).await?);
         Ok(())
     }
 
     /// Gives these nodes of a testnet with bad disks theirs, first starting their keeper if none runs.
-    pub async fn prepare_disks(&mut self, seats: &[Seat]) -> Result<(), TestnetError> {
+    pub async fn prepare_disks(&mut self, starting: &[NodeToStart]) -> Result<(), TestnetError> {
         if !self.settings.bad_disks {
             return Ok(());
         }
-        let socket = order::socket(&self.testnet.dir);
+        let socket = messages::socket(&self.testnet.dir);
         if socket.ask_if_running::<Answer>(Request::Look).await?.is_none() {
             self.start_keeper("keep-disks", "disks.log").await?;
         }
-        self.disks = Some(socket.ask(Request::Attach(seats.iter().map(|seat| seat.index).collect())).await?);
+        self.disks = Some(socket.ask(Request::Attach(starting.iter().map(|node| node.index).collect())).await?);
         Ok(())
     }
 
     /// Returns when the node is ready. With no ticket it founds a network, or resumes the one it knows.
-    pub async fn start(&self, seat: &Seat, ticket: Option<&str>) -> Result<Record, TestnetError> {
+    pub async fn start(&self, node: &NodeToStart, ticket: Option<&str>) -> Result<LastRun, TestnetError> {
         if let Some(lab) = &self.lab {
-            let api = format!("127.0.0.1:{}", lab.api_ports[seat.index]);
+            let api = format!("127.0.0.1:{}", lab.api_ports[node.index]);
             let listen = Vec::from_iter(self.settings.quic.then(|| QUIC_IN_LAB.into()));
-            return self.attempt(seat, ticket, &api, &listen).await;
+            return self.attempt(node, ticket, &api, &listen).await;
         }
         // The old ports keep URLs and peers' address books good, but something else may have taken one since.
-        if let Some(last) = seat.last.as_ref().filter(|last| !last.listen.is_empty())
-            && let Ok(record) = self.attempt(seat, ticket, last.api.trim_start_matches("http://"), &last.listen).await
+        if let Some(last) = node.last.as_ref().filter(|last| !last.listen.is_empty())
+            && let Ok(run) = self.attempt(node, ticket, last.api.trim_start_matches("http://"), &last.listen).await
         {
-            return Ok(record);
+            return Ok(run);
         }
         let listen = if self.settings.quic { "/ip4/127.0.0.1/udp/0/quic-v1" } else { "/ip4/127.0.0.1/tcp/0" };
-        self.attempt(seat, ticket, "127.0.0.1:0", &[listen.into()]).await
+        self.attempt(node, ticket, "127.0.0.1:0", &[listen.into()]).await
     }
 
     /// Lets the processes run on.
     pub fn release(mut self) {
-        self.scrap.clear();
+        self.new_dirs.clear();
         for mut child in self.children.get_mut().drain(..) {
             // Only a keeper that is not tethered has this pipe. Without the byte it would end when the pipe closes.
             let _ = child.stdin.take().map(|mut stdin| stdin.write_all(b"\n"));
@@ -106,17 +108,17 @@ impl<'a> Launch<'a> {
 
     async fn attempt(
         &self,
-        seat: &Seat,
+        node: &NodeToStart,
         ticket: Option<&str>,
         api: &str,
         listen: &[String],
-    ) -> Result<Record, TestnetError> {
-        let log = self.testnet.log_file(seat.index);
-        let failed = |cause: String| TestnetError::Start { index: seat.index, cause, log: log.clone() };
-        let namespace = self.lab.as_ref().map(|lab| lab.namespace(seat.index)).transpose()?;
-        let started = async { self.spawn(self.command(seat, ticket, api, listen)?, namespace, &log).await };
+    ) -> Result<LastRun, TestnetError> {
+        let log = self.testnet.log_file(node.index);
+        let failed = |cause: String| TestnetError::Start { index: node.index, cause, log: log.clone() };
+        let namespace = self.lab.as_ref().map(|lab| lab.namespace(node.index)).transpose()?;
+        let started = async { self.spawn(self.command(node, ticket, api, listen)?, namespace, &log).await };
         let pid = started.await.map_err(|error| failed(error.to_string()))?;
-        self.describe(seat, pid).await.map_err(|error| failed(error.to_string()))
+        self.describe(node, pid).await.map_err(|error| failed(error.to_string()))
     }
 
     /// Returns the pid when the process is ready.
@@ -139,10 +141,10 @@ impl<'a> Launch<'a> {
         let first_byte = async { tokio::process::ChildStdout::from_std(stdout)?.read_u8().await };
         let cause = match timeout(START_DEADLINE, first_byte).await {
             Ok(Ok(_)) => return Ok(pid),
-            Ok(Err(_)) => last_words(log, log_start).unwrap_or_else(|| "it ended without a word".into()),
+            Ok(Err(_)) => last_error(log, log_start).unwrap_or_else(|| "it ended without a word".into()),
             Err(_) => format!("it was not ready within {} s", START_DEADLINE.as_secs()),
         };
-        end(self.children.lock().extract_if(.., |child| child.id() == pid).collect());
+        kill_and_reap(self.children.lock().extract_if(.., |child| child.id() == pid).collect());
         Err(io::Error::other(cause))
     }
 
@@ -162,24 +164,24 @@ impl<'a> Launch<'a> {
         Ok(command)
     }
 
-    fn command(&self, seat: &Seat, ticket: Option<&str>, api: &str, listen: &[String]) -> io::Result<Command> {
-        let mut command = Command::new(seat.custom.program.as_ref().unwrap_or(&self.testnet.program));
-        command.arg("start").arg("--data-dir").arg(self.testnet.data_dir(seat.index)).args(["--api", api]);
+    fn command(&self, node: &NodeToStart, ticket: Option<&str>, api: &str, listen: &[String]) -> io::Result<Command> {
+        let mut command = Command::new(node.overrides.program.as_ref().unwrap_or(&self.testnet.program));
+        command.arg("start").arg("--data-dir").arg(self.testnet.data_dir(node.index)).args(["--api", api]);
         let number = |number: Option<u64>| number.map(|number| number.to_string());
         let settings = [
             // In a lab a node finds its own place, as a user's does.
-            ("--prefix", self.lab.is_none().then(|| Prefix::spread(seat.index as u32).to_string())),
+            ("--prefix", self.lab.is_none().then(|| Prefix::spread(node.index as u32).to_string())),
             ("--grace", Some(format!("{}ms", self.settings.grace.as_millis()))),
             ("--copies", self.settings.copies.filter(|_| ticket.is_none()).map(|copies| copies.to_string())),
             ("--cache", number(self.settings.cache_bytes)),
-            ("--capacity", number(seat.capacity_bytes.or(self.settings.capacity_bytes))),
+            ("--capacity", number(node.capacity_bytes.or(self.settings.capacity_bytes))),
         ];
         let listen = listen.iter().map(|address| ("--listen", Some(address.clone())));
         for (flag, value) in listen.chain(settings) {
-            let is_overridden = seat.custom.flags.iter().any(|word| word.split('=').next() == Some(flag));
+            let is_overridden = node.overrides.flags.iter().any(|word| word.split('=').next() == Some(flag));
             command.args(value.iter().filter(|_| !is_overridden).flat_map(|value| [flag, value]));
         }
-        command.args(&seat.custom.flags);
+        command.args(&node.overrides.flags);
         // The user's own node may have its settings in the environment.
         let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         for name in names.filter(|name| name.starts_with("SKEP_") && !INHERITED.contains(&name.as_str())) {
@@ -188,7 +190,7 @@ impl<'a> Launch<'a> {
         // Every user of the machine can read a process's arguments, but not its environment.
         command.envs(ticket.map(|ticket| ("SKEP_TICKET", ticket)));
         if self.settings.bad_clocks {
-            Clocks(&self.testnet.dir).attach(seat.index, &mut command)?;
+            Clocks(&self.testnet.dir).attach(node.index, &mut command)?;
         }
         match (&self.lab, &self.disks, &self.testnet.tether) {
             (Some(lab), ..) => command.arg("--exit-with-stdin").stdin(lab.tether()?),
@@ -199,31 +201,31 @@ impl<'a> Launch<'a> {
         Ok(command)
     }
 
-    async fn describe(&self, seat: &Seat, pid: u32) -> Result<Record, TestnetError> {
-        let client = Client::find(&self.testnet.data_dir(seat.index))?;
+    async fn describe(&self, node: &NodeToStart, pid: u32) -> Result<LastRun, TestnetError> {
+        let client = Client::find(&self.testnet.data_dir(node.index))?;
         let status = client.status().await?;
         let bound = |address: &String| address.split("/p2p/").next().map(str::to_owned);
-        Ok(Record {
+        Ok(LastRun {
             api: client.api().into(),
             listen: status.listen.iter().filter_map(bound).collect(),
             overlay: status.peer.overlay,
             pid,
-            capacity_bytes: seat.capacity_bytes,
-            custom: seat.custom.clone(),
+            capacity_bytes: node.capacity_bytes,
+            overrides: node.overrides.clone(),
         })
     }
 }
 
 impl Drop for Launch<'_> {
     fn drop(&mut self) {
-        end(std::mem::take(self.children.get_mut()));
-        for dir in &self.scrap {
+        kill_and_reap(std::mem::take(self.children.get_mut()));
+        for dir in &self.new_dirs {
             let _ = fs::remove_dir_all(dir);
         }
     }
 }
 
-fn end(mut children: Vec<Child>) {
+fn kill_and_reap(mut children: Vec<Child>) {
     // Either call fails only for a process that has already gone.
     for child in &mut children {
         let _ = child.kill();
@@ -234,7 +236,7 @@ fn end(mut children: Vec<Child>) {
 }
 
 /// The error that a node ended with, or else the last line that it logged after `start`.
-fn last_words(log: &Path, start: u64) -> Option<String> {
+fn last_error(log: &Path, start: u64) -> Option<String> {
     let mut file = File::open(log).ok()?;
     let length = file.metadata().ok()?.len();
     file.seek(SeekFrom::Start(start.max(length.saturating_sub(LOG_TAIL_BYTES)))).ok()?;

@@ -27,9 +27,11 @@ use tokio::time::{sleep, timeout};
 
 use crate::client::Client;
 use crate::disk::clock::Clocks;
+use crate::disk::{self, messages::Answer};
+use crate::lab::keeper::LabState;
 use crate::lab::{self, Layout, SiteGroup};
 pub use error::TestnetError;
-use launch::{Launch, Seat};
+use launch::{Launch, NodeToStart};
 pub use sites::{Placement, SiteStatus};
 use state::{Lock, State};
 pub use stop::wait_for_exit;
@@ -43,6 +45,8 @@ const DEFAULT_GRACE: Duration = Duration::from_secs(15);
 /// Enough to fill the cores while some nodes wait for the disk, and few enough that no handshake times out.
 const PARALLEL_STARTS: usize = 8;
 const SETTLE_INTERVAL: Duration = Duration::from_millis(200);
+/// A node that is slower than this to say how it is linked is passed over for a ticket.
+const STATUS_DEADLINE: Duration = Duration::from_secs(2);
 const SETTLE_DEADLINE: Duration = Duration::from_secs(3);
 
 /// How to bring a testnet up. What is left unset stays as it was, or takes its default in a new testnet.
@@ -135,7 +139,7 @@ impl Testnet {
         }
         let asked = options.layout()?;
         if options.bad_disks {
-            crate::disk::check()?;
+            disk::check()?;
         }
         std::fs::create_dir_all(&self.dir).map_err(TestnetError::at(&self.dir))?;
         let lock = Lock::take(&self.dir).await?;
@@ -174,38 +178,33 @@ impl Testnet {
         settings.quic |= options.quic;
         settings.bad_disks = options.bad_disks;
         settings.bad_clocks = options.bad_clocks;
-        let mut seats: Vec<_> = (0..count).map(|index| seat(&state, index)).collect();
-        variation::apply(&options.variations, &mut seats)?;
-        // One that has outlived its nodes has the old faults, and is not tethered to this process.
-        self.stop_keeper().await?;
-        self.stop_disks().await?;
-        self.leave_bad_disks(count)?;
+        let mut starting: Vec<_> = (0..count).map(|index| to_start(&state, index)).collect();
+        variation::apply(&options.variations, &mut starting)?;
+        // A keeper that has outlived its nodes has the old faults, and is not tethered to this process.
+        self.stop_keepers().await?;
+        self.restore_plain_dirs(count)?;
         if options.bad_clocks {
             Clocks(&self.dir).build()?;
         }
-        self.start(&lock, state, seats, None).await
+        self.start(&lock, state, starting, None).await
     }
 
     /// Starts one more node, and returns its index when it is ready.
     pub async fn add(&self, capacity_bytes: Option<u64>) -> Result<usize, TestnetError> {
-        self.add_through(None, capacity_bytes).await
+        self.add_as(&Newcomer { capacity_bytes, ..Newcomer::default() }).await
     }
 
     /// As [`Testnet::add`], with every choice.
     pub async fn add_as(&self, newcomer: &Newcomer) -> Result<usize, TestnetError> {
-        self.admit(newcomer, None).await
+        self.add_through(newcomer, None).await
     }
 
-    /// As [`Testnet::add`], but the node joins by `ticket`, if there is one.
+    /// As [`Testnet::add_as`], but the node joins by `ticket`, if there is one.
     pub(crate) async fn add_through(
         &self,
+        newcomer: &Newcomer,
         ticket: Option<&Ticket>,
-        capacity_bytes: Option<u64>,
     ) -> Result<usize, TestnetError> {
-        self.admit(&Newcomer { capacity_bytes, ..Newcomer::default() }, ticket).await
-    }
-
-    async fn admit(&self, newcomer: &Newcomer, ticket: Option<&Ticket>) -> Result<usize, TestnetError> {
         let (lock, mut state) = self.lock().await?;
         let index = state.nodes.len();
         if index >= MAX_NODES {
@@ -215,9 +214,9 @@ impl Testnet {
             return Err(TestnetError::NotUp(self.dir.clone()));
         }
         state.place(newcomer.placement)?;
-        let mut seats = vec![Seat { capacity_bytes: newcomer.capacity_bytes, ..seat(&state, index) }];
-        variation::apply(&newcomer.variations, &mut seats)?;
-        self.start(&lock, state, seats, ticket).await?;
+        let mut starting = vec![NodeToStart { capacity_bytes: newcomer.capacity_bytes, ..to_start(&state, index) }];
+        variation::apply(&newcomer.variations, &mut starting)?;
+        self.start(&lock, state, starting, ticket).await?;
         Ok(index)
     }
 
@@ -226,6 +225,12 @@ impl Testnet {
         let (_lock, state) = self.lock().await?;
         let dirs: Vec<_> = distinct(&state, indices)?.into_iter().map(|index| self.data_dir(index)).collect();
         join_all(dirs.iter().map(|dir| stop::kill(dir))).await.into_iter().collect()
+    }
+
+    /// Kills every node, if the testnet got as far as having any.
+    pub(crate) async fn kill_all(&self) -> Result<(), TestnetError> {
+        let started: Vec<usize> = (0..self.status().unwrap_or_default().len()).collect();
+        if started.is_empty() { Ok(()) } else { self.kill(&started).await }
     }
 
     /// Starts nodes again with their data, first stopping those that run, and returns when they are ready.
@@ -251,19 +256,19 @@ impl Testnet {
             let last = &mut state.nodes[index];
             last.capacity_bytes = capacity_bytes.or(last.capacity_bytes);
         }
-        let mut seats: Vec<_> = indices.iter().map(|&index| seat(&state, index)).collect();
-        variation::apply(variations, &mut seats)?;
+        let mut starting: Vec<_> = indices.iter().map(|&index| to_start(&state, index)).collect();
+        variation::apply(variations, &mut starting)?;
         terminate(indices.iter().map(|&index| self.data_dir(index)).collect()).await?;
-        self.start(&lock, state, seats, None).await
+        self.start(&lock, state, starting, None).await
     }
 
     /// Stops every node, and keeps the data.
     pub async fn down(&self) -> Result<(), TestnetError> {
         let (lock, mut state) = self.lock().await?;
-        self.heal_disks_if_any().await?;
+        // So that the nodes can shut down in good order.
+        disk::messages::socket(&self.dir).ask_if_running::<Answer>(disk::messages::Request::Heal).await?;
         terminate(self.data_dirs()?).await?;
-        self.stop_keeper().await?;
-        self.stop_disks().await?;
+        self.stop_keepers().await?;
         state.down = true;
         state.save(&lock)
     }
@@ -295,6 +300,18 @@ impl Testnet {
         Ok(Client::find(&self.data_dir(index))?)
     }
 
+    async fn stop_keepers(&self) -> Result<(), TestnetError> {
+        if let Some(keeper) = self.lab_socket().ask_if_running::<LabState>(lab::keeper::Request::Stop).await? {
+            wait_for_exit(keeper.pid).await?;
+        }
+        if let Some(keeper) =
+            disk::messages::socket(&self.dir).ask_if_running::<Answer>(disk::messages::Request::Stop).await?
+        {
+            wait_for_exit(keeper.pid).await?;
+        }
+        Ok(())
+    }
+
     async fn lock(&self) -> Result<(Lock<'_>, State), TestnetError> {
         // Looking first leaves no lock file in a directory that was named by mistake.
         State::load(&self.dir)?;
@@ -307,41 +324,41 @@ impl Testnet {
         &self,
         lock: &Lock<'_>,
         mut state: State,
-        mut seats: Vec<Seat>,
+        mut starting: Vec<NodeToStart>,
         ticket: Option<&Ticket>,
     ) -> Result<(), TestnetError> {
         // What a failed first start leaves would bind the next one to a network with dead members.
         let is_new = state.nodes.is_empty();
-        let scrap = seats.iter().map(|seat| self.data_dir(seat.index)).filter(|dir| is_new && !dir.exists());
-        let mut launch = Launch::new(self, state.settings.clone(), scrap.collect());
+        let new_dirs = starting.iter().map(|node| self.data_dir(node.index)).filter(|dir| is_new && !dir.exists());
+        let mut launch = Launch::new(self, state.settings.clone(), new_dirs.collect());
         launch.prepare_lab(&state).await?;
-        launch.prepare_disks(&seats).await?;
+        launch.prepare_disks(&starting).await?;
 
         // The founder must be one that the others can dial.
-        seats.sort_by_key(|seat| state.is_behind_nat(seat.index));
-        let mut records = BTreeMap::new();
-        let mut hosts = self.hosts(&state);
-        if let (true, Some(first)) = (hosts.is_empty(), seats.first()) {
-            records.insert(first.index, launch.start(first, None).await?);
-            hosts.push(self.client(first.index)?);
-            state.settings.copies = Some(hosts[0].status().await?.peer.copies);
+        starting.sort_by_key(|node| state.is_behind_nat(node.index));
+        let mut runs = BTreeMap::new();
+        let mut inviters = self.inviters(&state);
+        if let (true, Some(first)) = (inviters.is_empty(), starting.first()) {
+            runs.insert(first.index, launch.start(first, None).await?);
+            inviters.push(self.client(first.index)?);
+            state.settings.copies = Some(inviters[0].status().await?.peer.copies);
         }
-        if let joiners @ [_, ..] = &seats[records.len()..] {
+        if let joiners @ [_, ..] = &starting[runs.len()..] {
             let ticket = match ticket {
                 Some(ticket) => ticket.to_string(),
-                None => best_ticket(&hosts).await?,
+                None => best_ticket(&inviters).await?,
             };
             let starts: Vec<_> = joiners
                 .iter()
-                .map(|seat| async { Ok::<_, TestnetError>((seat.index, launch.start(seat, Some(&ticket)).await?)) })
+                .map(|node| async { Ok::<_, TestnetError>((node.index, launch.start(node, Some(&ticket)).await?)) })
                 .collect();
             let joined: Vec<_> = stream::iter(starts).buffer_unordered(PARALLEL_STARTS).try_collect().await?;
-            records.extend(joined);
+            runs.extend(joined);
         }
-        for (index, record) in records {
+        for (index, run) in runs {
             match state.nodes.get_mut(index) {
-                Some(last) => *last = record,
-                None => state.nodes.push(record),
+                Some(last) => *last = run,
+                None => state.nodes.push(run),
             }
         }
         // Each node is ready by its own account, so a network that never agrees is still usable.
@@ -357,7 +374,7 @@ impl Testnet {
     }
 
     /// The running nodes to take a ticket from: those that can be dialled, if any can.
-    fn hosts(&self, state: &State) -> Vec<Client> {
+    fn inviters(&self, state: &State) -> Vec<Client> {
         let public = (0..state.nodes.len()).filter(|index| !state.is_behind_nat(*index));
         let public: Vec<_> = public.filter_map(|index| self.client(index).ok()).collect();
         if public.is_empty() { self.running(state) } else { public }
@@ -380,6 +397,12 @@ impl Testnet {
 }
 
 impl Options {
+    /// One copy, no caches and no time for repair, so that only parity and replicas can make up for a dead node.
+    pub(crate) fn single_copy(nodes: usize) -> Options {
+        let grace = Some(Duration::from_secs(24 * 3600));
+        Options { nodes: Some(nodes), copies: Some(1), cache_bytes: Some(0), grace, ..Options::default() }
+    }
+
     /// The lab that is asked for, if one is and this machine can have it.
     fn layout(&self) -> Result<Option<Layout>, TestnetError> {
         if self.sites.is_empty() {
@@ -394,10 +417,10 @@ impl Options {
     }
 }
 
-fn seat(state: &State, index: usize) -> Seat {
+fn to_start(state: &State, index: usize) -> NodeToStart {
     let last = state.nodes.get(index).cloned();
-    let custom = last.as_ref().map(|last| last.custom.clone()).unwrap_or_default();
-    Seat { index, capacity_bytes: last.as_ref().and_then(|last| last.capacity_bytes), custom, last }
+    let overrides = last.as_ref().map(|last| last.overrides.clone()).unwrap_or_default();
+    NodeToStart { index, capacity_bytes: last.as_ref().and_then(|last| last.capacity_bytes), overrides, last }
 }
 
 fn distinct(state: &State, indices: &[usize]) -> Result<Vec<usize>, TestnetError> {
@@ -414,17 +437,18 @@ async fn terminate(data_dirs: Vec<PathBuf>) -> Result<(), TestnetError> {
     join_all(data_dirs.iter().map(|dir| stop::terminate(dir))).await.into_iter().collect()
 }
 
-/// From the first to answer of the best linked `hosts`. A node that a rekey has shut out still gives its old ticket.
-async fn best_ticket(hosts: &[Client]) -> Result<String, TestnetError> {
-    let hosts = &hosts[..hosts.len().min(PARALLEL_STARTS)];
-    let links = join_all(hosts.iter().map(|host| async move {
-        let status = timeout(SETTLE_INTERVAL * 10, host.status()).await.ok()?.ok()?;
+/// From the first to answer of the best linked `inviters`. A node that a rekey has shut out still gives its old ticket.
+async fn best_ticket(inviters: &[Client]) -> Result<String, TestnetError> {
+    let inviters = &inviters[..inviters.len().min(PARALLEL_STARTS)];
+    let links = join_all(inviters.iter().map(|node| async move {
+        let status = timeout(STATUS_DEADLINE, node.status()).await.ok()?.ok()?;
         Some(status.peer.connected_peers)
     }))
     .await;
-    let best = hosts.iter().zip(&links).filter(|(_, count)| Some(*count) == links.iter().max());
-    let invites: Vec<_> = best.map(|(host, _)| Box::pin(host.invite())).collect();
-    Ok(futures::future::select_ok(invites).await?.0.ticket)
+    let best = inviters.iter().zip(&links).filter(|(_, count)| Some(*count) == links.iter().max());
+    let invites: Vec<_> = best.map(|(node, _)| Box::pin(node.invite())).collect();
+    let (invite, _) = futures::future::select_ok(invites).await?;
+    Ok(invite.ticket)
 }
 
 /// Waits until nodes that joined at the same moment have heard of each other. In a large network each knows only a

@@ -5,8 +5,9 @@ use std::net::Ipv4Addr;
 use serde::{Deserialize, Serialize};
 
 use super::state::State;
-use super::{Testnet, TestnetError, distinct, wait_for_exit};
-use crate::lab::{Fault, LabError, Layout, Namespace, Nat, Remote, Site, Traffic};
+use super::{Testnet, TestnetError, distinct};
+use crate::lab::keeper::{self, LabState, Request};
+use crate::lab::{Fault, LabError, Layout, Namespace, Nat, Site, Socket, Traffic};
 
 /// One site of a testnet.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,7 +50,7 @@ impl Testnet {
     /// Every site, by index. A testnet on loopback has none.
     pub async fn sites(&self) -> Result<Vec<SiteStatus>, TestnetError> {
         let Some(layout) = State::load(&self.dir)?.layout else { return Ok(Vec::new()) };
-        let view = self.keeper().look().await?;
+        let view = self.lab_socket().ask_if_running::<LabState>(Request::Look).await?;
         let has_vanished = |node: &usize| view.as_ref().is_some_and(|view| view.vanished.contains(node));
         let describe = |(index, site): (usize, &Site)| SiteStatus {
             index,
@@ -72,7 +73,7 @@ impl Testnet {
         let layout = state.layout.as_mut().ok_or(TestnetError::NoSites)?;
         let link = &mut layout.site_mut(site)?.link;
         *link = link.changed(changes)?;
-        match self.keeper().arrange(layout, Vec::new()).await {
+        match self.lab_socket().ask::<LabState>(Request::Arrange(layout.clone(), Vec::new())).await {
             Ok(_) | Err(LabError::NotRunning) => state.save(&lock),
             Err(error) => Err(error.into()),
         }
@@ -81,7 +82,7 @@ impl Testnet {
     /// Applies a fault to these nodes' machines, until [`Testnet::heal`] or `down`.
     pub async fn inject(&self, fault: Fault, indices: &[usize]) -> Result<(), TestnetError> {
         let nodes = distinct(&self.lab_state()?, indices)?;
-        Ok(self.keeper().inject(fault, nodes).await?)
+        Ok(self.lab_socket().ask::<LabState>(Request::Inject(fault, nodes)).await.map(drop)?)
     }
 
     /// Ends every fault of the network, the disks and the clocks.
@@ -89,7 +90,7 @@ impl Testnet {
         let state = State::load(&self.dir)?;
         self.heal_disks_and_clocks(&state).await?;
         match state.layout {
-            Some(_) => Ok(self.keeper().heal().await?),
+            Some(_) => Ok(self.lab_socket().ask::<LabState>(Request::Heal).await.map(drop)?),
             None if state.settings.bad_disks || state.settings.bad_clocks => Ok(()),
             None => Err(TestnetError::NoSites),
         }
@@ -98,18 +99,11 @@ impl Testnet {
     /// A node's network namespace, whether or not the node runs.
     pub async fn namespace(&self, index: usize) -> Result<Namespace, TestnetError> {
         distinct(&self.lab_state()?, &[index])?;
-        Ok(self.keeper().look().await?.ok_or(LabError::NotRunning)?.namespace(index)?)
+        Ok(self.lab_socket().ask::<LabState>(Request::Look).await?.namespace(index)?)
     }
 
-    pub(super) fn keeper(&self) -> Remote<'_> {
-        Remote(&self.dir)
-    }
-
-    pub(super) async fn stop_keeper(&self) -> Result<(), TestnetError> {
-        match self.keeper().stop().await? {
-            Some(view) => wait_for_exit(view.pid).await,
-            None => Ok(()),
-        }
+    pub(super) fn lab_socket(&self) -> Socket<'_> {
+        keeper::socket(&self.dir)
     }
 
     fn lab_state(&self) -> Result<State, TestnetError> {

@@ -27,7 +27,7 @@ pub(super) struct State {
     pub down: bool,
     pub settings: Settings,
     /// By index.
-    pub nodes: Vec<Record>,
+    pub nodes: Vec<LastRun>,
     /// Where the nodes are, unless on loopback.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub layout: Option<Layout>,
@@ -41,7 +41,7 @@ struct Versioned<T> {
 }
 
 /// What every node starts with. `None` leaves the choice to the node.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Settings {
     pub copies: Option<usize>,
     pub grace: Duration,
@@ -56,7 +56,7 @@ pub(super) struct Settings {
 
 /// A node as it last ran.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct LastRun {
     pub api: String,
     pub listen: Vec<String>,
     pub overlay: Overlay,
@@ -64,12 +64,12 @@ pub(super) struct Record {
     /// Overrides the testnet's.
     pub capacity_bytes: Option<u64>,
     #[serde(flatten)]
-    pub custom: Custom,
+    pub overrides: Overrides,
 }
 
 /// How one node's command differs from the others'.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Custom {
+pub(super) struct Overrides {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub program: Option<PathBuf>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -78,16 +78,7 @@ pub(super) struct Custom {
 
 impl State {
     pub fn new(grace: Duration) -> State {
-        let settings = Settings {
-            copies: None,
-            grace,
-            cache_bytes: None,
-            capacity_bytes: None,
-            quic: false,
-            bad_disks: false,
-            bad_clocks: false,
-        };
-        State { down: false, settings, nodes: Vec::new(), layout: None }
+        State { down: false, settings: Settings { grace, ..Settings::default() }, nodes: Vec::new(), layout: None }
     }
 
     /// Needs no lock, because the file is only ever replaced whole.
@@ -107,7 +98,8 @@ impl State {
     }
 
     pub fn save(&self, lock: &Lock) -> Result<(), TestnetError> {
-        let (file, draft) = (lock.dir.join(STATE_FILE), lock.dir.join(format!("{STATE_FILE}.new")));
+        let file = lock.dir.join(STATE_FILE);
+        let draft = lock.dir.join(format!("{STATE_FILE}.new"));
         let version = if self.layout.is_some() { LAB_VERSION } else { VERSION };
         let write = || {
             fs::write(&draft, serde_json::to_vec_pretty(&Versioned { version, rest: self })?)?;

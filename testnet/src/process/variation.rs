@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use super::TestnetError;
-use super::launch::Seat;
+use super::launch::NodeToStart;
 
 /// Changes how some nodes are started, from now on.
 #[derive(Clone, Debug, Default)]
@@ -18,24 +18,24 @@ pub struct Variation {
     pub flags: Option<Vec<String>>,
 }
 
-pub(super) fn apply(variations: &[Variation], seats: &mut [Seat]) -> Result<(), TestnetError> {
+pub(super) fn apply(variations: &[Variation], starting: &mut [NodeToStart]) -> Result<(), TestnetError> {
     let mut named = variations.iter().flat_map(|variation| variation.nodes.iter().cloned().flatten());
-    if let Some(index) = named.find(|index| seats.iter().all(|seat| seat.index != *index)) {
+    if let Some(index) = named.find(|index| starting.iter().all(|node| node.index != *index)) {
         return Err(TestnetError::NotStarted { index });
     }
-    for seat in seats {
+    for node in starting {
         let mut flags: Option<Vec<String>> = None;
-        for variation in variations.iter().filter(|variation| variation.covers(seat.index)) {
+        for variation in variations.iter().filter(|variation| variation.covers(node.index)) {
             if let Some(program) = &variation.program {
                 // A later command may run in another directory.
-                seat.custom.program = Some(std::path::absolute(program).map_err(TestnetError::at(program))?);
+                node.overrides.program = Some(std::path::absolute(program).map_err(TestnetError::at(program))?);
             }
             if let Some(more) = &variation.flags {
                 flags.get_or_insert_default().extend_from_slice(more);
             }
         }
         if let Some(flags) = flags {
-            seat.custom.flags = flags;
+            node.overrides.flags = flags;
         }
     }
     Ok(())

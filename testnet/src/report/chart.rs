@@ -2,6 +2,7 @@
 
 use plotters::coord::Shift;
 use plotters::prelude::*;
+use unicode_width::UnicodeWidthStr;
 
 use super::ReportError;
 use super::axis::Axis;
@@ -17,7 +18,11 @@ pub(super) const COLOURS: [RGBColor; 8] = [
     RGBColor(0, 0, 0),
     RGBColor(140, 140, 140),
 ];
-const SIZE: (u32, u32) = (640, 340);
+const WIDTH: u32 = 640;
+const HEIGHT: u32 = 340;
+/// The legend takes this many pixels for each column of its longest label, up to so many columns.
+const COLUMN_WIDTH: u32 = 7;
+const MOST_COLUMNS: usize = 36;
 const FONT: &str = "sans-serif";
 
 /// A picture that stands by itself.
@@ -33,13 +38,17 @@ pub struct Plot {
 pub(super) struct Mark {
     pub x: f64,
     pub y: f64,
+    /// As in [`crate::scenario::Metric`].
     pub interval: Option<(f64, f64)>,
 }
 
 #[derive(Default)]
 pub(super) struct Series {
+    /// The settings that set it apart from the others. Those that are not in the title make its label.
+    pub keys: Vec<String>,
     pub label: String,
     pub marks: Vec<Mark>,
+    /// Of x and y, as plotters takes them.
     pub line: Vec<(f64, f64)>,
 }
 
@@ -61,7 +70,7 @@ pub(super) struct Chart<'a> {
 impl Chart<'_> {
     pub fn svg(&self, series: &[Series]) -> Result<String, ReportError> {
         let mut svg = String::new();
-        let drawn = self.draw(&SVGBackend::with_string(&mut svg, SIZE).into_drawing_area(), series);
+        let drawn = self.draw(&SVGBackend::with_string(&mut svg, (WIDTH, HEIGHT)).into_drawing_area(), series);
         drawn.map_err(|error| ReportError(error.to_string()))?;
         // XML has no way to write most control characters.
         Ok(svg.replace(" opacity=\"1\"", "").replace(|c: char| c.is_control() && c != '\n', " "))
@@ -70,13 +79,13 @@ impl Chart<'_> {
     fn draw(&self, area: &DrawingArea<SVGBackend, Shift>, series: &[Series]) -> DrawResult<(), SVGBackend<'_>> {
         let points = || series.iter().flat_map(Series::points);
         let x = match self.categories {
-            [] => Axis::fitting(points().map(|point| point.0), false),
+            [] => Axis::fitting(points().map(|(x, _)| x), false),
             words => Axis::named(words),
         };
         let is_rate = series.iter().flat_map(|series| &series.marks).any(|mark| mark.interval.is_some());
-        let y = if is_rate { Axis::percent() } else { Axis::fitting(points().map(|point| point.1), true) };
-        let longest = series.iter().map(|series| series.label.chars().count()).max().unwrap_or(0).min(36) as u32;
-        let legend_width = if longest == 0 { 0 } else { 24 + 7 * longest };
+        let y = if is_rate { Axis::percent() } else { Axis::fitting(points().map(|(_, y)| y), true) };
+        let longest = series.iter().map(|series| series.label.width()).max().unwrap_or(0).min(MOST_COLUMNS) as u32;
+        let legend_width = if longest == 0 { 0 } else { 24 + COLUMN_WIDTH * longest };
         area.fill(&WHITE)?;
         area.draw(&Text::new(self.title, (14, 10), (FONT, 18)))?;
         let mut chart = ChartBuilder::on(area)
@@ -104,11 +113,28 @@ impl Chart<'_> {
             let dots = series.marks.iter().filter(|mark| mark.interval.is_none());
             chart.draw_series(dots.map(|mark| Circle::new((mark.x, mark.y), 4, colour.filled())))?;
             if !series.label.is_empty() {
-                let (left, top) = ((SIZE.0 - legend_width) as i32, 44 + 20 * row);
+                let left = (WIDTH - legend_width) as i32;
+                let top = 44 + 20 * row;
                 area.draw(&Rectangle::new([(left, top), (left + 10, top + 10)], colour.filled()))?;
                 area.draw(&Text::new(series.label.as_str(), (left + 16, top), (FONT, 15)))?;
             }
         }
         area.present()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_legend_is_as_wide_as_its_labels_look() {
+        let chart = Chart { title: "", x_label: "", y_label: "", categories: &[] };
+        let layout =
+            |label: &str| chart.svg(&[Series { label: label.into(), ..Series::default() }]).unwrap().replace(label, "");
+        for label in ["蜂巣", "🐝🍯", "e\u{301}te\u{301}s"] {
+            assert_eq!(layout(label), layout("QQQQ"), "{label}");
+        }
+        assert_ne!(layout("QQ"), layout("QQQQ"));
     }
 }

@@ -44,10 +44,8 @@ fn verdicts(outcome: &Outcome) -> String {
 pub fn page(outcome: &Outcome) -> Result<String, ReportError> {
     let row = |(index, cells): (usize, &Vec<String>)| {
         let tag = if index == 0 { "th" } else { "td" };
-        format!(
-            "<tr>{}</tr>\n",
-            cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect::<String>()
-        )
+        let cells: String = cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect();
+        format!("<tr>{cells}</tr>\n")
     };
     let body = format!(
         "<p>{}</p>\n<p>{}, with seed {}. Brackets and error bars are exact 95% intervals, which take trials to be \

@@ -9,7 +9,8 @@ const TOTAL: u64 = 128;
 const LOSSES: [f64; 4] = [0.01, 0.05, 0.1, 0.5];
 
 fn curve(label: String, xs: impl Iterator<Item = f64>, group: impl Fn(f64) -> Result<Group, PlanError>) -> Series {
-    Series { label, line: xs.filter_map(|x| Some((x, group(x).ok()?.parities as f64))).collect(), marks: Vec::new() }
+    let line = xs.filter_map(|x| Some((x, group(x).ok()?.parities as f64))).collect();
+    Series { label, line, ..Series::default() }
 }
 
 /// A page that plots parities against the loss ε, the allowed failure α and the data chunks m.

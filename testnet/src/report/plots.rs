@@ -10,37 +10,38 @@ use crate::scenario::{Metric, MetricName, Outcome, PointOutcome};
 /// More error bars than this on a line hide it.
 const MARKS_ON_TIMELINE: usize = 30;
 
-/// A series, and the settings that set it apart from the others.
-type Keyed = (Vec<String>, Series);
+struct Caption {
+    title: &'static str,
+    y_label: &'static str,
+}
 
 /// Each metric that varies against the last swept key, the timelines, and the distributions of latency and load.
 pub fn plots(outcome: &Outcome) -> Result<Vec<Plot>, ReportError> {
     if outcome.points.iter().any(|point| !point.served_percent.is_empty()) {
         return ledger_plots(outcome);
     }
-    let mut gallery = Gallery { outcome, plots: Vec::new() };
-    gallery.sweeps(varying(outcome))?;
-    gallery.timelines()?;
-    gallery.distribution("Latency distribution", "time of a successful read (ms)", |point| &point.latency_ms)?;
-    gallery.distribution("Load per node", "chunks stored", |point| &point.stored_chunks)?;
-    Ok(gallery.plots)
+    let mut set = PlotSet { outcome, plots: Vec::new() };
+    set.sweeps(varying(outcome))?;
+    set.timelines()?;
+    set.distribution("Latency distribution", "time of a successful read (ms)", |point| &point.latency_ms)?;
+    set.distribution("Load per node", "chunks stored", |point| &point.stored_chunks)?;
+    Ok(set.plots)
 }
 
 /// A ledger scenario's points measure either availability or load, and each kind has a plot of its own.
 fn ledger_plots(outcome: &Outcome) -> Result<Vec<Plot>, ReportError> {
     let (read, loaded) = outcome.points.iter().cloned().partition(|point| point.served_percent.is_empty());
     let [read, loaded] = [read, loaded].map(|points| Outcome { points, ..outcome.clone() });
-    let mut gallery = Gallery { outcome: &read, plots: Vec::new() };
-    gallery.sweeps([MetricName::Availability].into())?;
-    gallery.outcome = &loaded;
-    let (title, y_label) = describe(MetricName::ServedPercent);
-    gallery.distribution(title, y_label, |point| &point.served_percent)?;
-    Ok(gallery.plots)
+    let mut set = PlotSet { outcome: &read, plots: Vec::new() };
+    set.sweeps([MetricName::Availability].into())?;
+    set.outcome = &loaded;
+    let Caption { title, y_label } = describe(MetricName::ServedPercent);
+    set.distribution(title, y_label, |point| &point.served_percent)?;
+    Ok(set.plots)
 }
 
-/// A metric's title, and the label of its axis.
-fn describe(name: MetricName) -> (&'static str, &'static str) {
-    match name {
+fn describe(name: MetricName) -> Caption {
+    let (title, y_label) = match name {
         MetricName::Availability => ("Availability", "reads that succeed"),
         MetricName::Healthy => ("Health", "files that are healthy"),
         MetricName::SurvivesNodes => ("Lost nodes survived", "nodes, for the worst file"),
@@ -61,7 +62,8 @@ fn describe(name: MetricName) -> (&'static str, &'static str) {
         MetricName::DiskPercent => ("Disk", "% of the chain"),
         MetricName::ServedPercent => ("Load on each node", "% of the bytes read"),
         MetricName::BusiestPercent => ("Load on the busiest node", "% of the bytes read"),
-    }
+    };
+    Caption { title, y_label }
 }
 
 fn mark(x: f64, metric: &Metric) -> Mark {
@@ -73,12 +75,12 @@ fn slug(title: &str) -> String {
     words.collect::<Vec<_>>().join("-").to_ascii_lowercase().chars().take(100).collect()
 }
 
-struct Gallery<'a> {
+struct PlotSet<'a> {
     outcome: &'a Outcome,
     plots: Vec<Plot>,
 }
 
-impl Gallery<'_> {
+impl PlotSet<'_> {
     fn sweeps(&mut self, names: BTreeSet<MetricName>) -> Result<(), ReportError> {
         let outcome = self.outcome;
         let Some((last, key)) = axis_names(outcome).into_iter().enumerate().next_back() else { return Ok(()) };
@@ -95,7 +97,7 @@ impl Gallery<'_> {
                 let x = |column: usize, point| number(point).filter(|_| is_numeric).unwrap_or(column as f64 + shift);
                 let mut placed: Vec<_> =
                     row.iter().enumerate().map(|(column, point)| (x(column, point), point)).collect();
-                placed.sort_by(|a, b| a.0.total_cmp(&b.0));
+                placed.sort_by(|(a, _), (b, _)| a.total_cmp(b));
                 let marks: Vec<_> =
                     placed.iter().filter_map(|(x, at)| Some(mark(*x, at.metrics.get(&name)?))).collect();
                 let line = if has_theory {
@@ -104,9 +106,9 @@ impl Gallery<'_> {
                     marks.iter().filter(|_| is_numeric).map(|mark| (mark.x, mark.y)).collect()
                 };
                 let keys = settings(outcome, &row[0]).into_iter().take(last).collect();
-                (keys, Series { marks, line, ..Series::default() })
+                Series { keys, marks, line, ..Series::default() }
             };
-            let (title, y_label) = describe(name);
+            let Caption { title, y_label } = describe(name);
             let y_label = if has_theory { &format!("{y_label} (lines: theory)") } else { y_label };
             let chart = Chart { title: &format!("{title} by {key}"), x_label: key, y_label, categories: &categories };
             self.add(chart, rows.iter().enumerate().map(series).collect())?;
@@ -119,7 +121,7 @@ impl Gallery<'_> {
         let moments = || followed().flat_map(|point| &point.timeline);
         let end = moments().map(|moment| moment.at_secs).fold(0.0, f64::max);
         let units = [(3600.0, "hours"), (60.0, "minutes")];
-        let (unit, x_label) = units.into_iter().find(|unit| end >= 3.0 * unit.0).unwrap_or((1.0, "seconds"));
+        let (unit, x_label) = units.into_iter().find(|(length, _)| end >= 3.0 * length).unwrap_or((1.0, "seconds"));
         let names: BTreeSet<_> = moments().flat_map(|moment| moment.metrics.keys().copied()).collect();
         let points: Vec<_> = followed().collect();
         for name in names {
@@ -129,9 +131,10 @@ impl Gallery<'_> {
                 let line = marks.clone().map(|mark| (mark.x, mark.y)).collect();
                 let marks = marks.filter(|mark| mark.interval.is_some());
                 let marks = marks.step_by(point.timeline.len().div_ceil(MARKS_ON_TIMELINE)).collect();
-                (settings(self.outcome, point), Series { marks, line, ..Series::default() })
+                Series { keys: settings(self.outcome, point), marks, line, ..Series::default() }
             };
-            let ((title, y_label), series) = (describe(name), points.iter().map(series).collect());
+            let Caption { title, y_label } = describe(name);
+            let series = points.iter().map(series).collect();
             self.add(Chart { title: &format!("{title} over time"), x_label, y_label, categories: &[] }, series)?;
         }
         Ok(())
@@ -140,28 +143,30 @@ impl Gallery<'_> {
     fn distribution(&mut self, title: &str, y_label: &str, of: fn(&PointOutcome) -> &[f64]) -> Result<(), ReportError> {
         let series = |point: &PointOutcome| {
             let line = (0..).map(f64::from).zip(of(point).iter().copied()).collect();
-            (settings(self.outcome, point), Series { line, ..Series::default() })
+            Series { keys: settings(self.outcome, point), line, ..Series::default() }
         };
         let series = self.outcome.points.iter().map(series).collect();
         self.add(Chart { title, x_label: "percentile", y_label, categories: &[] }, series)
     }
 
     /// Adds a chart, or several if it has more series than there are colours: one for each value of the leading keys.
-    fn add(&mut self, chart: Chart, mut keyed: Vec<Keyed>) -> Result<(), ReportError> {
+    fn add(&mut self, chart: Chart, mut all: Vec<Series>) -> Result<(), ReportError> {
         // An empty series stays in a plot, so that each setting has the same colour throughout.
-        let is_drawn = |(_, series): &Keyed| !series.marks.is_empty() || !series.line.is_empty();
-        let key_count = keyed.first().map_or(0, |first| first.0.len());
-        let fits =
-            |depth: &usize| keyed.chunk_by(|a, b| a.0[..*depth] == b.0[..*depth]).all(|run| run.len() <= COLOURS.len());
+        let is_drawn = |series: &Series| !series.marks.is_empty() || !series.line.is_empty();
+        let key_count = all.first().map_or(0, |first| first.keys.len());
+        let fits = |depth: &usize| {
+            all.chunk_by(|a, b| a.keys[..*depth] == b.keys[..*depth]).all(|run| run.len() <= COLOURS.len())
+        };
         let depth = (0..key_count).find(fits).unwrap_or(key_count.saturating_sub(1));
-        for run in keyed.chunk_by_mut(|a, b| a.0[..depth] == b.0[..depth]) {
-            let title = run[0].0[..depth].iter().fold(chart.title.to_owned(), |title, key| format!("{title}, {key}"));
+        for run in all.chunk_by_mut(|a, b| a.keys[..depth] == b.keys[..depth]) {
+            let title =
+                run[0].keys[..depth].iter().fold(chart.title.to_owned(), |title, key| format!("{title}, {key}"));
             let per_plot = run.len().div_ceil(run.len().div_ceil(COLOURS.len()));
             for part in run.chunks_mut(per_plot).filter(|part| part.iter().any(is_drawn)) {
-                let label =
-                    |(keys, series): &mut Keyed| Series { label: keys[depth..].join(", "), ..std::mem::take(series) };
-                let svg = Chart { title: &title, ..chart }.svg(&part.iter_mut().map(label).collect::<Vec<_>>())?;
-                let (stem, mut number) = (slug(&title), 1);
+                part.iter_mut().for_each(|series| series.label = series.keys[depth..].join(", "));
+                let svg = Chart { title: &title, ..chart }.svg(part)?;
+                let stem = slug(&title);
+                let mut number = 1;
                 let mut name = stem.clone();
                 while self.plots.iter().any(|plot| plot.name == name) {
                     number += 1;

@@ -45,16 +45,16 @@ pub(super) fn varying(outcome: &Outcome) -> BTreeSet<MetricName> {
 }
 
 /// Availability, and whatever varies or was expected. A lone point has nothing to differ from, so all that is not zero.
-fn telling(outcome: &Outcome) -> Vec<MetricName> {
+fn notable(outcome: &Outcome) -> Vec<MetricName> {
     let varying = varying(outcome);
-    let tells = |name: &MetricName| {
+    let is_notable = |name: &MetricName| {
         let subject = format!("{name} ");
         *name == MetricName::Availability
             || varying.contains(name)
             || outcome.verdicts.iter().any(|verdict| verdict.text.starts_with(&subject))
             || matches!(&outcome.points[..], [only] if only.metrics[name].value != 0.0)
     };
-    measured(outcome).into_iter().filter(tells).collect()
+    measured(outcome).into_iter().filter(is_notable).collect()
 }
 
 /// Only all and none are shown as 100 and 0.
@@ -79,7 +79,8 @@ fn cell(metric: &Metric) -> String {
 
 /// A heading, then a row for each point: its swept values, and the metrics that tell something, for people to read.
 pub fn table(outcome: &Outcome) -> Vec<Vec<String>> {
-    let (names, has_theory) = (telling(outcome), outcome.points.iter().any(|point| point.theory.is_some()));
+    let names = notable(outcome);
+    let has_theory = outcome.points.iter().any(|point| point.theory.is_some());
     let row = |mut cells: Vec<String>, of_metric: &dyn Fn(&MetricName) -> String, theory: String| {
         for name in &names {
             cells.push(of_metric(name));
@@ -112,6 +113,7 @@ fn field(text: &str) -> String {
 pub fn csv(outcome: &Outcome) -> String {
     let is_rate =
         |name| outcome.points.iter().any(|point| point.metrics.get(&name).is_some_and(|m| m.counts.is_some()));
+    // A rate has all five columns, and any other metric only the first.
     let columns: Vec<_> = measured(outcome).into_iter().map(|name| (name, if is_rate(name) { 5 } else { 1 })).collect();
     let mut heading: Vec<String> = outcome.axes.iter().map(|key| field(key)).collect();
     for (name, width) in &columns {

@@ -1,45 +1,10 @@
-//! The faults that a scenario can name, and the keys that each takes.
-
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
+//! The keys that an event takes, which depend on its fault.
 
 use super::spec::Event;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Fault {
-    Crash,
-    Leave,
-    Join,
-    Restart,
-    Wipe,
-    Churn,
-    Partition,
-    Vanish,
-    Reappear,
-    Heal,
-    LoseChunks,
-    LoseRoots,
-    Rot,
-    RoutingGaps,
-    Congest,
-    Slow,
-    HeavyTail,
-    Withhold,
-    Lie,
-    PowerCut,
-    BadSector,
-    FsyncFails,
-    DiskFull,
-    ReadOnly,
-    DiskHangs,
-    RollBack,
-    ClockJump,
-}
+use crate::fault::Fault;
 
 /// The ways of saying which nodes.
-const WHOM: [&str; 5] = ["count", "share", "nodes", "prefix", "root_bits"];
+const NODE_SELECTORS: [&str; 5] = ["count", "share", "nodes", "prefix", "root_bits"];
 
 struct Keys {
     picks_nodes: bool,
@@ -47,9 +12,9 @@ struct Keys {
     optional: &'static [&'static str],
 }
 
-impl Fault {
-    fn keys(self) -> Keys {
-        let (picks_nodes, required, optional): (_, &[_], &[_]) = match self {
+impl Keys {
+    fn of(fault: Fault) -> Keys {
+        let (picks_nodes, required, optional): (_, &[_], &[_]) = match fault {
             Fault::Crash | Fault::Leave | Fault::Restart | Fault::Wipe | Fault::Partition => (true, &[], &[]),
             Fault::Vanish | Fault::Reappear | Fault::Withhold | Fault::Lie => (true, &[], &[]),
             Fault::PowerCut | Fault::FsyncFails | Fault::DiskFull => (true, &[], &[]),
@@ -59,41 +24,13 @@ impl Fault {
             Fault::ClockJump => (true, &["by"], &[]),
             Fault::Join => (false, &["count"], &[]),
             Fault::Churn => (false, &["session", "until"], &["shape", "downtime"]),
-            Fault::Heal | Fault::LoseRoots => (false, &[], &[]),
+            Fault::Heal | Fault::LoseRoots | Fault::PowerCutOfAll => (false, &[], &[]),
             Fault::LoseChunks | Fault::Rot | Fault::RoutingGaps => (false, &["rate"], &[]),
             Fault::Congest => (true, &["bandwidth"], &[]),
             Fault::Slow => (true, &["delay"], &[]),
             Fault::HeavyTail => (false, &["delay", "shape"], &[]),
         };
         Keys { picks_nodes, required, optional }
-    }
-
-    /// Whether it needs no more than starting and stopping processes, their disks, clocks and network. A real node has no
-    /// way in for any other.
-    pub fn suits_processes(self) -> bool {
-        let is_about_processes =
-            matches!(self, Fault::Crash | Fault::Leave | Fault::Join | Fault::Restart | Fault::Wipe | Fault::Churn);
-        is_about_processes
-            || self.needs_lab()
-            || self.needs_bad_disks()
-            || matches!(self, Fault::ClockJump | Fault::Heal)
-    }
-
-    /// Whether real processes must be in a lab for it.
-    pub fn needs_lab(self) -> bool {
-        matches!(self, Fault::Partition | Fault::Vanish | Fault::Reappear | Fault::Congest | Fault::Slow)
-    }
-
-    /// Whether real processes must be on bad disks for it.
-    pub fn needs_bad_disks(self) -> bool {
-        use Fault::{BadSector, DiskFull, DiskHangs, FsyncFails, PowerCut, ReadOnly, RollBack};
-        matches!(self, PowerCut | BadSector | FsyncFails | DiskFull | ReadOnly | DiskHangs | RollBack)
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
     }
 }
 
@@ -119,18 +56,18 @@ impl Event {
             ("by", self.by.is_some()),
         ];
         let given: Vec<&str> = given.into_iter().filter_map(|(key, given)| given.then_some(key)).collect();
-        let (fault, keys) = (self.fault, self.fault.keys());
-        let whom = if keys.picks_nodes { &WHOM[..] } else { &[] };
-        let allowed = [whom, keys.required, keys.optional].concat();
+        let fault = self.fault;
+        let keys = Keys::of(self.fault);
+        let selectors = if keys.picks_nodes { &NODE_SELECTORS[..] } else { &[] };
+        let allowed = [selectors, keys.required, keys.optional].concat();
         if let Some(key) = given.iter().find(|key| !allowed.contains(key)) {
-            return Err(format!(
-                "the fault `{fault}` takes no `{key}`; its keys are {}",
-                [&["at"], &allowed[..]].concat().join(", ")
-            ));
+            let names = [&["at"], &allowed[..]].concat().join(", ");
+            return Err(format!("the fault `{fault}` takes no `{key}`; its keys are {names}"));
         } else if let Some(key) = keys.required.iter().find(|key| !given.contains(key)) {
             return Err(format!("the fault `{fault}` needs `{key}`"));
-        } else if keys.picks_nodes && given.iter().filter(|key| WHOM.contains(key)).count() != 1 {
-            return Err(format!("the fault `{fault}` needs exactly one of {} to pick its nodes", WHOM.join(", ")));
+        } else if keys.picks_nodes && given.iter().filter(|key| NODE_SELECTORS.contains(key)).count() != 1 {
+            let names = NODE_SELECTORS.join(", ");
+            return Err(format!("the fault `{fault}` needs exactly one of {names} to pick its nodes"));
         } else if self.shape.is_some_and(|shape| !(0.1..=100.0).contains(&shape)) {
             return Err("`shape` must be from 0.1 to 100".into());
         } else if self.session.is_some_and(|session| session.0.as_secs() == 0) {

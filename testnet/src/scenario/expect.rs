@@ -5,20 +5,23 @@
 
 use toml::Value;
 
+use super::MetricName;
 use super::outcome::{PointOutcome, Verdict};
 use super::parse::flatten;
 use super::spec::{Expect, Spec};
-use super::{MetricName, fault::Fault};
+use crate::fault::Fault;
 use crate::plan::{binomial_interval, read_chance};
 
 const FALSE_ALARM: f64 = 0.001;
 
 /// The chance of a read, if the only fault is one independent loss of chunks and the reader does all it can.
 pub(super) fn theory(spec: &Spec) -> Option<f64> {
-    let ([event], work) = (&spec.event[..], &spec.workload) else { return None };
+    let [event] = &spec.event[..] else { return None };
+    let work = &spec.workload;
     let unrepaired = spec.network.repair == Some(false);
-    let is_textbook = event.fault == Fault::LoseChunks && unrepaired && work.fallback && work.replicas >= work.level;
-    event.rate.filter(|_| is_textbook).map(|rate| read_chance(work.size.0, work.level, work.encrypt, rate.0))
+    let is_independent_loss =
+        event.fault == Fault::LoseChunks && unrepaired && work.fallback && work.replicas >= work.level;
+    event.rate.filter(|_| is_independent_loss).map(|rate| read_chance(work.size.0, work.level, work.encrypt, rate.0))
 }
 
 impl Expect {
@@ -65,7 +68,8 @@ pub(super) fn judge(axes: &[String], points: &[(&[Value], &[Expect])], outcomes:
     });
     let confidence = 1.0 - FALSE_ALARM / tests.clone().count().max(1) as f64;
     let judge = |(point, expect): (usize, &Expect)| {
-        let (name, outcome) = (expect.metric, &outcomes[point]);
+        let name = expect.metric;
+        let outcome = &outcomes[point];
         let Some(metric) = outcome.metrics.get(&name) else {
             return Verdict { point, text: format!("{name} could not be measured"), passed: false };
         };

@@ -2,8 +2,9 @@
 //!
 //! Both back ends run the same `skep-protocol`. There is no second model of routing, reading or repair.
 
+mod backend;
+mod event;
 mod expect;
-mod fault;
 mod ledger;
 mod measure;
 mod outcome;
@@ -13,7 +14,6 @@ mod run;
 mod simulated;
 mod sites;
 mod spec;
-mod stage;
 mod sweep;
 mod workers;
 
@@ -65,9 +65,9 @@ impl From<TestnetError> for ScenarioError {
 }
 
 /// A scenario file that has been read and checked, at every point of its sweep.
-pub struct Scenario(Subject);
+pub struct Scenario(Kind);
 
-enum Subject {
+enum Kind {
     Files(Sweep),
     Ledger(Box<Experiment>),
 }
@@ -76,24 +76,24 @@ impl Scenario {
     /// Reads the text of a scenario file.
     pub fn parse(text: &str) -> Result<Scenario, ScenarioError> {
         Ok(Scenario(match toml::from_str(text) {
-            Ok(file) if ledger::is_about_ledgers(&file) => Subject::Ledger(Experiment::parse(text)?.into()),
-            _ => Subject::Files(parse::parse(text)?),
+            Ok(file) if ledger::is_about_ledgers(&file) => Kind::Ledger(Experiment::parse(text)?.into()),
+            _ => Kind::Files(parse::parse(text)?),
         }))
     }
 
     /// How many networks it starts, which is how often `progress` is called.
     pub fn run_count(&self) -> usize {
         match &self.0 {
-            Subject::Files(sweep) => sweep.run_count(),
-            Subject::Ledger(experiment) => experiment.run_count(),
+            Kind::Files(sweep) => sweep.run_count(),
+            Kind::Ledger(experiment) => experiment.run_count(),
         }
     }
 
     /// Runs it under virtual time, one network to a core. It blocks, so call it outside any async runtime.
     pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Result<Outcome, ScenarioError> {
         match &self.0 {
-            Subject::Files(sweep) => sweep.simulate(seed, progress),
-            Subject::Ledger(experiment) => experiment.simulate(seed, progress),
+            Kind::Files(sweep) => sweep.simulate(seed, progress),
+            Kind::Ledger(experiment) => experiment.simulate(seed, progress),
         }
     }
 
@@ -105,8 +105,8 @@ impl Scenario {
         progress: impl Fn(),
     ) -> Result<Outcome, ScenarioError> {
         match &self.0 {
-            Subject::Files(sweep) => sweep.perform(program, seed, progress).await,
-            Subject::Ledger(_) => Err(ScenarioError::Unsupported("`[ledger]`".into())),
+            Kind::Files(sweep) => sweep.perform(program, seed, progress).await,
+            Kind::Ledger(_) => Err(ScenarioError::Unsupported("`[ledger]`".into())),
         }
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct Point {
 
 /// Where the repeated tables start, which the typed form forgets.
 #[derive(Deserialize)]
-struct Places {
+struct TableSpans {
     #[serde(default)]
     event: Vec<Spanned<Table>>,
     #[serde(default)]
@@ -36,7 +36,7 @@ pub(super) fn parse(text: &str) -> Result<Sweep, ScenarioError> {
     let at = |span, message: &str| mistake_at(text, span, message);
     let mistake = |error: toml::de::Error| at(error.span(), error.message());
     let mut base: Table = toml::from_str(text).map_err(mistake)?;
-    let places: Places = toml::from_str(text).map_err(mistake)?;
+    let spans: TableSpans = toml::from_str(text).map_err(mistake)?;
     let mut axes = Vec::new();
     flatten("", &toml::from_str::<Spec>(text).map_err(mistake)?.sweep, &mut axes);
     base.remove("sweep");
@@ -72,7 +72,7 @@ pub(super) fn parse(text: &str) -> Result<Sweep, ScenarioError> {
     for (values, table) in tables {
         let spec: Spec = table.try_into().map_err(mistake)?;
         spec.check_nodes().map_err(|wrong| at(text.find(wrong.near).map(|start| start..start), &wrong.message))?;
-        for (event, place) in spec.event.iter().zip(&places.event) {
+        for (event, place) in spec.event.iter().zip(&spans.event) {
             let is_late = spec.duration.is_some_and(|end| event.at.0 > end.0);
             let checked =
                 if is_late { Err("this event comes after the scenario's `duration`".into()) } else { event.check() };
@@ -82,7 +82,7 @@ pub(super) fn parse(text: &str) -> Result<Sweep, ScenarioError> {
     }
     let predicted: Vec<_> = points.iter().map(|point| (&point.values[..], expect::theory(&point.spec))).collect();
     let theories = "with `lose-chunks` as the one event, `repair = false`, fallback and all replicas";
-    for (expect, place) in points[0].spec.expect.iter().zip(&places.expect) {
+    for (expect, place) in points[0].spec.expect.iter().zip(&spans.expect) {
         expect.check(&axes, &predicted, theories).map_err(|message| at(Some(place.span()), &message))?;
     }
     Ok(Sweep { axes, points })

@@ -6,17 +6,17 @@ use bytes::Bytes;
 use futures::stream;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
-use skep_coding::{Overlay, Reference};
+use skep_coding::Reference;
 use skep_protocol::{Health, ReadOptions, Settings, Status, UploadOptions};
 use tempfile::TempDir;
 
 use super::ScenarioError;
-use super::fault::Fault;
+use super::backend::{Arrivals, Backend, NodeState, Result};
 use super::measure::Reading;
 use super::spec::{Event, Placement, ReplicaOrder, Spec};
-use super::stage::{Arrivals, Done, Stage};
 use crate::client::{Client, ClientError};
 use crate::disk::{self, DiskFault, Jump};
+use crate::fault::Fault;
 use crate::lab::{self, SiteGroup};
 use crate::process::{Options, Testnet, wait_for_exit};
 
@@ -28,7 +28,7 @@ pub(super) struct Real {
 }
 
 /// Names the first thing in `spec` that only the simulator can do.
-pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
+pub(super) fn refuse_unsupported(spec: &Spec) -> Result {
     let faults = spec.event.iter().filter(|event| !event.fault.suits_processes());
     let settings = [
         (spec.network.latency.is_some(), "`network.latency`"),
@@ -64,7 +64,7 @@ fn sites(spec: &Spec) -> Vec<SiteGroup> {
 }
 
 impl Real {
-    pub async fn start(spec: &Spec, program: &Path) -> Done<Real> {
+    pub async fn start(spec: &Spec, program: &Path) -> Result<Real> {
         let network = &spec.network;
         let dir = tempfile::Builder::new().prefix("skep-scenario-").tempdir().map_err(ScenarioError::failed)?;
         let testnet = Testnet::new(dir.path(), program)?.tethered()?;
@@ -83,29 +83,30 @@ impl Real {
         Ok(Real { testnet, can_be_harmed, _dir: dir })
     }
 
-    pub async fn stop(self) -> Done {
+    pub async fn stop(self) -> Result {
         Ok(self.testnet.down().await?)
     }
 
-    fn client(&self, node: usize) -> Done<Client> {
+    fn client(&self, node: usize) -> Result<Client> {
         Ok(self.testnet.client(node)?)
     }
 }
 
-impl Stage for Real {
-    fn nodes(&self) -> Done<Vec<(Overlay, bool)>> {
-        Ok(self.testnet.status()?.into_iter().map(|member| (member.overlay, member.running)).collect())
+impl Backend for Real {
+    fn nodes(&self) -> Result<Vec<NodeState>> {
+        let members = self.testnet.status()?.into_iter();
+        Ok(members.map(|member| NodeState { overlay: member.overlay, is_running: member.running }).collect())
     }
 
-    async fn join(&mut self) -> Done {
+    async fn join(&mut self) -> Result {
         Ok(self.testnet.add(None).await.map(drop)?)
     }
 
-    async fn crash(&mut self, node: usize) -> Done {
+    async fn crash(&mut self, node: usize) -> Result {
         Ok(self.testnet.kill(&[node]).await?)
     }
 
-    async fn leave(&mut self, node: usize) -> Done {
+    async fn leave(&mut self, node: usize) -> Result {
         let pid = self.testnet.status()?[node].pid;
         if self.client(node)?.leave().await.is_ok() {
             wait_for_exit(pid).await?;
@@ -113,7 +114,7 @@ impl Stage for Real {
         Ok(())
     }
 
-    async fn restart(&mut self, node: usize, wiped: bool) -> Done {
+    async fn restart(&mut self, node: usize, wiped: bool) -> Result {
         self.crash(node).await?;
         if wiped {
             let store = self.testnet.status()?[node].data_dir.join("chunks");
@@ -122,16 +123,16 @@ impl Stage for Real {
         Ok(self.testnet.restart(&[node]).await?)
     }
 
-    async fn copy_disk(&mut self, node: usize, label: usize) -> Done {
+    async fn copy_disk(&mut self, node: usize, label: usize) -> Result {
         Ok(self.testnet.copy_disks(&[node], label).await?)
     }
 
-    async fn roll_back(&mut self, node: usize, label: usize) -> Done {
+    async fn roll_back(&mut self, node: usize, label: usize) -> Result {
         self.testnet.roll_back(&[node], label).await?;
         Ok(self.testnet.restart(&[node]).await?)
     }
 
-    async fn inject(&mut self, event: &Event, nodes: &[usize], _: &[Reference], rng: &mut ChaCha8Rng) -> Done {
+    async fn inject(&mut self, event: &Event, nodes: &[usize], _: &[Reference], rng: &mut ChaCha8Rng) -> Result {
         let testnet = &self.testnet;
         let network = async |fault| testnet.inject(fault, nodes).await;
         let disk = async |fault, seed| testnet.harm_disks(fault, nodes, seed).await.map(drop);
@@ -160,7 +161,7 @@ impl Stage for Real {
         Ok(injected?)
     }
 
-    async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference> {
+    async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Result<Reference> {
         let uploaded = self.client(node)?.upload(&options, stream::iter([Ok(data)])).await;
         Ok(uploaded.map_err(ScenarioError::failed)?.reference)
     }
@@ -171,14 +172,15 @@ impl Stage for Real {
         reference: Reference,
         options: ReadOptions,
         expected: &[u8],
-    ) -> Done<Option<Reading>> {
+    ) -> Result<Option<Reading>> {
         let is_loss = |error: &ClientError| match error {
             // In a lab or on bad disks, chunks can be out of reach without being lost.
             ClientError::Incomplete { lost, .. } => lost.is_some() || self.can_be_harmed,
             error => error.is_missing_root(),
         };
         let failure = |error: ClientError| if is_loss(&error) { Ok(None) } else { Err(ScenarioError::failed(error)) };
-        let (client, mut arrivals) = (self.client(node)?, Arrivals::start(expected));
+        let client = self.client(node)?;
+        let mut arrivals = Arrivals::start(expected);
         let mut download = match client.download(reference, &options, None).await {
             Ok(download) => download,
             Err(error) => return failure(error),
@@ -186,23 +188,17 @@ impl Stage for Real {
         loop {
             match download.next().await {
                 Ok(Some(block)) => arrivals.take(&block)?,
-                Ok(None) => {
-                    return Ok(Some(Reading {
-                        report: download.report(),
-                        arrivals: arrivals.finish()?,
-                        transfers: None,
-                    }));
-                }
+                Ok(None) => return arrivals.finish(download.report()).map(Some),
                 Err(error) => return failure(error),
             }
         }
     }
 
-    async fn check(&self, node: usize, reference: Reference) -> Done<Health> {
+    async fn check(&self, node: usize, reference: Reference) -> Result<Health> {
         self.client(node)?.check(reference, false).await.map_err(ScenarioError::failed)
     }
 
-    async fn status(&self, node: usize) -> Done<Status> {
+    async fn status(&self, node: usize) -> Result<Status> {
         Ok(self.client(node)?.status().await.map_err(ScenarioError::failed)?.peer)
     }
 }

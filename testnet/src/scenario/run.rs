@@ -12,10 +12,10 @@ use skep_protocol::{Prefix, ReadOptions, UploadOptions};
 use tokio::time::{Instant, sleep_until};
 
 use super::ScenarioError;
-use super::fault::Fault;
+use super::backend::{Backend, Result};
 use super::measure::Sample;
 use super::spec::{Event, ReplicaOrder, Spec};
-use super::stage::{Done, Stage};
+use crate::fault::Fault;
 
 const MOST_SAMPLES: u32 = 10_000;
 
@@ -30,14 +30,21 @@ enum Action<'a> {
     Sample,
 }
 
+/// Orders actions by time, with samples last, and then as they were added.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Due {
+    at: Duration,
+    is_sample: bool,
+    number: u64,
+}
+
 struct Run<'a, S> {
-    stage: &'a mut S,
+    backend: &'a mut S,
     spec: &'a Spec,
     seed: u64,
     rng: ChaCha8Rng,
     files: Vec<Reference>,
-    /// By time, samples last, and then in the order in which they were added.
-    agenda: BTreeMap<(Duration, bool, u64), Action<'a>>,
+    schedule: BTreeMap<Due, Action<'a>>,
     added: u64,
     /// Chunks moved by nodes that have stopped since, and taken their counters with them.
     moved_before: u64,
@@ -47,15 +54,15 @@ struct Run<'a, S> {
     copied: BTreeMap<usize, Vec<usize>>,
 }
 
-pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<Vec<Sample>> {
+pub(super) async fn run(backend: &mut impl Backend, spec: &Spec, seed: u64) -> Result<Vec<Sample>> {
     let rng = ChaCha8Rng::seed_from_u64(seed);
     let mut run = Run {
-        stage,
+        backend,
         spec,
         seed,
         rng,
         files: Vec::new(),
-        agenda: BTreeMap::new(),
+        schedule: BTreeMap::new(),
         added: 0,
         moved_before: 0,
         vanished: BTreeSet::new(),
@@ -77,29 +84,28 @@ pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<
         spec.event.iter().flat_map(|event| [Some(event.at), event.until]).flatten().map(|time| time.0).max();
     let end = spec.duration.map(|duration| duration.0).or(last_event).unwrap_or_default();
     if let Some(period) = spec.workload.sample_every.map(|period| period.0.max(end / MOST_SAMPLES)) {
-        (0..MOST_SAMPLES)
-            .map(|turn| period * turn)
-            .take_while(|at| *at < end)
-            .for_each(|at| run.plan(at, Action::Sample));
+        let times = (0..MOST_SAMPLES).map(|turn| period * turn).take_while(|at| *at < end);
+        times.for_each(|at| run.plan(at, Action::Sample));
     }
     run.plan(end, Action::Sample);
 
-    let (began, mut samples) = (Instant::now(), Vec::new());
-    while let Some(((at, ..), action)) = run.agenda.pop_first().filter(|((at, ..), _)| *at <= end) {
+    let began = Instant::now();
+    let mut samples = Vec::new();
+    while let Some((Due { at, .. }, action)) = run.schedule.pop_first().filter(|(due, _)| due.at <= end) {
         sleep_until(began + at).await;
         match action {
             Action::Event(event) => run.apply(event).await?,
             Action::Depart(node, churn) => run.depart(node, churn, at).await?,
             Action::Return(node, churn) => {
-                run.retire(node).await?;
-                run.stage.restart(node, false).await?;
+                run.save_counters(node).await?;
+                run.backend.restart(node, false).await?;
                 run.plan_departure(node, churn, at);
             }
             Action::CopyDisks(number) => run.copy_disks(number).await?,
             Action::RollBack(number) => {
                 for node in run.copied.remove(&number).unwrap_or_default() {
-                    run.retire(node).await?;
-                    run.stage.roll_back(node, number).await?;
+                    run.save_counters(node).await?;
+                    run.backend.roll_back(node, number).await?;
                 }
             }
             Action::Sample => samples.push(run.sample(at).await?),
@@ -108,43 +114,52 @@ pub(super) async fn run(stage: &mut impl Stage, spec: &Spec, seed: u64) -> Done<
     Ok(samples)
 }
 
-impl<'a, S: Stage> Run<'a, S> {
+impl<'a, S: Backend> Run<'a, S> {
     fn plan(&mut self, at: Duration, action: Action<'a>) {
         self.added += 1;
-        self.agenda.insert((at, matches!(action, Action::Sample), self.added), action);
+        self.schedule.insert(Due { at, is_sample: matches!(action, Action::Sample), number: self.added }, action);
     }
 
     /// Made again for each read, so that a large workload is never all in memory twice.
     fn content(&self, file: usize) -> Bytes {
-        let (mut rng, mut bytes) = (ChaCha8Rng::seed_from_u64(self.seed), vec![0; self.spec.workload.size.0 as usize]);
+        let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
+        let mut bytes = vec![0; self.spec.workload.size.0 as usize];
         rng.set_stream(file as u64 + 1);
         rng.fill_bytes(&mut bytes);
         bytes.into()
     }
 
-    fn running(&self) -> Done<Vec<usize>> {
-        Ok(self.stage.nodes()?.iter().enumerate().filter(|(_, (_, runs))| *runs).map(|(node, _)| node).collect())
+    fn running(&self) -> Result<Vec<usize>> {
+        Ok(self
+            .backend
+            .nodes()?
+            .iter()
+            .enumerate()
+            .filter(|(_, state)| state.is_running)
+            .map(|(node, _)| node)
+            .collect())
     }
 
-    async fn upload(&mut self) -> Done {
+    async fn upload(&mut self) -> Result {
         let mut options = UploadOptions::default();
-        (options.level, options.encrypt) = (self.spec.workload.level, self.spec.workload.encrypt);
+        options.level = self.spec.workload.level;
+        options.encrypt = self.spec.workload.encrypt;
         for file in 0..self.spec.workload.files.0 {
             let uploader =
                 self.spec.workload.uploader.unwrap_or_else(|| self.rng.random_range(0..self.spec.node_count()));
-            self.files.push(self.stage.upload(uploader, self.content(file), options.clone()).await?);
+            self.files.push(self.backend.upload(uploader, self.content(file), options.clone()).await?);
         }
         Ok(())
     }
 
     /// The nodes that an event names. Only `restart` and `reappear` can name one that is not running.
-    fn pick(&mut self, event: &Event) -> Done<Vec<usize>> {
-        let nodes = self.stage.nodes()?;
+    fn pick(&mut self, event: &Event) -> Result<Vec<usize>> {
+        let nodes = self.backend.nodes()?;
         if let Some(missing) = event.nodes.iter().flatten().find(|node| **node >= nodes.len()) {
+            let count = nodes.len();
             return Err(ScenarioError::failed(format!(
-                "`{}` names node {missing}, and there are {}",
-                event.fault,
-                nodes.len()
+                "`{}` names node {missing}, and there are {count}",
+                event.fault
             )));
         }
         let around_root = event.root_bits.map(|bits| Prefix::of(&self.files[0].address, bits.0));
@@ -154,45 +169,45 @@ impl<'a, S: Stage> Run<'a, S> {
             let is_in_state = match event.fault {
                 Fault::Restart => true,
                 Fault::Reappear => self.vanished.contains(node),
-                Fault::Vanish => nodes[*node].1 && !self.vanished.contains(node),
-                _ => nodes[*node].1,
+                Fault::Vanish => nodes[*node].is_running && !self.vanished.contains(node),
+                _ => nodes[*node].is_running,
             };
-            is_in_state && prefix.contains(&nodes[*node].0.position())
+            is_in_state && prefix.contains(&nodes[*node].overlay.position())
         };
         let mut picked: Vec<usize> = (0..nodes.len()).filter(is_named).filter(is_fit).collect();
         if let Some(count) = event.count.or(event.share.map(|share| (share.0 * picked.len() as f64).round() as usize)) {
             picked.shuffle(&mut self.rng);
             // Those that are down are restarted first.
-            picked.sort_by_key(|node| nodes[*node].1);
+            picked.sort_by_key(|node| nodes[*node].is_running);
             picked.truncate(count);
         }
         Ok(picked)
     }
 
-    async fn apply(&mut self, event: &'a Event) -> Done {
+    async fn apply(&mut self, event: &'a Event) -> Result {
         let nodes = self.pick(event)?;
         match event.fault {
             Fault::Join => {
                 for _ in 0..event.count.unwrap_or(0) {
-                    self.stage.join().await?;
+                    self.backend.join().await?;
                 }
             }
             Fault::Churn => nodes.into_iter().for_each(|node| self.plan_departure(node, event, event.at.0)),
             Fault::Crash | Fault::Leave | Fault::Restart | Fault::Wipe => {
                 for node in nodes {
-                    self.retire(node).await?;
+                    self.save_counters(node).await?;
                     match event.fault {
-                        Fault::Crash => self.stage.crash(node).await?,
-                        Fault::Leave => self.stage.leave(node).await?,
-                        fault => self.stage.restart(node, fault == Fault::Wipe).await?,
+                        Fault::Crash => self.backend.crash(node).await?,
+                        Fault::Leave => self.backend.leave(node).await?,
+                        fault => self.backend.restart(node, fault == Fault::Wipe).await?,
                     }
                 }
             }
             fault => {
                 for node in nodes.iter().filter(|_| fault == Fault::PowerCut) {
-                    self.retire(*node).await?;
+                    self.save_counters(*node).await?;
                 }
-                self.stage.inject(event, &nodes, &self.files, &mut self.rng).await?;
+                self.backend.inject(event, &nodes, &self.files, &mut self.rng).await?;
                 match fault {
                     Fault::Vanish => self.vanished.extend(nodes),
                     Fault::Reappear => self.vanished.retain(|node| !nodes.contains(node)),
@@ -205,10 +220,10 @@ impl<'a, S: Stage> Run<'a, S> {
     }
 
     /// A roll-back picks its nodes when their disks are copied.
-    async fn copy_disks(&mut self, number: usize) -> Done {
+    async fn copy_disks(&mut self, number: usize) -> Result {
         let nodes = self.pick(&self.spec.event[number])?;
         for node in &nodes {
-            self.stage.copy_disk(*node, number).await?;
+            self.backend.copy_disk(*node, number).await?;
         }
         self.copied.insert(number, nodes);
         Ok(())
@@ -218,6 +233,7 @@ impl<'a, S: Stage> Run<'a, S> {
     fn draw(&mut self, mean: Duration, shape: f64) -> Duration {
         let factor =
             libm::pow(-libm::log(1.0 - self.rng.random::<f64>()), 1.0 / shape) / libm::tgamma(1.0 + 1.0 / shape);
+        // The cap keeps a long tail from overflowing a `Duration`.
         mean.mul_f64(factor.min(1e6))
     }
 
@@ -229,33 +245,37 @@ impl<'a, S: Stage> Run<'a, S> {
     }
 
     /// It comes back after its downtime if there is one, and otherwise a new node takes its place.
-    async fn depart(&mut self, node: usize, churn: &'a Event, now: Duration) -> Done {
+    async fn depart(&mut self, node: usize, churn: &'a Event, now: Duration) -> Result {
         if let Some(downtime) = churn.downtime {
             let back = now + self.draw(downtime.0, 1.0);
             self.plan(back, Action::Return(node, churn));
         } else {
-            let newcomer = self.stage.nodes()?.len();
-            self.stage.join().await?;
+            let newcomer = self.backend.nodes()?.len();
+            self.backend.join().await?;
             self.plan_departure(newcomer, churn, now);
         }
-        self.retire(node).await?;
-        self.stage.crash(node).await
+        self.save_counters(node).await?;
+        self.backend.crash(node).await
     }
 
     /// Keeps the counters of a node that is about to stop.
-    async fn retire(&mut self, node: usize) -> Done {
-        if self.stage.nodes()?[node].1 {
-            self.moved_before += chunks_moved(&self.stage.status(node).await?);
+    async fn save_counters(&mut self, node: usize) -> Result {
+        if self.backend.nodes()?[node].is_running {
+            self.moved_before += chunks_moved(&self.backend.status(node).await?);
         }
         Ok(())
     }
 
-    async fn sample(&mut self, at: Duration) -> Done<Sample> {
-        let (work, running) = (&self.spec.workload, self.running()?);
+    async fn sample(&mut self, at: Duration) -> Result<Sample> {
+        let work = &self.spec.workload;
+        let running = self.running()?;
         let mut sample = Sample { at, chunks_moved: self.moved_before, ..Sample::default() };
         let mut options = ReadOptions::default();
-        (options.strategy, options.fallback, options.replicas) = (work.strategy, work.fallback, work.replicas);
-        (options.fixed_replica_order, options.cache) = (work.replica_order == ReplicaOrder::Fixed, false);
+        options.strategy = work.strategy;
+        options.fallback = work.fallback;
+        options.replicas = work.replicas;
+        options.fixed_replica_order = work.replica_order == ReplicaOrder::Fixed;
+        options.cache = false;
         let may_read = |node: &usize| !self.vanished.contains(node) && work.reader.is_none_or(|reader| reader == *node);
         let readers: Vec<usize> = running.iter().copied().filter(may_read).collect();
         for (file, reference) in self.files.iter().enumerate() {
@@ -263,14 +283,14 @@ impl<'a, S: Stage> Run<'a, S> {
             sample.reads += work.reads.0 as u64;
             for _ in 0..work.reads.0 {
                 let Some(reader) = readers.choose(&mut self.rng) else { break };
-                sample.readings.extend(self.stage.read(*reader, *reference, options.clone(), &content).await?);
+                sample.readings.extend(self.backend.read(*reader, *reference, options.clone(), &content).await?);
             }
             if let Some(checker) = readers.choose(&mut self.rng).filter(|_| work.check) {
-                sample.checks.push(self.stage.check(*checker, *reference).await?);
+                sample.checks.push(self.backend.check(*checker, *reference).await?);
             }
         }
         for node in running {
-            let status = self.stage.status(node).await?;
+            let status = self.backend.status(node).await?;
             sample.chunks_moved += chunks_moved(&status);
             sample.links.push(status.connected_peers);
             sample.stored_chunks.push(status.store.chunks);

@@ -8,16 +8,16 @@ use futures::{StreamExt, stream};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 use rand_chacha::ChaCha8Rng;
-use skep_coding::{Address, Overlay, Reference};
+use skep_coding::{Address, Reference};
 use skep_protocol::{Health, Prefix, ReadOptions, Settings, Status, UploadOptions};
 use tokio::time::timeout;
 
 use super::ScenarioError;
-use super::fault::Fault;
+use super::backend::{Arrivals, Backend, NodeState, Result};
 use super::measure::Reading;
 use super::spec::{Event, Placement, Spec};
-use super::stage::{Arrivals, Done, Stage};
 use crate::disk::Part;
+use crate::fault::Fault;
 use crate::lab::{Layout, Link, Nat, SiteGroup};
 use crate::sim::{self, Cluster, Snapshot, forge_chunks, withhold_chunks};
 
@@ -39,7 +39,7 @@ pub(super) struct Simulated {
 
 /// Names the first thing in `spec` that only a lab can do. Simulated nodes exchange messages, and have no packets to
 /// lose or addresses to translate.
-pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
+pub(super) fn refuse_unsupported(spec: &Spec) -> Result {
     let beyond = |group: SiteGroup| {
         let settings = [
             (group.site.nat != Nat::None, "`site.nat`"),
@@ -56,7 +56,7 @@ pub(super) fn refuse_unsupported(spec: &Spec) -> Done {
 }
 
 impl Simulated {
-    pub async fn start(spec: &Spec, seed: u64) -> Done<Simulated> {
+    pub async fn start(spec: &Spec, seed: u64) -> Result<Simulated> {
         let network = &spec.network;
         let mut settings = Settings::default();
         settings.cache_bytes = 0;
@@ -69,11 +69,11 @@ impl Simulated {
         let prefix = (network.placement == Placement::Random).then_some(Prefix::ALL);
         let layout = Layout::new(&spec.sites()).map_err(ScenarioError::failed)?;
         let links = layout.places().iter().map(|site| layout.sites()[*site].link).collect();
-        let mut stage = Simulated { cluster, prefix, links, snapshots: BTreeMap::new() };
-        stage.restore_links();
-        stage.cluster.grow(spec.node_count(), prefix).await.map_err(ScenarioError::failed)?;
+        let mut backend = Simulated { cluster, prefix, links, snapshots: BTreeMap::new() };
+        backend.restore_links();
+        backend.cluster.grow(spec.node_count(), prefix).await.map_err(ScenarioError::failed)?;
         tokio::time::sleep(SETTLING).await;
-        Ok(stage)
+        Ok(backend)
     }
 
     fn restore_links(&self) {
@@ -117,22 +117,15 @@ impl Simulated {
             self.cluster.kill(node).await;
         }
     }
-
-    fn lose_everywhere(&self, address: &Address) {
-        for node in 0..self.cluster.node_count() {
-            self.cluster.store(node).lose(address);
-        }
-    }
 }
 
-impl Stage for Simulated {
-    fn nodes(&self) -> Done<Vec<(Overlay, bool)>> {
-        Ok((0..self.cluster.node_count())
-            .map(|node| (self.cluster.overlay(node), self.cluster.is_running(node)))
-            .collect())
+impl Backend for Simulated {
+    fn nodes(&self) -> Result<Vec<NodeState>> {
+        let state = |node| NodeState { overlay: self.cluster.overlay(node), is_running: self.cluster.is_running(node) };
+        Ok((0..self.cluster.node_count()).map(state).collect())
     }
 
-    async fn join(&mut self) -> Done {
+    async fn join(&mut self) -> Result {
         if let Some(last) = self.links.last().copied() {
             self.links.push(last);
             self.restore_link(self.links.len() - 1);
@@ -144,19 +137,19 @@ impl Stage for Simulated {
         Ok(())
     }
 
-    async fn crash(&mut self, node: usize) -> Done {
+    async fn crash(&mut self, node: usize) -> Result {
         self.cluster.kill(node).await;
         Ok(())
     }
 
-    async fn leave(&mut self, node: usize) -> Done {
+    async fn leave(&mut self, node: usize) -> Result {
         if self.cluster.peer(node).leave().await.is_ok() {
             self.cluster.stop(node).await;
         }
         Ok(())
     }
 
-    async fn restart(&mut self, node: usize, wiped: bool) -> Done {
+    async fn restart(&mut self, node: usize, wiped: bool) -> Result {
         if wiped {
             self.cluster.wipe(node).await;
         }
@@ -164,21 +157,23 @@ impl Stage for Simulated {
         Ok(())
     }
 
-    async fn copy_disk(&mut self, node: usize, label: usize) -> Done {
+    async fn copy_disk(&mut self, node: usize, label: usize) -> Result {
         self.snapshots.insert((node, label), self.cluster.disk(node).snapshot());
         Ok(())
     }
 
-    async fn roll_back(&mut self, node: usize, label: usize) -> Done {
+    async fn roll_back(&mut self, node: usize, label: usize) -> Result {
         let snapshot = self.snapshots.remove(&(node, label));
         self.cluster.roll_back(node, &snapshot.ok_or_else(|| ScenarioError::failed("no copy was taken"))?).await;
         self.start_node(node).await;
         Ok(())
     }
 
-    async fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Done {
-        let (cluster, wire) = (&self.cluster, self.cluster.wire());
-        let (rate, delay) = (event.rate.map_or(0.0, |rate| rate.0), event.delay.unwrap_or_default().0);
+    async fn inject(&mut self, event: &Event, nodes: &[usize], roots: &[Reference], rng: &mut ChaCha8Rng) -> Result {
+        let cluster = &self.cluster;
+        let wire = self.cluster.wire();
+        let rate = event.rate.map_or(0.0, |rate| rate.0);
+        let delay = event.delay.unwrap_or_default().0;
         let stores = || (0..cluster.node_count()).map(|node| cluster.store(node));
         let each = |change: &dyn Fn(usize)| nodes.iter().copied().for_each(change);
         match event.fault {
@@ -191,17 +186,13 @@ impl Stage for Simulated {
                 (0..cluster.node_count()).for_each(|node| cluster.mend(node));
             }
             Fault::LoseChunks => {
-                let mut doomed: BTreeSet<Address> = stores().flat_map(|store| store.addresses()).collect();
-                doomed.retain(|_| rng.random_bool(rate));
+                let mut lost: BTreeSet<Address> = stores().flat_map(|store| store.addresses()).collect();
+                lost.retain(|_| rng.random_bool(rate));
                 for store in stores() {
-                    store
-                        .addresses()
-                        .iter()
-                        .filter(|address| doomed.contains(address))
-                        .for_each(|at| _ = store.lose(at));
+                    store.addresses().iter().filter(|at| lost.contains(at)).for_each(|at| _ = store.lose(at));
                 }
             }
-            Fault::LoseRoots => roots.iter().for_each(|root| self.lose_everywhere(&root.address)),
+            Fault::LoseRoots => stores().for_each(|store| roots.iter().for_each(|root| _ = store.lose(&root.address))),
             Fault::Rot => {
                 for store in stores() {
                     store.addresses().iter().filter(|_| rng.random_bool(rate)).for_each(|at| _ = store.rot(at));
@@ -225,7 +216,7 @@ impl Stage for Simulated {
         Ok(())
     }
 
-    async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Done<Reference> {
+    async fn upload(&self, node: usize, data: Bytes, options: UploadOptions) -> Result<Reference> {
         let uploaded = self.cluster.peer(node).upload(options, stream::iter([Ok(data)])).await;
         Ok(uploaded.map_err(ScenarioError::failed)?.reference)
     }
@@ -236,8 +227,9 @@ impl Stage for Simulated {
         reference: Reference,
         options: ReadOptions,
         expected: &[u8],
-    ) -> Done<Option<Reading>> {
-        let (before, mut arrivals) = (self.cluster.wire().traffic().deliveries, Arrivals::start(expected));
+    ) -> Result<Option<Reading>> {
+        let before = self.cluster.wire().traffic().deliveries;
+        let mut arrivals = Arrivals::start(expected);
         let Ok(Ok(file)) = timeout(LONGEST_WAIT, self.cluster.peer(node).open(reference, options)).await else {
             return Ok(None);
         };
@@ -249,19 +241,19 @@ impl Stage for Simulated {
                 _ => return Ok(None),
             }
         }
-        let (report, arrivals) = (download.report(), arrivals.finish()?);
+        let reading = arrivals.finish(download.report())?;
         // What was cancelled and is still on its way is part of this read's cost, and must not delay the next.
         drop(download);
         self.cluster.wire().drain().await;
-        Ok(Some(Reading { report, arrivals, transfers: Some(self.cluster.wire().traffic().deliveries - before) }))
+        Ok(Some(Reading { transfers: Some(self.cluster.wire().traffic().deliveries - before), ..reading }))
     }
 
-    async fn check(&self, node: usize, reference: Reference) -> Done<Health> {
+    async fn check(&self, node: usize, reference: Reference) -> Result<Health> {
         let checked = timeout(LONGEST_WAIT, self.cluster.peer(node).check(reference, false)).await;
         checked.unwrap_or_else(|_| Ok(Health::default())).map_err(ScenarioError::failed)
     }
 
-    async fn status(&self, node: usize) -> Done<Status> {
+    async fn status(&self, node: usize) -> Result<Status> {
         Ok(self.cluster.peer(node).status())
     }
 }

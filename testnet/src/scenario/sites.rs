@@ -53,10 +53,8 @@ impl Spec {
         if count == 0 {
             return mistake("[network]", "give `network.nodes`, or some `[[site]]` tables".into());
         } else if !self.site.is_empty() && count != self.nodes_in_sites() {
-            return mistake(
-                "[network]",
-                format!("the sites hold {} nodes: leave `network.nodes` out", self.nodes_in_sites()),
-            );
+            let held = self.nodes_in_sites();
+            return mistake("[network]", format!("the sites hold {held} nodes: leave `network.nodes` out"));
         } else if let Err(error) = Layout::new(&self.sites()) {
             return mistake("[[site]]", error.to_string());
         }

@@ -8,10 +8,10 @@ use serde::{Deserialize, Deserializer};
 use skep_coding::Level;
 use skep_protocol::{Prefix, Strategy};
 
-use super::fault::Fault;
 use super::measure::MetricName;
 use super::sites::SiteTable;
 use crate::disk::{Jump, Part};
+use crate::fault::Fault;
 
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -120,7 +120,7 @@ pub(super) enum ReplicaOrder {
     Fixed,
 }
 
-/// Which of the optional keys a fault takes is up to [`Fault::keys`].
+/// Which of the optional keys a fault takes is up to [`Event::check`].
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Event {

@@ -34,8 +34,8 @@ impl Sweep {
         self.points.iter().try_for_each(|point| simulated::refuse_unsupported(&point.spec))?;
         let simulate = |job: &Job| {
             in_virtual_time(async {
-                let mut stage = Simulated::start(job.spec, job.seed).await?;
-                run::run(&mut stage, job.spec, job.seed).await
+                let mut backend = Simulated::start(job.spec, job.seed).await?;
+                run::run(&mut backend, job.spec, job.seed).await
             })
         };
         Ok(self.conclude(true, seed, in_parallel(&self.jobs(seed), simulate, progress)?))
@@ -50,9 +50,9 @@ impl Sweep {
         self.points.iter().try_for_each(|point| real::refuse_unsupported(&point.spec))?;
         let mut results = Vec::new();
         for job in self.jobs(seed) {
-            let mut stage = Real::start(job.spec, program).await?;
-            let samples = run::run(&mut stage, job.spec, job.seed).await;
-            stage.stop().await?;
+            let mut backend = Real::start(job.spec, program).await?;
+            let samples = run::run(&mut backend, job.spec, job.seed).await;
+            backend.stop().await?;
             results.push(samples?);
             progress();
         }
@@ -69,9 +69,11 @@ impl Sweep {
     fn conclude(&self, simulated: bool, seed: Option<u64>, results: Vec<Vec<Sample>>) -> Outcome {
         let mut results = results.into_iter();
         let summarize = |point: &Point| {
-            let (spec, runs) = (&point.spec, results.by_ref().take(runs(&point.spec)).collect::<Vec<_>>());
-            let pooled = |turn: usize| Pooled(runs.iter().map(|samples| &samples[turn]).collect());
-            let (turns, work) = (runs[0].len(), &spec.workload);
+            let spec = &point.spec;
+            let runs: Vec<_> = results.by_ref().take(runs(spec)).collect();
+            let pooled = |turn: usize| Pooled { samples: runs.iter().map(|samples| &samples[turn]).collect() };
+            let turns = runs[0].len();
+            let work = &spec.workload;
             let last = pooled(turns - 1);
             PointOutcome {
                 values: point.values.iter().map(|value| serde_json::json!(value)).collect(),
@@ -85,7 +87,8 @@ impl Sweep {
         };
         let points: Vec<PointOutcome> = self.points.iter().map(summarize).collect();
         let expected: Vec<_> = self.points.iter().map(|point| (&point.values[..], &point.spec.expect[..])).collect();
-        let (verdicts, first) = (expect::judge(&self.axes, &expected, &points), &self.points[0].spec);
+        let verdicts = expect::judge(&self.axes, &expected, &points);
+        let first = &self.points[0].spec;
         Outcome {
             title: first.title.clone(),
             about: first.about.trim().to_owned(),

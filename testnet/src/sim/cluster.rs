@@ -12,7 +12,7 @@ use skep_protocol::{Identity, JoinError, Network, Peer, Prefix, Secret, Settings
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::mount::Mount;
+use super::disk_handle::DiskHandle;
 use super::{Clock, Disk, InlineCompute, MemoryFiles, MemoryNotebook, MemoryStore, SimTransport, Snapshot, Wire};
 
 const LATENCY: Duration = Duration::from_millis(5);
@@ -26,7 +26,7 @@ struct Machine {
     overlay: Overlay,
     disk: Arc<Disk>,
     /// The disk as the latest run has it.
-    mount: Mount,
+    handle: DiskHandle,
     clock: Arc<Clock>,
     peer: Option<Peer>,
     ledgers: Option<Ledgers>,
@@ -44,7 +44,7 @@ pub struct Cluster {
     epoch: Instant,
     machines: Vec<Machine>,
     /// The places of the running nodes.
-    living: BTreeSet<Address>,
+    running_positions: BTreeSet<Address>,
 }
 
 impl Cluster {
@@ -58,7 +58,7 @@ impl Cluster {
             compute: Arc::default(),
             epoch: Instant::now(),
             machines: Vec::new(),
-            living: BTreeSet::new(),
+            running_positions: BTreeSet::new(),
         }
     }
 
@@ -94,7 +94,8 @@ impl Cluster {
             let mut joins = JoinSet::new();
             for index in wave.filter(|_| !contacts.is_empty()) {
                 let pick = u32::from_le_bytes(self.derive(index, 0).as_chunks().0[0]) as usize;
-                let (peer, contact) = (self.peer(index).clone(), Wire::underlay(contacts[pick % contacts.len()]));
+                let peer = self.peer(index).clone();
+                let contact = Wire::underlay(contacts[pick % contacts.len()]);
                 joins.spawn(async move {
                     peer.join(&[contact]).await?;
                     peer.ready().await;
@@ -112,7 +113,7 @@ impl Cluster {
         self.machines.push(Machine {
             overlay: identity.overlay(self.network.id),
             identity,
-            mount: Mount::new(disk.clone()),
+            handle: DiskHandle::new(disk.clone()),
             disk,
             clock: Arc::new(Clock::new(self.epoch, self.compute.clone())),
             peer: None,
@@ -134,17 +135,18 @@ impl Cluster {
     }
 
     fn mine(&self, index: usize, prefix: Option<Prefix>) -> Identity {
-        let (key, network_id) = (self.key(index), self.network.id);
+        let key = self.key(index);
+        let network_id = self.network.id;
         if let Some(prefix) = prefix.or((index < ASSIGNED_PLACES).then(|| Prefix::spread(index as u32))) {
             return Identity::mine(key, network_id, prefix);
         }
         // Any of the shortest empty prefixes will do, and one of many takes far fewer hashes than a given one.
-        let bits = (self.living.len() + 1).next_power_of_two().ilog2() as usize;
+        let bits = (self.running_positions.len() + 1).next_power_of_two().ilog2() as usize;
         let mut identity = Identity { key, nonce: [0; 32] };
         for attempt in 0u64.. {
             identity.nonce[24..].copy_from_slice(&attempt.to_be_bytes());
             let place = Prefix::of(&identity.overlay(network_id).position(), bits);
-            if self.living.range(place.first()..=place.last()).next().is_none() {
+            if self.running_positions.range(place.first()..=place.last()).next().is_none() {
                 break;
             }
         }
@@ -169,9 +171,9 @@ impl Cluster {
 
     /// Ends a node's process without warning: it writes nothing more. What it wrote stays, synced or not.
     pub async fn kill(&mut self, index: usize) {
-        self.machines[index].mount.end();
+        self.machines[index].handle.end();
         self.wire.kill(index);
-        self.living.remove(&self.overlay(index).position());
+        self.running_positions.remove(&self.overlay(index).position());
         self.machines[index].ledgers = None;
         if let Some(peer) = self.machines[index].peer.take() {
             peer.halt().await;
@@ -193,7 +195,7 @@ impl Cluster {
     /// Kills these nodes in the same instant. Each change to their files that was not synced is kept, lost or torn.
     pub async fn cut_power(&mut self, indices: &[usize]) {
         for index in indices {
-            self.machines[*index].mount.end();
+            self.machines[*index].handle.end();
             self.wire.kill(*index);
         }
         for index in indices {
@@ -231,12 +233,12 @@ impl Cluster {
 
     async fn boot(&mut self, index: usize) -> Result<(), StoreError> {
         self.machines[index].starts += 1;
-        self.machines[index].mount = Mount::new(self.machines[index].disk.clone());
+        self.machines[index].handle = DiskHandle::new(self.machines[index].disk.clone());
         let machine = &self.machines[index];
         let world = World {
             transport: self.wire.attach(index, machine.identity.key.public()),
-            store: Arc::new(machine.mount.clone()),
-            notebook: Arc::new(machine.mount.clone()),
+            store: Arc::new(machine.handle.clone()),
+            notebook: Arc::new(machine.handle.clone()),
             compute: machine.clock.clone(),
             seed: self.derive(index, machine.starts),
             unix_secs: machine.clock.now().as_secs(),
@@ -248,7 +250,7 @@ impl Cluster {
         let ledgers = Ledgers::start(&peer, self.mounted_files(index)).await;
         self.machines[index].ledgers = Some(ledgers.map_err(|error| StoreError::Failed(error.to_string()))?);
         peer.ready().await;
-        self.living.insert(self.overlay(index).position());
+        self.running_positions.insert(self.overlay(index).position());
         Ok(())
     }
 
@@ -291,7 +293,7 @@ impl Cluster {
 
     /// A running node's files as the node itself has them: with its disk's faults, and only until it stops.
     pub fn mounted_files(&self, index: usize) -> Arc<dyn Files> {
-        Arc::new(self.machines[index].mount.clone())
+        Arc::new(self.machines[index].handle.clone())
     }
 
     /// A node's disk, for its faults.

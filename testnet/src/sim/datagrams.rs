@@ -18,7 +18,16 @@ use tokio::time::{Instant, sleep_until};
 const LATENCY: Duration = Duration::from_millis(5);
 const QUEUE: usize = 8192;
 
-type Arrival = (Instant, Bytes);
+struct Arrival {
+    due: Instant,
+    datagram: Bytes,
+}
+
+struct Inbox {
+    queue: mpsc::Receiver<Arrival>,
+    /// Taken from the queue, but still under way. It is kept here because `receive` may be cancelled.
+    next: Option<Arrival>,
+}
 
 struct State {
     ports: BTreeMap<u16, mpsc::Sender<Arrival>>,
@@ -33,8 +42,7 @@ pub struct Air(Arc<Mutex<State>>);
 struct Port {
     air: Air,
     number: u16,
-    /// With the next datagram, if it is still under way.
-    inbox: tokio::sync::Mutex<(mpsc::Receiver<Arrival>, Option<Arrival>)>,
+    inbox: tokio::sync::Mutex<Inbox>,
 }
 
 impl Air {
@@ -52,7 +60,7 @@ impl Air {
     pub fn port(&self, number: u16) -> Arc<dyn Datagrams> {
         let (sender, receiver) = mpsc::channel(QUEUE);
         self.0.lock().ports.insert(number, sender);
-        Arc::new(Port { air: self.clone(), number, inbox: (receiver, None).into() })
+        Arc::new(Port { air: self.clone(), number, inbox: Inbox { queue: receiver, next: None }.into() })
     }
 }
 
@@ -70,21 +78,22 @@ impl Datagrams for Port {
         let State { ports, loss, rng } = &mut *self.air.0.lock();
         for datagram in datagrams.into_iter().filter(|_| !rng.random_bool(*loss)) {
             assert!(datagram.len() <= DATAGRAM_BYTES);
-            ports.get(&to.port()).map(|port| port.try_send((Instant::now() + LATENCY, datagram.into())));
+            let arrival = Arrival { due: Instant::now() + LATENCY, datagram: datagram.into() };
+            ports.get(&to.port()).map(|port| port.try_send(arrival));
         }
     }
 
     async fn receive(&self) -> Vec<Bytes> {
-        let (queue, next) = &mut *self.inbox.lock().await;
+        let Inbox { queue, next } = &mut *self.inbox.lock().await;
         if next.is_none() {
             *next = queue.recv().await;
         }
         match next {
-            Some((due, _)) => sleep_until(*due).await,
+            Some(arrival) => sleep_until(arrival.due).await,
             None => std::future::pending().await,
         }
         let mut arrived = Vec::new();
-        while let Some((_, datagram)) = next.take_if(|(due, _)| *due <= Instant::now()) {
+        while let Some(Arrival { datagram, .. }) = next.take_if(|arrival| arrival.due <= Instant::now()) {
             arrived.push(datagram);
             *next = queue.try_recv().ok();
         }

@@ -65,7 +65,7 @@ pub(super) struct WriteTime {
 
 /// What becomes of a sync.
 #[derive(PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum SyncOutcome {
     Done,
     FailedAndLanded,
     FailedAndLost,
@@ -201,14 +201,14 @@ impl Disk {
         Some(WriteTime { before: half.mul_f64(faults.rng.random()), after: half.mul_f64(faults.rng.random()) })
     }
 
-    pub(super) fn draw_sync(&self, part: Part) -> Outcome {
+    pub(super) fn draw_sync(&self, part: Part) -> SyncOutcome {
         let mut faults = self.faults.lock();
         if !faults.failing.contains(&part) {
-            return Outcome::Done;
+            return SyncOutcome::Done;
         }
         faults.failing.retain(|other| *other != part);
         faults.failed_syncs += 1;
-        if faults.rng.random() { Outcome::FailedAndLanded } else { Outcome::FailedAndLost }
+        if faults.rng.random() { SyncOutcome::FailedAndLanded } else { SyncOutcome::FailedAndLost }
     }
 }
 

@@ -17,38 +17,49 @@ const LONGEST_STALL_SECS: f64 = 20.0;
 /// Changes a reply before it is sent.
 pub type Tamper = Arc<dyn Fn(&mut Reply) + Send + Sync>;
 
+#[derive(Default)]
 pub(super) struct Faults {
     latency: Duration,
     of_node: BTreeMap<usize, NodeFaults>,
     partitions_made: u64,
-    /// The share of pairs that cannot link, and the seed that picks them.
-    gaps: Option<(f64, u64)>,
-    /// Chosen pairs that cannot link, the lower index first.
-    parted: BTreeSet<(usize, usize)>,
-    /// The scale and shape of a Lomax delay on every message.
-    tail: Option<(Duration, f64, ChaCha8Rng)>,
+    gaps: Option<Gaps>,
+    /// Chosen pairs that cannot link, each in both orders.
+    parted: BTreeSet<[usize; 2]>,
+    tail: Option<Tail>,
+}
+
+/// A share of all pairs cannot link, and the seed picks them.
+struct Gaps {
+    share: f64,
+    seed: u64,
+}
+
+/// A Lomax delay on every message.
+struct Tail {
+    scale: Duration,
+    shape: f64,
+    rng: ChaCha8Rng,
+}
+
+struct Uplink {
+    bytes_per_sec: u64,
+    /// When all that it has been given is out.
+    free_at: Instant,
 }
 
 #[derive(Default)]
 struct NodeFaults {
     silent: bool,
     delay: Duration,
-    island: u64,
+    /// Its side of the partitions.
+    segment: u64,
     tamper: Option<Tamper>,
-    /// Bytes a second, and when all that it has been given is out.
-    uplink: Option<(u64, Instant)>,
+    uplink: Option<Uplink>,
 }
 
 impl Faults {
     pub fn new(latency: Duration) -> Faults {
-        Faults {
-            latency,
-            of_node: BTreeMap::new(),
-            partitions_made: 0,
-            gaps: None,
-            parted: BTreeSet::new(),
-            tail: None,
-        }
+        Faults { latency, ..Faults::default() }
     }
 
     fn node(&mut self, index: usize) -> &mut NodeFaults {
@@ -60,14 +71,15 @@ impl Faults {
     }
 
     pub fn is_cut(&self, a: usize, b: usize) -> bool {
-        let [a, b] = [a, b].map(|index| self.of_node.get(&index).map_or((false, 0), |node| (node.silent, node.island)));
-        a.0 || b.0 || a.1 != b.1
+        let sound = NodeFaults::default();
+        let [a, b] = [a, b].map(|index| self.of_node.get(&index).unwrap_or(&sound));
+        a.silent || b.silent || a.segment != b.segment
     }
 
     pub fn is_gap(&self, a: usize, b: usize) -> bool {
         let pair = (a.min(b) as u64) << 32 | a.max(b) as u64;
-        self.parted.contains(&(a.min(b), a.max(b)))
-            || self.gaps.is_some_and(|(share, seed)| ChaCha8Rng::seed_from_u64(seed ^ pair).random_bool(share))
+        let is_picked = |gaps: &Gaps| ChaCha8Rng::seed_from_u64(gaps.seed ^ pair).random_bool(gaps.share);
+        self.parted.contains(&[a, b]) || self.gaps.as_ref().is_some_and(is_picked)
     }
 
     pub fn one_way(&self, a: usize, b: usize) -> Duration {
@@ -77,11 +89,13 @@ impl Faults {
     /// When a message that is sent now gets there.
     pub fn arrival(&mut self, from: usize, to: usize, bytes: usize) -> Instant {
         let mut sent = Instant::now();
-        if let Some((rate, free_at)) = self.of_node.get_mut(&from).and_then(|node| node.uplink.as_mut()) {
-            *free_at = sent.max(*free_at) + Duration::from_secs_f64(bytes as f64 / *rate as f64);
+        if let Some(Uplink { bytes_per_sec, free_at }) =
+            self.of_node.get_mut(&from).and_then(|node| node.uplink.as_mut())
+        {
+            *free_at = sent.max(*free_at) + Duration::from_secs_f64(bytes as f64 / *bytes_per_sec as f64);
             sent = *free_at;
         }
-        if let Some((scale, shape, rng)) = self.tail.as_mut().filter(|_| bytes > 0) {
+        if let Some(Tail { scale, shape, rng }) = self.tail.as_mut().filter(|_| bytes > 0) {
             let stall = scale.as_secs_f64() * (libm::pow(1.0 - rng.random::<f64>(), -1.0 / *shape) - 1.0);
             sent += Duration::from_secs_f64(stall.min(LONGEST_STALL_SECS));
         }
@@ -108,23 +122,25 @@ impl Wire {
 
     /// Makes all that the node sends queue for one link of this many bytes a second.
     pub fn set_bandwidth(&self, index: usize, bytes_per_sec: Option<u64>) {
-        self.faults(|faults| faults.node(index).uplink = bytes_per_sec.map(|rate| (rate.max(1), Instant::now())));
+        let uplink = bytes_per_sec.map(|rate| Uplink { bytes_per_sec: rate.max(1), free_at: Instant::now() });
+        self.faults(|faults| faults.node(index).uplink = uplink);
     }
 
     /// Delays every message by `scale × (U^(−1/shape) − 1)`, for a uniform U. Those behind it on its link wait too.
     pub fn set_tail(&self, scale: Duration, shape: f64, seed: u64) {
-        self.faults(|faults| faults.tail = Some((scale, shape.max(0.1), ChaCha8Rng::seed_from_u64(seed))));
+        let tail = Tail { scale, shape: shape.max(0.1), rng: ChaCha8Rng::seed_from_u64(seed) };
+        self.faults(|faults| faults.tail = Some(tail));
     }
 
     /// Leaves `share` of all pairs of nodes unable to link.
     pub fn set_gaps(&self, share: f64, seed: u64) {
-        self.faults(|faults| faults.gaps = Some((share.clamp(0.0, 1.0), seed)));
+        self.faults(|faults| faults.gaps = Some(Gaps { share: share.clamp(0.0, 1.0), seed }));
         self.review_links();
     }
 
     /// Leaves two nodes unable to link.
     pub fn set_gap(&self, a: usize, b: usize) {
-        self.faults(|faults| faults.parted.insert((a.min(b), a.max(b))));
+        self.faults(|faults| faults.parted.extend([[a, b], [b, a]]));
         self.review_links();
     }
 
@@ -137,14 +153,14 @@ impl Wire {
     pub fn partition(&self, indices: &[usize]) {
         self.faults(|faults| {
             faults.partitions_made += 1;
-            indices.iter().for_each(|index| faults.node(*index).island = faults.partitions_made);
+            indices.iter().for_each(|index| faults.node(*index).segment = faults.partitions_made);
         });
         self.review_links();
     }
 
     /// Ends every partition.
     pub fn heal(&self) {
-        self.faults(|faults| faults.of_node.values_mut().for_each(|node| node.island = 0));
+        self.faults(|faults| faults.of_node.values_mut().for_each(|node| node.segment = 0));
         self.review_links();
     }
 

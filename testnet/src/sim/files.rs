@@ -57,6 +57,7 @@ impl Change {
 
     /// What is left of it after a crash.
     fn crash(self, file: Option<Pages>, rng: &mut ChaCha8Rng) -> Option<Pages> {
+        // Lost, torn or kept, with equal chances.
         match (rng.random_range(0..3), self) {
             (0, _) => file,
             (1, Change::Write(offset, bytes)) => {
@@ -192,7 +193,8 @@ impl MemoryFiles {
 
     /// A power cut: the seed decides for each unsynced change whether it is kept, lost or torn.
     pub fn crash(&self, seed: u64) {
-        let (mut state, mut rng) = (self.state.lock(), ChaCha8Rng::seed_from_u64(seed));
+        let mut state = self.state.lock();
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
         for (name, Unsynced { on_disk, changes, .. }) in std::mem::take(&mut state.unsynced) {
             // Or a file with many changes would hardly ever lose them all.
             let untouched = rng.random_ratio(1, 4);
@@ -319,7 +321,8 @@ impl Files for MemoryFiles {
     async fn write(&self, name: &str, offset: u64, bytes: Bytes) -> Result<(), StoreError> {
         check_file_name(name)?;
         let end = offset.checked_add(bytes.len() as u64).filter(|end| *end <= i64::MAX as u64);
-        let (range, mut state) = (offset..end.ok_or(StoreError::Full)?, self.state.lock());
+        let range = offset..end.ok_or(StoreError::Full)?;
+        let mut state = self.state.lock();
         let file = state.files.get(name);
         if file.is_none() && state.clashes_with_folder(name) {
             return Err(StoreError::Failed(format!("{name} needs one name for both a file and a folder")));
@@ -361,9 +364,12 @@ impl Files for MemoryFiles {
             if folder.is_empty() { String::new() } else { check_file_name(folder).map(|()| format!("{folder}/"))? };
         let state = self.state.lock();
         let files = state.under(&prefix).filter(|(name, _)| !name.contains('/'));
-        Ok(files
-            .map(|(name, file)| FileInfo { name: name.into(), length: file.length, disk_bytes: file.disk_bytes() })
-            .collect())
+        let info = |(name, file): (&str, &Pages)| FileInfo {
+            name: name.into(),
+            length: file.length,
+            disk_bytes: file.disk_bytes(),
+        };
+        Ok(files.map(info).collect())
     }
 
     fn room(&self) -> u64 {

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use async_trait::async_trait;
 use futures::StreamExt;
@@ -17,7 +18,7 @@ use skep_protocol::world::{Connection, Incoming, LinkError, Replies, Responder};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::Instant;
 
-use super::wire::{Host, Wire};
+use super::wire::{Endpoint, Wire};
 
 /// A flag that can be awaited. `watch` would wake its waiters in a random order.
 pub(super) struct Latch(Semaphore);
@@ -52,7 +53,7 @@ impl Latch {
 }
 
 /// Both ends of a link.
-pub(super) struct Pipe {
+pub(super) struct LinkState {
     wire: Wire,
     pub id: u64,
     ends: [End; 2],
@@ -61,7 +62,7 @@ pub(super) struct Pipe {
 }
 
 pub(super) struct End {
-    pub host: Arc<Host>,
+    pub endpoint: Arc<Endpoint>,
     pub closed: Latch,
     pub admitted: Latch,
     slots: Semaphore,
@@ -83,8 +84,11 @@ pub(super) enum Message {
 }
 
 /// One request, which has its slot until its end has arrived.
+#[derive(Default)]
 pub(super) struct Exchange {
     bytes: usize,
+    sent_replies: AtomicUsize,
+    sent_bytes: AtomicUsize,
     replies: Mutex<VecDeque<Option<Box<Reply>>>>,
     arrived: Notify,
     cancelled: Latch,
@@ -92,16 +96,16 @@ pub(super) struct Exchange {
 
 /// One end's hold on a link.
 #[derive(Clone)]
-pub(super) struct Handle {
-    pub pipe: Arc<Pipe>,
+pub(super) struct SimLink {
+    pub state: Arc<LinkState>,
     side: usize,
 }
 
-impl Handle {
-    /// The first host's end of a new link.
-    pub fn open(wire: Wire, id: u64, hosts: [Arc<Host>; 2]) -> Handle {
-        let ends = hosts.map(|host| End {
-            host,
+impl SimLink {
+    /// The first endpoint's end of a new link.
+    pub fn open(wire: Wire, id: u64, endpoints: [Arc<Endpoint>; 2]) -> SimLink {
+        let ends = endpoints.map(|endpoint| End {
+            endpoint,
             closed: Latch::default(),
             admitted: Latch::default(),
             slots: Semaphore::new(REQUESTS_IN_FLIGHT),
@@ -109,26 +113,27 @@ impl Handle {
             last_due: Instant::now().into(),
             held: Mutex::default(),
         });
-        Handle { pipe: Arc::new(Pipe { wire, id, ends, cut_since: Mutex::default() }), side: 0 }
+        SimLink { state: Arc::new(LinkState { wire, id, ends, cut_since: Mutex::default() }), side: 0 }
     }
 
     pub fn here(&self) -> &End {
-        &self.pipe.ends[self.side]
+        &self.state.ends[self.side]
     }
 
     pub fn there(&self) -> &End {
-        &self.pipe.ends[1 - self.side]
+        &self.state.ends[1 - self.side]
     }
 
-    pub fn far_end(&self) -> Handle {
-        Handle { pipe: self.pipe.clone(), side: 1 - self.side }
+    pub fn far_end(&self) -> SimLink {
+        SimLink { state: self.state.clone(), side: 1 - self.side }
     }
 
     /// Ends this end, and tells nobody.
     pub fn shut(&self) {
         self.here().closed.set();
         self.here().held.lock().clear();
-        let removed = self.here().host.links.lock().remove(&self.id());
+        // Dropped after the lock is let go.
+        let removed = self.here().endpoint.links.lock().remove(&self.id());
         drop(removed);
     }
 
@@ -136,9 +141,9 @@ impl Handle {
     pub async fn receive(self, message: Message) {
         match message {
             Message::Request(request, exchange) => {
-                let responder = Box::new(Answer { link: self.clone(), exchange, sent: Mutex::default() });
+                let responder = Box::new(SimResponder { link: self.clone(), exchange });
                 let incoming = Incoming { link: Arc::new(self.clone()), request: *request, responder };
-                let _ = self.here().host.inbox.send(incoming).await;
+                let _ = self.here().endpoint.inbox.send(incoming).await;
             }
             Message::Reply(reply, exchange) => {
                 if reply.is_none() {
@@ -155,19 +160,19 @@ impl Handle {
 
     fn post(&self, message: Message, bytes: usize) {
         if !self.here().closed.is_set() && !self.there().closed.is_set() {
-            self.pipe.wire.post(self.far_end(), message, bytes);
+            self.state.wire.post(self.far_end(), message, bytes);
         }
     }
 
     /// The length of the frame for `body`, which is given back. The id is as long as a long-lived link's.
     fn measure(&self, body: Body) -> (usize, Option<Body>) {
         let frame = Frame { id: 1 << 20, body: Some(body) };
-        let bytes = checked_length(&frame).unwrap_or_else(|limit| self.broke(limit));
+        let bytes = checked_length(&frame).unwrap_or_else(|limit| self.panic_over_limit(limit));
         (bytes, frame.body)
     }
 
-    fn broke(&self, limit: &str) -> ! {
-        panic!("node {} sent a message that breaks {limit}", self.here().host.index)
+    fn panic_over_limit(&self, limit: &str) -> ! {
+        panic!("node {} sent a message that breaks {limit}", self.here().endpoint.index)
     }
 
     async fn send(&self, message: Message, bytes: usize) -> Result<(), LinkError> {
@@ -184,14 +189,14 @@ impl Handle {
 }
 
 #[async_trait]
-impl Connection for Handle {
+impl Connection for SimLink {
     fn id(&self) -> u64 {
         // A node that dials itself has both ends.
-        2 * self.pipe.id + self.side as u64
+        2 * self.state.id + self.side as u64
     }
 
     fn remote_key(&self) -> PublicKey {
-        self.there().host.key
+        self.there().endpoint.key
     }
 
     fn admit(&self) {
@@ -204,16 +209,11 @@ impl Connection for Handle {
         let room =
             async { Some([here.slots.acquire().await.ok()?, here.slot_bytes.acquire_many(bytes as u32).await.ok()?]) };
         let slot = here.closed.unless(room).await.flatten().ok_or(LinkError)?;
-        let exchange = Arc::new(Exchange {
-            bytes,
-            replies: Mutex::default(),
-            arrived: Notify::new(),
-            cancelled: Latch::default(),
-        });
+        let exchange = Arc::new(Exchange { bytes, ..Exchange::default() });
         self.send(Message::Request(request.into(), exchange.clone()), bytes).await?;
         slot.into_iter().for_each(|permit| permit.forget());
-        let awaited = Awaited { link: self.clone(), exchange, finished: false };
-        Ok(futures::stream::unfold(awaited, Awaited::next).fuse().boxed())
+        let pending = PendingReplies { link: self.clone(), exchange, finished: false };
+        Ok(futures::stream::unfold(pending, PendingReplies::next).fuse().boxed())
     }
 
     fn close(&self) {
@@ -227,14 +227,14 @@ impl Connection for Handle {
 }
 
 /// The replies to one request.
-struct Awaited {
-    link: Handle,
+struct PendingReplies {
+    link: SimLink,
     exchange: Arc<Exchange>,
     finished: bool,
 }
 
-impl Awaited {
-    async fn next(mut self) -> Option<(Result<Reply, LinkError>, Awaited)> {
+impl PendingReplies {
+    async fn next(mut self) -> Option<(Result<Reply, LinkError>, PendingReplies)> {
         if self.finished {
             return None;
         }
@@ -253,7 +253,7 @@ impl Awaited {
     }
 }
 
-impl Drop for Awaited {
+impl Drop for PendingReplies {
     fn drop(&mut self) {
         if !self.finished && !matches!(self.exchange.replies.lock().back(), Some(None)) {
             self.link.post(Message::Cancel(self.exchange.clone()), 0);
@@ -261,29 +261,25 @@ impl Drop for Awaited {
     }
 }
 
-struct Answer {
-    link: Handle,
+struct SimResponder {
+    link: SimLink,
     exchange: Arc<Exchange>,
-    /// The count and the bytes of the replies so far.
-    sent: Mutex<(usize, usize)>,
 }
 
 #[async_trait]
-impl Responder for Answer {
+impl Responder for SimResponder {
     async fn send(&self, reply: Reply) -> Result<(), LinkError> {
         let link = &self.link;
         let (bytes, Some(Body::Reply(mut reply))) = link.measure(Body::Reply(reply)) else { unreachable!() };
-        {
-            let mut sent = self.sent.lock();
-            *sent = (sent.0 + 1, sent.1 + bytes);
-            if sent.0 > REPLIES_PER_REQUEST || sent.1 > REPLY_BYTES_PER_REQUEST {
-                link.broke("REPLIES_PER_REQUEST or REPLY_BYTES_PER_REQUEST");
-            }
+        let sent_replies = self.exchange.sent_replies.fetch_add(1, Ordering::Relaxed) + 1;
+        let sent_bytes = self.exchange.sent_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes;
+        if sent_replies > REPLIES_PER_REQUEST || sent_bytes > REPLY_BYTES_PER_REQUEST {
+            link.panic_over_limit("REPLIES_PER_REQUEST or REPLY_BYTES_PER_REQUEST");
         }
         if self.exchange.cancelled.is_set() && !link.here().closed.is_set() {
             return Ok(());
         }
-        if let Some(tamper) = link.pipe.wire.tamper(link.here().host.index) {
+        if let Some(tamper) = link.state.wire.tamper(link.here().endpoint.index) {
             tamper(&mut reply);
         }
         link.send(Message::Reply(Some(reply.into()), self.exchange.clone()), bytes).await
@@ -294,7 +290,7 @@ impl Responder for Answer {
     }
 }
 
-impl Drop for Answer {
+impl Drop for SimResponder {
     fn drop(&mut self) {
         self.link.post(Message::Reply(None, self.exchange.clone()), 0);
     }

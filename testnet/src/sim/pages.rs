@@ -17,11 +17,9 @@ fn numbers(range: &Range<u64>) -> Range<u64> {
     if range.is_empty() { 0..0 } else { range.start / PAGE..range.end.div_ceil(PAGE) }
 }
 
-/// What a page shares with a range, counted from the page's start and from the range's.
-fn overlap(number: u64, range: &Range<u64>) -> (Range<usize>, Range<usize>) {
-    let (start, end) = (range.start.max(number * PAGE), range.end.min((number + 1) * PAGE));
-    let from = |base: u64| (start - base) as usize..(end - base) as usize;
-    (from(number * PAGE), from(range.start))
+/// What a page shares with a range, counted from `origin`.
+fn overlap(number: u64, range: &Range<u64>, origin: u64) -> Range<usize> {
+    (range.start.max(number * PAGE) - origin) as usize..(range.end.min((number + 1) * PAGE) - origin) as usize
 }
 
 impl Pages {
@@ -38,8 +36,7 @@ impl Pages {
         let range = offset..offset + self.length.saturating_sub(offset).min(length as u64);
         let mut bytes = vec![0; (range.end - range.start) as usize];
         for (number, page) in self.pages.range(numbers(&range)) {
-            let (in_page, in_range) = overlap(*number, &range);
-            bytes[in_range].copy_from_slice(&page[in_page]);
+            bytes[overlap(*number, &range, offset)].copy_from_slice(&page[overlap(*number, &range, number * PAGE)]);
         }
         bytes
     }
@@ -47,9 +44,9 @@ impl Pages {
     pub fn write(&mut self, offset: u64, bytes: &[u8]) {
         let range = offset..offset + bytes.len() as u64;
         for number in numbers(&range) {
-            let (in_page, in_range) = overlap(number, &range);
+            let in_page = overlap(number, &range, number * PAGE);
             let page = self.pages.entry(number).or_insert_with(|| Arc::new([0; PAGE as usize]));
-            Arc::make_mut(page)[in_page].copy_from_slice(&bytes[in_range]);
+            Arc::make_mut(page)[in_page].copy_from_slice(&bytes[overlap(number, &range, offset)]);
             self.length = self.length.max(range.end);
         }
     }
@@ -57,7 +54,7 @@ impl Pages {
     pub fn erase(&mut self, range: Range<u64>) {
         let range = range.start..if range.end < self.length { range.end } else { self.length.next_multiple_of(PAGE) };
         let freed = self.pages.extract_if(numbers(&range), |number, page| {
-            let (in_page, _) = overlap(*number, &range);
+            let in_page = overlap(*number, &range, number * PAGE);
             let whole = in_page.len() == page.len();
             if !whole {
                 Arc::make_mut(page)[in_page].fill(0);

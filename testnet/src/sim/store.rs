@@ -16,16 +16,17 @@ pub struct MemoryStore(Mutex<Contents>);
 
 #[derive(Default)]
 struct Contents {
-    chunks: BTreeMap<Address, Kept>,
+    chunks: BTreeMap<Address, StoredChunk>,
     leases: BTreeMap<LeaseId, Lease>,
     capacity_chunks: Option<u64>,
     is_disk_full: bool,
+    /// A write was refused for want of room, and none has been freed since.
     refused: bool,
     damaged_chunks: u64,
 }
 
 #[derive(Clone)]
-struct Kept {
+struct StoredChunk {
     chunk: Chunk,
     rotten: bool,
     marks: BTreeMap<LeaseId, Option<Mark>>,
@@ -152,7 +153,7 @@ impl Store for MemoryStore {
 
     async fn holds(&self, addresses: Vec<Address>, lease: Option<LeaseId>) -> Result<Vec<bool>, StoreError> {
         let contents = self.0.lock();
-        let under_lease = |kept: &Kept| lease.is_none_or(|lease| kept.marks.contains_key(&lease));
+        let under_lease = |kept: &StoredChunk| lease.is_none_or(|lease| kept.marks.contains_key(&lease));
         Ok(addresses.iter().map(|address| contents.chunks.get(address).is_some_and(under_lease)).collect())
     }
 
@@ -184,11 +185,8 @@ impl Store for MemoryStore {
         contents.drop_holdings_of(&newly_released);
         for Holding { address, lease, mark } in holdings {
             if let Some(chunk) = offered.get(&address) {
-                contents.chunks.entry(address).or_insert_with(|| Kept {
-                    chunk: chunk.clone(),
-                    rotten: false,
-                    marks: BTreeMap::new(),
-                });
+                let new = || StoredChunk { chunk: chunk.clone(), rotten: false, marks: BTreeMap::new() };
+                contents.chunks.entry(address).or_insert_with(new);
             }
             if let Some(kept) = contents.chunks.get_mut(&address) {
                 let greatest = kept.marks.entry(lease).or_default();

@@ -8,7 +8,7 @@ use skep_protocol::world::{DialError, Incoming, Link, Transport, Underlay};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::wire::{Host, Wire};
+use super::wire::{Endpoint, Wire};
 
 /// As in the real transport.
 const DIAL_DEADLINE: Duration = Duration::from_secs(10);
@@ -18,7 +18,7 @@ const REDIAL: Duration = Duration::from_secs(1);
 /// One node's place on a [`Wire`]. It panics if its node breaks a limit of `skep_proto::limits`.
 pub struct SimTransport {
     pub(super) wire: Wire,
-    pub(super) host: Arc<Host>,
+    pub(super) endpoint: Arc<Endpoint>,
     pub(super) inbox: tokio::sync::Mutex<mpsc::Receiver<Incoming>>,
 }
 
@@ -26,18 +26,18 @@ impl SimTransport {
     async fn connect(&self, underlay: Underlay) -> Result<Link, DialError> {
         let refused = || DialError::Unreachable("connection refused".into());
         let index = u64::from_be_bytes(underlay.try_into().map_err(|_| refused())?) as usize;
-        sleep(self.wire.round_trip(self.host.index, index)).await;
-        while self.wire.is_cut(self.host.index, index) {
+        sleep(self.wire.round_trip(self.endpoint.index, index)).await;
+        while self.wire.is_cut(self.endpoint.index, index) {
             sleep(REDIAL).await;
         }
-        self.wire.connect(&self.host, index).ok_or_else(refused)
+        self.wire.connect(&self.endpoint, index).ok_or_else(refused)
     }
 }
 
 #[async_trait]
 impl Transport for SimTransport {
     fn underlays(&self) -> Vec<Underlay> {
-        vec![Wire::underlay(self.host.index)]
+        vec![Wire::underlay(self.endpoint.index)]
     }
 
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
@@ -51,7 +51,7 @@ impl Transport for SimTransport {
     }
 
     async fn accept(&self) -> Option<Incoming> {
-        self.host.killed.unless(async { self.inbox.lock().await.recv().await }).await.flatten()
+        self.endpoint.killed.unless(async { self.inbox.lock().await.recv().await }).await.flatten()
     }
 }
 

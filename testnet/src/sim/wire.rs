@@ -13,12 +13,12 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::faults::Faults;
-use super::link::{Handle, Latch, Message};
+use super::link::{Latch, Message, SimLink};
 use super::{SimTransport, Tamper};
 
 const INBOX_REQUESTS: usize = 4096;
 /// How long a link lasts when it is cut or not admitted, as in the real transport.
-const PATIENCE: Duration = Duration::from_secs(30);
+const LINK_DEADLINE: Duration = Duration::from_secs(30);
 /// Enough for a cancelled request's last hops, and no wait for a repair that is running meanwhile.
 const DRAIN_ROUNDS: usize = 8;
 
@@ -44,56 +44,58 @@ pub struct Wire(Arc<Shared>);
 
 struct Shared {
     network: Mutex<Network>,
-    /// Rung when something is due sooner than all else.
+    /// Notified when something is due sooner than all else.
     sooner: Notify,
 }
 
 struct Network {
     faults: Faults,
-    hosts: BTreeMap<usize, Arc<Host>>,
+    endpoints: BTreeMap<usize, Arc<Endpoint>>,
     /// Each with the end that it is for. Times are whole milliseconds, as tokio's are, so there are few.
-    queue: BTreeMap<Instant, Vec<(Handle, Message)>>,
+    queue: BTreeMap<Instant, Vec<(SimLink, Message)>>,
     epoch: Instant,
     /// When the last request for chunks, or the last chunk, arrives.
     retrieving_until: Instant,
-    pipes_made: u64,
+    links_made: u64,
     traffic: Traffic,
 }
 
 /// One run of a node.
-pub(super) struct Host {
+pub(super) struct Endpoint {
     pub index: usize,
     pub key: PublicKey,
     pub inbox: mpsc::Sender<Incoming>,
     pub killed: Latch,
     /// Its open ends, by their ids.
-    pub links: Mutex<BTreeMap<u64, Handle>>,
+    pub links: Mutex<BTreeMap<u64, SimLink>>,
 }
 
-/// Hosts and their links hold each other, so the end of the runtime must part them.
-struct Courier(Wire);
+/// Endpoints and their links hold each other, so the end of the runtime must part them.
+struct DeliveryGuard(Wire);
 
-impl Drop for Courier {
+impl Drop for DeliveryGuard {
     fn drop(&mut self) {
-        let mut network = self.0.0.network.lock();
-        let (hosts, queue) = (std::mem::take(&mut network.hosts), std::mem::take(&mut network.queue));
+        let DeliveryGuard(Wire(shared)) = self;
+        let mut network = shared.network.lock();
+        let endpoints = std::mem::take(&mut network.endpoints);
+        let queue = std::mem::take(&mut network.queue);
         drop((network, queue));
-        hosts.values().for_each(|host| host.kill());
+        endpoints.values().for_each(|endpoint| endpoint.kill());
     }
 }
 
-impl Host {
-    fn handles(&self) -> Vec<Handle> {
+impl Endpoint {
+    fn handles(&self) -> Vec<SimLink> {
         self.links.lock().values().cloned().collect()
     }
 
     fn kill(&self) {
         self.killed.set();
-        self.handles().iter().for_each(sever);
+        self.handles().iter().for_each(shut_both_ends);
     }
 }
 
-fn sever(link: &Handle) {
+fn shut_both_ends(link: &SimLink) {
     link.shut();
     link.far_end().shut();
 }
@@ -103,18 +105,19 @@ impl Wire {
     pub fn new(latency: Duration) -> Wire {
         let network = Network {
             faults: Faults::new(latency),
-            hosts: BTreeMap::new(),
+            endpoints: BTreeMap::new(),
             queue: BTreeMap::new(),
             epoch: Instant::now(),
             retrieving_until: Instant::now(),
-            pipes_made: 0,
+            links_made: 0,
             traffic: Traffic::default(),
         };
         let wire = Wire(Arc::new(Shared { network: network.into(), sooner: Notify::new() }));
-        let courier = Courier(wire.clone());
+        let guard = DeliveryGuard(wire.clone());
         tokio::spawn(async move {
-            let courier = courier;
-            courier.0.deliver_forever().await;
+            // All of it moves into the task, so that it is dropped with the runtime.
+            let guard = guard;
+            guard.0.deliver_forever().await;
         });
         wire
     }
@@ -128,15 +131,15 @@ impl Wire {
     pub fn attach(&self, index: usize, key: PublicKey) -> Arc<SimTransport> {
         self.kill(index);
         let (inbox, receiver) = mpsc::channel(INBOX_REQUESTS);
-        let host = Arc::new(Host { index, key, inbox, killed: Latch::default(), links: Mutex::default() });
-        self.0.network.lock().hosts.insert(index, host.clone());
-        Arc::new(SimTransport { wire: self.clone(), host, inbox: receiver.into() })
+        let endpoint = Arc::new(Endpoint { index, key, inbox, killed: Latch::default(), links: Mutex::default() });
+        self.0.network.lock().endpoints.insert(index, endpoint.clone());
+        Arc::new(SimTransport { wire: self.clone(), endpoint, inbox: receiver.into() })
     }
 
     /// Closes the node's links at both ends, and fails dials to and from it.
     pub fn kill(&self, index: usize) {
-        let host = self.0.network.lock().hosts.remove(&index);
-        host.inspect(|host| host.kill());
+        let endpoint = self.0.network.lock().endpoints.remove(&index);
+        endpoint.inspect(|endpoint| endpoint.kill());
     }
 
     /// What has been sent since the start or the last reset.
@@ -178,15 +181,17 @@ impl Wire {
 
     /// Holds back, lets go or ends the traffic of every link, as the faults now say.
     pub(super) fn review_links(&self) {
-        let (mut network, now) = (self.0.network.lock(), Instant::now());
-        let links: Vec<Handle> = network.hosts.values().flat_map(|host| host.handles()).collect();
+        let mut network = self.0.network.lock();
+        let now = Instant::now();
+        let links: Vec<SimLink> = network.endpoints.values().flat_map(|endpoint| endpoint.handles()).collect();
         for link in links {
-            let (a, b) = (link.here().host.index, link.there().host.index);
-            let mut cut_since = link.pipe.cut_since.lock();
+            let a = link.here().endpoint.index;
+            let b = link.there().endpoint.index;
+            let mut cut_since = link.state.cut_since.lock();
             if network.faults.is_gap(a, b) {
-                sever(&link);
+                shut_both_ends(&link);
             } else if network.faults.is_cut(a, b) {
-                let due = *cut_since.get_or_insert(now) + PATIENCE;
+                let due = *cut_since.get_or_insert(now) + LINK_DEADLINE;
                 network.enqueue(due, link.clone(), Message::Deadline);
             } else {
                 *cut_since = None;
@@ -198,25 +203,25 @@ impl Wire {
         self.0.sooner.notify_one();
     }
 
-    pub(super) fn connect(&self, from: &Arc<Host>, to: usize) -> Option<Link> {
+    pub(super) fn connect(&self, from: &Arc<Endpoint>, to: usize) -> Option<Link> {
         let mut network = self.0.network.lock();
         let may = !from.killed.is_set() && !network.faults.is_gap(from.index, to);
-        let target = network.hosts.get(&to).filter(|_| may)?.clone();
-        network.pipes_made += 1;
-        let link = Handle::open(self.clone(), network.pipes_made, [from.clone(), target]);
+        let target = network.endpoints.get(&to).filter(|_| may)?.clone();
+        network.links_made += 1;
+        let link = SimLink::open(self.clone(), network.links_made, [from.clone(), target]);
         for end in [link.clone(), link.far_end()] {
-            end.here().host.links.lock().insert(end.id(), end.clone());
+            end.here().endpoint.links.lock().insert(end.id(), end.clone());
         }
         // A dialler admits its own end at once, or closes it.
-        if network.enqueue(Instant::now() + PATIENCE, link.far_end(), Message::Deadline) {
+        if network.enqueue(Instant::now() + LINK_DEADLINE, link.far_end(), Message::Deadline) {
             self.0.sooner.notify_one();
         }
         Some(Arc::new(link))
     }
 
-    pub(super) fn post(&self, to: Handle, message: Message, bytes: usize) {
+    pub(super) fn post(&self, to: SimLink, message: Message, bytes: usize) {
         let mut network = self.0.network.lock();
-        let arrival = network.faults.arrival(to.there().host.index, to.here().host.index, bytes);
+        let arrival = network.faults.arrival(to.there().endpoint.index, to.here().endpoint.index, bytes);
         let due = {
             let mut last_due = to.here().last_due.lock();
             *last_due = arrival.max(*last_due);
@@ -232,20 +237,22 @@ impl Wire {
 
     async fn deliver_forever(&self) {
         loop {
-            let (now, first) = (Instant::now(), self.0.network.lock().queue.first_key_value().map(|(due, _)| *due));
+            let now = Instant::now();
+            let first = self.0.network.lock().queue.first_key_value().map(|(due, _)| *due);
             match first {
                 None => self.0.sooner.notified().await,
                 Some(due) if due > now => _ = timeout_at(due, self.0.sooner.notified()).await,
                 Some(due) => {
                     let arrivals = self.0.network.lock().queue.remove(&due).unwrap_or_default();
                     for (end, message) in arrivals.into_iter().filter(|(end, _)| !end.here().closed.is_set()) {
-                        let cut_since = *end.pipe.cut_since.lock();
-                        if !matches!(message, Message::Deadline) && cut_since.is_some() {
-                            end.here().held.lock().push(message);
-                        } else if !matches!(message, Message::Deadline)
-                            || cut_since.map_or(!end.here().admitted.is_set(), |since| since + PATIENCE <= now)
-                        {
-                            end.receive(message).await;
+                        let cut_since = *end.state.cut_since.lock();
+                        let is_overdue =
+                            cut_since.map_or(!end.here().admitted.is_set(), |since| since + LINK_DEADLINE <= now);
+                        match message {
+                            Message::Deadline if is_overdue => end.receive(message).await,
+                            Message::Deadline => {}
+                            _ if cut_since.is_some() => end.here().held.lock().push(message),
+                            _ => end.receive(message).await,
                         }
                     }
                 }
@@ -256,7 +263,7 @@ impl Wire {
 
 impl Network {
     /// Returns whether it is now the first.
-    fn enqueue(&mut self, due: Instant, to: Handle, message: Message) -> bool {
+    fn enqueue(&mut self, due: Instant, to: SimLink, message: Message) -> bool {
         let due = self.epoch + Duration::from_millis((due - self.epoch).as_micros().div_ceil(1000) as u64);
         let is_first = self.queue.first_key_value().is_none_or(|(first, _)| due < *first);
         self.queue.entry(due).or_default().push((to, message));

@@ -90,8 +90,13 @@ async fn a_check_counts_what_is_missing_without_moving_leaves_or_trusting_the_ca
         (State::Degraded, 10, Some(0), 1)
     );
     let map = cluster.peer(0).check_groups(reference, false).await.unwrap().map.unwrap();
-    let missing =
-        |at: usize| (0..).zip(&map.groups[at].copies).filter(|it| *it.1 == 0).map(|it| it.0).collect::<Vec<_>>();
+    let missing = |at: usize| {
+        (0..)
+            .zip(&map.groups[at].copies)
+            .filter(|(_, copies)| **copies == 0)
+            .map(|(position, _)| position)
+            .collect::<Vec<_>>()
+    };
     assert_eq!((map.groups.len(), map.groups[1].needed, missing(0), missing(1)), (2, 119, vec![1], (5..14).collect()));
     lose(&cluster, &group.addresses()[127..]);
     let gone = health(&cluster, reference).await;

@@ -11,13 +11,20 @@ use skep_testnet::sim::Cluster;
 
 use crate::support::*;
 
+struct File {
+    uploader: usize,
+    reference: Reference,
+    data: Bytes,
+}
+
 async fn churn(seed: u64) {
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
     let copies = rng.random_range(1..=3);
     let mut cluster =
         grow(Cluster::new(seed, copies, settings()), rng.random_range(5..14) + if seed % 8 == 3 { 12 } else { 0 })
             .await;
-    let (mut files, mut off): (Vec<(usize, Reference, Bytes)>, Vec<usize>) = Default::default();
+    let mut files = Vec::new();
+    let mut off = Vec::new();
     // Where no fault destroys anything, nothing that was acknowledged may be lost.
     let destroys = seed % 2 == 1;
     // A removal that nobody has heard yet dies with its node, and nothing can help that.
@@ -30,7 +37,7 @@ async fn churn(seed: u64) {
                 let data = random_bytes(seed * 100 + step, rng.random_range(0..30_000));
                 let level = Level::ALL[rng.random_range(0..4)];
                 if let Ok(uploaded) = try_put(cluster.peer(node), &data, at_level(level)).await {
-                    files.push((node, uploaded.reference, data));
+                    files.push(File { uploader: node, reference: uploaded.reference, data });
                 }
             }
             3 if running.len() > 4 => {
@@ -44,8 +51,8 @@ async fn churn(seed: u64) {
             }
             6 => cluster.wire().partition(&running[..rng.random_range(1..running.len())]),
             7 if running.len() > 4 && cluster.peer(node).leave().await.is_ok() => cluster.kill(node).await,
-            8 if !files.is_empty() && running.contains(&files[0].0) => {
-                let (uploader, reference, _) = files.remove(0);
+            8 if !files.is_empty() && running.contains(&files[0].uploader) => {
+                let File { uploader, reference, .. } = files.remove(0);
                 removers.push(uploader);
                 cluster.peer(uploader).remove(reference.address).await.unwrap();
             }
@@ -69,8 +76,10 @@ async fn churn(seed: u64) {
         cluster.start(node).await;
     }
     pass(3 * GRACE).await;
-    let (reader, mut chunks, mut all_recoverable) = (cluster.peer(cluster.running().last().unwrap()), 0, true);
-    for (_, reference, data) in &files {
+    let reader = cluster.peer(cluster.running().last().unwrap());
+    let mut chunks = 0;
+    let mut all_recoverable = true;
+    for File { reference, data, .. } in &files {
         let found = reader.check(*reference, true).await.unwrap();
         let readable = read(reader, *reference, ReadOptions::default(), data).await.is_ok();
         assert!(readable == found.recoverable && (readable || destroys), "readable: {readable}, {found:?}");

@@ -60,7 +60,8 @@ async fn an_unreachable_update_is_never_taken_for_the_end() {
 async fn a_lost_update_is_read_from_a_replica_and_put_back() {
     let mut cluster = cluster(8, 1).await;
     publish(cluster.peer(0), 0..3, Level::Strong).await;
-    let (address, chunks) = (feed().update_address(2), file_chunks(&cluster).await);
+    let address = feed().update_address(2);
+    let chunks = file_chunks(&cluster).await;
     let victim = cluster.nearest(&address)[0];
     cluster.kill(victim).await;
     let reader = cluster.peer((victim + 1) % 8);

@@ -11,11 +11,13 @@ use skep_testnet::sim::MemoryFiles;
 
 /// `files` must have room for 1 MB, and for less than 2 MB.
 async fn follows_the_model(files: &dyn Files) {
-    let (mut rng, mut model) = (ChaCha8Rng::seed_from_u64(8), BTreeMap::<&str, Vec<u8>>::new());
+    let mut rng = ChaCha8Rng::seed_from_u64(8);
+    let mut model = BTreeMap::<&str, Vec<u8>>::new();
     let room = files.room();
     for step in 0..600 {
         let name = ["top", "a/one", "a/two", "a/b/deep"][rng.random_range(0..4)];
-        let (at, length) = (rng.random_range(0..20_000), rng.random_range(1..10_000));
+        let at = rng.random_range(0..20_000);
+        let length = rng.random_range(1..10_000);
         match rng.random_range(0..8) {
             0..4 => {
                 files.write(name, at as u64, vec![step as u8 | 1; length].into()).await.unwrap();
@@ -75,7 +77,8 @@ async fn both_kinds_follow_the_model() {
 #[tokio::test]
 async fn the_disk_shares_its_capacity_across_restarts_and_knows_its_version() {
     let dir = tempfile::tempdir().unwrap();
-    let (chunks, path) = (dir.path().join("chunks"), dir.path().join("files"));
+    let chunks = dir.path().join("chunks");
+    let path = dir.path().join("files");
     let store = DiskStore::open(&chunks, Some(2_000_000)).unwrap();
     let files = DiskFiles::open(&path, &store).unwrap();
     assert!(!path.exists() && !skep_protocol::world::Store::usage(&store).full);

@@ -18,7 +18,8 @@ fn path(number: usize) -> String {
 }
 
 async fn put_folder(peer: &Peer, files: usize, options: UploadOptions) -> Uploaded {
-    let (mut upload, mut builder) = (peer.begin_upload(options), manifest::Builder::default());
+    let mut upload = peer.begin_upload(options);
+    let mut builder = manifest::Builder::default();
     for number in 0..files {
         let file = upload.add_file(stream::iter([Ok(content(number))])).await.unwrap();
         builder.insert(path(number).as_bytes(), Some(file), &[(manifest::FILENAME, b"name")]).unwrap();
@@ -125,7 +126,8 @@ async fn a_deferred_upload_from_a_node_that_is_cut_off_finishes_after_a_restart(
         let mut cluster = cluster(nodes, 3).await;
         cluster.wire().partition(&[0]);
         pass(Duration::from_secs(35)).await;
-        let (data, mut options) = (random_bytes(1, length), at_level(Level::Paranoid));
+        let data = random_bytes(1, length);
+        let mut options = at_level(Level::Paranoid);
         options.deferred = true;
         let uploaded = try_put(cluster.peer(0), &data, options.clone()).await.unwrap();
         assert_eq!((uploaded.pending, uploaded.copies), (true, 1));

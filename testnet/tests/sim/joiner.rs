@@ -59,7 +59,8 @@ async fn as_many_losses_as_parities_are_survived_and_one_more_is_named() {
     let cluster = cluster(6, 1).await;
     let data = random_bytes(1, 119 * LEAF);
     let reference = put(cluster.peer(0), &data, Level::Medium).await;
-    let (reader, group) = (cluster.peer(1), root_group(cluster.peer(1), reference).await);
+    let reader = cluster.peer(1);
+    let group = root_group(cluster.peer(1), reference).await;
     lose(&cluster, &group.addresses()[10..19]);
     let lost = |leaves: std::ops::Range<usize>| {
         Err(ReadError::Lost { range: (leaves.start * LEAF) as u64..(leaves.end * LEAF) as u64, miss: Miss::Absent })

@@ -9,9 +9,10 @@ async fn a_light_node_puts_gets_and_removes_but_is_no_member() {
     for nodes in [2, 40] {
         let mut cluster = cluster(nodes, 3).await;
         let light = cluster.add_light().await.unwrap();
-        let (theirs, own) = (random_bytes(1, 300_000), random_bytes(2, 300_000));
-        let (their_file, own_file) =
-            (put(cluster.peer(0), &theirs, Level::Medium).await, put(cluster.peer(light), &own, Level::Medium).await);
+        let theirs = random_bytes(1, 300_000);
+        let own = random_bytes(2, 300_000);
+        let their_file = put(cluster.peer(0), &theirs, Level::Medium).await;
+        let own_file = put(cluster.peer(light), &own, Level::Medium).await;
         read(cluster.peer(light), their_file, ReadOptions::default(), &theirs).await.unwrap();
         read(cluster.peer(1), own_file, ReadOptions::default(), &own).await.unwrap();
         assert_eq!(cluster.peer(light).get_chunk(chunk(9).address(), false).await, Err(Miss::Absent));
@@ -46,7 +47,8 @@ async fn its_uploads_need_the_copies_of_the_network_as_it_is_now() {
 async fn what_it_does_while_cut_off_takes_effect_when_it_is_back() {
     let mut cluster = cluster(4, 3).await;
     let light = cluster.add_light().await.unwrap();
-    let (peer, data) = (cluster.peer(light), random_bytes(1, 50_000));
+    let peer = cluster.peer(light);
+    let data = random_bytes(1, 50_000);
     let removed = put(peer, &random_bytes(2, 9000), Level::None).await;
     cluster.wire().partition(&[light]);
     pass(GRACE).await;

@@ -46,8 +46,11 @@ async fn an_idle_network_answers_its_first_read_at_once() {
     let cluster = cluster(8, 3).await;
     let data = random_bytes(1, 20_000);
     let file = put(cluster.peer(0), &data, Level::Medium).await;
-    let time =
-        async || timed(async { read(cluster.peer(5), file, ReadOptions::default(), &data).await.unwrap() }).await.1;
+    let time = async || {
+        let (outcome, took) = timed(read(cluster.peer(5), file, ReadOptions::default(), &data)).await;
+        outcome.unwrap();
+        took
+    };
     let busy = time().await;
     pass(120 * SECOND).await;
     assert!(time().await <= busy);
@@ -57,9 +60,11 @@ async fn an_idle_network_answers_its_first_read_at_once() {
 async fn a_flood_of_costly_requests_starves_nobody() {
     let mut cluster = cluster(2, 2).await;
     let get = Get { addresses: vec![vec![7; 32].into(); BATCH_CHUNKS], hops_left: HOPS };
-    let (request, mut flood) = (Request { body: Some(request::Body::Get(get)) }, Vec::new());
+    let request = Request { body: Some(request::Body::Get(get)) };
+    let mut flood = Vec::new();
     for index in 10..30 {
-        let link = cluster.outsider(index).1.dial(vec![Wire::underlay(0)]).await.unwrap();
+        let (_, transport) = cluster.outsider(index);
+        let link = transport.dial(vec![Wire::underlay(0)]).await.unwrap();
         for _ in 0..16 {
             flood.push(link.request(request.clone()).await.unwrap());
         }

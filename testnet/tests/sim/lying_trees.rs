@@ -53,7 +53,8 @@ fn lies() -> Vec<(&'static str, Vec<Chunk>)> {
 
 /// As a member that runs other code could: with the mark that has the holders watch the last chunk.
 async fn plant(cluster: &Cluster, chunks: &[Chunk]) -> Reference {
-    let (key, root) = (cluster.key(0), chunks[chunks.len() - 1].address());
+    let key = cluster.key(0);
+    let root = chunks[chunks.len() - 1].address();
     let lease =
         Lease::sign(&key, LeaseId::new(&key.public().owner(), root.as_bytes().as_chunks().0[0]), Stage::Committed);
     let mark = |address| (address == root).then_some(Mark { level: Level::None, encrypted: false });
@@ -69,7 +70,8 @@ async fn plant(cluster: &Cluster, chunks: &[Chunk]) -> Reference {
 async fn each_lie_gets_a_quick_error_from_a_read_a_check_and_a_repair() {
     let cluster = cluster(2, 2).await;
     for (lie, chunks) in lies() {
-        let (peer, file) = (cluster.peer(1), plant(&cluster, &chunks).await);
+        let peer = cluster.peer(1);
+        let file = plant(&cluster, &chunks).await;
         let all = async {
             let read = read_range(peer, file, ReadOptions::default(), 0..1 << 20).await.map(drop);
             (read, peer.check(file, false).await.map(drop), peer.repair(file, None).await.map(drop))
@@ -135,7 +137,8 @@ async fn a_replica_that_wraps_another_chunk_is_never_stored_or_believed() {
 
 /// A manifest in which every node has `forks` forks, all to the same node of the next layer.
 async fn multiplying(cluster: &Cluster, forks: u8, layers: usize) -> Reference {
-    let (file, mut below) = (put(cluster.peer(0), &random_bytes(1, 9), Level::None).await, None);
+    let file = put(cluster.peer(0), &random_bytes(1, 9), Level::None).await;
+    let mut below = None;
     for _ in 0..layers {
         let mut builder = Builder::default();
         (0..forks).for_each(|fork| builder.insert(&[b'0' + fork], Some(file), &[]).unwrap());

@@ -12,7 +12,8 @@ use crate::support::*;
 fn assert_tables_complete(cluster: &Cluster) {
     let overlays: Vec<_> = cluster.running().map(|index| cluster.overlay(index)).collect();
     for index in cluster.running() {
-        let (own, peer) = (cluster.overlay(index), cluster.peer(index));
+        let own = cluster.overlay(index);
+        let peer = cluster.peer(index);
         let linked: BTreeSet<_> = peer.peers().iter().filter(|info| info.connected).map(|info| info.overlay).collect();
         let bins: BTreeSet<u8> = linked.iter().map(|overlay| own.proximity(&overlay.position())).collect();
         for other in overlays.iter().filter(|other| **other != own) {
@@ -60,7 +61,8 @@ async fn tables_are_complete_when_overlays_are_random() {
 async fn newcomers_that_join_at_once_get_different_prefixes() {
     let cluster = cluster(4, 3).await;
     let seeks = (0..12).map(|turn| {
-        let ((key, transport), network) = (cluster.outsider(100 + turn), cluster.network());
+        let (key, transport) = cluster.outsider(100 + turn);
+        let network = cluster.network();
         async move { Identity::seek(key, network, &[Wire::underlay(turn % 4)], &*transport).await.unwrap() }
     });
     let newcomers = join_all(seeks).await.into_iter().map(|identity| identity.overlay(cluster.network().id));

@@ -13,10 +13,13 @@ async fn a_repair_pushes_exactly_the_lost_leaves_parities_parents_and_root() {
     for nodes in [6, 30] {
         let cluster = cluster(nodes, 2).await;
         let reference = put(cluster.peer(0), &random_bytes(1, 250 * LEAF), Level::Medium).await;
-        let (before, top) = (placement(&cluster), root_group(cluster.peer(0), reference).await);
+        let before = placement(&cluster);
+        let top = root_group(cluster.peer(0), reference).await;
         let first = root_group(cluster.peer(0), Reference { address: top.addresses()[0], key: None }).await;
         let root = cluster.peer(0).get_chunk(reference.address, false).await.unwrap();
-        let (leaf, parity, parent) = (first.addresses()[3], first.addresses()[125], top.addresses()[0]);
+        let leaf = first.addresses()[3];
+        let parity = first.addresses()[125];
+        let parent = top.addresses()[0];
         lose(&cluster, &[leaf, parity, parent, top.addresses()[4], reference.address]);
         let repaired = cluster.peer(3).repair(reference, None).await.unwrap();
         assert_eq!((repaired.chunks_repaired, repaired.health.unwrap().state), (5, State::Healthy));
@@ -50,7 +53,8 @@ async fn an_explicit_repair_does_not_wait_for_the_grace_period() {
 #[tokio::test(start_paused = true)]
 async fn anyone_can_publish_replicas_and_they_go_with_the_upload() {
     let cluster = cluster(6, 1).await;
-    let (data, bare) = (random_bytes(1, 9 * LEAF), chunk(1));
+    let data = random_bytes(1, 9 * LEAF);
+    let bare = chunk(1);
     let reference = put(cluster.peer(0), &data, Level::None).await;
     cluster.peer(0).put_chunk(bare.clone()).await.unwrap();
     let health = cluster.peer(3).repair(reference, Some(Level::Insane)).await.unwrap().health.unwrap();
@@ -102,7 +106,8 @@ async fn one_watcher_repairs_and_only_after_the_grace_period() {
 #[tokio::test(start_paused = true)]
 async fn an_encrypted_file_is_watched_only_by_nodes_that_were_given_its_key() {
     let mut cluster = cluster(8, 1).await;
-    let (data, mut options) = (random_bytes(1, 50 * LEAF), at_level(Level::Paranoid));
+    let data = random_bytes(1, 50 * LEAF);
+    let mut options = at_level(Level::Paranoid);
     options.encrypt = true;
     let reference = try_put(cluster.peer(0), &data, options).await.unwrap().reference;
     let chunks = placement(&cluster).len();

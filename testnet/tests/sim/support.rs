@@ -20,7 +20,8 @@ pub const GRACE: Duration = Duration::from_secs(60);
 
 pub fn settings() -> Settings {
     let mut settings = Settings::default();
-    (settings.cache_bytes, settings.grace) = (0, GRACE);
+    settings.cache_bytes = 0;
+    settings.grace = GRACE;
     settings
 }
 
@@ -94,7 +95,8 @@ pub async fn put(peer: &Peer, data: &Bytes, level: Level) -> Reference {
 
 pub fn by(strategy: Strategy, fallback: bool) -> ReadOptions {
     let mut options = ReadOptions::default();
-    (options.strategy, options.fallback) = (strategy, fallback);
+    options.strategy = strategy;
+    options.fallback = fallback;
     options
 }
 

@@ -164,7 +164,8 @@ async fn rot_is_a_miss_and_a_repair_and_the_scrub_finds_the_rest() {
     let reference = put(cluster.peer(0), &data, Level::None).await;
     let rot_all =
         |index| cluster.store(index).addresses().iter().filter(|at| cluster.store(index).rot(at)).count() as u64;
-    let (read_back, unread) = (rot_all(0), rot_all(1));
+    let read_back = rot_all(0);
+    let unread = rot_all(1);
     read(cluster.peer(0), reference, ReadOptions::default(), &data).await.unwrap();
     within(SOON, "the refetch", async || cluster.peer(0).status().healing.chunks_pulled == read_back).await;
     within(2 * GRACE, "the scrub", async || cluster.peer(1).status().healing.chunks_pulled == unread).await;

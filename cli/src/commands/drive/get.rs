@@ -15,10 +15,10 @@ use skep_node::api::DriveEntry;
 use skep_protocol::drive::ItemKind;
 use skep_testnet::client::{ByteRange, Client, ClientError, Download};
 
-use super::{RemotePath, status};
+use super::RemotePath;
+use super::status::{self, Copied};
 use crate::folder::destination::{Destination, SafePath};
-use crate::output;
-use crate::target::{self, Target};
+use crate::{output, target};
 
 const FILES_AT_ONCE: usize = 4;
 const FAILURES_SHOWN: usize = 10;
@@ -35,20 +35,18 @@ pub struct Args {
 }
 
 pub async fn run(Args { path, output, range }: Args, client: &Client, json: bool) -> Result<()> {
-    let (item, local) = (path.find(client).await?, target::named_file(output.as_deref()));
-    let (files, bytes) = match local {
-        _ if item.kind != ItemKind::Folder => (1, get_file(&path, &item, range, local, client).await?),
+    let item = path.find(client).await?;
+    let local = target::named_file(output.as_deref());
+    let Copied { files, bytes } = match local {
+        _ if item.kind != ItemKind::Folder => get_file(&path, &item, range, local, client).await?,
         _ if range.is_some() => bail!("--range reads part of one file, and {path} is a folder"),
         None => bail!("{path} is a folder: save it with -o DIR, or list it with `skep drive ls`"),
         Some(dir) => get_folder(&path, &item, dir, client).await?,
     };
-    let result = json!({ "files": files, "bytes": bytes });
-    match (json, local) {
-        (true, Some(_)) => return output::result(true, &result, []),
-        (true, None) => output::note_json(&result),
-        (false, Some(_)) => output::note(&format!("Read {}.", status::files(files, bytes))),
-        (false, None) => {}
+    if json {
+        return output::download_summary(local, &json!({ "files": files, "bytes": bytes }));
     }
+    output::note_unless(local.is_none(), &format!("Read {}.", status::files(files, bytes)));
     Ok(())
 }
 
@@ -66,24 +64,19 @@ async fn get_file(
     range: Option<ByteRange>,
     local: Option<&Path>,
     client: &Client,
-) -> Result<u64> {
-    let (cannot_read, cannot_write) = (|| format!("cannot read {path}"), || target::cannot_write(local));
+) -> Result<Copied> {
+    let cannot_read = || format!("cannot read {path}");
     let mut download = client.drive_read(&path.bytes, range).await.with_context(cannot_read)?;
-    let mut target = Target::open(local).await.with_context(cannot_write)?;
-    let bar = target::progress(local, download.length());
-    while let Some(data) = next(&mut download).await.with_context(cannot_read)? {
-        target.write(&data).await.with_context(cannot_write)?;
-        bar.inc(data.len() as u64);
-    }
-    target.finish().await.with_context(cannot_write)?;
+    let bytes = download.length();
+    target::save(local, bytes, async || next(&mut download).await.with_context(cannot_read)).await?;
     if let Some(file) = local.filter(|it| range.is_none() && it.is_file()).and_then(|it| File::open(it).ok()) {
-        stamp(&file, item);
+        set_time_and_mode(&file, item);
     }
-    Ok(download.length())
+    Ok(Copied { files: 1, bytes })
 }
 
 /// Each file appears when it is complete. One that cannot be read does not keep the others back.
-async fn get_folder(path: &RemotePath, top: &DriveEntry, dir: &Path, client: &Client) -> Result<(u64, u64)> {
+async fn get_folder(path: &RemotePath, top: &DriveEntry, dir: &Path, client: &Client) -> Result<Copied> {
     let cannot_write = || target::cannot_write(Some(dir));
     let is_free = !dir.exists() || dir.read_dir().is_ok_and(|mut entries| entries.next().is_none());
     ensure!(is_free, "{dir:?} is taken: name a new or empty directory for the folder");
@@ -97,8 +90,8 @@ async fn get_folder(path: &RemotePath, top: &DriveEntry, dir: &Path, client: &Cl
         let path = path.join(&entry.path.0);
         get_member(&path, entry, &destination, number, &bar, client).await.with_context(|| path.to_string())
     };
-    let (mut fetches, mut failures) =
-        (stream::iter(files.iter().enumerate()).map(fetch).buffered(FILES_AT_ONCE), vec![]);
+    let mut fetches = stream::iter(files.iter().enumerate()).map(fetch).buffered(FILES_AT_ONCE);
+    let mut failures = vec![];
     while let Some(outcome) = fetches.next().await {
         match outcome {
             Ok(()) => {}
@@ -109,15 +102,15 @@ async fn get_folder(path: &RemotePath, top: &DriveEntry, dir: &Path, client: &Cl
     drop(fetches);
     // Last and from the bottom up, since adding to a folder changes its time, and its mode may forbid that.
     for folder in folders.iter().rev() {
-        stamp(&destination.folder(&safe(folder)?).with_context(cannot_write)?, folder);
+        set_time_and_mode(&destination.folder(&safe_path(folder)?).with_context(cannot_write)?, folder);
     }
     drop(destination);
     if !failures.is_empty() {
         let lines = Vec::from_iter(failures.iter().take(FAILURES_SHOWN).map(|error| format!("{error:#}")));
         bail!("{} of {} files could not be read, and are left out:\n{}", failures.len(), files.len(), lines.join("\n"));
     }
-    stamp(&File::open(dir).with_context(cannot_write)?, top);
-    Ok((files.len() as u64, bar.position()))
+    set_time_and_mode(&File::open(dir).with_context(cannot_write)?, top);
+    Ok(Copied { files: files.len() as u64, bytes: bar.position() })
 }
 
 async fn get_member(
@@ -128,7 +121,7 @@ async fn get_member(
     bar: &ProgressBar,
     client: &Client,
 ) -> Result<()> {
-    let name = safe(entry)?;
+    let name = safe_path(entry)?;
     if let Some(target) = &entry.target {
         let draft = destination.draft_path(number);
         std::os::unix::fs::symlink(OsStr::from_bytes(&target.0), &draft)?;
@@ -140,12 +133,12 @@ async fn get_member(
             draft.write_all(&data)?;
             bar.inc(data.len() as u64);
         }
-        stamp(&draft, entry);
+        set_time_and_mode(&draft, entry);
     }
     destination.place(number, &name)
 }
 
-fn safe(entry: &DriveEntry) -> Result<SafePath> {
+fn safe_path(entry: &DriveEntry) -> Result<SafePath> {
     SafePath::new(&entry.path.0).map_err(|reason| anyhow!("the node lists an entry that cannot be saved: {reason}"))
 }
 
@@ -156,7 +149,7 @@ fn times(entry: &DriveEntry) -> Timestamps {
 }
 
 /// As far as the file system has times and permissions at all.
-fn stamp(file: &File, entry: &DriveEntry) {
+fn set_time_and_mode(file: &File, entry: &DriveEntry) {
     let _ = rustix::fs::futimens(file, &times(entry));
     let _ = rustix::fs::fchmod(file, Mode::from_raw_mode((entry.mode & 0o777) as _));
 }

@@ -16,7 +16,7 @@ use path::RemotePath;
 use serde_json::json;
 use skep_testnet::client::Client;
 
-use crate::{Global, output};
+use crate::{Global, output, units};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -76,7 +76,8 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, global: &Global) -> Result<()> {
-    let (client, json) = (&global.client()?, global.json);
+    let client = &global.client()?;
+    let json = global.json;
     match command {
         Command::Mount { dir, settings } => {
             let dir = absolute(dir)?;
@@ -138,7 +139,7 @@ async fn keep(path: &RemotePath, is_kept: bool, wait: bool, client: &Client, jso
         _ if !is_kept => format!("{path} is no longer kept on this device."),
         0 => format!("{path} is kept whole on this device."),
         bytes => {
-            format!("{path} will be kept whole on this device, with {} still to fetch.", crate::units::size(bytes))
+            format!("{path} will be kept whole on this device, with {} still to fetch.", units::size(bytes))
         }
     };
     output::result(json, &json!({ "path": path, "kept": is_kept, "missing_bytes": status.kept_missing_bytes }), [line])

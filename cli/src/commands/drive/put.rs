@@ -11,8 +11,9 @@ use indicatif::ProgressBar;
 use serde_json::json;
 use skep_testnet::client::{Client, Stamp};
 
+use super::RemotePath;
+use super::status::{self, Copied};
 use super::wait::{self, Goal};
-use super::{RemotePath, status};
 use crate::folder::Omission;
 use crate::input::Input;
 use crate::output;
@@ -49,23 +50,25 @@ pub async fn run(Args { local, path, wait }: Args, client: &Client, json: bool) 
     let path = path.or_inside(name, client).await?;
     ensure!(!is_piped || path.bytes == given, "standard input has no name: give the file's whole path on the drive");
 
-    let (files, bytes, skipped) = if !is_piped && local.is_dir() {
-        put_folder(&local, &path, client).await?
+    let mut skipped = Vec::new();
+    let Copied { files, bytes } = if !is_piped && local.is_dir() {
+        let top = local.clone();
+        let scan = output::waiting("Scanning", tokio::task::spawn_blocking(move || scan(&top))).await??;
+        skipped.clone_from(&scan.skipped);
+        put_folder(&local, &scan, &path, client).await?
     } else {
         let input = Input::open(&local).await?;
         let stamp = input.file.metadata().ok().filter(|it| it.is_file() && !is_piped).map(|it| stamp(&it));
         let bar = output::progress("Writing", input.size);
         put_file(input, &path, stamp, &bar, client).await?;
-        (1, bar.position(), Vec::new())
+        Copied { files: 1, bytes: bar.position() }
     };
     client.drive_sync().await?;
 
     let stored = format!("{} at {path}", status::files(files, bytes));
     let report = wait::status(client, wait.then_some(Goal::Safe)).await;
     let status = report.with_context(|| format!("this device has stored {stored}"))?.status;
-    if !json {
-        skipped.iter().for_each(|it| output::note(&format!("warning: skipped {}: {}", it.path, it.reason)));
-    }
+    skipped.iter().for_each(|it| output::note_unless(json, &it.warning()));
     let result = json!({ "path": path, "files": files, "bytes": bytes, "safe": status.safe, "skipped": skipped });
     output::result(json, &result, [format!("Stored {stored}."), status::safety(&status)])
 }
@@ -82,19 +85,19 @@ async fn put_file(
     bar: &ProgressBar,
     client: &Client,
 ) -> Result<()> {
-    let (buffer_bytes, bar) = (input.size.unwrap_or(READ_BYTES).clamp(4096, READ_BYTES), bar.clone());
+    let buffer_bytes = input.size.unwrap_or(READ_BYTES).clamp(4096, READ_BYTES);
+    let bar = bar.clone();
     let data = input.pieces(buffer_bytes as usize).with_context(|| format!("cannot write {path}"))?;
     let data = data.inspect_ok(move |piece| bar.inc(piece.len() as u64));
     client.drive_write(&path.bytes, stamp, data).await.with_context(|| format!("cannot write {path}"))
 }
 
-async fn put_folder(top: &Path, path: &RemotePath, client: &Client) -> Result<(u64, u64, Vec<Omission>)> {
-    let scanned = top.to_owned();
-    let scan = output::waiting("Scanning", tokio::task::spawn_blocking(move || scan(&scanned))).await??;
+async fn put_folder(top: &Path, scan: &Scan, path: &RemotePath, client: &Client) -> Result<Copied> {
     let sizes = scan.files_and_links.iter().filter(|(_, it)| it.is_file()).map(|(_, it)| it.len());
     let bar = &output::progress("Writing", Some(sizes.fold(0, u64::saturating_add)));
     let put = async |(below, metadata): &(PathBuf, Metadata)| {
-        let (local, path) = (top.join(below), path.join(below.as_os_str().as_bytes()));
+        let local = top.join(below);
+        let path = path.join(below.as_os_str().as_bytes());
         if metadata.is_file() {
             return put_file(Input::open(&local).await?, &path, Some(stamp(metadata)), bar, client).await;
         }
@@ -102,7 +105,8 @@ async fn put_folder(top: &Path, path: &RemotePath, client: &Client) -> Result<(u
             client.drive_folder(&path.bytes, Some(stamp(metadata))).await
         } else {
             let target = local.read_link().with_context(|| format!("cannot read {local:?}"))?;
-            client.drive_link(&path.bytes, target.as_os_str().as_bytes(), stamp(metadata).1).await
+            let (_, modified) = stamp(metadata);
+            client.drive_link(&path.bytes, target.as_os_str().as_bytes(), modified).await
         };
         written.with_context(|| format!("cannot write {path}"))
     };
@@ -111,12 +115,13 @@ async fn put_folder(top: &Path, path: &RemotePath, client: &Client) -> Result<(u
     for folder in scan.folders.iter().rev() {
         put(folder).await?;
     }
-    Ok((scan.files_and_links.len() as u64, bar.position(), scan.skipped.clone()))
+    Ok(Copied { files: scan.files_and_links.len() as u64, bytes: bar.position() })
 }
 
 fn scan(top: &Path) -> Result<Scan> {
     let metadata = top.metadata().with_context(|| format!("cannot read {top:?}"))?;
-    let (mut scan, mut unvisited) = (Scan::default(), vec![(PathBuf::new(), metadata)]);
+    let mut scan = Scan::default();
+    let mut unvisited = vec![(PathBuf::new(), metadata)];
     while let Some((folder, metadata)) = unvisited.pop() {
         let dir = top.join(&folder);
         for entry in dir.read_dir().with_context(|| format!("cannot read {dir:?}"))? {

@@ -54,9 +54,10 @@ fn parse_share(text: &str) -> Result<(String, Option<usize>), String> {
     if share == "auto" {
         return Ok((device.into(), None));
     }
-    let (above, below) =
+    let (numerator, denominator) =
         share.strip_suffix('%').map(|it| (it, "100")).or(share.split_once('/')).unwrap_or((share, "1"));
-    let parts = above.parse::<f64>().and_then(|above| Ok(above * PARTS as f64 / below.parse::<f64>()?));
+    let parts =
+        numerator.parse::<f64>().and_then(|numerator| Ok(numerator * PARTS as f64 / denominator.parse::<f64>()?));
     let parts = parts.ok().filter(|parts| (0.0..=PARTS as f64).contains(parts)).ok_or_else(advice)?;
     Ok((device.into(), Some(parts.ceil() as usize)))
 }

@@ -14,12 +14,14 @@ pub async fn run(wait: bool, client: &Client, json: bool) -> Result<()> {
     output::result(json, &report, lines(&report))
 }
 
-pub fn devices(count: usize) -> String {
-    units::count(count as u64, "device", "devices")
+/// What `put` or `get` has copied.
+pub struct Copied {
+    pub files: u64,
+    pub bytes: u64,
 }
 
 pub fn files(count: u64, bytes: u64) -> String {
-    format!("{} ({})", units::count(count, "file", "files"), units::size(bytes))
+    format!("{} ({})", units::count(count, "file"), units::size(bytes))
 }
 
 /// One sentence on whether the drive keeps its promise.
@@ -27,34 +29,32 @@ pub fn safety(status: &DriveStatus) -> String {
     if let Some(reason) = wait::small_shares(status).filter(|_| status.safe) {
         return format!("The drive will not stay safe: {reason}.");
     }
-    match wait::impossibility(status).or_else(|| wait::hindrance(status)) {
+    match wait::why_never_safe(status).or_else(|| wait::why_delayed(status)) {
         _ if status.safe && status.tolerate == 0 => "The drive is set to survive no loss of a device.".into(),
         _ if status.safe && status.cut_off => {
             "No other device is online. The drive was safe when they were last heard from.".into()
         }
-        _ if status.safe => format!("The drive is safe: it survives the loss of any {}.", devices(status.tolerate)),
+        _ if status.safe => {
+            format!("The drive is safe: it survives the loss of any {}.", units::count(status.tolerate, "device"))
+        }
         Some(reason) => format!("The drive is not yet safe: {reason}."),
         None => "The drive is not yet safe: the other devices are still taking their shares.".into(),
     }
 }
 
 fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<String> {
-    let mut may_fail = format!("{}, of {} asked for", devices(status.survives_devices), status.tolerate);
+    let mut may_fail = format!("{}, of {} asked for", units::count(status.survives_devices, "device"), status.tolerate);
     if status.devices.iter().any(|device| !device.online) {
         may_fail += &format!("; {} of those that are online", status.survives_online);
     }
+    let folders = units::count(status.folders, "folder");
+    let cache = units::size(status.cache_bytes);
     let mut facts = vec![
         ("mount", mount.clone().or(mount_error.clone()).unwrap_or("none".into())),
-        (
-            "contents",
-            format!("{} in {}", files(status.files, status.bytes), units::count(status.folders, "folder", "folders")),
-        ),
+        ("contents", format!("{} in {folders}", files(status.files, status.bytes))),
         ("may fail", may_fail),
         ("shares", if status.settled { "settled" } else { "not settled" }.into()),
-        (
-            "free here",
-            format!("{}, counting {} of cache", units::size(status.free_bytes), units::size(status.cache_bytes)),
-        ),
+        ("free here", format!("{}, counting {cache} of cache", units::size(status.free_bytes))),
         ("old versions", format!("kept for {}", units::duration(status.keep_old_secs))),
     ];
     let received = [status.transfers.stream_bytes, status.transfers.coded_bytes];
@@ -64,10 +64,7 @@ fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<St
     }
     facts.extend(status.disk_error.clone().map(|error| ("disk", error)));
     if status.damage_found > 0 {
-        facts.push((
-            "damage",
-            format!("{} found here since the start", units::count(status.damage_found, "file", "files")),
-        ));
+        facts.push(("damage", format!("{} found here since the start", units::count(status.damage_found, "file"))));
     }
     facts.extend(status.kept.iter().map(|path| ("kept here", path.clone())));
     if status.kept_missing_bytes > 0 {
@@ -78,10 +75,10 @@ fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<St
     }
 
     let mut lines = vec![safety(status), String::new()];
-    lines.extend(output::table(facts.into_iter().map(|(name, value)| vec![name.into(), value])));
+    lines.extend(output::facts(facts));
     lines.push(String::new());
-    let head = ["DEVICE", "STATE", "SHARE", "STORED", "OLD VERSIONS", "CAPACITY"].map(String::from).to_vec();
-    lines.extend(output::table([head].into_iter().chain(status.devices.iter().enumerate().map(row))));
+    let heading = ["DEVICE", "STATE", "SHARE", "STORED", "OLD VERSIONS", "CAPACITY"];
+    lines.extend(output::headed_table(&heading, status.devices.iter().enumerate().map(row)));
     let lists = [
         ("Cannot be read now", &status.unreadable),
         ("Not yet safe", &status.not_safe),
@@ -92,6 +89,7 @@ fn lines(DriveReport { status, mount, mount_error, .. }: &DriveReport) -> Vec<St
 }
 
 fn row((place, device): (usize, &DeviceShare)) -> Vec<String> {
+    // The node lists itself first.
     let state = match (place, device.online) {
         (0, _) => "this one",
         (_, true) => "online",

@@ -31,7 +31,7 @@ pub async fn list(Trash { path, empty }: Trash, client: &Client, json: bool) -> 
     if empty {
         let count = client.drive_empty_trash(&path.bytes).await?;
         client.drive_sync().await?;
-        let dropped = units::count(count as u64, "old version", "old versions");
+        let dropped = units::count(count, "old version");
         let line = format!("Dropped {dropped}. The space comes back once every device has heard of it.");
         return output::result(json, &json!({ "dropped": count }), [line]);
     }
@@ -42,14 +42,15 @@ pub async fn list(Trash { path, empty }: Trash, client: &Client, json: bool) -> 
         value
     };
     let row = |old: &DriveVersion| {
-        let (removed, expires) = (time(old.removed_unix_secs), time(old.expires_unix_secs));
+        let removed = time(old.removed_unix_secs);
+        let expires = time(old.expires_unix_secs);
         let path = RemotePath::new(&old.path.0).to_string();
         vec![old.version.clone(), units::size(old.size), old.author.clone(), removed, expires, path]
     };
-    let head = ["VERSION", "SIZE", "WRITTEN BY", "REMOVED", "KEPT UNTIL", "PATH"].map(String::from).to_vec();
+    let heading = ["VERSION", "SIZE", "WRITTEN BY", "REMOVED", "KEPT UNTIL", "PATH"];
     let lines = match &versions[..] {
         [] => vec![format!("There are no old versions under {path}.")],
-        _ => output::table([head].into_iter().chain(versions.iter().map(row))),
+        _ => output::headed_table(&heading, versions.iter().map(row)),
     };
     output::result(json, &json!({ "versions": Vec::from_iter(versions.iter().map(readable)) }), lines)
 }
@@ -58,6 +59,6 @@ pub async fn restore(Restore { path, version }: Restore, client: &Client, json: 
     let restored = client.drive_restore(&path.bytes, version.as_deref()).await;
     let count = restored.with_context(|| format!("cannot restore {path}"))?;
     client.drive_sync().await?;
-    let line = format!("Restored {}.", units::count(count as u64, "file", "files"));
+    let line = format!("Restored {}.", units::count(count, "file"));
     output::result(json, &json!({ "restored": count }), [line])
 }

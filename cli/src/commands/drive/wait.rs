@@ -8,12 +8,13 @@ use skep_protocol::drive::{DeviceShare, DriveStatus};
 use skep_testnet::client::Client;
 
 use super::settings::PARTS;
-use super::status::{devices, files};
+use super::status::files;
 use crate::{output, units};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+/// How long the status may stay the same.
+const STALL_DEADLINE: Duration = Duration::from_secs(60);
 /// Long enough for a change of the devices or settings to have made new work.
-const SETTLED_PATIENCE: Duration = Duration::from_secs(3);
+const SETTLING_TIME: Duration = Duration::from_secs(3);
 const PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,7 +29,9 @@ pub enum Goal {
 /// The status, once it meets `goal`.
 pub async fn status(client: &Client, goal: Option<Goal>) -> Result<DriveReport> {
     let Some(goal) = goal else { return Ok(client.drive_status().await?) };
-    let (bar, mut last, mut moved_at) = (output::spinner("Waiting"), None, Instant::now());
+    let bar = output::spinner("Waiting");
+    let mut last = None;
+    let mut moved_at = Instant::now();
     loop {
         let asked_at = Instant::now();
         let report = client.drive_status().await?;
@@ -44,17 +47,18 @@ pub async fn status(client: &Client, goal: Option<Goal>) -> Result<DriveReport> 
         let stored = Vec::from_iter(status.devices.iter().map(|it| (it.stored_bytes, it.old_bytes)));
         let progress = Some((stored, status.not_safe.count, status.kept_missing_bytes));
         if progress != last {
-            (last, moved_at) = (progress, Instant::now());
+            last = progress;
+            moved_at = Instant::now();
         }
         if goal != Goal::Kept {
-            let is_final = status.settled && hindrance(status).is_none() && moved_at.elapsed() > SETTLED_PATIENCE;
+            let is_final = status.settled && why_delayed(status).is_none() && moved_at.elapsed() > SETTLING_TIME;
             let small = || "the shares are too small; see `skep drive status`, and `skep drive set --share`".into();
-            if let Some(reason) = impossibility(status).or_else(|| is_final.then(small)) {
+            if let Some(reason) = why_never_safe(status).or_else(|| is_final.then(small)) {
                 bail!("the drive cannot become safe: {reason}");
             }
         }
-        if moved_at.elapsed() > PATIENCE {
-            let reason = hindrance(status).unwrap_or("see `skep drive status` and the nodes' logs".into());
+        if moved_at.elapsed() > STALL_DEADLINE {
+            let reason = why_delayed(status).unwrap_or("see `skep drive status` and the nodes' logs".into());
             bail!("nothing has moved for a minute, with {left}: {reason}");
         }
         bar.set_message(format!("Waiting, with {left}"));
@@ -64,12 +68,12 @@ pub async fn status(client: &Client, goal: Option<Goal>) -> Result<DriveReport> 
 }
 
 /// Why no amount of waiting would make the drive safe.
-pub fn impossibility(status: &DriveStatus) -> Option<String> {
+pub fn why_never_safe(status: &DriveStatus) -> Option<String> {
     match status.devices.len() {
         ..=1 => Some("it is on this device only; add another with `skep device pair`".into()),
         count if count <= status.tolerate => Some(format!(
             "it is set to survive the loss of {}, and has only {count}; pair more, or lower `skep drive set --tolerate`",
-            devices(status.tolerate)
+            units::count(status.tolerate, "device")
         )),
         _ => small_shares(status),
     }
@@ -87,7 +91,7 @@ pub fn small_shares(status: &DriveStatus) -> Option<String> {
 }
 
 /// What may be holding the drive up.
-pub fn hindrance(status: &DriveStatus) -> Option<String> {
+pub fn why_delayed(status: &DriveStatus) -> Option<String> {
     let named = |is_meant: fn(&DeviceShare) -> bool| {
         let names = Vec::from_iter(status.devices.iter().filter(|it| is_meant(it)).map(|it| &*it.name));
         (!names.is_empty()).then(|| names.join(", "))

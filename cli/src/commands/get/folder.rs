@@ -13,14 +13,14 @@ use skep_coding::Reference;
 use skep_protocol::Report;
 use skep_testnet::client::{ByteRange, ClientError, Download, Entry};
 
-use super::get::Reader;
-use super::get_resume::Reminder;
+use super::Reader;
+use super::resume::ResumeHint;
 use crate::contents::Contents;
 use crate::folder::Omission;
 use crate::folder::destination::{Destination, SafePath};
-use crate::folder::kept::{self, Kept};
+use crate::folder::resume_dir::{self, ResumeDir};
 use crate::output::{self, Reported};
-use crate::partial::{Found, Identity, Partial};
+use crate::partial::{ContentId, Found, Partial};
 use crate::units::{self, count};
 
 /// Enough to hide the round trips of small files, while leaving most of a node's download turns to others.
@@ -87,7 +87,7 @@ pub async fn run(reader: &Reader<'_>, manifest: Reference, contents: &Contents, 
     if reader.args.resume {
         let download = [format!("{manifest}/").as_bytes(), prefix].concat();
         let destination = Destination::resume(dir, reader.args.overwrite, &download).with_context(cannot_write)?;
-        let _reminder = Reminder::new(reader, &dir.join(kept::NAME));
+        let _reminder = ResumeHint::new(reader, &dir.join(resume_dir::NAME));
         job.resume(destination, &mut tally).await?;
         tally.print(reader, contents, dir, start)
     } else {
@@ -99,11 +99,11 @@ pub async fn run(reader: &Reader<'_>, manifest: Reference, contents: &Contents, 
 }
 
 impl Job<'_> {
-    async fn resume(self, destination: Destination<Kept>, tally: &mut Tally) -> Result<()> {
+    async fn resume(self, destination: Destination<ResumeDir>, tally: &mut Tally) -> Result<()> {
         let outcomes = self.fetch_all(async |wanted| self.fetch_rest(wanted, &destination).await).await?;
         self.place_all(outcomes, destination.is_occupied, tally, |wanted| destination.place(&wanted.path));
         if tally.files == self.wanted.len() as u64 && self.contents.gaps.is_empty() {
-            destination.finish().with_context(|| format!("cannot remove {:?}", self.dir.join(kept::NAME)))?;
+            destination.finish().with_context(|| format!("cannot remove {:?}", self.dir.join(resume_dir::NAME)))?;
         }
         Ok(())
     }
@@ -145,9 +145,9 @@ impl Job<'_> {
         self.receive(download, |data| draft.write_all(data)).await
     }
 
-    async fn fetch_rest(&self, wanted: &Wanted<'_>, destination: &Destination<Kept>) -> Result<Fetched> {
-        let identity = Identity::new(wanted.file.reference, None);
-        let mut partial = Partial::open(&destination.stem(&wanted.path), identity, 0o666)?;
+    async fn fetch_rest(&self, wanted: &Wanted<'_>, destination: &Destination<ResumeDir>) -> Result<Fetched> {
+        let content_id = ContentId::new(wanted.file.reference, None);
+        let mut partial = Partial::open(&destination.stem(&wanted.path), content_id, 0o666)?;
         if let Some(placed) = destination.placed(&wanted.path)
             && partial.became(&placed).await?
         {
@@ -261,13 +261,13 @@ impl Tally {
     }
 
     fn sentence(&self, seconds: f64) -> String {
-        let mut text = format!("Read {}, {}", count(self.files, "file", "files"), units::size(self.size));
+        let mut text = format!("Read {}, {}", count(self.files, "file"), units::size(self.size));
         if self.resumed_bytes > 0 {
             text += &format!(" ({} from an earlier run)", units::size(self.resumed_bytes));
         }
         text += &format!(", at {}", units::speed(self.size - self.resumed_bytes, seconds));
         if !self.is_unreported {
-            let requested = count(self.requested, "chunk", "chunks");
+            let requested = count(self.requested, "chunk");
             text += &format!(": {requested} requested, {} rebuilt from parity", self.rebuilt);
         }
         text + "."

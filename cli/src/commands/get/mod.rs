@@ -1,5 +1,8 @@
 //! `skep get`.
 
+mod folder;
+mod resume;
+
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -12,7 +15,6 @@ use skep_coding::manifest::{MAX_NODE_BYTES, Node};
 use skep_protocol::{ReadOptions, Report, Strategy};
 use skep_testnet::client::{ByteRange, Client, ClientError, Download, Source};
 
-use super::{get_folder, get_resume};
 use crate::contents::{Contents, Location};
 use crate::partial::Found;
 use crate::target::{self, Target};
@@ -25,11 +27,11 @@ pub struct Args {
     #[arg(value_name = "REF[/PATH]")]
     location: OsString,
     #[command(flatten)]
-    reading: Reading,
+    reading: ReadArgs,
 }
 
 #[derive(clap::Args)]
-pub struct Reading {
+pub struct ReadArgs {
     /// Write to this file or directory, where nothing appears until it is complete [default: standard output]
     #[arg(short, long, value_name = "PATH")]
     output: Option<PathBuf>,
@@ -58,7 +60,7 @@ pub struct Reading {
 
 pub struct Reader<'a> {
     pub client: &'a Client,
-    pub args: &'a Reading,
+    pub args: &'a ReadArgs,
     pub options: ReadOptions,
     pub json: bool,
     /// The feed update that is being read.
@@ -67,7 +69,7 @@ pub struct Reader<'a> {
 }
 
 /// A file whose first bytes may have been taken already, to see what it is.
-struct Begun {
+struct OpenFile {
     download: Download,
     head: Vec<u8>,
     /// What stopped those bytes, to be reported once they are written.
@@ -76,7 +78,7 @@ struct Begun {
 
 enum Opened {
     /// With its download, if that has begun where it is wanted.
-    File(Option<Box<Begun>>),
+    File(Option<Box<OpenFile>>),
     Manifest(Node),
 }
 
@@ -96,7 +98,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
         return reader.folder(reference, &path).await;
     }
     match reader.open(reference.into()).await? {
-        Opened::File(begun) => reader.file(reference.into(), reference, begun).await,
+        Opened::File(opened) => reader.file(reference.into(), reference, opened).await,
         // Followed here, since the node follows a feed only to a folder.
         Opened::Manifest(root) => match update::feed_in(&root) {
             Some(feed) => reader.update(update::find(&client, &feed, None).await?).await,
@@ -105,7 +107,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     }
 }
 
-impl Reading {
+impl ReadArgs {
     fn check(&self) -> Result<()> {
         let is_named = target::named_file(self.output.as_deref()).is_some();
         ensure!(is_named || !self.resume, "--resume cannot continue standard output: name a file or directory with -o");
@@ -114,20 +116,20 @@ impl Reading {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(client: &'a Client, args: &'a Reading, json: bool) -> Reader<'a> {
+    pub fn new(client: &'a Client, args: &'a ReadArgs, json: bool) -> Reader<'a> {
         let mut options = ReadOptions::default();
-        (options.strategy, options.fallback, options.cache) = (args.strategy, !args.no_fallback, !args.no_cache);
+        options.strategy = args.strategy;
+        options.fallback = !args.no_fallback;
+        options.cache = !args.no_cache;
         Reader { client, args, options, json, index: None, start: Instant::now() }
     }
 
     pub async fn update(mut self, update: Update) -> Result<()> {
         self.args.check()?;
         self.index = Some(update.index);
-        if !self.json {
-            output::note(&format!("Update {} of the feed.", update.index));
-        }
+        output::note_unless(self.json, &format!("Update {} of the feed.", update.index));
         match self.open(update.source.clone()).await? {
-            Opened::File(begun) => self.file(update.source, update.reference, begun).await,
+            Opened::File(opened) => self.file(update.source, update.reference, opened).await,
             Opened::Manifest(_) => self.folder(update.reference, b"").await,
         }
     }
@@ -141,16 +143,16 @@ impl<'a> Reader<'a> {
         self.client.download(source, &self.options, range).await.map_err(|error| explain(error, self.args))
     }
 
-    async fn begin(&self, source: Source, range: Option<ByteRange>) -> Result<Begun> {
-        Ok(Begun { download: self.download(source, range).await?, head: Vec::new(), failure: None })
+    async fn begin(&self, source: Source, range: Option<ByteRange>) -> Result<OpenFile> {
+        Ok(OpenFile { download: self.download(source, range).await?, head: Vec::new(), failure: None })
     }
 
     async fn open(&self, source: Source) -> Result<Opened> {
         let may_be_manifest = match self.args {
-            Reading { raw: true, .. } => false,
+            ReadArgs { raw: true, .. } => false,
             // A failure counts as no, since a range is how a damaged file is read.
-            Reading { range: Some(_), .. } => self.begins_as_manifest(source.clone()).await.unwrap_or(false),
-            Reading { resume: true, .. } => self.begins_as_manifest(source.clone()).await?,
+            ReadArgs { range: Some(_), .. } => self.begins_as_manifest(source.clone()).await.unwrap_or(false),
+            ReadArgs { resume: true, .. } => self.begins_as_manifest(source.clone()).await?,
             _ => true,
         };
         if !may_be_manifest {
@@ -174,16 +176,17 @@ impl<'a> Reader<'a> {
         Ok(Node::begins(&file.head))
     }
 
-    async fn file(&self, source: Source, content: Reference, begun: Option<Box<Begun>>) -> Result<()> {
-        match (self.output().filter(|_| self.args.resume), begun) {
-            (Some(path), _) => get_resume::run(self, source, content, path).await,
-            (None, Some(begun)) => self.save(*begun).await,
+    async fn file(&self, source: Source, content: Reference, opened: Option<Box<OpenFile>>) -> Result<()> {
+        match (self.output().filter(|_| self.args.resume), opened) {
+            (Some(path), _) => resume::run(self, source, content, path).await,
+            (None, Some(opened)) => self.save(*opened).await,
             (None, None) => self.save(self.begin(source, self.args.range).await?).await,
         }
     }
 
     async fn folder(&self, manifest: Reference, path: &[u8]) -> Result<()> {
         let contents = output::waiting("Listing", Contents::at(self.client, manifest, path, &self.options)).await?;
+        // A folder of one file stands for that file, where only a file will do.
         let is_alone =
             path.is_empty() && contents.gaps.is_empty() && (self.output().is_none() || self.args.range.is_some());
         if let [file] = &contents.files[..]
@@ -196,14 +199,14 @@ impl<'a> Reader<'a> {
             bail!(
                 "this is a folder of {} ({}). Save it with -o DIR, list it with `skep ls REF`, or read one file with \
                  `skep get REF/PATH`",
-                units::count(contents.files.len() as u64, "file", "files"),
+                units::count(contents.files.len(), "file"),
                 units::size(contents.size()),
             )
         };
-        get_folder::run(self, manifest, &contents, dir).await
+        folder::run(self, manifest, &contents, dir).await
     }
 
-    async fn save(&self, Begun { mut download, head, mut failure }: Begun) -> Result<()> {
+    async fn save(&self, OpenFile { mut download, head, mut failure }: OpenFile) -> Result<()> {
         let path = self.output();
         let cannot_write = || target::cannot_write(path);
         let mut target = Target::open(path).await.with_context(cannot_write)?;
@@ -238,7 +241,7 @@ impl<'a> Reader<'a> {
             let work = report.filter(|_| download.is_some()).map(|report| {
                 format!(
                     ": {} requested, {} rebuilt from parity, root from {}",
-                    units::count(report.chunks_requested, "chunk", "chunks"),
+                    units::count(report.chunks_requested, "chunk"),
                     report.chunks_rebuilt,
                     if report.root_from_replica { "a replica" } else { "the original" },
                 )
@@ -258,16 +261,12 @@ impl<'a> Reader<'a> {
         if let Some(index) = self.index {
             summary["index"] = index.into();
         }
-        if self.output().is_some() {
-            return output::result(true, &summary, []);
-        }
-        output::note_json(&summary);
-        Ok(())
+        output::download_summary(self.output(), &summary)
     }
 }
 
-impl Begun {
-    fn check(&mut self, args: &Reading) -> Result<()> {
+impl OpenFile {
+    fn check(&mut self, args: &ReadArgs) -> Result<()> {
         self.failure.take().map_or(Ok(()), |error| Err(explain(error, args)))
     }
 
@@ -286,7 +285,7 @@ impl Begun {
     }
 }
 
-pub fn explain(error: ClientError, args: &Reading) -> anyhow::Error {
+pub fn explain(error: ClientError, args: &ReadArgs) -> anyhow::Error {
     if error.is_missing_root() {
         let range = args.range.map_or("0- (the whole file)".into(), |range| range.to_string());
         return anyhow::Error::new(error).context(format!("cannot read bytes {range}"));

@@ -6,21 +6,21 @@ use anyhow::{Context, Result};
 use skep_coding::Reference;
 use skep_testnet::client::{ByteRange, Download, Source};
 
-use super::get::{Reader, Resumed, explain};
-use crate::partial::{Found, Identity, Partial};
-use crate::target::{self, Place};
+use super::{Reader, Resumed, explain};
+use crate::partial::{ContentId, Found, Partial};
+use crate::target::{self, OutputFile};
 use crate::{output, units};
 
 /// Says where the partial download is when a run ends early, be it by an error or by Ctrl-C.
-pub struct Reminder(Option<PathBuf>);
+pub struct ResumeHint(Option<PathBuf>);
 
-impl Reminder {
-    pub fn new(reader: &Reader, kept: &Path) -> Reminder {
-        Reminder((!reader.json).then(|| kept.into()))
+impl ResumeHint {
+    pub fn new(reader: &Reader, kept: &Path) -> ResumeHint {
+        ResumeHint((!reader.json).then(|| kept.into()))
     }
 }
 
-impl Drop for Reminder {
+impl Drop for ResumeHint {
     fn drop(&mut self) {
         if let Some(kept) = self.0.as_ref().filter(|kept| kept.exists()) {
             output::note(&format!("What has come so far is kept in {kept:?}. Run the same command to continue."));
@@ -30,10 +30,10 @@ impl Drop for Reminder {
 
 pub async fn run(reader: &Reader<'_>, source: Source, content: Reference, path: &Path) -> Result<()> {
     let cannot_write = || target::cannot_write(Some(path));
-    let place = Place::find(path).with_context(cannot_write)?;
-    let place = place.with_context(|| format!("--resume needs a regular file, and {path:?} is a device or a pipe"))?;
-    let identity = Identity::new(content, reader.args.range);
-    let mut partial = Partial::open(&place.destination, identity, place.mode()).with_context(cannot_write)?;
+    let file = OutputFile::find(path).with_context(cannot_write)?;
+    let file = file.with_context(|| format!("--resume needs a regular file, and {path:?} is a device or a pipe"))?;
+    let content_id = ContentId::new(content, reader.args.range);
+    let mut partial = Partial::open(&file.destination, content_id, file.mode()).with_context(cannot_write)?;
 
     let on_disk = partial.path().metadata().with_context(cannot_write)?.len();
     let found = partial.confirm(&output::progress("Confirming", Some(on_disk))).await;
@@ -43,11 +43,11 @@ pub async fn run(reader: &Reader<'_>, source: Source, content: Reference, path: 
     let length = download.as_ref().map_or(0, Download::length);
     let size = resumed.bytes.saturating_add(length);
     target::check_room(partial.path(), size).with_context(cannot_write)?;
-    if let Some(news) = news(&resumed, size).filter(|_| !reader.json) {
-        output::note(&news);
+    if let Some(announcement) = announcement(&resumed, size).filter(|_| !reader.json) {
+        output::note(&announcement);
     }
 
-    let _reminder = Reminder::new(reader, partial.path());
+    let _reminder = ResumeHint::new(reader, partial.path());
     let bar = target::progress(Some(path), size).with_position(resumed.bytes);
     bar.reset_eta();
     partial.begin(length).with_context(cannot_write)?;
@@ -57,7 +57,7 @@ pub async fn run(reader: &Reader<'_>, source: Source, content: Reference, path: 
             bar.inc(data.len() as u64);
         }
     }
-    partial.finish(&place.destination, place.permissions).with_context(cannot_write)?;
+    partial.finish(&file.destination, file.permissions).with_context(cannot_write)?;
     drop(bar);
     reader.summarise(size, download.as_ref(), Some(resumed))
 }
@@ -70,7 +70,7 @@ async fn rest(reader: &Reader<'_>, source: Source, partial: &Partial) -> Result<
     reader.download(source, ByteRange::after(reader.args.range, partial.kept())).await.map(Some)
 }
 
-fn news(resumed: &Resumed, size: u64) -> Option<String> {
+fn announcement(resumed: &Resumed, size: u64) -> Option<String> {
     let share = format!("{} of {}", units::size(resumed.bytes), units::size(size));
     match resumed.found {
         Found::None => None,

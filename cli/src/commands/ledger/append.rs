@@ -10,16 +10,17 @@ use serde_json::json;
 use skep_node::api::MAX_LISTED_BLOCKS;
 use skep_testnet::client::Client;
 
-use super::{Named, blocks};
+use super::LedgerArg;
 use crate::input::Input;
 use crate::output;
+use crate::units::count;
 
 const READ_BYTES: usize = 256 << 10;
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    ledger: Named,
+    ledger: LedgerArg,
     /// The files, in order; - is standard input
     #[arg(required = true, value_name = "PATH|-")]
     paths: Vec<PathBuf>,
@@ -29,7 +30,8 @@ pub async fn run(Args { ledger, paths }: Args, client: &Client, json: bool) -> R
     ensure!(paths.len() <= MAX_LISTED_BLOCKS, "one append takes at most {MAX_LISTED_BLOCKS} files: split them up");
     let from_stdin = paths.iter().filter(|path| path.as_os_str() == "-").count();
     ensure!(from_stdin <= 1, "standard input can be read only once: name `-` once");
-    let (mut files, mut total_bytes) = (Vec::new(), Some(0));
+    let mut files = Vec::new();
+    let mut total_bytes = Some(0);
     for path in paths {
         ensure!(path.as_os_str() == "-" || !path.is_dir(), "{path:?} is a directory: name the files in it");
         let input = Input::open(&path).await?;
@@ -38,7 +40,8 @@ pub async fn run(Args { ledger, paths }: Args, client: &Client, json: bool) -> R
         files.push((path, Some(input).filter(|input| !input.is_repeatable())));
     }
 
-    let (count, bar) = (files.len() as u64, output::progress("Appending", total_bytes));
+    let wanted = files.len();
+    let bar = output::progress("Appending", total_bytes);
     let shown = bar.clone();
     let contents = stream::iter(files).map(move |(path, opened)| {
         let bar = shown.clone();
@@ -53,7 +56,9 @@ pub async fn run(Args { ledger, paths }: Args, client: &Client, json: bool) -> R
     }
     match appended.failure {
         Some(failure) if appended.added == 0 => bail!(failure.message),
-        Some(failure) => bail!("only the first {} of {} went in: {}", appended.added, blocks(count), failure.message),
+        Some(failure) => {
+            bail!("only the first {} of {} went in: {}", appended.added, count(wanted, "block"), failure.message)
+        }
         None => Ok(()),
     }
 }

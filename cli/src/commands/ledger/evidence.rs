@@ -64,7 +64,8 @@ async fn check(path: PathBuf, client: &Client, json: bool) -> Result<()> {
     ensure!(!items.is_empty(), "{path:?} has no evidence: fill it with `skep ledger evidence ID`");
 
     // One false item must not hide what the others prove.
-    let (mut convictions, mut failures) = (Vec::new(), Vec::new());
+    let mut convictions = Vec::new();
+    let mut failures = Vec::new();
     for (number, item) in (1..).zip(items) {
         match output::waiting("Checking", client.check_evidence(item)).await {
             Ok(conviction) => convictions.push(conviction),
@@ -103,7 +104,9 @@ mod tests {
 
     #[test]
     fn items_survive_wrapping_and_other_line_ends() {
-        let (a, b, half) = ("a".repeat(500), "b".repeat(500), "b".repeat(250));
+        let a = "a".repeat(500);
+        let b = "b".repeat(500);
+        let half = "b".repeat(250);
         let printed = json!({ "liars": [{ "evidence": a }, { "evidence": null }, { "evidence": b }] }).to_string();
         for text in [format!("{a}\n{b}\n"), format!("\r {a} \r{b}"), format!("{a}\r\n\r\n{half}\r\n{half}"), printed] {
             assert_eq!(split(&text), [a.clone(), b.clone()]);

@@ -14,8 +14,9 @@ use skep_protocol::ledger::{BlockHash, BlockName, Kind, LedgerId, LedgerStatus, 
 use skep_testnet::client::{Client, ClientError};
 use tokio::task::spawn_blocking;
 
-use super::{ShapeArgs, blocks};
+use super::ShapeArgs;
 use crate::output;
+use crate::units::count;
 
 const CHECKS: &str = "Links, proof of work, Merkle roots and witness commitments are checked. Scripts and difficulty \
                       adjustments are not checked.";
@@ -34,12 +35,14 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, client: &Client, json: bool) -> Result<()> {
-    let (shape, path) = (args.shape.shape()?, args.path.clone());
+    let shape = args.shape.shape()?;
+    let path = args.path.clone();
     // Before the scan, which can take long: it shows that the node is there.
     let followed = client.ledgers().await?;
     let source = Arc::new(output::waiting("Scanning", spawn_blocking(move || BlockSource::open(&path))).await??);
     let Skipped { stale, orphaned, duplicate, cut_off, .. } = source.skipped();
-    let (found, end) = (blocks(source.len() as u64), source.len().saturating_sub(args.confirmations));
+    let found = count(source.len(), "block");
+    let end = source.len().saturating_sub(args.confirmations);
     ensure!(end > 0, "{:?} has only {found}, and --confirmations leaves none: lower it", args.path);
     let unconfirmed = source.len() - end;
     if !json {
@@ -56,12 +59,16 @@ pub async fn run(args: Args, client: &Client, json: bool) -> Result<()> {
     let height = before.latest_height.map_or(before.first_height, |latest| latest + 1);
     let appended = if start < end { send(source, start..end, id, height, client).await? } else { Appended::default() };
     if let Some(failure) = appended.failure {
-        bail!("the import into the ledger {id} stopped after {}: {}", blocks(appended.added), failure.message);
+        bail!("the import into the ledger {id} stopped after {}: {}", count(appended.added, "block"), failure.message);
     }
 
     let height = appended.last.map(|last| last.height).or(before.latest_height);
     if !json {
-        output::note(&format!("Added {}; the height is {}.", blocks(appended.added), height.unwrap_or_default()));
+        output::note(&format!(
+            "Added {}; the height is {}.",
+            count(appended.added, "block"),
+            height.unwrap_or_default()
+        ));
     }
     let skipped = json!({
         "stale": stale, "orphaned": orphaned, "duplicate": duplicate, "cut_off": cut_off, "unconfirmed": unconfirmed,
@@ -77,7 +84,8 @@ async fn choose_ledger(
     followed: &[LedgerStatus],
     client: &Client,
 ) -> Result<LedgerId> {
-    let (anchor, first) = (hash_before(source, 0), hash_before(source, 1));
+    let anchor = hash_before(source, 0);
+    let first = hash_before(source, 1);
     let is_alike = |it: &&LedgerStatus| {
         it.is_owner && it.kind == Kind::Bitcoin && (it.k, it.group_bytes) == (shape.k(), shape.group_bytes())
     };
@@ -126,8 +134,8 @@ async fn send(
     height: u64,
     client: &Client,
 ) -> Result<Appended, ClientError> {
-    let (from, bar) =
-        ((height, hash_before(&source, indices.start)), output::block_progress("Importing", indices.len()));
+    let from = (height, hash_before(&source, indices.start));
+    let bar = output::item_progress("Importing", "blocks {eta}", indices.len() as u64);
     let reads = stream::iter(indices.zip(height..)).map(move |(index, height)| {
         let source = source.clone();
         async move {

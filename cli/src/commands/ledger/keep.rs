@@ -3,21 +3,19 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use indicatif::ProgressBar;
 use serde_json::json;
 use skep_protocol::ledger::{Blocks, Keep, LedgerId, LedgerStatus};
 use skep_testnet::client::{Client, ClientError};
-use tokio::time::sleep;
 
-use super::{Named, status};
+use super::{LedgerArg, status};
 use crate::{output, units};
-
-const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("amount").required(true))]
 pub struct Follow {
     #[command(flatten)]
-    ledger: Named,
+    ledger: LedgerArg,
     /// Keep this many coded fragments of each group: about R/k of the chain
     #[arg(long, value_name = "R", group = "amount")]
     keep: Option<usize>,
@@ -32,7 +30,7 @@ pub struct Follow {
 #[derive(clap::Args)]
 pub struct Shrink {
     #[command(flatten)]
-    ledger: Named,
+    ledger: LedgerArg,
     /// Keep at most this many fragments of each group; 0 for all blocks stops following
     #[arg(long, value_name = "R")]
     keep: usize,
@@ -48,7 +46,8 @@ pub struct Shrink {
 }
 
 pub async fn follow(args: Follow, client: &Client, json: bool) -> Result<()> {
-    let (id, keep) = (args.ledger.id, args.keep.map_or(Keep::Full, Keep::Fragments));
+    let id = args.ledger.id;
+    let keep = args.keep.map_or(Keep::Full, Keep::Fragments);
     watching("Following", id, client, client.follow_ledger(id, keep)).await?;
     if args.wait {
         let caught_up = watching("Catching up", id, client, client.wait_for_ledger(id)).await;
@@ -60,7 +59,8 @@ pub async fn follow(args: Follow, client: &Client, json: bool) -> Result<()> {
 }
 
 pub async fn shrink(args: Shrink, client: &Client, json: bool) -> Result<()> {
-    let (id, blocks) = (args.ledger.id, args.below.map(Blocks::Below).or(args.older_than.map(Blocks::OlderThan)));
+    let id = args.ledger.id;
+    let blocks = args.below.map(Blocks::Below).or(args.older_than.map(Blocks::OlderThan));
     let shrinking = client.shrink_ledger(id, args.keep, blocks.unwrap_or(Blocks::All), args.force);
     let freed_bytes = watching("Shrinking", id, client, shrinking).await?;
     let now = followed(id, client).await?;
@@ -79,19 +79,11 @@ async fn followed(id: LedgerId, client: &Client) -> Result<Option<LedgerStatus>,
 
 /// Shows on a terminal how the ledger's height and disk use change during `work`.
 async fn watching<T>(verb: &'static str, id: LedgerId, client: &Client, work: impl Future<Output = T>) -> T {
-    let bar = output::spinner(verb);
-    let show = async {
-        while !bar.is_hidden() {
-            // The work reports a node that has died.
-            if let Ok(Some(now)) = followed(id, client).await {
-                bar.set_message(format!("{verb}: height {}; {}", status::height(&now), status::disk(&now)));
-            }
-            sleep(POLL_INTERVAL).await;
+    let show = async |bar: &ProgressBar| {
+        // The work reports a node that has died.
+        if let Ok(Some(now)) = followed(id, client).await {
+            bar.set_message(format!("{verb}: height {}; {}", status::height(&now), status::disk(&now)));
         }
-        std::future::pending().await
     };
-    tokio::select! {
-        outcome = work => outcome,
-        never = show => never,
-    }
+    output::refreshing(output::spinner(verb), work, show).await
 }

@@ -24,13 +24,13 @@ pub enum Command {
     /// Add one block for each file to a ledger that this node owns
     Append(append::Args),
     /// Allow appends although some followers have been silent since this node started; an old copy may then fork
-    Unlock(Named),
+    Unlock(LedgerArg),
     /// Check every block, now and as it comes, and keep a part of each
     Follow(keep::Follow),
     /// Read one block
     Get(get::Args),
     /// Read and check the whole chain, and name the followers that lie
-    Verify(Named),
+    Verify(LedgerArg),
     /// Keep fewer fragments, and give the disk space back
     Shrink(keep::Shrink),
     /// Show a ledger's height, its disk use and how many followers it can lose
@@ -44,7 +44,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Named {
+pub struct LedgerArg {
     /// The ledger, as `create` or `import` printed it
     #[arg(value_parser = names::parse::<LedgerId>)]
     id: LedgerId,
@@ -67,7 +67,8 @@ impl ShapeArgs {
 }
 
 pub async fn run(command: Command, global: &Global) -> Result<()> {
-    let (client, json) = (&global.client()?, global.json);
+    let client = &global.client()?;
+    let json = global.json;
     match command {
         Command::Create(args) => {
             let id = client.create_ledger(args.shape()?, None).await?;
@@ -75,19 +76,15 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
         }
         Command::Import(args) => import::run(args, client, json).await,
         Command::Append(args) => append::run(args, client, json).await,
-        Command::Unlock(Named { id }) => {
+        Command::Unlock(LedgerArg { id }) => {
             output::waiting("Asking the followers", client.unlock_ledger(id)).await?;
             output::result(json, &json!({ "unlocked": true }), ["This node can append to the ledger.".to_owned()])
         }
         Command::Follow(args) => keep::follow(args, client, json).await,
         Command::Get(args) => get::run(args, client, json).await,
-        Command::Verify(Named { id }) => verify::run(id, client, json).await,
+        Command::Verify(LedgerArg { id }) => verify::run(id, client, json).await,
         Command::Shrink(args) => keep::shrink(args, client, json).await,
         Command::Status { id } => status::run(id, client, json).await,
         Command::Evidence(args) => evidence::run(args, client, json).await,
     }
-}
-
-fn blocks(count: u64) -> String {
-    units::count(count, "block", "blocks")
 }

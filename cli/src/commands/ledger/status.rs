@@ -37,8 +37,9 @@ fn describe(status: &LedgerStatus) -> Vec<String> {
     rows.extend(status.tip.map(|tip| ("Tip", tip.to_string())));
     rows.extend([("Keeping", keeping(status)), ("Disk", disk(status))]);
     if let Some(reach) = status.reach {
-        let followers = |number| count(number as u64, "follower", "followers");
-        let (fragments, full) = (reach.fragments, reach.full_followers);
+        let followers = |number| count(number, "follower");
+        let fragments = reach.fragments;
+        let full = reach.full_followers;
         let from = followers(reach.followers);
         rows.push(("Fragments", format!("{fragments} reachable, {} needed; {from}, {full} full", status.k)));
         let safety = match (reach.recoverable, reach.survives_followers) {
@@ -51,10 +52,10 @@ fn describe(status: &LedgerStatus) -> Vec<String> {
     rows.extend(status.liars.iter().map(|liar| ("Liar", evidence::describe(liar))));
     let fork = |height| format!("the owner signed two histories, which differ at or before block {height}");
     rows.extend(status.fork_height.map(|height| ("Fork", fork(height))));
-    let damage = |groups| format!("within {} on this node, not yet mended", count(groups, "group", "groups"));
+    let damage = |groups| format!("within {} on this node, not yet mended", count(groups, "group"));
     rows.extend((status.damaged_groups > 0).then(|| ("Damage", damage(status.damaged_groups))));
     rows.extend(status.trouble.clone().map(|trouble| ("Trouble", trouble)));
-    output::table(rows.into_iter().map(|(name, value)| vec![name.into(), value]))
+    output::facts(rows)
 }
 
 pub fn height(status: &LedgerStatus) -> String {
@@ -71,9 +72,9 @@ pub fn keeping(status: &LedgerStatus) -> String {
         (None, _) => "nothing".into(),
         (Some(Keep::Full), _) => "the whole chain".into(),
         (Some(Keep::Fragments(newest)), Some(Keep::Fragments(oldest))) if oldest < newest => {
-            format!("{} of new groups, and {oldest} of the oldest", count(newest as u64, "fragment", "fragments"))
+            format!("{} of new groups, and {oldest} of the oldest", count(newest, "fragment"))
         }
-        (Some(Keep::Fragments(all)), _) => format!("{} of each group", count(all as u64, "fragment", "fragments")),
+        (Some(Keep::Fragments(all)), _) => format!("{} of each group", count(all, "fragment")),
     }
 }
 

@@ -5,11 +5,12 @@ use serde_json::json;
 use skep_protocol::ledger::{LedgerId, Verified};
 use skep_testnet::client::Client;
 
-use super::{blocks, evidence};
+use super::evidence;
 use crate::{output, units};
 
 pub async fn run(id: LedgerId, client: &Client, json: bool) -> Result<()> {
-    let (bar, mut so_far) = (output::progress("Verifying", Some(0)), Verified::default());
+    let bar = output::progress("Verifying", Some(0));
+    let mut so_far = Verified::default();
     let progress = |verified: Verified| {
         bar.set_length(verified.chain_bytes);
         bar.set_position(verified.bytes);
@@ -24,7 +25,7 @@ pub async fn run(id: LedgerId, client: &Client, json: bool) -> Result<()> {
         let summary = format!(
             "{} {} ({}); {} decoded from fragments.",
             if outcome.is_ok() { "Verified all" } else { "Verified only the first" },
-            blocks(verified.blocks),
+            units::count(verified.blocks, "block"),
             units::size(verified.bytes),
             verified.decoded_blocks,
         );

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use skep_testnet::plan::{LowStorage, Risk, Scheme};
 
-use super::plan::{parse_chance, titled};
+use super::{parse_chance, titled};
 use crate::{output, units};
 
 /// Dependent rows are shown for k fragments and up to this many more.
@@ -40,10 +40,12 @@ pub fn run(args: &Args, json: bool) -> Result<()> {
             None => storage.fewest_nodes(scheme, args.failure.context("give --nodes or --failure")?)?,
         })
     };
-    let (too_few, coded, replicated) =
-        (risk(Scheme::EnoughFragments)?, risk(Scheme::Coded)?, risk(Scheme::Replicated)?);
+    let too_few = risk(Scheme::EnoughFragments)?;
+    let coded = risk(Scheme::Coded)?;
+    let replicated = risk(Scheme::Replicated)?;
     let dependent: Vec<f64> = (0..=SPARES).map(|spare| storage.dependent_rows(spare)).collect();
-    let (compression, low_nodes) = (storage.compression(), storage.nodes_from(args.full_nodes)?);
+    let compression = storage.compression();
+    let low_nodes = storage.nodes_from(args.full_nodes)?;
     let LowStorage { k, keep, geometric, .. } = storage;
     let answer = json!({
         "k": k, "keep": keep, "geometric": geometric, "target": args.failure,
@@ -69,8 +71,8 @@ pub fn run(args: &Args, json: bool) -> Result<()> {
         titled("The chance that enough fragments are not independent", ["fragments", "failure"], rows),
         vec![format!(
             "Compression factor {compression:.2}: the disk of {} makes {}, each with {:.2}% of a full node's load",
-            units::count(args.full_nodes, "full node", "full nodes"),
-            units::count(low_nodes, "low-storage node", "low-storage nodes"),
+            units::count(args.full_nodes, "full node"),
+            units::count(low_nodes, "low-storage node"),
             100.0 / compression
         )],
     ];

@@ -1,5 +1,7 @@
 //! `skep plan`.
 
+mod ledger;
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -7,7 +9,6 @@ use serde_json::json;
 use skep_testnet::plan::{ALPHA, FullGroup, Group, Plan, Question, RootReplicas, Setting, ShortGroups, Tables};
 use skep_testnet::report;
 
-use super::plan_ledger;
 use crate::{output, units};
 
 #[derive(clap::Args)]
@@ -53,7 +54,7 @@ enum Command {
         alpha: f64,
     },
     /// Compare a ledger on low-storage nodes with random replication
-    Ledger(plan_ledger::Args),
+    Ledger(ledger::Args),
     /// Compute the redundancy paper's tables, and mark where Bee's differ
     Tables,
     /// Draw the paper's plots of parities as one HTML page
@@ -64,7 +65,7 @@ enum Command {
     },
 }
 
-pub(super) fn parse_chance(text: &str) -> Result<f64, String> {
+fn parse_chance(text: &str) -> Result<f64, String> {
     let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
     let chance = number.parse::<f64>().ok().map(|number| number / whole).filter(|chance| (0.0..1.0).contains(chance));
     chance.ok_or_else(|| "write a chance of at least 0 and below 1, like 0.05, 5% or 1e-6".into())
@@ -80,7 +81,7 @@ pub fn run(args: Args, json: bool) -> Result<()> {
             let Group { data, parities, failure, .. } = group;
             output::result(json, &group, [format!("{data} data + {parities} parity: fails with chance {failure:.3e}")])
         }
-        Some(Command::Ledger(args)) => plan_ledger::run(&args, json),
+        Some(Command::Ledger(args)) => ledger::run(&args, json),
         Some(Command::Tables) => {
             let tables = Tables::compute()?;
             output::result(json, &tables, table_lines(&tables))
@@ -91,20 +92,17 @@ pub fn run(args: Args, json: bool) -> Result<()> {
         }
         None => {
             let (size, nodes) = args.size.zip(args.nodes).context("give --size and --nodes")?;
-            let (copies, survive) = (args.copies as u64, args.survive.unwrap_or(u64::from(nodes > 1)));
+            let copies = args.copies as u64;
+            let survive = args.survive.unwrap_or(u64::from(nodes > 1));
             let plan = Question { size, encrypted: args.encrypt, nodes, copies, survive, loss: args.loss }.answer()?;
             output::result(json, &plan, plan_lines(&plan))
         }
     }
 }
 
-pub(super) fn titled<const N: usize>(
-    title: &str,
-    heading: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> Vec<String> {
-    let rows = std::iter::once(heading.map(String::from)).chain(rows).map(Vec::from);
-    [vec![title.to_owned(), String::new()], output::table(rows), vec![String::new()]].concat()
+fn titled<const N: usize>(title: &str, heading: [&str; N], rows: impl Iterator<Item = [String; N]>) -> Vec<String> {
+    [vec![title.to_owned(), String::new()], output::headed_table(&heading, rows.map(Vec::from)), vec![String::new()]]
+        .concat()
 }
 
 /// Rounded down, so that a risk is never hidden.
@@ -118,7 +116,8 @@ fn percent(chance: f64, is_certain: bool) -> String {
 
 fn plan_lines(plan: &Plan) -> Vec<String> {
     let Question { size, encrypted, nodes, copies, survive, loss } = plan.question;
-    let (lost, copies_of) = (units::count(survive, "node", "nodes"), |count| units::count(count, "copy", "copies"));
+    let lost = units::count(survive, "node");
+    let copies_of = |count| units::count_irregular(count, "copy", "copies");
     let row = |setting: &Setting| {
         let has_spare = survive < setting.copies;
         [
@@ -134,7 +133,7 @@ fn plan_lines(plan: &Plan) -> Vec<String> {
         "The chance of reading {}{} from {} with {}",
         units::size(size),
         if encrypted { ", encrypted," } else { "" },
-        units::count(nodes, "node", "nodes"),
+        units::count(nodes, "node"),
         copies_of(copies.min(nodes))
     );
     let heading = ["level", "disk", "chunk loss", "typical nodes", "any nodes", "safe"];
@@ -170,32 +169,21 @@ fn table_lines(tables: &Tables) -> Vec<String> {
     let short = tables.short_groups.iter().map(|row: &ShortGroups| {
         let encrypted = row.bee_encrypted.iter().map(|group| format!("encrypted {}", departure(group)));
         let bee = row.bee_plain.iter().map(departure).chain(encrypted).collect::<Vec<_>>().join("; ");
-        [
-            row.level.to_string(),
-            row.parities.to_string(),
-            range(row.plain),
-            row.encrypted.map_or("-".into(), range),
-            bee,
-        ]
+        let encrypted = row.encrypted.map_or("-".into(), range);
+        [row.level.to_string(), row.parities.to_string(), range(row.plain), encrypted, bee]
     });
     let roots = tables.root_replicas.iter().map(|RootReplicas { level, rule, bee, .. }| {
         [level.to_string(), rule.parities.to_string(), failure(rule), bee.parities.to_string(), failure(bee)]
     });
+    let full_heading = ["level", "loss", "kind", "data + parity", "failure", "Bee, if it differs"];
+    let short_heading = ["level", "parities", "plain data", "encrypted data", "Bee, if it differs"];
+    let rule =
+        format!("Each count is the least that fails with a chance of at most {ALPHA:e}. Skep stores what Bee does.");
     [
-        titled(
-            "Table 1: full groups",
-            ["level", "loss", "kind", "data + parity", "failure", "Bee, if it differs"],
-            full,
-        ),
-        titled(
-            "Tables 2 and 3: short groups",
-            ["level", "parities", "plain data", "encrypted data", "Bee, if it differs"],
-            short,
-        ),
+        titled("Table 1: full groups", full_heading, full),
+        titled("Tables 2 and 3: short groups", short_heading, short),
         titled("Table 4: the root's replicas", ["level", "needed", "failure", "Bee stores", "failure"], roots),
-        vec![format!(
-            "Each count is the least that fails with a chance of at most {ALPHA:e}. Skep stores what Bee does."
-        )],
+        vec![rule],
     ]
     .concat()
 }

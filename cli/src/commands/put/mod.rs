@@ -1,5 +1,7 @@
 //! `skep put`.
 
+mod resume;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -11,8 +13,8 @@ use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
 use skep_testnet::client::{Client, ClientError, Documents};
 
-use super::{health, put_resume};
-use crate::folder::{Folder, Omission, Site, archive};
+use super::health;
+use crate::folder::{Folder, Omission, WebsiteArgs, archive};
 use crate::input::Input;
 use crate::{Global, output, units};
 
@@ -30,16 +32,16 @@ pub struct Args {
     #[arg(long)]
     resume: bool,
     #[command(flatten)]
-    storage: Storage,
+    storage: StorageArgs,
 }
 
 #[derive(clap::Args)]
-pub struct Storage {
+pub struct StorageArgs {
     /// How much parity to add: none, medium, strong, insane or paranoid
     #[arg(long, default_value_t)]
     pub level: Level,
     #[command(flatten)]
-    site: Site,
+    site: WebsiteArgs,
 }
 
 /// Something to upload, found to be there.
@@ -61,7 +63,7 @@ pub struct Stored {
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
     if args.resume {
-        put_resume::refuse_stream(&args.path)?;
+        resume::refuse_stream(&args.path)?;
     }
     let content = Content::open(&args.path, &args.storage, global.json).await?;
     let client = global.client()?;
@@ -69,21 +71,19 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     options.level = args.storage.level;
     options.encrypt = args.encrypt;
     if args.resume {
-        put_resume::refuse_old_node(&client).await?;
-        options.resume = Some(put_resume::identify(&args.path, &content, &options)?);
+        resume::refuse_old_node(&client).await?;
+        options.resume = Some(resume::identify(&args.path, &content, &options)?);
     }
-    let advice = put_resume::Advice { is_due: args.resume && !global.json };
+    let mut advice = resume::ResumeHint { is_due: args.resume && !global.json };
     let stored = content.store(&client, options, global.json).await?;
-    advice.withdraw();
+    advice.is_due = false;
     output::result(global.json, &stored, [stored.uploaded.reference.to_string()])?;
-    if !global.json {
-        output::note(&stored.safety(args.storage.level));
-    }
+    output::note_unless(global.json, &stored.safety(args.storage.level));
     Ok(())
 }
 
 impl Content {
-    pub async fn open(path: &Path, storage: &Storage, json: bool) -> Result<Content> {
+    pub async fn open(path: &Path, storage: &StorageArgs, json: bool) -> Result<Content> {
         if let Some(folder) = Folder::at(path, json).await? {
             let documents = storage.site.documents(&folder)?;
             return Ok(Content::Folder(Arc::new(folder), documents));
@@ -96,9 +96,7 @@ impl Content {
     pub async fn store(self, client: &Client, mut options: UploadOptions, json: bool) -> Result<Stored> {
         let start = Instant::now();
         let note_resending = |what| {
-            if !json {
-                output::note(&format!("A node was lost during the upload, so the {what} is being sent again."));
-            }
+            output::note_unless(json, &format!("A node was lost during the upload, so the {what} is being sent again."))
         };
         let stored = match self {
             Content::File { input, path } => {
@@ -131,16 +129,13 @@ impl Content {
         };
         if !json {
             let Uploaded { size, chunks, copies, .. } = stored.uploaded;
+            let files = stored.files.map(|files| format!(" in {}", units::count(files, "file"))).unwrap_or_default();
             output::note(&format!(
-                "Stored {}{} at {}: {}, each on {}.",
+                "Stored {}{files} at {}: {}, each on {}.",
                 units::size(size),
-                stored
-                    .files
-                    .map(|files| format!(" in {}", units::count(files as u64, "file", "files")))
-                    .unwrap_or_default(),
                 units::speed(size, start.elapsed().as_secs_f64()),
-                units::count(chunks, "chunk", "chunks"),
-                units::count(copies as u64, "node", "nodes"),
+                units::count(chunks, "chunk"),
+                units::count(copies, "node"),
             ));
             stored.savings().for_each(|line| output::note(&line));
         }
@@ -186,14 +181,8 @@ impl Stored {
 }
 
 async fn send_file(client: &Client, input: Input, options: &UploadOptions) -> Result<Uploaded, ClientError> {
-    // The body may outlive a failed request, and must not keep the bar on the screen.
     let bar = output::progress("Storing", input.size);
-    let weak_bar = bar.downgrade();
+    let advance = output::advancer(&bar);
     let data = input.pieces(BLOCK_BYTES).map_err(|error| ClientError::Input(error.to_string()))?;
-    let data = data.inspect_ok(move |block| {
-        if let Some(bar) = weak_bar.upgrade() {
-            bar.inc(block.len() as u64);
-        }
-    });
-    client.upload(options, data).await
+    client.upload(options, data.inspect_ok(move |block| advance(block.len() as u64))).await
 }

@@ -8,21 +8,15 @@ use skep_coding::keccak256;
 use skep_protocol::{Resume, UploadOptions};
 use skep_testnet::client::{Client, ClientError};
 
-use super::put::Content;
+use super::Content;
 use crate::output;
 
 /// Says how to go on when dropped, which Ctrl-C does too.
-pub struct Advice {
+pub struct ResumeHint {
     pub is_due: bool,
 }
 
-impl Advice {
-    pub fn withdraw(mut self) {
-        self.is_due = false;
-    }
-}
-
-impl Drop for Advice {
+impl Drop for ResumeHint {
     fn drop(&mut self) {
         if self.is_due {
             output::note("What has been stored so far is kept. Run the same command again to continue.");

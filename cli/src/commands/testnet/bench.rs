@@ -70,21 +70,17 @@ pub async fn run(args: &Args, program: &Path, json: bool, interrupt: &mut Interr
         apis: args.api.iter().map(|api| Client::new(api, args.token.clone())).collect::<Result<_, _>>()?,
         pids: args.pid.clone(),
     };
-    let progress = |part: Part| {
-        if !json {
-            output::note(&format!("Measuring: {}", part.name()));
-        }
-    };
+    let progress = |part: Part| output::note_unless(json, &format!("Measuring: {}", part.name()));
     let figures = bench::run(program, &plan, progress, interrupt.wait()).await?.ok_or(Interrupted)?;
 
     let title = format!("{} at level {}:", units::size(plan.size), plan.level);
-    let heading = ["", "MEDIAN", "RANGE", "SAMPLES"].map(String::from).to_vec();
-    let table = output::table([heading].into_iter().chain(figures.rows.iter().map(cells)));
+    let table = output::headed_table(&["", "MEDIAN", "RANGE", "SAMPLES"], figures.rows.iter().map(cells));
     let outcome = Outcome { size: plan.size, level: plan.level, runs: plan.runs, figures: &figures };
     output::result(json, &outcome, [title].into_iter().chain(table).chain(figures.notes.iter().cloned()))
 }
 
 fn cells(row: &Row) -> Vec<String> {
+    // Three significant digits.
     let number = |value: f64| format!("{value:.*}", usize::from(value < 100.0) + usize::from(value < 10.0));
     let range = if row.samples.len() > 1 { format!("{} to {}", number(row.min), number(row.max)) } else { "-".into() };
     let median = format!("{} {}", number(row.median), row.unit.symbol());

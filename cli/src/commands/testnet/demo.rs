@@ -19,11 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, program: &Path, json: bool, interrupt: &mut Interrupt) -> Result<()> {
-    let progress = |step: Step| {
-        if !json {
-            output::note(&narrate(step));
-        }
-    };
+    let progress = |step: Step| output::note_unless(json, &narrate(step));
     let summary = demo::run(program, args.file.as_deref(), args.kill.into(), progress, interrupt.wait()).await?;
     let summary = summary.ok_or(Interrupted)?;
     output::result(json, &summary, tabulate(&summary))?;
@@ -71,11 +67,8 @@ fn tabulate(summary: &Summary) -> Vec<String> {
         let cells = of_level(upload.level).map(|reading| cell(reading, upload.size));
         rows.push([upload.level.to_string()].into_iter().chain(cells).collect());
     }
-    let title = format!(
-        "Cold readings by node {}, with {} of {NODES} nodes dead:",
-        summary.reader,
-        summary.losses.killed.len()
-    );
+    let dead = summary.losses.killed.len();
+    let title = format!("Cold readings by node {}, with {dead} of {NODES} nodes dead:", summary.reader);
     let key = [
         "A speed means that every byte matched the original. * The root came from a replica.",
         "NONE and DATA ask for no parity. The last column is what `skep get` does by default.",

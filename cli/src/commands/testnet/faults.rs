@@ -5,7 +5,7 @@ use serde_json::json;
 use skep_testnet::disk::{DiskFault, Jump, Part};
 use skep_testnet::process::Testnet;
 
-use super::Chosen;
+use super::Nodes;
 use crate::output;
 
 /// The label of the one copy that each disk has.
@@ -16,7 +16,7 @@ pub enum Fault {
     /// Kill nodes at one moment, and leave each unsynced sector old or new
     PowerCut {
         #[command(flatten)]
-        chosen: Chosen,
+        nodes: Nodes,
         /// Picks the sectors
         #[arg(long, value_name = "N", default_value_t = 0)]
         seed: u64,
@@ -24,7 +24,7 @@ pub enum Fault {
     /// Make sectors of the nodes' files unreadable until they are written again, and list them
     BadSector {
         #[command(flatten)]
-        chosen: Chosen,
+        nodes: Nodes,
         /// How many on each node
         #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=10_000))]
         sectors: u16,
@@ -36,23 +36,23 @@ pub enum Fault {
         seed: u64,
     },
     /// Fail the next sync, whose data is then never written
-    FsyncFails(Chosen),
+    FsyncFails(Nodes),
     /// Empty the page cache, which shows what a failed sync has lost
-    Evict(Chosen),
+    Evict(Nodes),
     /// Leave no free byte
-    DiskFull(Chosen),
+    DiskFull(Nodes),
     /// Refuse every change
-    ReadOnly(Chosen),
+    ReadOnly(Nodes),
     /// Answer no read, write or sync
-    DiskHangs(Chosen),
+    DiskHangs(Nodes),
     /// Copy the disks while the nodes run, for a later roll-back
-    Copy(Chosen),
+    Copy(Nodes),
     /// Kill nodes, and start them on the last copies of their disks
-    RollBack(Chosen),
+    RollBack(Nodes),
     /// Step the time of day of these nodes alone
     ClockJump {
         #[command(flatten)]
-        chosen: Chosen,
+        nodes: Nodes,
         /// The step, like 2h or -30days
         #[arg(long, value_name = "STEP", allow_hyphen_values = true)]
         by: Jump,
@@ -60,20 +60,17 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub fn chosen(&self) -> &Chosen {
+    pub fn nodes(&self) -> &Nodes {
+        use Fault::*;
         match self {
-            Fault::PowerCut { chosen, .. } | Fault::BadSector { chosen, .. } | Fault::ClockJump { chosen, .. } => {
-                chosen
-            }
-            Fault::FsyncFails(chosen) | Fault::Evict(chosen) | Fault::DiskFull(chosen) => chosen,
-            Fault::ReadOnly(chosen) | Fault::DiskHangs(chosen) | Fault::Copy(chosen) | Fault::RollBack(chosen) => {
-                chosen
-            }
+            PowerCut { nodes, .. } | BadSector { nodes, .. } | ClockJump { nodes, .. } => nodes,
+            FsyncFails(nodes) | Evict(nodes) | DiskFull(nodes) | ReadOnly(nodes) => nodes,
+            DiskHangs(nodes) | Copy(nodes) | RollBack(nodes) => nodes,
         }
     }
 
     pub async fn inject(&self, testnet: &Testnet, json: bool) -> Result<()> {
-        let nodes = &self.chosen().indices;
+        let nodes = &self.nodes().indices;
         let harm = async |fault| testnet.harm_disks(fault, nodes, 0).await.map(drop);
         match *self {
             Fault::BadSector { sectors, part, seed, .. } => {

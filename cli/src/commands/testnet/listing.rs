@@ -35,7 +35,7 @@ impl Listing {
             row.extend([node.api.clone(), format!("{:.8}", node.overlay), node.data_dir.display().to_string()]);
             row
         });
-        table(&heading, rows)
+        output::headed_table(&heading, rows)
     }
 
     fn state(&self, node: &Member) -> &'static str {
@@ -63,10 +63,6 @@ impl Listing {
                 units::size(site.traffic.received_bytes),
             ]
         });
-        table(&["SITE", "NAT", "ROUTER", "DELAY", "LOSS", "UP", "DOWN", "SENT", "RECEIVED"], rows)
+        output::headed_table(&["SITE", "NAT", "ROUTER", "DELAY", "LOSS", "UP", "DOWN", "SENT", "RECEIVED"], rows)
     }
-}
-
-fn table(heading: &[&str], rows: impl Iterator<Item = Vec<String>>) -> Vec<String> {
-    output::table([heading.iter().map(ToString::to_string).collect()].into_iter().chain(rows))
 }

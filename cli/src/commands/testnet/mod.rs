@@ -1,7 +1,10 @@
 //! `skep testnet`.
 
+mod bench;
+mod demo;
 mod faults;
 mod listing;
+mod scenario;
 mod sites;
 mod variations;
 
@@ -15,7 +18,7 @@ use skep_protocol::ledger::LedgerId;
 use skep_testnet::lab::{Fault, LabError, SiteGroup, keeper};
 use skep_testnet::process::{Newcomer, Options, Placement, Testnet};
 
-use super::{bench, demo, ledger, scenario};
+use super::ledger;
 use crate::interrupt::Interrupt;
 use crate::{output, units};
 use listing::print;
@@ -32,11 +35,11 @@ pub enum Command {
     /// Start a testnet, or a stopped one with its data
     Up(Up),
     /// List the nodes, and the sites with what their links have carried
-    Status(Place),
+    Status(Dir),
     /// Start one more node
     Add {
         #[command(flatten)]
-        place: Place,
+        dir: Dir,
         /// The most disk that it uses for chunks [default: as the others]
         #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
         capacity: Option<u64>,
@@ -47,11 +50,11 @@ pub enum Command {
         variations: Variations,
     },
     /// Kill nodes with SIGKILL
-    Kill(Chosen),
+    Kill(Nodes),
     /// Start nodes again with their data
     Restart {
         #[command(flatten)]
-        chosen: Chosen,
+        nodes: Nodes,
         /// The most disk that each uses for chunks from now on [default: as before]
         #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
         capacity: Option<u64>,
@@ -61,7 +64,7 @@ pub enum Command {
     /// Make running nodes serve wrong fragments of a ledger, by altering their files
     Lie {
         #[command(flatten)]
-        chosen: Chosen,
+        nodes: Nodes,
         /// The ledger, which they must follow with --keep
         #[arg(long, value_name = "ID", value_parser = ledger::names::parse::<LedgerId>)]
         ledger: LedgerId,
@@ -73,59 +76,59 @@ pub enum Command {
         /// What to change, like delay=75ms,up=1Mbit,down=none,loss=0
         settings: String,
         #[command(flatten)]
-        place: Place,
+        dir: Dir,
     },
     /// Drop every packet to and from these nodes of a lab, and close no connection
-    Vanish(Chosen),
+    Vanish(Nodes),
     /// Bring vanished nodes back
-    Reappear(Chosen),
+    Reappear(Nodes),
     /// Leave these nodes of a lab able to reach only one another
-    Partition(Chosen),
+    Partition(Nodes),
     /// Make the disks or clocks of some nodes fail, in a testnet with --bad-disks or --bad-clocks
     #[command(subcommand)]
     Fault(faults::Fault),
     /// End every partition and every fault of a disk or clock, and bring every vanished node back
-    Heal(Place),
+    Heal(Dir),
     /// Run a command in the network namespace of a lab's node
     Exec {
         /// The node, numbered from 0
         index: usize,
         #[command(flatten)]
-        place: Place,
+        dir: Dir,
         /// The command and its arguments
         #[arg(last = true, required = true)]
         command: Vec<OsString>,
     },
     /// Stop every node, and keep the data
-    Down(Place),
+    Down(Dir),
     /// Hold a lab for the commands that use it
     #[command(hide = true)]
-    KeepLab(Place),
+    KeepLab(Dir),
     /// Hold bad disks for the commands that use them
     #[command(hide = true)]
-    KeepDisks(Place),
+    KeepDisks(Dir),
 }
 
 #[derive(clap::Args)]
-pub struct Place {
+pub struct Dir {
     /// The testnet's directory
-    #[arg(long, env = "SKEP_TESTNET_DIR")]
-    dir: PathBuf,
+    #[arg(long = "dir", id = "dir", value_name = "DIR", env = "SKEP_TESTNET_DIR")]
+    path: PathBuf,
 }
 
 #[derive(clap::Args)]
-pub struct Chosen {
+pub struct Nodes {
     /// The nodes, numbered from 0
     #[arg(required = true, value_name = "INDEX")]
     indices: Vec<usize>,
     #[command(flatten)]
-    place: Place,
+    dir: Dir,
 }
 
 #[derive(clap::Args)]
 pub struct Up {
     #[command(flatten)]
-    place: Place,
+    dir: Dir,
     /// How many nodes [default: 8]
     #[arg(long, value_name = "N")]
     nodes: Option<usize>,
@@ -166,25 +169,28 @@ pub struct Up {
 
 pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Result<()> {
     let program = std::env::current_exe().context("cannot find this program, to run nodes with")?;
-    let place = match &command {
+    let dir = match &command {
         Command::Demo(args) => return demo::run(args, &program, json, interrupt).await,
         Command::Bench(args) => return bench::run(args, &program, json, interrupt).await,
         Command::Run(args) => return scenario::run(args, &program, json, interrupt).await,
-        Command::KeepLab(place) => return keep(keeper::run, place, interrupt).await,
+        Command::KeepLab(dir) => return run_keeper(keeper::run, dir, interrupt).await,
         #[cfg(target_os = "linux")]
-        Command::KeepDisks(place) => return keep(skep_testnet::disk::keeper::run, place, interrupt).await,
+        Command::KeepDisks(dir) => return run_keeper(skep_testnet::disk::keeper::run, dir, interrupt).await,
         #[cfg(not(target_os = "linux"))]
         Command::KeepDisks(_) => return Ok(skep_testnet::disk::check()?),
-        Command::Fault(fault) => &fault.chosen().place,
-        Command::Up(Up { place, .. }) | Command::Add { place, .. } => place,
-        Command::Link { place, .. } | Command::Exec { place, .. } => place,
-        Command::Kill(chosen) | Command::Restart { chosen, .. } | Command::Lie { chosen, .. } => &chosen.place,
-        Command::Vanish(chosen) | Command::Reappear(chosen) | Command::Partition(chosen) => &chosen.place,
-        Command::Status(place) | Command::Heal(place) | Command::Down(place) => place,
+        Command::Fault(fault) => &fault.nodes().dir,
+        Command::Up(Up { dir, .. }) | Command::Add { dir, .. } => dir,
+        Command::Link { dir, .. } | Command::Exec { dir, .. } => dir,
+        Command::Kill(nodes) | Command::Restart { nodes, .. } | Command::Lie { nodes, .. } => &nodes.dir,
+        Command::Vanish(nodes) | Command::Reappear(nodes) | Command::Partition(nodes) => &nodes.dir,
+        Command::Status(dir) | Command::Heal(dir) | Command::Down(dir) => dir,
     };
-    let testnet = Testnet::new(&place.dir, &program)?;
+    // What is left acts on the testnet in that directory, and then lists its nodes.
+    let testnet = Testnet::new(&dir.path, &program)?;
     match command {
-        Command::Up(up) if !up.detach => return attend(testnet.tethered()?, &up.options(), json, interrupt).await,
+        Command::Up(up) if !up.detach => {
+            return run_in_foreground(testnet.tethered()?, &up.options(), json, interrupt).await;
+        }
         Command::Up(up) => interrupt.or(testnet.up(&up.options())).await?,
         Command::Add { capacity, site, variations, .. } => {
             let mut newcomer = Newcomer::default();
@@ -193,15 +199,15 @@ pub async fn run(command: Command, json: bool, interrupt: &mut Interrupt) -> Res
             newcomer.variations = variations.list();
             interrupt.or(testnet.add_as(&newcomer)).await?;
         }
-        Command::Kill(chosen) => interrupt.or(testnet.kill(&chosen.indices)).await?,
-        Command::Restart { chosen, capacity, variations } => {
-            interrupt.or(testnet.restart_as(&chosen.indices, capacity, &variations.list())).await?;
+        Command::Kill(nodes) => interrupt.or(testnet.kill(&nodes.indices)).await?,
+        Command::Restart { nodes, capacity, variations } => {
+            interrupt.or(testnet.restart_as(&nodes.indices, capacity, &variations.list())).await?;
         }
-        Command::Lie { chosen, ledger } => interrupt.or(testnet.lie(&chosen.indices, ledger)).await?,
+        Command::Lie { nodes, ledger } => interrupt.or(testnet.lie(&nodes.indices, ledger)).await?,
         Command::Link { site, settings, .. } => interrupt.or(testnet.change_link(site, &settings)).await?,
-        Command::Vanish(chosen) => interrupt.or(testnet.inject(Fault::Vanish, &chosen.indices)).await?,
-        Command::Reappear(chosen) => interrupt.or(testnet.inject(Fault::Reappear, &chosen.indices)).await?,
-        Command::Partition(chosen) => interrupt.or(testnet.inject(Fault::Partition, &chosen.indices)).await?,
+        Command::Vanish(nodes) => interrupt.or(testnet.inject(Fault::Vanish, &nodes.indices)).await?,
+        Command::Reappear(nodes) => interrupt.or(testnet.inject(Fault::Reappear, &nodes.indices)).await?,
+        Command::Partition(nodes) => interrupt.or(testnet.inject(Fault::Partition, &nodes.indices)).await?,
         Command::Fault(fault) => return interrupt.or(fault.inject(&testnet, json)).await,
         Command::Heal(_) => interrupt.or(testnet.heal()).await?,
         Command::Exec { index, command, .. } => return interrupt.or(sites::exec(&testnet, index, &command)).await,
@@ -229,14 +235,11 @@ impl Up {
     }
 }
 
-/// Runs a testnet in the foreground.
-async fn attend(testnet: Testnet, options: &Options, json: bool, interrupt: &mut Interrupt) -> Result<()> {
+async fn run_in_foreground(testnet: Testnet, options: &Options, json: bool, interrupt: &mut Interrupt) -> Result<()> {
     interrupt.or(testnet.up(options)).await?;
     let printed = print(&testnet, json).await;
     if printed.is_ok() {
-        if !json {
-            output::note("Use a node with `skep --data-dir DIR put FILE`. Ctrl-C stops them all.");
-        }
+        output::note_unless(json, "Use a node with `skep --data-dir DIR put FILE`. Ctrl-C stops them all.");
         tokio::select! {
             () = interrupt.wait() => {}
             () = testnet.taken_down() => return Ok(()),
@@ -245,11 +248,11 @@ async fn attend(testnet: Testnet, options: &Options, json: bool, interrupt: &mut
     interrupt.or(testnet.down()).await.and(printed)
 }
 
-async fn keep(
+async fn run_keeper(
     keeper: fn(&Path) -> Result<Infallible, LabError>,
-    place: &Place,
+    dir: &Dir,
     interrupt: &mut Interrupt,
 ) -> Result<()> {
-    let dir = place.dir.clone();
+    let dir = dir.path.clone();
     match interrupt.or(tokio::task::spawn_blocking(move || keeper(&dir))).await?? {}
 }

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use indicatif::ProgressStyle;
 use skep_testnet::report;
 use skep_testnet::scenario::{Outcome, Scenario};
+use unicode_width::UnicodeWidthStr;
 
 use crate::interrupt::Interrupt;
 use crate::output::{self, Reported};
@@ -39,16 +39,15 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, program: &Path, json: bool, interrupt: &mut Interrupt) -> Result<()> {
-    let (path, seed) = (&args.scenario, args.seed);
+    let path = &args.scenario;
+    let seed = args.seed;
     let text = skep_node::read_text(path).with_context(|| format!("cannot read {path:?}"))?;
     let scenario = Scenario::parse(&text).with_context(|| format!("there is a mistake in {path:?}"))?;
     args.check_outputs()?;
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len} networks {elapsed}")?;
-    let bar = output::progress("Running", Some(scenario.run_count() as u64)).with_style(style);
+    let bar = output::item_progress("Running", "networks {elapsed}", scenario.run_count() as u64);
     bar.enable_steady_tick(Duration::from_secs(1));
-    // The simulator's threads outlive an interrupt, and must not keep the bar on the screen.
-    let weak = bar.downgrade();
-    let progress = move || weak.upgrade().into_iter().for_each(|bar| bar.inc(1));
+    let advance = output::advancer(&bar);
+    let progress = move || advance(1);
     let outcome = if args.sim {
         interrupt.or(tokio::task::spawn_blocking(move || scenario.simulate(seed, progress))).await??
     } else {
@@ -119,11 +118,8 @@ fn lines(outcome: &Outcome) -> Vec<String> {
     if !outcome.verdicts.is_empty() {
         lines.push(String::new());
         lines.extend(failed.iter().map(|verdict| format!("FAILED {}", report::verdict_line(outcome, verdict))));
-        lines.push(format!(
-            "Expectations met: {} of {}",
-            outcome.verdicts.len() - failed.len(),
-            outcome.verdicts.len()
-        ));
+        let total = outcome.verdicts.len();
+        lines.push(format!("Expectations met: {} of {total}", total - failed.len()));
     }
     lines
 }
@@ -131,13 +127,27 @@ fn lines(outcome: &Outcome) -> Vec<String> {
 /// As many tables as it takes to fit the lines, each after an empty line and starting with the first `keys` columns.
 fn wrapped(rows: &[Vec<String>], keys: usize) -> Vec<String> {
     let part = |from: usize, to: usize| output::table(rows.iter().map(|row| [&row[..keys], &row[from..to]].concat()));
-    let (columns, mut from, mut lines) = (rows.first().map_or(0, Vec::len), keys, Vec::new());
+    let columns = rows.first().map_or(0, Vec::len);
+    let mut from = keys;
+    let mut lines = Vec::new();
     while from < columns {
-        let fits = |to: &usize| part(from, *to).iter().all(|line| line.chars().count() <= LINE_WIDTH);
+        let fits = |to: &usize| part(from, *to).iter().all(|line| line.width() <= LINE_WIDTH);
         let to = (from + 1..=columns).take_while(fits).last().unwrap_or(from + 1);
         lines.push(String::new());
         lines.extend(part(from, to));
         from = to;
     }
     lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wide_characters_count_twice_towards_a_line() {
+        let tables = |cell: String| wrapped(&[vec!["key".into(), cell.clone(), cell]], 1).len() / 2;
+        assert_eq!(tables("e\u{301}".repeat(50)), 1);
+        assert_eq!(tables("蜂".repeat(50)), 2);
+    }
 }

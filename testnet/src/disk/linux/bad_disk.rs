@@ -10,9 +10,9 @@ use rand::seq::IndexedRandom;
 use rand_chacha::ChaCha8Rng;
 
 use super::file::{File, PAGE_BYTES, SECTOR_BYTES};
-use super::order::Order;
 use super::tree::{Result, Tree};
-use super::{BadSector, DiskFault, Part};
+use crate::disk::messages::DiskCommand;
+use crate::disk::{BadSector, DiskFault, Part};
 
 /// 2 GiB, all of it in the keeper's memory.
 pub(super) const PAGES: u64 = 1 << 19;
@@ -25,7 +25,7 @@ const ODDS: [(Part, usize); 5] =
 
 /// What a request asks of the disk itself.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Need {
+pub(super) enum Access {
     /// The cache can answer.
     Nothing,
     Read,
@@ -34,15 +34,15 @@ pub(super) enum Need {
 }
 
 /// Gets the disk, or else the error to reply with.
-type Work = Box<dyn FnOnce(Result<&mut Device>) + Send>;
+type Work = Box<dyn FnOnce(Result<&mut BadDisk>) + Send>;
 
 struct Waiting {
-    need: Need,
+    access: Access,
     thread: u32,
     work: Work,
 }
 
-pub(super) struct Device {
+pub(super) struct BadDisk {
     pub tree: Tree,
     node: usize,
     /// The inode of the data directory.
@@ -64,9 +64,9 @@ struct Target<'a> {
     offset: u64,
 }
 
-impl Device {
-    pub fn new(node: usize, tree: Tree, top: u64) -> Device {
-        Device {
+impl BadDisk {
+    pub fn new(node: usize, tree: Tree, top: u64) -> BadDisk {
+        BadDisk {
             tree,
             node,
             top,
@@ -93,11 +93,11 @@ impl Device {
     }
 
     /// Does a thread's `work` now, or when the disk answers again.
-    pub fn submit(&mut self, need: Need, thread: u32, work: Work) {
+    pub fn submit(&mut self, access: Access, thread: u32, work: Work) {
         let is_power_failing = self.power_fails_until.is_some_and(|end| Instant::now() < end);
-        if (self.is_hung && need != Need::Nothing) || (is_power_failing && need == Need::Sync) {
-            self.waiting.push(Waiting { need, thread, work });
-        } else if self.is_read_only && matches!(need, Need::Change | Need::Sync) {
+        if (self.is_hung && access != Access::Nothing) || (is_power_failing && access == Access::Sync) {
+            self.waiting.push(Waiting { access, thread, work });
+        } else if self.is_read_only && matches!(access, Access::Change | Access::Sync) {
             work(Err(Errno::EROFS));
         } else {
             work(Ok(self));
@@ -110,51 +110,51 @@ impl Device {
             if is_killed(waiting.thread) {
                 (waiting.work)(Err(Errno::EIO));
             } else {
-                self.submit(waiting.need, waiting.thread, waiting.work);
+                self.submit(waiting.access, waiting.thread, waiting.work);
             }
         }
     }
 
     pub fn sync(&mut self, inodes: &[u64]) -> Result {
         let has_data = |inode: &u64| self.tree.file(*inode).is_ok_and(File::has_data_to_write);
-        let victim = inodes.iter().copied().find(has_data).filter(|_| self.fails_next_sync);
-        for inode in inodes.iter().copied().filter(|inode| Some(*inode) != victim) {
+        let failing = inodes.iter().copied().find(has_data).filter(|_| self.fails_next_sync);
+        for inode in inodes.iter().copied().filter(|inode| Some(*inode) != failing) {
             self.tree.sync(inode)?;
         }
-        let Some(victim) = victim else { return Ok(()) };
+        let Some(failing) = failing else { return Ok(()) };
         self.fails_next_sync = false;
-        self.tree.change_file(victim, |file| {
+        self.tree.change_file(failing, |file| {
             file.fail_sync();
             Err(Errno::EIO)
         })
     }
 
     /// Returns the sectors that have gone bad by it.
-    pub fn obey(&mut self, order: Order, rng: &mut ChaCha8Rng) -> std::result::Result<Vec<BadSector>, String> {
+    pub fn handle(&mut self, order: DiskCommand, rng: &mut ChaCha8Rng) -> std::result::Result<Vec<BadSector>, String> {
         match order {
-            Order::Harm(DiskFault::BadSectors { count, part }) => return self.spoil(count, part, rng),
-            Order::Harm(DiskFault::FsyncFails) => self.fails_next_sync = true,
-            Order::Harm(DiskFault::Evict) => self.evict(),
-            Order::Harm(DiskFault::Full) => {
-                self.tree.collect();
+            DiskCommand::Harm(DiskFault::BadSectors { count, part }) => return self.spoil(count, part, rng),
+            DiskCommand::Harm(DiskFault::FsyncFails) => self.fails_next_sync = true,
+            DiskCommand::Harm(DiskFault::Evict) => self.evict(),
+            DiskCommand::Harm(DiskFault::Full) => {
+                self.tree.collect_garbage();
                 self.usable_pages = self.tree.used_pages();
             }
-            Order::Harm(DiskFault::ReadOnly) => self.is_read_only = true,
-            Order::Harm(DiskFault::Hang) => self.is_hung = true,
-            Order::Relieve => self.relieve(),
-            Order::FailPower => self.power_fails_until = Some(Instant::now() + FAILING_POWER),
-            Order::CutPower => {
+            DiskCommand::Harm(DiskFault::ReadOnly) => self.is_read_only = true,
+            DiskCommand::Harm(DiskFault::Hang) => self.is_hung = true,
+            DiskCommand::Relieve => self.relieve(),
+            DiskCommand::FailPower => self.power_fails_until = Some(Instant::now() + FAILING_POWER),
+            DiskCommand::CutPower => {
                 self.tree.cut_power(rng);
                 self.power_fails_until = None;
             }
-            Order::Copy { label } if self.copies.len() >= MOST_COPIES && !self.copies.contains_key(&label) => {
+            DiskCommand::Copy { label } if self.copies.len() >= MOST_COPIES && !self.copies.contains_key(&label) => {
                 return Err(format!("node {} has {MOST_COPIES} copies of its disk: replace one of them", self.node));
             }
-            Order::Copy { label } => drop(self.copies.insert(label, self.tree.copy())),
-            Order::FindCopy { label } | Order::RollBack { label } => {
+            DiskCommand::Copy { label } => drop(self.copies.insert(label, self.tree.copy())),
+            DiskCommand::FindCopy { label } | DiskCommand::RollBack { label } => {
                 let missing = || format!("node {} has no copy of its disk: take one with `copy` first", self.node);
                 let copy = self.copies.get(&label).ok_or_else(missing)?;
-                if matches!(order, Order::RollBack { .. }) {
+                if matches!(order, DiskCommand::RollBack { .. }) {
                     self.tree.roll_back(copy);
                 }
             }
@@ -178,7 +178,7 @@ impl Device {
 
     fn evict(&mut self) {
         self.tree.files_mut().for_each(File::evict);
-        self.tree.collect();
+        self.tree.collect_garbage();
     }
 
     fn spoil(

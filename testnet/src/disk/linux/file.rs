@@ -125,11 +125,11 @@ impl File {
     pub fn punch(&mut self, bytes: Range<u64>) -> Result<(), Errno> {
         let present = self.seen.pages.range(bytes.start / PAGE_BYTES..bytes.end.div_ceil(PAGE_BYTES));
         let clip = |page: &u64| pieces(bytes.start.max(page * PAGE_BYTES)..bytes.end.min((page + 1) * PAGE_BYTES));
-        let doomed: Vec<Piece> = present.flat_map(|(page, _)| clip(page)).collect();
-        if doomed.iter().any(|piece| self.must_read_bad_page(piece)) {
+        let punched: Vec<Piece> = present.flat_map(|(page, _)| clip(page)).collect();
+        if punched.iter().any(|piece| self.must_read_bad_page(piece)) {
             return Err(Errno::EIO);
         }
-        for piece in doomed {
+        for piece in punched {
             if piece.within.len() == ZEROS.len() {
                 self.seen.pages.remove(&piece.page);
             } else {

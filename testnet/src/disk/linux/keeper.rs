@@ -18,26 +18,27 @@ use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use super::device::Device;
+use super::bad_disk::BadDisk;
 use super::folder::Folder;
 use super::mount::Mount;
-use super::order::{Answer, Order, Request, TOP, socket};
-use super::tree::{Body, Place, ROOT, Tree};
-use super::{BadSector, saved};
+use super::saved;
+use super::tree::{Body, EntryName, ROOT, Tree};
+use crate::disk::BadSector;
+use crate::disk::messages::{Answer, DiskCommand, Request, TOP, socket};
 use crate::lab::{LabError, path_of};
 
 /// How soon a killed node that waits for its disk is let go.
 const RESUME_INTERVAL: Duration = Duration::from_millis(10);
 
-struct Disk {
-    device: Arc<Mutex<Device>>,
+struct Mounted {
+    disk: Arc<Mutex<BadDisk>>,
     _mount: Mount,
 }
 
 struct Keeper<'a> {
     dir: &'a Path,
     /// By node.
-    disks: BTreeMap<usize, Disk>,
+    disks: BTreeMap<usize, Mounted>,
     tether: PipeReader,
 }
 
@@ -45,29 +46,29 @@ struct Keeper<'a> {
 pub fn run(dir: &Path) -> Result<Infallible, LabError> {
     let (tether, _held_open) = io::pipe().map_err(LabError::to("make a pipe"))?;
     let mut keeper = Keeper { dir, disks: BTreeMap::new(), tether };
-    socket(dir).serve(|request| keeper.obey(request), |request| matches!(request, Request::Stop))
+    socket(dir).serve(|request| keeper.handle(request), |request| matches!(request, Request::Stop))
 }
 
 impl Keeper<'_> {
-    fn obey(&mut self, request: &Request) -> Result<Answer, LabError> {
+    fn handle(&mut self, request: &Request) -> Result<Answer, LabError> {
         let mut bad_sectors = Vec::new();
         match request {
             Request::Look => {}
             Request::Attach(nodes) => nodes.iter().try_for_each(|node| self.attach(*node))?,
             Request::Apply { order, nodes, seed } => bad_sectors = self.apply(*order, nodes, *seed)?,
-            Request::Heal => self.disks.values().for_each(|disk| disk.device.lock().heal()),
+            Request::Heal => self.disks.values().for_each(|mounted| mounted.disk.lock().heal()),
             Request::Stop => self.save().map_err(LabError::to("save a bad disk in the testnet's directory"))?,
         }
         Ok(Answer { pid: std::process::id(), tether: path_of(&self.tether), bad_sectors })
     }
 
-    fn apply(&self, order: Order, nodes: &[usize], seed: u64) -> Result<Vec<BadSector>, LabError> {
+    fn apply(&self, order: DiskCommand, nodes: &[usize], seed: u64) -> Result<Vec<BadSector>, LabError> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let mut bad_sectors = Vec::new();
         for node in nodes {
             let missing = || LabError::Invalid(format!("node {node} has no bad disk yet: start it first"));
-            let device = &self.disks.get(node).ok_or_else(missing)?.device;
-            bad_sectors.extend(device.lock().obey(order, &mut rng).map_err(LabError::Invalid)?);
+            let disk = &self.disks.get(node).ok_or_else(missing)?.disk;
+            bad_sectors.extend(disk.lock().handle(order, &mut rng).map_err(LabError::Invalid)?);
         }
         Ok(bad_sectors)
     }
@@ -76,11 +77,11 @@ impl Keeper<'_> {
         if self.disks.contains_key(&node) {
             return Ok(());
         }
-        let device = self.load(node).map_err(LabError::to("put a data directory on a bad disk"))?;
-        let device = Arc::new(Mutex::new(device));
-        let mount = Mount::new(device.clone())?;
+        let disk = self.load(node).map_err(LabError::to("put a data directory on a bad disk"))?;
+        let disk = Arc::new(Mutex::new(disk));
+        let mount = Mount::new(disk.clone())?;
         symlink(mount.path().join(TOP), self.path(node, "")).map_err(LabError::to("link to a bad disk"))?;
-        let watched = device.clone();
+        let watched = disk.clone();
         let watch = move || {
             loop {
                 thread::sleep(RESUME_INTERVAL);
@@ -88,11 +89,11 @@ impl Keeper<'_> {
             }
         };
         thread::Builder::new().spawn(watch).map_err(LabError::to("start a thread"))?;
-        self.disks.insert(node, Disk { device, _mount: mount });
+        self.disks.insert(node, Mounted { disk, _mount: mount });
         Ok(())
     }
 
-    fn load(&self, node: usize) -> io::Result<Device> {
+    fn load(&self, node: usize) -> io::Result<BadDisk> {
         let data_dir = self.path(node, "");
         let saved = self.path(node, ".saved");
         if data_dir.is_symlink() {
@@ -103,21 +104,21 @@ impl Keeper<'_> {
             fs::rename(&data_dir, &saved)?;
         }
         let mut tree = Tree::new();
-        let place = Place { folder: ROOT, name: OsStr::new(TOP) };
-        let top = tree.create(place, Body::Folder(Folder::default()), 0o700).map_err(saved::to_io)?;
+        let entry = EntryName { folder: ROOT, name: OsStr::new(TOP) };
+        let top = tree.create(entry, Body::Folder(Folder::default()), 0o700).map_err(saved::to_io)?;
         if saved.exists() {
             saved::load(&saved, &mut tree, top)?;
         }
-        Ok(Device::new(node, tree.copy(), top))
+        Ok(BadDisk::new(node, tree.copy(), top))
     }
 
     fn save(&mut self) -> io::Result<()> {
-        for (node, disk) in &self.disks {
+        for (node, mounted) in &self.disks {
             let draft = self.path(*node, ".new");
             let saved = self.path(*node, ".saved");
             remove(&draft)?;
-            let device = disk.device.lock();
-            saved::save(&device.tree, device.top(), &draft)?;
+            let disk = mounted.disk.lock();
+            saved::save(&disk.tree, disk.top(), &draft)?;
             remove(&saved)?;
             fs::rename(draft, saved)?;
         }

@@ -16,7 +16,7 @@ use rustix::mount::{
     FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsconfig_set_flag, fsconfig_set_string, fsmount, fsopen,
 };
 
-use super::device::Device;
+use super::bad_disk::BadDisk;
 use super::file::PAGE_BYTES;
 use super::requests::Requests;
 use crate::lab::{LOSETUP, LabError, path_of};
@@ -45,7 +45,7 @@ pub fn check() -> Result<(), LabError> {
 
 impl Mount {
     /// This process must never open a file on the disk: closing it at its exit would wait for an answer from itself.
-    pub fn new(device: Arc<Mutex<Device>>) -> Result<Mount, LabError> {
+    pub fn new(device: Arc<Mutex<BadDisk>>) -> Result<Mount, LabError> {
         let block_device = block_device()?;
         let mount = || {
             let channel = open(FUSE)?;

@@ -17,15 +17,16 @@ use fuser::{
 use parking_lot::Mutex;
 use rustix::fs::FallocateFlags;
 
-use super::device::{Device, Need, PAGES};
+use super::bad_disk::{Access, BadDisk, PAGES};
 use super::file::{File, PAGE_BYTES, SECTOR_BYTES};
 use super::folder::Folder;
-use super::tree::{Body, Place, Result};
+use super::tree::{Body, EntryName, Result};
 
+const MAX_NAME_BYTES: u32 = 255;
 const UNCACHED: Duration = Duration::ZERO;
 
 pub(super) struct Requests {
-    device: Arc<Mutex<Device>>,
+    disk: Arc<Mutex<BadDisk>>,
     /// What each open folder held when it was opened, so that a removal meanwhile makes a reader skip nothing.
     listings: Mutex<BTreeMap<u64, Vec<Listed>>>,
     last_listing: AtomicU64,
@@ -71,18 +72,18 @@ replies! {
 }
 
 impl Requests {
-    pub fn new(device: Arc<Mutex<Device>>) -> Requests {
-        Requests { device, listings: Mutex::default(), last_listing: AtomicU64::new(0) }
+    pub fn new(disk: Arc<Mutex<BadDisk>>) -> Requests {
+        Requests { disk, listings: Mutex::default(), last_listing: AtomicU64::new(0) }
     }
 
     fn answer<R: Reply>(
         &self,
         request: &Request,
-        need: Need,
+        access: Access,
         reply: R,
-        work: impl FnOnce(&mut Device) -> Result<R::Value> + Send + 'static,
+        work: impl FnOnce(&mut BadDisk) -> Result<R::Value> + Send + 'static,
     ) {
-        self.device.lock().submit(need, request.pid(), Box::new(move |device| reply.send(device.and_then(work))));
+        self.disk.lock().submit(access, request.pid(), Box::new(move |disk| reply.send(disk.and_then(work))));
     }
 
     /// Changes a name in a folder.
@@ -92,16 +93,18 @@ impl Requests {
         folder: INodeNo,
         name: &OsStr,
         reply: R,
-        work: impl FnOnce(&mut Device, Place) -> Result<R::Value> + Send + 'static,
+        work: impl FnOnce(&mut BadDisk, EntryName) -> Result<R::Value> + Send + 'static,
     ) {
         let name = name.to_owned();
-        self.answer(request, Need::Change, reply, move |device| work(device, Place { folder: folder.0, name: &name }));
+        self.answer(request, Access::Change, reply, move |disk| {
+            work(disk, EntryName { folder: folder.0, name: &name })
+        });
     }
 }
 
-fn attributes(device: &Device, inode: u64) -> Result<FileAttr> {
-    let item = device.tree.item(inode)?;
-    let file = device.tree.file(inode).ok();
+fn attributes(disk: &BadDisk, inode: u64) -> Result<FileAttr> {
+    let item = disk.tree.item(inode)?;
+    let file = disk.tree.file(inode).ok();
     Ok(FileAttr {
         ino: INodeNo(inode),
         size: file.map_or(PAGE_BYTES, File::length),
@@ -125,19 +128,19 @@ fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
 }
 
-fn list(device: &Device, folder: u64) -> Result<Vec<Listed>> {
-    let names = device.tree.folder(folder)?.names().iter();
-    names.map(|(name, inode)| Ok(Listed { name: name.clone(), attributes: attributes(device, *inode)? })).collect()
+fn list(disk: &BadDisk, folder: u64) -> Result<Vec<Listed>> {
+    let names = disk.tree.folder(folder)?.names().iter();
+    names.map(|(name, inode)| Ok(Listed { name: name.clone(), attributes: attributes(disk, *inode)? })).collect()
 }
 
 impl Filesystem for Requests {
     fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let device = self.device.lock();
-        reply.send(device.tree.find(Place { folder: folder.0, name }).and_then(|inode| attributes(&device, inode)));
+        let disk = self.disk.lock();
+        reply.send(disk.tree.find(EntryName { folder: folder.0, name }).and_then(|inode| attributes(&disk, inode)));
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.send(attributes(&self.device.lock(), inode.0));
+        reply.send(attributes(&self.disk.lock(), inode.0));
     }
 
     fn setattr(
@@ -159,24 +162,24 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyAttr,
     ) {
-        self.answer(request, Need::Change, reply, move |device| {
+        self.answer(request, Access::Change, reply, move |disk| {
             if let Some(size) = size {
-                device.tree.change_file(inode.0, |file| file.set_length(size))?;
+                disk.tree.change_file(inode.0, |file| file.set_length(size))?;
             }
             if let Some(mode) = mode {
-                device.tree.item_mut(inode.0)?.mode = permissions(mode);
+                disk.tree.item_mut(inode.0)?.mode = permissions(mode);
             }
-            attributes(device, inode.0)
+            attributes(disk, inode.0)
         });
     }
 
     fn mkdir(&self, request: &Request, folder: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
-        self.change(request, folder, name, reply, move |device, place| {
-            if device.free_pages() == 0 {
+        self.change(request, folder, name, reply, move |disk, entry| {
+            if disk.free_pages() == 0 {
                 return Err(Errno::ENOSPC);
             }
-            let inode = device.tree.create(place, Body::Folder(Folder::default()), permissions(mode))?;
-            attributes(device, inode)
+            let inode = disk.tree.create(entry, Body::Folder(Folder::default()), permissions(mode))?;
+            attributes(disk, inode)
         });
     }
 
@@ -192,22 +195,22 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        self.change(request, folder, name, reply, move |device, place| {
-            let inode = device.tree.create(place, Body::File(File::default()), permissions(mode))?;
-            device.tree.item_mut(inode)?.handles += 1;
-            attributes(device, inode)
+        self.change(request, folder, name, reply, move |disk, entry| {
+            let inode = disk.tree.create(entry, Body::File(File::default()), permissions(mode))?;
+            disk.tree.item_mut(inode)?.handles += 1;
+            attributes(disk, inode)
         });
     }
 
     fn link(&self, request: &Request, inode: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.change(request, folder, name, reply, move |device, place| {
-            let found = attributes(device, inode.0)?;
-            device.tree.link(place, inode.0).map(|()| found)
+        self.change(request, folder, name, reply, move |disk, entry| {
+            let found = attributes(disk, inode.0)?;
+            disk.tree.link(entry, inode.0).map(|()| found)
         });
     }
 
     fn unlink(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.change(request, folder, name, reply, |device, place| device.tree.remove(place));
+        self.change(request, folder, name, reply, |disk, entry| disk.tree.remove(entry));
     }
 
     fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -230,17 +233,17 @@ impl Filesystem for Requests {
             return reply.error(Errno::EINVAL);
         }
         let new_name = new_name.to_owned();
-        self.change(request, folder, name, reply, move |device, from| {
-            device.tree.rename(from, Place { folder: new_folder.0, name: &new_name })
+        self.change(request, folder, name, reply, move |disk, from| {
+            disk.tree.rename(from, EntryName { folder: new_folder.0, name: &new_name })
         });
     }
 
     fn open(&self, request: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.answer(request, Need::Nothing, reply, move |device| {
-            if device.is_read_only() && !matches!(flags.acc_mode(), OpenAccMode::O_RDONLY) {
+        self.answer(request, Access::Nothing, reply, move |disk| {
+            if disk.is_read_only() && !matches!(flags.acc_mode(), OpenAccMode::O_RDONLY) {
                 return Err(Errno::EROFS);
             }
-            device.tree.item_mut(inode.0).map(|item| item.handles += 1)
+            disk.tree.item_mut(inode.0).map(|item| item.handles += 1)
         });
     }
 
@@ -255,7 +258,7 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         // A roll-back may have come between the open and this.
-        if let Ok(item) = self.device.lock().tree.item_mut(inode.0) {
+        if let Ok(item) = self.disk.lock().tree.item_mut(inode.0) {
             item.handles = item.handles.saturating_sub(1);
         }
         reply.ok();
@@ -273,9 +276,9 @@ impl Filesystem for Requests {
         reply: ReplyData,
     ) {
         // Clients find a node by its small files, which on a real machine stay in the cache.
-        let is_small = self.device.lock().tree.file(inode.0).is_ok_and(|file| file.length() <= PAGE_BYTES);
-        let need = if is_small { Need::Nothing } else { Need::Read };
-        self.answer(request, need, reply, move |device| device.tree.file(inode.0)?.read(offset, count.into()));
+        let is_small = self.disk.lock().tree.file(inode.0).is_ok_and(|file| file.length() <= PAGE_BYTES);
+        let access = if is_small { Access::Nothing } else { Access::Read };
+        self.answer(request, access, reply, move |disk| disk.tree.file(inode.0)?.read(offset, count.into()));
     }
 
     fn write(
@@ -291,9 +294,9 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let bytes = bytes.to_vec();
-        self.answer(request, Need::Change, reply, move |device| {
-            let room = device.free_pages();
-            device.tree.change_file(inode.0, |file| file.write(offset, &bytes, room))
+        self.answer(request, Access::Change, reply, move |disk| {
+            let room = disk.free_pages();
+            disk.tree.change_file(inode.0, |file| file.write(offset, &bytes, room))
         });
     }
 
@@ -309,9 +312,9 @@ impl Filesystem for Requests {
     ) {
         let flags = FallocateFlags::from_bits_retain(mode as u32);
         let bytes = offset..offset.saturating_add(length);
-        self.answer(request, Need::Change, reply, move |device| {
-            let room = device.free_pages();
-            device.tree.change_file(inode.0, |file| match flags {
+        self.answer(request, Access::Change, reply, move |disk| {
+            let room = disk.free_pages();
+            disk.tree.change_file(inode.0, |file| match flags {
                 _ if flags.contains(FallocateFlags::PUNCH_HOLE) => file.punch(bytes),
                 _ if flags.is_empty() => file.allocate(bytes, room),
                 _ => Err(Errno::EOPNOTSUPP),
@@ -320,7 +323,7 @@ impl Filesystem for Requests {
     }
 
     fn fsync(&self, request: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.answer(request, Need::Sync, reply, move |device| device.sync(&[inode.0]));
+        self.answer(request, Access::Sync, reply, move |disk| disk.sync(&[inode.0]));
     }
 
     fn fsyncdir(&self, request: &Request, inode: INodeNo, handle: FileHandle, is_data_only: bool, reply: ReplyEmpty) {
@@ -328,11 +331,11 @@ impl Filesystem for Requests {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.answer(request, Need::Sync, reply, |device| device.sync(&device.tree.inodes()));
+        self.answer(request, Access::Sync, reply, |disk| disk.sync(&disk.tree.inodes()));
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match list(&self.device.lock(), inode.0) {
+        match list(&self.disk.lock(), inode.0) {
             Ok(listing) => {
                 let handle = self.last_listing.fetch_add(1, Ordering::Relaxed);
                 self.listings.lock().insert(handle, listing);
@@ -358,7 +361,7 @@ impl Filesystem for Requests {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let free = self.device.lock().free_pages();
-        reply.statfs(PAGES, free, free, PAGES, PAGES, PAGE_BYTES as u32, 255, PAGE_BYTES as u32);
+        let free = self.disk.lock().free_pages();
+        reply.statfs(PAGES, free, free, PAGES, PAGES, PAGE_BYTES as u32, MAX_NAME_BYTES, PAGE_BYTES as u32);
     }
 }

@@ -5,10 +5,10 @@ use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
-use super::device::PAGES;
+use super::bad_disk::PAGES;
 use super::file::{self, PAGE_BYTES};
 use super::folder::Folder;
-use super::tree::{Body, Place, Tree};
+use super::tree::{Body, EntryName, Tree};
 
 /// Reads what is in `dir` into a folder.
 pub(super) fn load(dir: &Path, tree: &mut Tree, folder: u64) -> io::Result<()> {
@@ -22,8 +22,8 @@ pub(super) fn load(dir: &Path, tree: &mut Tree, folder: u64) -> io::Result<()> {
         } else {
             return Err(io::Error::other(format!("{:?} is neither a file nor a folder", entry.path())));
         };
-        let place = Place { folder, name: &entry.file_name() };
-        let inode = tree.create(place, body, metadata.permissions().mode() as u16 & 0o7777).map_err(to_io)?;
+        let name = EntryName { folder, name: &entry.file_name() };
+        let inode = tree.create(name, body, metadata.permissions().mode() as u16 & 0o7777).map_err(to_io)?;
         if metadata.is_dir() {
             load(&entry.path(), tree, inode)?;
         } else {

@@ -32,7 +32,7 @@ pub(super) struct Item {
 
 /// A name in a folder.
 #[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
+pub(super) struct EntryName<'a> {
     pub folder: u64,
     pub name: &'a OsStr,
 }
@@ -83,8 +83,8 @@ impl Tree {
         }
     }
 
-    pub fn find(&self, place: Place) -> Result<u64> {
-        self.folder(place.folder)?.get(place.name).ok_or(Errno::ENOENT)
+    pub fn find(&self, entry: EntryName) -> Result<u64> {
+        self.folder(entry.folder)?.get(entry.name).ok_or(Errno::ENOENT)
     }
 
     /// Keeps the count of used pages true.
@@ -98,30 +98,30 @@ impl Tree {
         outcome
     }
 
-    pub fn create(&mut self, place: Place, body: Body, mode: u16) -> Result<u64> {
+    pub fn create(&mut self, entry: EntryName, body: Body, mode: u16) -> Result<u64> {
         let inode = self.last_inode + 1;
-        self.link(place, inode)?;
+        self.link(entry, inode)?;
         self.items.insert(inode, Item::new(body, mode));
         self.last_inode = inode;
         Ok(inode)
     }
 
-    pub fn link(&mut self, place: Place, inode: u64) -> Result {
-        if self.find(place).is_ok() {
+    pub fn link(&mut self, entry: EntryName, inode: u64) -> Result {
+        if self.find(entry).is_ok() {
             return Err(Errno::EEXIST);
         }
-        self.folder_mut(place.folder)?.change(Change { removed: None, added: Some((place.name.into(), inode)) });
+        self.folder_mut(entry.folder)?.change(Change { removed: None, added: Some((entry.name.into(), inode)) });
         Ok(())
     }
 
-    pub fn remove(&mut self, place: Place) -> Result {
-        self.refuse_filled_folder(self.find(place)?)?;
-        self.folder_mut(place.folder)?.change(Change { removed: Some(place.name.into()), added: None });
-        self.collect();
+    pub fn remove(&mut self, entry: EntryName) -> Result {
+        self.refuse_filled_folder(self.find(entry)?)?;
+        self.folder_mut(entry.folder)?.change(Change { removed: Some(entry.name.into()), added: None });
+        self.collect_garbage();
         Ok(())
     }
 
-    pub fn rename(&mut self, from: Place, to: Place) -> Result {
+    pub fn rename(&mut self, from: EntryName, to: EntryName) -> Result {
         let added = Some((to.name.into(), self.find(from)?));
         let removed = Some(from.name.into());
         if let Ok(replaced) = self.find(to) {
@@ -136,7 +136,7 @@ impl Tree {
             self.sync(to.folder)?;
             self.sync(from.folder)?;
         }
-        self.collect();
+        self.collect_garbage();
         Ok(())
     }
 
@@ -178,7 +178,7 @@ impl Tree {
                 Body::Folder(folder) => folder.cut_power(rng),
             }
         }
-        self.collect();
+        self.collect_garbage();
     }
 
     /// All that programs see at this moment, synced.
@@ -191,7 +191,7 @@ impl Tree {
                 Body::Folder(folder) => folder.sync(),
             }
         }
-        copy.collect();
+        copy.collect_garbage();
         copy
     }
 
@@ -200,7 +200,7 @@ impl Tree {
     }
 
     /// Drops what no name could lead to again, and counts the pages of what is named or open.
-    pub fn collect(&mut self) {
+    pub fn collect_garbage(&mut self) {
         let open = self.items.iter().filter(|(_, item)| item.handles > 0).map(|(inode, _)| *inode);
         let roots: Vec<u64> = open.chain([ROOT]).collect();
         let live = self.reach(&roots, |folder| folder.names().values().copied().collect());

@@ -8,15 +8,16 @@ use skep_protocol::ledger::Shape;
 pub(super) use spec::is_about_ledgers;
 use spec::{Load, Spec};
 use toml::Value;
-use trials::Tally;
+use trials::Trial;
 
-use super::measure::{mean, percentiles, plain, rate};
+use super::backend::Result;
+use super::measure::{plain, rate};
 use super::parse::mistake_at;
 use super::spec::Expect;
-use super::stage::Done;
 use super::workers::{in_parallel, in_virtual_time, seed_of_run};
 use super::{MetricName, Outcome, PointOutcome, expect};
 use crate::plan::{LowStorage, Scheme};
+use crate::statistics::{mean, percentiles};
 
 const AXES: [&str; 2] = ["storage", "nodes"];
 /// The disks of one network, which are in memory.
@@ -41,9 +42,16 @@ impl Storage {
     }
 }
 
+/// One row of the results.
+#[derive(Clone, Copy, PartialEq)]
+struct Point {
+    storage: Storage,
+    nodes: usize,
+}
+
 enum Job {
     Availability { run: usize },
-    Load((Storage, usize)),
+    Load(Point),
 }
 
 /// A ledger scenario that has been read and checked.
@@ -61,15 +69,17 @@ pub(super) struct Experiment {
     expect: Vec<Expect>,
 }
 
-fn values((storage, nodes): (Storage, usize)) -> [Value; 2] {
+fn values(Point { storage, nodes }: Point) -> [Value; 2] {
     [storage.name().into(), (nodes as i64).into()]
 }
 
 impl Experiment {
-    pub fn parse(text: &str) -> Done<Experiment> {
+    pub fn parse(text: &str) -> Result<Experiment> {
         let at = |span, message: &str| mistake_at(text, Some(span), message);
         let spec: Spec = toml::from_str(text).map_err(|error| mistake_at(text, error.span(), error.message()))?;
-        let (ledger, availability, load) = (spec.ledger.get_ref(), spec.availability.get_ref(), spec.load.get_ref());
+        let ledger = spec.ledger.get_ref();
+        let availability = spec.availability.get_ref();
+        let load = spec.load.get_ref();
         let (shape, storage) = ledger.check(availability.geometric).map_err(|why| at(spec.ledger.span(), &why))?;
         let mut nodes: Vec<usize> = availability.nodes.iter().map(|count| count.0).collect();
         nodes.sort_unstable();
@@ -115,17 +125,18 @@ impl Experiment {
         self.nodes.last().copied().unwrap_or_default()
     }
 
-    fn load_points(&self) -> [(Storage, usize); 2] {
+    fn load_points(&self) -> [Point; 2] {
         let nodes = self.load.nodes.0;
-        [(Storage::Fragments, nodes), (Storage::Full, nodes * self.storage.keep as usize / self.shape.k())]
+        let full_nodes = nodes * self.storage.keep as usize / self.shape.k();
+        [Point { storage: Storage::Fragments, nodes }, Point { storage: Storage::Full, nodes: full_nodes }]
     }
 
-    fn points(&self) -> impl Iterator<Item = (Storage, usize)> {
-        let row = |storage| self.nodes.iter().map(move |nodes| (storage, *nodes));
+    fn points(&self) -> impl Iterator<Item = Point> {
+        let row = |storage| self.nodes.iter().map(move |nodes| Point { storage, nodes: *nodes });
         row(Storage::Coded).chain(row(Storage::Replicated)).chain(self.load_points())
     }
 
-    fn theory(&self, (storage, nodes): (Storage, usize)) -> Option<f64> {
+    fn theory(&self, Point { storage, nodes }: Point) -> Option<f64> {
         let scheme = match storage {
             Storage::Coded => Scheme::Coded,
             Storage::Replicated => Scheme::Replicated,
@@ -138,21 +149,22 @@ impl Experiment {
         self.runs + self.load_points().len()
     }
 
-    pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Done<Outcome> {
+    pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Result<Outcome> {
         let seed = seed.unwrap_or(self.seed);
         let runs = (0..self.runs).map(|run| Job::Availability { run });
         let jobs: Vec<Job> = self.load_points().map(Job::Load).into_iter().chain(runs).collect();
         let work = |job: &Job| match *job {
             Job::Load(point) => Ok(vec![in_virtual_time(self.load(point, seed_of_run(seed, 0)))?]),
             Job::Availability { run } => {
-                let mut tallies = in_virtual_time(self.coded(seed_of_run(seed, run)))?;
-                tallies.extend(self.replicated(seed_of_run(seed, run)));
-                Ok(tallies)
+                let mut trials = in_virtual_time(self.coded(seed_of_run(seed, run)))?;
+                trials.extend(self.replicated(seed_of_run(seed, run)));
+                Ok(trials)
             }
         };
-        let tallies: Vec<Tally> = in_parallel(&jobs, work, progress)?.into_iter().flatten().collect();
-        let points: Vec<PointOutcome> = self.points().map(|point| self.summarize(point, &tallies)).collect();
-        let (axes, values) = (AXES.map(String::from), self.points().map(values).collect::<Vec<_>>());
+        let trials: Vec<Trial> = in_parallel(&jobs, work, progress)?.into_iter().flatten().collect();
+        let points: Vec<PointOutcome> = self.points().map(|point| self.summarize(point, &trials)).collect();
+        let axes = AXES.map(String::from);
+        let values: Vec<_> = self.points().map(values).collect();
         let expected: Vec<_> = values.iter().map(|values| (&values[..], &self.expect[..])).collect();
         let verdicts = expect::judge(&axes, &expected, &points);
         Ok(Outcome {
@@ -167,14 +179,14 @@ impl Experiment {
         })
     }
 
-    fn summarize(&self, point: (Storage, usize), tallies: &[Tally]) -> PointOutcome {
-        let tallies = || tallies.iter().filter(|tally| tally.point == point);
-        let reads = || tallies().flat_map(|tally| &tally.reads);
-        let served = || tallies().flat_map(|tally| &tally.served_shares).map(|share| 100.0 * share);
+    fn summarize(&self, point: Point, trials: &[Trial]) -> PointOutcome {
+        let trials = || trials.iter().filter(|trial| trial.point == point);
+        let reads = || trials().flat_map(|trial| &trial.reads);
+        let served = || trials().flat_map(|trial| &trial.served_shares).map(|share| 100.0 * share);
         let metrics = [
             (MetricName::Availability, rate(reads().filter(|read| **read).count() as u64, reads().count() as u64)),
-            (MetricName::KeptPercent, plain(mean(tallies().map(|tally| 100.0 * tally.kept_share)))),
-            (MetricName::DiskPercent, plain(mean(tallies().filter_map(|tally| Some(100.0 * tally.disk_share?))))),
+            (MetricName::KeptPercent, plain(mean(trials().map(|trial| 100.0 * trial.kept_share)))),
+            (MetricName::DiskPercent, plain(mean(trials().filter_map(|trial| Some(100.0 * trial.disk_share?))))),
             (MetricName::ServedPercent, plain(mean(served()))),
             (MetricName::BusiestPercent, plain(served().reduce(f64::max))),
         ];

@@ -15,9 +15,9 @@ use skep_protocol::Settings;
 use skep_protocol::ledger::{BlockName, Keep, LedgerError, LedgerId, Shape};
 
 use crate::scenario::ScenarioError;
-use crate::scenario::measure::mean;
-use crate::scenario::stage::Done;
+use crate::scenario::backend::Result;
 use crate::sim::Cluster;
+use crate::statistics::mean;
 
 const OWNER: usize = 0;
 const COPIES: usize = 3;
@@ -36,7 +36,7 @@ pub(super) struct Network {
 }
 
 impl Network {
-    pub async fn start(followers: usize, seed: u64) -> Done<Network> {
+    pub async fn start(followers: usize, seed: u64) -> Result<Network> {
         let mut cluster = Cluster::new(seed, COPIES, Settings::default());
         cluster.grow(followers + 2, None).await.map_err(ScenarioError::failed)?;
         Ok(Network { cluster, reader: followers + 1 })
@@ -47,10 +47,11 @@ impl Network {
     }
 
     /// Makes a ledger that fills `groups`. It returns once each follower has its part and the reader knows of them.
-    pub async fn publish(&self, shape: Shape, groups: usize, keeps: &[Keep], rng: &mut impl Rng) -> Done<Chain> {
+    pub async fn publish(&self, shape: Shape, groups: usize, keeps: &[Keep], rng: &mut impl Rng) -> Result<Chain> {
         let mut block = vec![0; groups * shape.group_bytes() as usize];
         rng.fill_bytes(&mut block);
-        let (block, owner) = (Bytes::from(block), self.cluster.ledgers(OWNER));
+        let block = Bytes::from(block);
+        let owner = self.cluster.ledgers(OWNER);
         let published = async {
             let id = owner.create(shape).await?;
             let mut appender = owner.appender(id).await?;
@@ -68,7 +69,7 @@ impl Network {
     }
 
     /// The disk used over the size of the chain, as a mean of every follower and ledger.
-    pub async fn disk_share(&self) -> Done<f64> {
+    pub async fn disk_share(&self) -> Result<f64> {
         let mut shares = Vec::new();
         for node in self.followers() {
             let statuses = self.cluster.ledgers(node).list().await.map_err(ScenarioError::failed)?;
@@ -100,7 +101,7 @@ impl Network {
     }
 
     /// Whether the reader gets the block back.
-    pub async fn read(&self, chain: &Chain) -> Done<bool> {
+    pub async fn read(&self, chain: &Chain) -> Result<bool> {
         let read = async {
             let block = self.cluster.ledgers(self.reader).get(chain.id, BlockName::Height(0)).await?;
             block.bytes.try_collect::<Vec<Bytes>>().await

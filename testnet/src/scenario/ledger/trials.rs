@@ -8,13 +8,13 @@ use rand_chacha::ChaCha8Rng;
 use skep_protocol::ledger::Keep;
 
 use super::network::Network;
-use super::{Experiment, Storage};
-use crate::scenario::measure::mean;
-use crate::scenario::stage::Done;
+use super::{Experiment, Point, Storage};
+use crate::scenario::backend::Result;
+use crate::statistics::mean;
 
 /// What one run found for one point.
-pub(super) struct Tally {
-    pub point: (Storage, usize),
+pub(super) struct Trial {
+    pub point: Point,
     /// Whether each read gave the block.
     pub reads: Vec<bool>,
     /// The fragments or blocks that a node keeps on average, over the size of the chain.
@@ -25,9 +25,9 @@ pub(super) struct Tally {
     pub served_shares: Vec<f64>,
 }
 
-impl Tally {
-    fn new(point: (Storage, usize), reads: Vec<bool>, kept_share: f64) -> Tally {
-        Tally { point, reads, kept_share, disk_share: None, served_shares: Vec::new() }
+impl Trial {
+    fn new(point: Point, reads: Vec<bool>, kept_share: f64) -> Trial {
+        Trial { point, reads, kept_share, disk_share: None, served_shares: Vec::new() }
     }
 }
 
@@ -37,7 +37,8 @@ impl Experiment {
     }
 
     fn draw_keep(&self, rng: &mut impl Rng) -> Keep {
-        let (k, mean) = (self.shape.k(), self.storage.keep);
+        let k = self.shape.k();
+        let mean = self.storage.keep;
         Keep::Fragments(match self.storage.geometric {
             true => (1..k).find(|_| rng.random_bool(1.0 / mean)).unwrap_or(k),
             false => mean as usize,
@@ -46,9 +47,11 @@ impl Experiment {
 
     /// Kills followers in a random order, and reads every ledger at each number that is left. Each ledger has its own
     /// draw of r, so the reads at one number are independent trials.
-    pub(super) async fn coded(&self, seed: u64) -> Done<Vec<Tally>> {
-        let (mut rng, followers) = (ChaCha8Rng::seed_from_u64(seed), self.most_nodes());
-        let (mut network, mut chains) = (Network::start(followers, seed).await?, Vec::new());
+    pub(super) async fn coded(&self, seed: u64) -> Result<Vec<Trial>> {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let followers = self.most_nodes();
+        let mut network = Network::start(followers, seed).await?;
+        let mut chains = Vec::new();
         let mut kept = Vec::new();
         for _ in 0..self.ledgers {
             let keeps: Vec<Keep> = (0..followers).map(|_| self.draw_keep(&mut rng)).collect();
@@ -56,7 +59,8 @@ impl Experiment {
             kept.extend(keeps);
         }
         let kept_share = mean(kept.into_iter().map(|keep| self.share(keep))).unwrap_or_default();
-        let (mut running, mut tallies): (Vec<usize>, _) = (network.followers().collect(), Vec::new());
+        let mut running: Vec<usize> = network.followers().collect();
+        let mut trials = Vec::new();
         running.shuffle(&mut rng);
         network.kill_owner().await;
         for &nodes in self.nodes.iter().rev() {
@@ -64,40 +68,41 @@ impl Experiment {
                 network.kill(node).await;
             }
             let reads = futures::future::try_join_all(chains.iter().map(|chain| network.read(chain))).await?;
-            tallies.push(Tally::new((Storage::Coded, nodes), reads, kept_share));
+            trials.push(Trial::new(Point { storage: Storage::Coded, nodes }, reads, kept_share));
         }
-        Ok(tallies)
+        Ok(trials)
     }
 
     /// As many trials of a model, since Skep has no such protocol: each node keeps the block whole with chance r/k.
-    pub(super) fn replicated(&self, seed: u64) -> Vec<Tally> {
+    pub(super) fn replicated(&self, seed: u64) -> Vec<Trial> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         rng.set_stream(1);
         let mut draw = || (0..self.most_nodes()).map(|_| rng.random_bool(1.0 / self.storage.compression())).collect();
         let holders: Vec<Vec<bool>> = (0..self.ledgers).map(|_| draw()).collect();
         let kept_share = mean(holders.iter().flatten().map(|holds| f64::from(*holds))).unwrap_or_default();
-        let tally = |&nodes: &usize| {
+        let trial = |&nodes: &usize| {
             let reads = holders.iter().map(|holds| holds[..nodes].contains(&true)).collect();
-            Tally::new((Storage::Replicated, nodes), reads, kept_share)
+            Trial::new(Point { storage: Storage::Replicated, nodes }, reads, kept_share)
         };
-        self.nodes.iter().map(tally).collect()
+        self.nodes.iter().map(trial).collect()
     }
 
     /// Reads one chain again and again from nodes that all keep the same amount.
-    pub(super) async fn load(&self, (storage, nodes): (Storage, usize), seed: u64) -> Done<Tally> {
+    pub(super) async fn load(&self, Point { storage, nodes }: Point, seed: u64) -> Result<Trial> {
         let keep = if storage == Storage::Full { Keep::Full } else { Keep::Fragments(self.storage.keep as usize) };
-        let (groups, mut network) = (self.load.groups.0, Network::start(nodes, seed).await?);
+        let groups = self.load.groups.0;
+        let mut network = Network::start(nodes, seed).await?;
         let chain =
             network.publish(self.shape, groups, &vec![keep; nodes], &mut ChaCha8Rng::seed_from_u64(seed)).await?;
-        let mut tally = Tally::new((storage, nodes), Vec::new(), self.share(keep));
-        tally.disk_share = Some(network.disk_share().await?);
+        let mut trial = Trial::new(Point { storage, nodes }, Vec::new(), self.share(keep));
+        trial.disk_share = Some(network.disk_share().await?);
         network.kill_owner().await;
         let meters: Vec<_> = network.followers().map(|node| network.meter(node)).collect();
         for _ in 0..self.load.reads.0 {
-            tally.reads.push(network.read(&chain).await?);
+            trial.reads.push(network.read(&chain).await?);
         }
         let wanted = (self.load.reads.0 * groups) as f64 * self.shape.group_bytes() as f64;
-        tally.served_shares = meters.iter().map(|served| served.load(Ordering::Relaxed) as f64 / wanted).collect();
-        Ok(tally)
+        trial.served_shares = meters.iter().map(|served| served.load(Ordering::Relaxed) as f64 / wanted).collect();
+        Ok(trial)
     }
 }
