@@ -3,9 +3,9 @@
 use std::ffi::OsStr;
 
 use anyhow::{Result, bail, ensure};
+use skep_client::{Client, ClientError, Entry, Source};
 use skep_coding::Reference;
 use skep_protocol::ReadOptions;
-use skep_testnet::client::{Client, ClientError, Entry, Source};
 
 use crate::folder::shown;
 use crate::input;

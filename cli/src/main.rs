@@ -21,8 +21,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use skep_client::Client;
 use skep_coding::Overlay;
-use skep_testnet::client::Client;
 
 use commands::{
     backup, chaos, completions, dashboard, device, drive, feed, get, hash, health, leave, ledger, list, node, plan,

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use serde_json::json;
-use skep_testnet::client::ClientError;
+use skep_client::ClientError;
 use unicode_width::UnicodeWidthStr;
 
 use crate::interrupt::Interrupted;

@@ -1,10 +1,10 @@
 //! Finding a feed's updates, and what each stands for.
 
 use anyhow::{Context, Result};
+use skep_client::{Client, ClientError, Source};
 use skep_coding::manifest::{self, Builder, Node};
 use skep_coding::{Address, Feed, Level, Reference};
 use skep_protocol::ReadOptions;
-use skep_testnet::client::{Client, ClientError, Source};
 
 use crate::folder::hash;
 

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use skep_client::{Client, ClientError};
 use skep_coding::{Level, Reference};
 use skep_protocol::{ReadOptions, Report, Strategy, UploadOptions};
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, BufReader};
 use tokio_util::io::ReaderStream;
 
-use crate::client::{Client, ClientError};
 use crate::process::{Member, Options, Testnet, TestnetError};
 
 /// How many nodes the demo runs.

@@ -11,7 +11,7 @@ use skep_node::backup::{self, Backup, Restored};
 use skep_node::{Contact, ContactError};
 use skep_testnet::client::ClientError;
 
-use crate::target::{Place, cannot_write, named_file};
+use crate::target::{OutputFile, cannot_write, named_file};
 use crate::{Global, output};
 
 const ADVICE: &str = "It holds the node's keys and the network's secret: keep it private, and on another machine. It \
@@ -57,7 +57,7 @@ async fn of_running(global: &Global) -> Result<Backup> {
 
 /// Replaces only an earlier backup of the same node, and only once the new one is on disk.
 fn write(path: &Path, backup: &Backup, text: &str, overlay: Overlay) -> Result<()> {
-    let Some(place) = Place::find(path)? else {
+    let Some(place) = OutputFile::find(path)? else {
         return Ok(File::options().write(true).open(path)?.write_all(text.as_bytes())?);
     };
     if place.permissions.is_some() && place.destination.metadata()?.len() > 0 {

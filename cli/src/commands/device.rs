@@ -4,9 +4,9 @@ use std::pin::pin;
 
 use anyhow::{Result, bail};
 use serde_json::json;
-use skep_node::api::{Comparison, KnownDevices};
+use skep_client::api::{Comparison, KnownDevices};
+use skep_client::{Client, ClientError};
 use skep_protocol::device::Stranger;
-use skep_testnet::client::{Client, ClientError};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 
 use crate::{Global, output};

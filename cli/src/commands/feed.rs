@@ -6,9 +6,9 @@ use std::time::SystemTime;
 use anyhow::{Context, Result, bail};
 use futures::{StreamExt, stream};
 use serde_json::json;
+use skep_client::{Client, ClientError};
 use skep_coding::{Chunk, Feed, Owner, Reference, SecretKey, keccak256};
 use skep_protocol::{ReadOptions, UploadOptions};
-use skep_testnet::client::{Client, ClientError};
 
 use super::{get, put};
 use crate::{Global, input, key, output, units, update};

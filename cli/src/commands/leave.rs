@@ -5,8 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use indicatif::ProgressBar;
 use serde_json::json;
-use skep_node::Contact;
-use skep_testnet::client::Client;
+use skep_client::{Client, Contact};
 use skep_testnet::process::wait_for_exit;
 use tokio::time::{Instant, sleep};
 

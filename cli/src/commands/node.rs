@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use serde_json::json;
+use skep_client::Contact;
+use skep_client::api::{LinkedPeer, Route};
 use skep_coding::Overlay;
-use skep_node::Contact;
-use skep_node::api::{LinkedPeer, Route};
 use skep_protocol::Healing;
 use skep_testnet::process::wait_for_exit;
 

@@ -6,9 +6,9 @@ use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
+use skep_client::ClientError;
 use skep_coding::{Address, MAX_CHUNK_BYTES};
 use skep_protocol::{Removal, SuspendedUpload, UploadEntry};
-use skep_testnet::client::ClientError;
 
 use super::health::past_verdict;
 use crate::{Global, input, output, units};

@@ -4,10 +4,10 @@ use std::io::{self, Read};
 
 use anyhow::Result;
 
+use skep_client::Documents;
 use skep_coding::manifest::{self, Builder};
 use skep_coding::{Level, Reference, Splitter};
 use skep_node::api::media_type;
-use skep_testnet::client::Documents;
 
 use super::Folder;
 

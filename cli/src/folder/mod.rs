@@ -11,7 +11,7 @@ use std::fmt::Write;
 use anyhow::{Result, bail, ensure};
 pub use scan::Folder;
 use serde::Serialize;
-use skep_testnet::client::Documents;
+use skep_client::Documents;
 
 const DEFAULT_INDEX: &str = "index.html";
 

@@ -9,8 +9,8 @@ use std::os::unix::fs::FileExt;
 use indicatif::ProgressBar;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
+use skep_client::ByteRange;
 use skep_coding::Reference;
-use skep_testnet::client::ByteRange;
 
 const MAGIC: &[u8; 8] = b"skepsum1";
 const HEADER_BYTES: u64 = 8 + 8 + 32;

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::os::unix::fs::MetadataExt;
 
 use serde_json::{Value, json};
-use skep_node::Contact;
+use skep_client::Contact;
 
 use crate::support::{LOOPBACK, Net, Sandbox, assert_mentions, on, text, wait_until};
 

@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
 
 use serde_json::Value;
-use skep_node::Contact;
+use skep_client::Contact;
 
 use crate::support::{LOOPBACK, Process, Sandbox, assert_mentions, on, root_holder, skip, succeeded, text, wait_until};
 

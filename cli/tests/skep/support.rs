@@ -9,8 +9,8 @@ use rand::{Rng, SeedableRng};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 use serde_json::Value;
+use skep_client::api::NodeStatus;
 use skep_coding::Reference;
-use skep_node::api::NodeStatus;
 pub use skep_testing::skip;
 use skep_testnet::process::Member;
 

@@ -13,9 +13,9 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
+use skep_client::{Client, ClientError};
 use skep_coding::Level;
 
-use crate::client::{Client, ClientError};
 use crate::process::TestnetError;
 pub use figures::{Figures, Row, Unit};
 use meter::Meter;

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
+use skep_client::Client;
 use tempfile::TempDir;
 
 use super::BenchError;
 use super::meter::Meter;
-use crate::client::Client;
 use crate::process::{Options, Testnet};
 
 /// The network on which Bee was measured.

@@ -8,11 +8,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use reqwest::Body;
+use skep_client::{Client, ClientError};
 use skep_coding::{Level, Reference};
 use skep_protocol::{ReadOptions, Report, Strategy};
 
 use super::BenchError;
-use crate::client::{Client, ClientError};
 
 /// Small enough to stay in the processor's cache on its way to the socket.
 const BLOCK_BYTES: u64 = 256 << 10;

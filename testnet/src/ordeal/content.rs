@@ -6,10 +6,10 @@ use bytes::Bytes;
 use futures::{Stream, stream};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
+use skep_client::Download;
 
 use super::waiting::ask;
 use crate::checked::Checked;
-use crate::client::Download;
 
 #[derive(Clone, Copy)]
 pub(super) struct Content {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures::future::{join_all, try_join};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
+use skep_client::Client;
 use tokio::time::sleep;
 
 use super::content::Content;
@@ -14,7 +15,6 @@ use super::round::Round;
 use super::waiting::{ask, client};
 use super::{Acknowledged, COPIES, FEWEST_NODES};
 use crate::checked::{Checked, ensure};
-use crate::client::Client;
 use crate::process::Testnet;
 
 const DEVICES: usize = FEWEST_NODES;

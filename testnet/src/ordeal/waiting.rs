@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use skep_client::{Client, ClientError};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::checked::Checked;
-use crate::client::{Client, ClientError};
 use crate::process::Testnet;
 
 /// Longer than a node waits for its own disk.

@@ -3,7 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::client::ClientError;
+use skep_client::ClientError;
+
 use crate::lab::LabError;
 
 /// Why a testnet could not do what was asked. The text names the cause and the next step.

@@ -8,13 +8,13 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use skep_client::Client;
 use skep_protocol::Prefix;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
 use super::state::{LastRun, Overrides, Settings, State};
 use super::{Testnet, TestnetError};
-use crate::client::Client;
 use crate::disk::clock::Clocks;
 use crate::disk::messages::{self, Answer, Request};
 use crate::lab::keeper::{self, LabState};

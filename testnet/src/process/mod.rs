@@ -21,11 +21,11 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
+use skep_client::Client;
 use skep_coding::Overlay;
 use skep_node::{Contact, Ticket};
 use tokio::time::{sleep, timeout};
 
-use crate::client::Client;
 use crate::disk::clock::Clocks;
 use crate::disk::{self, messages::Answer};
 use crate::lab::keeper::LabState;

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
+use skep_client::ClientError;
 use skep_node::{Contact, ContactError};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::TestnetError;
-use crate::client::ClientError;
 
 /// How long a node may take to shut down before it is killed.
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(10);

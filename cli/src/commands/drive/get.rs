@@ -11,9 +11,9 @@ use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
 use rustix::fs::{AtFlags, CWD, Mode, Timespec, Timestamps};
 use serde_json::json;
-use skep_node::api::DriveEntry;
+use skep_client::api::DriveEntry;
+use skep_client::{ByteRange, Client, ClientError, Download};
 use skep_protocol::drive::ItemKind;
-use skep_testnet::client::{ByteRange, Client, ClientError, Download};
 
 use super::RemotePath;
 use super::status::{self, Copied};

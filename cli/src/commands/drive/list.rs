@@ -4,9 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use skep_node::api::{DriveEntry, DrivePath};
+use skep_client::Client;
+use skep_client::api::{DriveEntry, DrivePath};
 use skep_protocol::drive::ItemKind;
-use skep_testnet::client::Client;
 
 use super::RemotePath;
 use crate::folder::shown;

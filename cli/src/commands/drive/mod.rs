@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use path::RemotePath;
 use serde_json::json;
-use skep_testnet::client::Client;
+use skep_client::Client;
 
 use crate::{Global, output, units};
 

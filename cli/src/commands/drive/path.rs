@@ -6,9 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Context, Result};
 use serde::{Serialize, Serializer};
-use skep_node::api::DriveEntry;
+use skep_client::Client;
+use skep_client::api::DriveEntry;
 use skep_protocol::drive::ItemKind;
-use skep_testnet::client::Client;
 
 use crate::folder::shown;
 

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use serde_json::json;
-use skep_testnet::client::{Client, Stamp};
+use skep_client::{Client, Stamp};
 
 use super::RemotePath;
 use super::status::{self, Copied};

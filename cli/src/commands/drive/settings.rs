@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use skep_client::Client;
 use skep_protocol::drive::MAX_TOLERANCE;
-use skep_testnet::client::Client;
 
 use crate::units;
 

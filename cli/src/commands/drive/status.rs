@@ -1,9 +1,9 @@
 //! `skep drive status`.
 
 use anyhow::Result;
-use skep_node::api::DriveReport;
+use skep_client::Client;
+use skep_client::api::DriveReport;
 use skep_protocol::drive::{DeviceShare, DriveStatus, Paths};
-use skep_testnet::client::Client;
 
 use super::settings::PARTS;
 use super::wait::{self, Goal};

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use skep_node::api::DriveVersion;
-use skep_testnet::client::Client;
+use skep_client::Client;
+use skep_client::api::DriveVersion;
 
 use super::RemotePath;
 use super::list::time;

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use skep_node::api::DriveReport;
+use skep_client::Client;
+use skep_client::api::DriveReport;
 use skep_protocol::drive::{DeviceShare, DriveStatus};
-use skep_testnet::client::Client;
 
 use super::settings::PARTS;
 use super::status::files;

@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use serde_json::json;
+use skep_client::{ByteRange, ClientError, Download, Entry};
 use skep_coding::Reference;
 use skep_protocol::Report;
-use skep_testnet::client::{ByteRange, ClientError, Download, Entry};
 
 use super::Reader;
 use super::resume::ResumeHint;

@@ -10,10 +10,10 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use serde_json::json;
+use skep_client::{ByteRange, Client, ClientError, Download, Source};
 use skep_coding::Reference;
 use skep_coding::manifest::{MAX_NODE_BYTES, Node};
 use skep_protocol::{ReadOptions, Report, Strategy};
-use skep_testnet::client::{ByteRange, Client, ClientError, Download, Source};
 
 use crate::contents::{Contents, Location};
 use crate::partial::Found;

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use skep_client::{ByteRange, Download, Source};
 use skep_coding::Reference;
-use skep_testnet::client::{ByteRange, Download, Source};
 
 use super::{Reader, Resumed, explain};
 use crate::partial::{ContentId, Found, Partial};

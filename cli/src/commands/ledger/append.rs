@@ -7,8 +7,8 @@ use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::json;
-use skep_node::api::MAX_LISTED_BLOCKS;
-use skep_testnet::client::Client;
+use skep_client::Client;
+use skep_client::api::MAX_LISTED_BLOCKS;
 
 use super::LedgerArg;
 use crate::input::Input;

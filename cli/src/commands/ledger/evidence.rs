@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
+use skep_client::Client;
 use skep_coding::Overlay;
 use skep_protocol::ledger::{LedgerId, Liar};
-use skep_testnet::client::Client;
 
 use super::names;
 use crate::output;

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow};
+use skep_client::Client;
 use skep_protocol::ledger::BlockName;
-use skep_testnet::client::Client;
 
 use super::{LedgerArg, names};
 use crate::{output, target, units};

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use futures::{StreamExt, stream};
 use serde_json::json;
-use skep_node::api::Appended;
+use skep_client::api::Appended;
+use skep_client::{Client, ClientError};
 use skep_node::bitcoin::{BlockSource, Skipped};
 use skep_protocol::ledger::{BlockHash, BlockName, Kind, LedgerId, LedgerStatus, Shape};
-use skep_testnet::client::{Client, ClientError};
 use tokio::task::spawn_blocking;
 
 use super::ShapeArgs;

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use serde_json::json;
+use skep_client::{Client, ClientError};
 use skep_protocol::ledger::{Blocks, Keep, LedgerId, LedgerStatus};
-use skep_testnet::client::{Client, ClientError};
 
 use super::{LedgerArg, status};
 use crate::{output, units};

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
+use skep_client::Client;
 use skep_protocol::ledger::{Keep, Kind, LedgerId, LedgerStatus};
-use skep_testnet::client::Client;
 
 use super::evidence;
 use crate::output;

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use serde_json::json;
+use skep_client::Client;
 use skep_protocol::ledger::{LedgerId, Verified};
-use skep_testnet::client::Client;
 
 use super::evidence;
 use crate::{output, units};

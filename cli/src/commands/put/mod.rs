@@ -9,9 +9,9 @@ use std::time::Instant;
 use anyhow::Result;
 use futures::TryStreamExt;
 use serde::Serialize;
+use skep_client::{Client, ClientError, Documents};
 use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
-use skep_testnet::client::{Client, ClientError, Documents};
 
 use super::health;
 use crate::folder::{Folder, Omission, WebsiteArgs, archive};

@@ -4,9 +4,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use skep_client::{Client, ClientError};
 use skep_coding::keccak256;
 use skep_protocol::{Resume, UploadOptions};
-use skep_testnet::client::{Client, ClientError};
 
 use super::Content;
 use crate::output;

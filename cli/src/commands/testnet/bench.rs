@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::value_parser;
 use serde::Serialize;
+use skep_client::Client;
 use skep_coding::Level;
 use skep_testnet::bench::{self, Figures, Part, Plan, Row};
-use skep_testnet::client::Client;
 
 use crate::interrupt::{Interrupt, Interrupted};
 use crate::{output, units};
