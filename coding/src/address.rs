@@ -70,6 +70,7 @@ macro_rules! byte_name {
     ($(#[$doc:meta])* $name:ident, $what:literal, $bytes:literal bytes, $digits:literal digits) => {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[cfg_attr(feature = "schemas", derive(schemars::JsonSchema), schemars(with = "String"))]
         pub struct $name([u8; $bytes]);
 
         impl $name {
@@ -165,6 +166,7 @@ impl Overlay {
 
 /// All that is needed to read a file. `Display` shows the key and `Debug` hides it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema), schemars(with = "String"))]
 pub struct Reference {
     /// The address of the root chunk.
     pub address: Address,

@@ -8,6 +8,7 @@ use crate::address::serde_as_text;
 
 /// How much redundancy an upload carries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema), schemars(rename_all = "lowercase"))]
 pub enum Level {
     /// No parities and no replicas.
     None,

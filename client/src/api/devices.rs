@@ -5,6 +5,7 @@ use skep_protocol::device::DeviceList;
 
 /// The reply to `GET /skep/devices`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct KnownDevices {
     /// The multiaddrs at which another device can pair with this one.
@@ -17,6 +18,7 @@ constructor!(KnownDevices { addresses: Vec<String>, devices: DeviceList });
 
 /// The first line of the reply to `POST /skep/devices/pair`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Comparison {
     /// What the other device calls itself.
@@ -30,6 +32,7 @@ constructor!(Comparison { name: String, key: String, digits: String });
 
 /// The last line of that reply.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct PairingOutcome {
     /// Why it failed, if it did.

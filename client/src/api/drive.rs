@@ -8,6 +8,7 @@ use super::percent::encode_path;
 
 /// A path, whose bytes need not be UTF-8. In JSON it is percent-encoded.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(from = "String", into = "String")]
 pub struct DrivePath(pub Vec<u8>);
 
@@ -25,6 +26,7 @@ impl From<DrivePath> for String {
 
 /// The reply to `GET /skep/drive`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DriveReport {
     /// What the drive says of itself.
@@ -39,6 +41,7 @@ constructor!(DriveReport { status: DriveStatus, mount: Option<String>, mount_err
 
 /// A file, folder or link.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DriveEntry {
     /// From the path that was asked for, and so empty for that item itself.
@@ -65,6 +68,7 @@ impl DriveEntry {
 
 /// A file as it was before it was deleted or overwritten.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DriveVersion {
     /// Where it was, from the root.
@@ -99,6 +103,7 @@ impl From<OldVersion> for DriveVersion {
 
 /// A line of one of the drive's listings.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema), schemars(rename = "{T}Line"))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum DriveLine<T> {
@@ -110,6 +115,7 @@ pub enum DriveLine<T> {
 
 /// How many things a request changed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DriveChanges {
     /// Files, versions or kept paths.
@@ -119,6 +125,7 @@ constructor!(DriveChanges { count: usize });
 
 /// The reply to a mount.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DriveMount {
     /// The folder's real path.

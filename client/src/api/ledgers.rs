@@ -10,6 +10,7 @@ pub const MAX_LISTED_BLOCKS: usize = 100_000;
 
 /// The reply to `GET /skep/ledgers`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LedgerList {
     /// Those that the node follows.
@@ -19,6 +20,7 @@ constructor!(LedgerList { ledgers: Vec<LedgerStatus> });
 
 /// The reply to `POST /skep/ledgers`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct CreatedLedger {
     /// Its id.
@@ -28,6 +30,7 @@ constructor!(CreatedLedger { id: LedgerId });
 
 /// The reply to `POST /skep/ledgers/{id}/blocks`, whatever its status.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Appended {
@@ -44,6 +47,7 @@ pub struct Appended {
 
 /// The `Skep-Block` header of a block.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct BlockHead {
     /// As the ledger's owner signed it.
@@ -56,6 +60,7 @@ constructor!(BlockHead { info: BlockInfo, decoded: bool });
 
 /// One line of the reply to `POST /skep/ledgers/{id}/verify`. A reply that ends in progress was cut short.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(tag = "kind", rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Verifying {
@@ -72,6 +77,7 @@ pub enum Verifying {
 
 /// The reply to `POST /skep/ledgers/{id}/shrink`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Shrunk {
     /// The disk space that came back.
@@ -81,6 +87,7 @@ constructor!(Shrunk { freed_bytes: u64 });
 
 /// The reply to `POST /skep/ledgers/evidence`, if the evidence holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Conviction {
     /// What was lied about.

@@ -8,6 +8,7 @@ use skep_protocol::{Ailment, Peer, PeerInfo, Rekeyed, Report, SecretState, Statu
 
 /// The body of every error, and of a success with nothing to say.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 pub struct ErrorBody {
     /// The HTTP status.
     pub code: u16,
@@ -17,6 +18,7 @@ pub struct ErrorBody {
 
 /// The reply to `GET /skep/status`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct NodeStatus {
     /// The node's release.
@@ -62,6 +64,7 @@ pub struct PeerList {
 
 /// Another member of the network.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 pub struct PeerEntry {
     /// Its place in the network.
     pub overlay: Overlay,
@@ -79,6 +82,7 @@ pub struct PeerEntry {
 
 /// The reply to `GET /skep/peers`, with what is known of each link.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LinkedPeers {
     /// The other members that the node knows.
@@ -88,6 +92,7 @@ constructor!(LinkedPeers { peers: Vec<LinkedPeer> });
 
 /// A member, and the link to it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LinkedPeer {
     /// The member.
@@ -122,6 +127,7 @@ impl LinkedPeer {
 
 /// How a link runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Route {
@@ -133,6 +139,7 @@ pub enum Route {
 
 /// The reply to `GET /skep/invite`, with what its user should know.
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct AdvisedInvite {
     /// What `skep start --join` takes.
@@ -152,6 +159,7 @@ pub struct Invite {
 
 /// A page of a node's uploads.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 pub struct UploadPage {
     /// In the order of their root addresses.
     pub uploads: Vec<UploadEntry>,
@@ -161,6 +169,7 @@ pub struct UploadPage {
 
 /// The reply to `GET /skep/uploads`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct CheckedUploadPage {
     /// The uploads.
@@ -218,6 +227,7 @@ pub enum Listed {
 /// The body of `POST /skep/rekey`, which may also be empty.
 // A misspelt `without` must not give the new secret to the node that it names.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RekeyRequest {
@@ -229,6 +239,7 @@ pub struct RekeyRequest {
 
 /// The reply to `POST /skep/rekey`.
 #[derive(Clone, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct RekeyReply {
     /// The new ticket.

@@ -9,6 +9,7 @@ use skep_protocol::ledger::BlockHash;
 
 /// The query of `GET /skep/check/{reference}`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct CheckQuery {
     /// Also download and hash every chunk.
@@ -19,6 +20,7 @@ pub struct CheckQuery {
 
 /// The query of `POST /skep/repair/{reference}`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct RepairQuery {
     /// First give the chunk the dispersed replicas of this level.
@@ -27,6 +29,7 @@ pub struct RepairQuery {
 
 /// The query of `GET /skep/uploads`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct UploadsQuery {
     /// The most uploads on the page: 1 to 1,000, which is the default.
@@ -37,6 +40,7 @@ pub struct UploadsQuery {
 
 /// The query of `DELETE /skep/uploads/{reference}`. Like Bee's routes, it ignores unknown names and an empty value.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 pub struct RemoveQuery {
     /// Go on although that may harm a feed or another upload.
     #[serde(default, deserialize_with = "false_if_empty")]
@@ -50,6 +54,7 @@ fn false_if_empty<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D:
 
 /// The query of `POST /skep/ledgers`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct CreateLedgerQuery {
     /// How many fragments rebuild a group: 1 to 128, and 100 by default.
@@ -64,6 +69,7 @@ pub struct CreateLedgerQuery {
 
 /// The query of `POST /skep/ledgers/{id}/blocks`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct AppendQuery {
     /// List every block in the reply, which allows at most 100,000.
@@ -76,6 +82,7 @@ pub struct AppendQuery {
 
 /// The query of `POST /skep/ledgers/{id}/follow`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct FollowQuery {
     /// A number of fragments, or `full`.
@@ -84,6 +91,7 @@ pub struct FollowQuery {
 
 /// The query of `POST /skep/ledgers/{id}/shrink`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct ShrinkQuery {
     /// The most fragments to keep. 0 for all blocks stops following.
@@ -98,6 +106,7 @@ pub struct ShrinkQuery {
 
 /// The query of `POST /skep/drive/settings`, which has one of `tolerate`, `keep_old` and `share`.
 #[derive(Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct DriveSettingsQuery {
     /// How many devices may be lost, 0 to 3.
@@ -112,6 +121,7 @@ pub struct DriveSettingsQuery {
 
 /// The body of `POST /skep/devices/pair`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PairRequest {
     /// A name or an address. Without one, the node waits for a device to ask.
@@ -120,6 +130,7 @@ pub struct PairRequest {
 
 /// The body of `POST /skep/devices/answer`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct PairingAnswer {
     /// The other device's key, as the pairing gave it.
@@ -132,6 +143,7 @@ pub struct PairingAnswer {
 
 /// The body of `POST /skep/devices/unpair`.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields)]
 pub struct UnpairRequest {
     /// The device to shut out. With its own name, the node leaves the others.

@@ -59,9 +59,13 @@ async fn a_ledger_is_made_appended_to_read_and_shrunk() {
     assert!(head.info.size == 12_000 && whole(download).await == data);
 
     client.follow_ledger(id, Keep::Full).await.unwrap();
-    // Alone, this node cannot spare a fragment of any block that is selected.
-    client.shrink_ledger(id, 1, Blocks::OlderThan(Duration::from_secs(3600)), false).await.unwrap();
-    client.shrink_ledger(id, 1, Blocks::Below(last.height), false).await.unwrap_err();
+    client.shrink_ledger(id, 4, Blocks::All, false).await.unwrap();
+    let hour = Duration::from_secs(3600);
+    for (blocks, cause) in [(Blocks::OlderThan(hour), "any such block"), (Blocks::Below(last.height), "unrecoverable")]
+    {
+        let error = client.shrink_ledger(id, 1, blocks, false).await.unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
     client.shrink_ledger(id, 1, Blocks::Below(last.height), true).await.unwrap();
 }
 

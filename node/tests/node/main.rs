@@ -10,6 +10,7 @@ mod files;
 mod guards;
 mod information;
 mod network;
+mod openapi;
 mod pins;
 mod postage;
 mod queries;

@@ -13,6 +13,7 @@ use crate::signed::{Head, Position};
 
 /// How much of each group a follower keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum Keep {
     /// This many coded fragments: the paper's r.

@@ -7,6 +7,7 @@ use crate::{BlockHash, MAX_BITCOIN_BLOCK_BYTES, check_bitcoin_block};
 
 /// What a ledger's blocks are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Kind {

@@ -24,6 +24,7 @@ const MOST_LIARS: usize = 1024;
 
 /// A node that sent wrong fragments of a ledger, and is no longer asked for any.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Liar {
     /// Who it is.

@@ -16,6 +16,7 @@ macro_rules! hash_name {
     ($(#[$doc:meta])* $name:ident, $error:literal) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
         #[serde(transparent)]
         pub struct $name(pub(crate) Address);
 

@@ -25,6 +25,7 @@ const FINDERS: usize = 3;
 
 /// What is known of a block without its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct BlockInfo {
     /// Its place in the chain.

@@ -12,6 +12,7 @@ use crate::{BlockHash, Kind, LedgerId, Liar};
 
 /// What this node has and knows of a ledger.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LedgerStatus {
     /// Its id.
@@ -59,6 +60,7 @@ pub struct LedgerStatus {
 
 /// What the followers that answered say that they have, this node included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Reach {
     /// How many they are.

@@ -14,6 +14,7 @@ use crate::{BlockHash, Liar};
 
 /// What a verification has found so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Verified {
     /// The blocks that passed.

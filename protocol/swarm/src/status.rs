@@ -9,6 +9,7 @@ use crate::{Healing, LeaveProgress, Twin};
 
 /// A peer's state at a glance.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Status {
     /// Its place in the address space.

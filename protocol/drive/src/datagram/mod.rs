@@ -54,6 +54,7 @@ impl fmt::Display for Way {
 
 /// The bulk data that a device has moved since it started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Transfers {
     /// What it has received over the libp2p connection.

@@ -11,6 +11,7 @@ use super::{Core, DeviceError};
 
 /// Every device that this one knows of. Equal names end in `#` and the end of the key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DeviceList {
     /// This device's name.
@@ -29,6 +30,7 @@ pub struct DeviceList {
 
 /// A paired device.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Device {
     /// Its name.
@@ -45,6 +47,7 @@ pub struct Device {
 
 /// Why a paired device has no link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Trouble {
@@ -61,6 +64,7 @@ pub enum Trouble {
 
 /// A device of which only its own claims are known.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Stranger {
     /// Its name.

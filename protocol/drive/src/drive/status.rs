@@ -20,6 +20,7 @@ const LISTED: usize = 20;
 
 /// The drive at a glance.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DriveStatus {
     /// This one first.
@@ -73,6 +74,7 @@ pub struct DriveStatus {
 
 /// Some files.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Paths {
     /// How many.
@@ -85,6 +87,7 @@ pub struct Paths {
 
 /// One device's part in the drive.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DeviceShare {
     /// Its name.

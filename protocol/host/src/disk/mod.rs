@@ -16,6 +16,7 @@ pub use watcher::Watcher;
 
 /// What a node cannot do with its chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Ailment {
@@ -36,6 +37,7 @@ impl fmt::Display for Ailment {
 
 /// What is wrong with this node's disk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DiskTrouble {
     /// What fails, and why, for a person to read.

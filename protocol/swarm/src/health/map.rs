@@ -10,6 +10,7 @@ const MOST_GROUPS: usize = 512;
 
 /// The groups of a file, or of all of a manifest's trees.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct HealthMap {
     /// In the order of the walk. Of too many, those that lack nothing are left out first.
@@ -20,6 +21,7 @@ pub struct HealthMap {
 
 /// What a group's chunks are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum GroupKind {
@@ -33,6 +35,7 @@ pub enum GroupKind {
 
 /// Chunks of which any `needed` give back the rest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct GroupHealth {
     /// What they are.

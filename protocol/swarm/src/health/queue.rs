@@ -26,6 +26,7 @@ const REPAIRS_AT_ONCE: usize = 8;
 
 /// The unasked repairs that wait or are under way.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct RepairQueue {
     /// How many, counted up to 10,000.
@@ -36,6 +37,7 @@ pub struct RepairQueue {
 
 /// One tree that has lost chunks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct QueuedRepair {
     /// Its root.

@@ -21,6 +21,7 @@ const TREES_AT_ONCE: usize = 32;
 
 /// What a repair did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Repaired {
     /// Chunks and replicas that were pushed.

@@ -10,6 +10,7 @@ use crate::State;
 
 /// What a check found, over all of a manifest's files. A chunk that occurs in several groups counts in each.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Health {
     /// The verdict.

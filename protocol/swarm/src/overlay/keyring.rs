@@ -24,6 +24,7 @@ const MOST_FORMER: usize = 16;
 
 /// What the other members make of a node's secret.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SecretState {

@@ -35,6 +35,7 @@ const MARKS: usize = 4096;
 
 /// Another running node has this one's identity.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Twin {
     /// A member that has reached both.

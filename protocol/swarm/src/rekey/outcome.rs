@@ -8,6 +8,7 @@ const NAMED: usize = 8;
 
 /// Who has the new secret, and who has not.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Rekeyed {
     /// The new secret's number.

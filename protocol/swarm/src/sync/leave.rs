@@ -20,6 +20,7 @@ const NOTICE: Duration = Duration::from_secs(1);
 
 /// How far a hand-over has come. A chunk counts once for each upload that it belongs to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LeaveProgress {
     /// Chunks that are known to be safe elsewhere.

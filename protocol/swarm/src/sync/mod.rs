@@ -29,6 +29,7 @@ pub use leave::{LeaveError, LeaveProgress};
 
 /// What a node has done to keep the network whole, since it started.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Healing {
     /// Chunks fetched from neighbours because they are in its share.

@@ -22,6 +22,7 @@ pub(super) const PAGE_ENTRIES: usize = 256;
 
 /// One of this node's uploads. Those of the same content are one entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct UploadEntry {
     /// What to read it by.

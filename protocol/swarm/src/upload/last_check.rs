@@ -10,6 +10,7 @@ pub(crate) const CHECKS: Shelf = Shelf("checks");
 
 /// A check's verdict.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 pub enum State {
     /// Every chunk and replica has all its copies.
@@ -25,6 +26,7 @@ pub enum State {
 
 /// The gist of a past check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct LastCheck {
     /// The verdict. It is unknown if the file was out of reach.
@@ -46,6 +48,7 @@ pub struct LastCheck {
 
 /// What has happened since a check.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum OutOfDate {

@@ -58,6 +58,7 @@ pub enum RemoveError {
 
 /// What a removal did.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Removal {
     /// How many times the node had uploaded that content.

@@ -27,6 +27,7 @@ const RENEWALS_PER_LEASE_LIFE: u32 = 4;
 
 /// A resumable upload that is under way, or was cut short.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schemas", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct SuspendedUpload {
     /// As in [`Resume::id`](crate::Resume::id).
