@@ -11,8 +11,8 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use skep_coding::Chunk;
-use skep_protocol::world::{Batch, Store};
-use skep_protocol::{Holding, Lease, Stage};
+use skep_host::world::{Batch, Store};
+use skep_host::{Holding, Lease, Stage};
 use skep_store::DiskStore;
 use tempfile::TempDir;
 
@@ -84,7 +84,7 @@ async fn speed(count: u32) {
         let asked = Instant::now();
         store.write(upload(3, count + writes..count + writes + 1)).await.unwrap();
         longest = longest.max(asked.elapsed());
-        writes = writes + 1;
+        writes += 1;
         if store.usage().chunks == u64::from(count - count / 2 + writes) {
             gone.get_or_insert(start.elapsed());
         }

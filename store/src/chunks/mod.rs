@@ -24,8 +24,8 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use skep_coding::{Address, Chunk};
-use skep_protocol::world::{Batch, Store, StoreError, Summary, Usage};
-use skep_protocol::{Holding, Lease, LeaseId, Prefix};
+use skep_host::world::{Batch, Store, StoreError, Summary, Usage};
+use skep_host::{Holding, Lease, LeaseId, Prefix};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::timeout;
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use skep_protocol::world::Usage;
+use skep_host::world::Usage;
 
 use super::directory::Directory;
 use super::index::Totals;

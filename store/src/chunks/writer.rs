@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use skep_coding::Address;
-use skep_protocol::world::Batch;
-use skep_protocol::{Holding, LeaseId};
+use skep_host::world::Batch;
+use skep_host::{Holding, LeaseId};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::directory::Directory;

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rustix::io::Errno;
-use skep_protocol::world::StoreError;
+use skep_host::world::StoreError;
 
 pub type Result<T, E = Fault> = std::result::Result<T, E>;
 

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use skep_protocol::world::{FileInfo, Files, StoreError, check_file_name};
+use skep_host::world::{FileInfo, Files, StoreError, check_file_name};
 use tokio::sync::{Mutex, Semaphore};
 
 use crate::DiskStore;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::io::{pread, retry_on_intr};
-use skep_protocol::world::{FileInfo, check_file_name};
+use skep_host::world::{FileInfo, check_file_name};
 
 use super::file_system::FileSystem;
 use super::folders::Folders;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, TableError};
-use skep_protocol::world::{Note, Notebook, Shelf, StoreError};
+use skep_host::world::{Note, Notebook, Shelf, StoreError};
 use tokio::sync::Semaphore;
 
 use crate::disk::{Fault, Need, Reserve, Result, blocking};

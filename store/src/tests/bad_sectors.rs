@@ -1,7 +1,7 @@
 //! Sectors that cannot be read, and a disk that reads nothing for a while.
 
-use skep_protocol::Prefix;
-use skep_protocol::world::{Files, Notebook};
+use skep_host::Prefix;
+use skep_host::world::{Files, Notebook};
 
 use super::faults::{closed_with, lose_index};
 use super::notebook::{notes, numbered};

@@ -1,6 +1,6 @@
 //! Syncs that fail and forget what they covered, and power cuts after them.
 
-use skep_protocol::world::{Files, Notebook};
+use skep_host::world::{Files, Notebook};
 
 use super::faults::{closed_with, edit, lose_index};
 use super::model::Random;

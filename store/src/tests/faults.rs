@@ -1,7 +1,7 @@
 //! Damage, power loss and lack of room.
 
-use skep_protocol::Prefix;
-use skep_protocol::world::StoreError;
+use skep_host::Prefix;
+use skep_host::world::StoreError;
 
 use super::*;
 use crate::chunks::place::{CELL_BYTES, HEAD_BYTES, SLOT_BYTES};

@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 
 use futures::FutureExt;
-use skep_protocol::world::{Files, StoreError};
+use skep_host::world::{Files, StoreError};
 
 use super::*;
 use crate::DiskFiles;

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::process::Command;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use skep_protocol::Prefix;
-use skep_protocol::world::StoreError;
+use skep_host::Prefix;
+use skep_host::world::StoreError;
 
 use super::faults::edit;
 use super::*;

@@ -14,8 +14,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use skep_coding::{Address, Chunk};
-use skep_protocol::world::{Batch, Store};
-use skep_protocol::{Holding, Lease, LeaseId, Stage};
+use skep_host::world::{Batch, Store};
+use skep_host::{Holding, Lease, LeaseId, Stage};
 use tempfile::TempDir;
 
 use super::DiskStore;

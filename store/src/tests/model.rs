@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use skep_protocol::world::Summary;
-use skep_protocol::{Mark, Prefix};
+use skep_host::world::Summary;
+use skep_host::{Mark, Prefix};
 
 use super::*;
 

@@ -1,4 +1,4 @@
-use skep_protocol::world::{Note, Notebook, Shelf};
+use skep_host::world::{Note, Notebook, Shelf};
 
 use super::*;
 use crate::DiskNotebook;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use skep_protocol::Prefix;
+use skep_host::Prefix;
 
 use super::faults::{edit, lose_index};
 use super::*;

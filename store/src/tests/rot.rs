@@ -1,6 +1,6 @@
 //! Damage to the records of holdings, leases and releases.
 
-use skep_protocol::Prefix;
+use skep_host::Prefix;
 
 use super::faults::{closed_with, edit, lose_index};
 use super::*;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use futures::FutureExt;
-use skep_protocol::Prefix;
-use skep_protocol::world::{Files, Notebook};
+use skep_host::Prefix;
+use skep_host::world::{Files, Notebook};
 use tokio::time::timeout;
 
 use super::faults::{edit, lose_index};

@@ -18,8 +18,8 @@ mod removal;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use skep_protocol::LeaseId;
-use skep_protocol::world::Batch;
+use skep_host::LeaseId;
+use skep_host::world::Batch;
 
 use super::directory::Directory;
 use super::index::{Change, Index, Staged, Tag, Totals, field};

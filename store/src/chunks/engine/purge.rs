@@ -4,7 +4,7 @@
 //! order of what it changes. In any single order, every checkpoint would rewrite most of the index.
 
 use skep_coding::Address;
-use skep_protocol::LeaseId;
+use skep_host::LeaseId;
 
 use super::{Engine, PENDING_ENTRIES, STEP};
 use crate::chunks::index::{Blob, Entries, Tag, field};

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use skep_coding::{Address, Chunk};
-use skep_protocol::{Holding, LeaseId, Stage};
+use skep_host::{Holding, LeaseId, Stage};
 
 use super::{Engine, STEP};
 use crate::chunks::index::{Blob, Change, Entries, Tag, field};

@@ -1,6 +1,6 @@
 //! A change to the index that nobody sees yet, with the slots and cells that it takes and frees.
 
-use skep_protocol::world::Summary;
+use skep_host::world::Summary;
 
 use super::{Blob, Delta, Entries, Tag, Totals, View};
 use crate::chunks::directory::Directory;

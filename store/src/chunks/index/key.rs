@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use skep_protocol::Prefix;
+use skep_host::Prefix;
 
 use crate::disk::{Fault, Result};
 

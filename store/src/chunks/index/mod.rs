@@ -14,7 +14,7 @@ use std::{fs, mem};
 
 use parking_lot::RwLock;
 use redb::{CompactionMode, Database, ReadableDatabase, TableDefinition};
-use skep_protocol::world::Summary;
+use skep_host::world::Summary;
 
 use crate::disk::{DatabaseFile, Result, drop_guarded, guarded};
 pub use change::{Change, Staged};

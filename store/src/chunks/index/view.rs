@@ -5,8 +5,8 @@ use std::ops::Bound::Included;
 
 use redb::{ReadOnlyTable, ReadableTable};
 use skep_coding::Address;
-use skep_protocol::Prefix;
-use skep_protocol::world::Summary;
+use skep_host::Prefix;
+use skep_host::world::Summary;
 
 use super::{Blob, Keys, Tag, Totals, malformed};
 use crate::disk::{Fault, Result};

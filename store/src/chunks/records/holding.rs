@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use skep_coding::{Address, Chunk};
-use skep_protocol::world::{Batch, Summary};
-use skep_protocol::{Holding, LeaseId, Mark, Prefix, Stage};
+use skep_host::world::{Batch, Summary};
+use skep_host::{Holding, LeaseId, Mark, Prefix, Stage};
 
 use super::commit::{Commit, Slot};
 use super::{Record, chunk, lease};

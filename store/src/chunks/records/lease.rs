@@ -1,7 +1,7 @@
 //! Leases. The latest stage of each is one cell, and a release stays for good.
 
-use skep_protocol::world::{Batch, Summary};
-use skep_protocol::{Lease, LeaseId, Prefix, Stage};
+use skep_host::world::{Batch, Summary};
+use skep_host::{Lease, LeaseId, Prefix, Stage};
 
 use super::{Commit, HEADER_BYTES, KIND_AT, LEASE, LENGTH_AT, Record};
 use crate::chunks::index::{Blob, Change, Entries, Tag, View, field, malformed, release_bucket};

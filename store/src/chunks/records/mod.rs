@@ -9,7 +9,7 @@ pub mod holding;
 pub mod lease;
 
 use skep_coding::{Address, MAX_CHUNK_BYTES};
-use skep_protocol::{Holding, Lease, LeaseId, Mark};
+use skep_host::{Holding, Lease, LeaseId, Mark};
 
 use super::index::Change;
 use super::place::{Area, CELL_BYTES, HEAD_BYTES, SLOT_BYTES};
