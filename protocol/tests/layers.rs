@@ -120,7 +120,8 @@ fn cycles(imports: &Imports) -> Vec<String> {
 
 #[test]
 fn no_crate_has_a_cycle_between_its_top_level_modules() {
-    let found = members().into_iter().map(|member| (cycles(&imports(&member)), member));
+    let with_modules = members().into_iter().filter(|member| workspace().join(member).join("src").is_dir());
+    let found = with_modules.map(|member| (cycles(&imports(&member)), member));
     let found: Vec<_> = found.filter(|(cycles, _)| !cycles.is_empty()).collect();
     assert!(found.is_empty(), "{found:#?}");
 }

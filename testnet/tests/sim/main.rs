@@ -33,5 +33,6 @@ mod resume;
 mod retrieval;
 mod scenarios;
 mod support;
+mod sweeps;
 mod sync;
 mod twins;

@@ -24,7 +24,7 @@ struct Tally {
 }
 
 /// A user's check: it counts every copy, whichever upload keeps it.
-pub(crate) async fn check(healer: &Arc<Healer>, reference: Reference, query: Query) -> Result<Health, ReadError> {
+pub(crate) async fn check(healer: &Healer, reference: Reference, query: Query) -> Result<Health, ReadError> {
     let basis = Basis::now(healer);
     let claims = claims(&healer.retriever, reference.address).await;
     let mark = claims.iter().filter_map(|claim| claim.mark).max();
@@ -41,7 +41,7 @@ pub(crate) async fn check(healer: &Arc<Healer>, reference: Reference, query: Que
 
 /// Checks a file, or a manifest and all that it leads to.
 pub(super) async fn check_all(
-    healer: &Arc<Healer>,
+    healer: &Healer,
     reference: Reference,
     level: Level,
     query: Query,
@@ -78,7 +78,7 @@ pub(super) async fn check_uploaded(healer: Arc<Healer>, mut trees: Vec<Reference
 
 /// Checks each tree by itself, in shared requests. `level` says how many replicas their roots are likely to have.
 pub(super) async fn check_trees(
-    healer: &Arc<Healer>,
+    healer: &Healer,
     trees: &[Reference],
     level: Level,
     query: Query,
@@ -96,7 +96,7 @@ pub(super) async fn check_trees(
 }
 
 async fn check_tree(
-    healer: &Arc<Healer>,
+    healer: &Healer,
     reference: Reference,
     mut root: Option<Chunk>,
     mut anchors: Counted,
@@ -169,7 +169,7 @@ async fn check_tree(
 }
 
 /// Believes no holder of a chunk that cannot actually be fetched.
-async fn download(healer: &Arc<Healer>, parent: &Parent, counted: &mut [Counted]) -> Result<(), ReadError> {
+async fn download(healer: &Healer, parent: &Parent, counted: &mut [Counted]) -> Result<(), ReadError> {
     let addresses: Vec<Address> = counted.iter().map(|chunk| chunk.address).collect();
     for (chunk, fetched) in counted.iter_mut().zip(Fetch::all(&healer.retriever, Caching::Bypass, &addresses).await) {
         let mut leaves = chunk.positions.iter().filter(|position| parent.child_is_leaf(**position));
@@ -182,7 +182,7 @@ async fn download(healer: &Arc<Healer>, parent: &Parent, counted: &mut [Counted]
 }
 
 /// A span that is a little too large shows nowhere else.
-async fn check_last_leaf(healer: &Arc<Healer>, parent: &Parent) -> Result<(), ReadError> {
+async fn check_last_leaf(healer: &Healer, parent: &Parent) -> Result<(), ReadError> {
     let last = parent.data_count() - 1;
     if parent.child_is_leaf(last)
         && let Some(Ok(leaf)) =
@@ -214,7 +214,7 @@ impl Tally {
         }
     }
 
-    async fn add_group(&mut self, healer: &Arc<Healer>, parent: &Parent, offset: u64, counted: &[Counted]) {
+    async fn add_group(&mut self, healer: &Healer, parent: &Parent, offset: u64, counted: &[Counted]) {
         counted.iter().for_each(|chunk| self.count(chunk));
         self.map(|| GroupHealth::of_group(parent, offset, counted));
         let chunks: Vec<_> = counted.iter().map(|chunk| (chunk.sources(), chunk.positions.len())).collect();
@@ -237,7 +237,7 @@ impl Tally {
         }
     }
 
-    fn conclude(self, healer: &Arc<Healer>) -> Health {
+    fn conclude(self, healer: &Healer) -> Health {
         let Tally { mut health, fatal_nodes } = self;
         health.recoverable = fatal_nodes > 0;
         health.lost_trees = u64::from(!health.recoverable);

@@ -67,9 +67,10 @@ impl GroupHealth {
         GroupHealth { kind, offset, size: parent.size(), needed: parent.data_count(), copies }
     }
 
-    fn need(&self, required_copies: usize) -> (bool, bool) {
+    /// Higher for a group that is more worth showing.
+    fn need(&self, required_copies: usize) -> u8 {
         let present = self.copies.iter().filter(|copies| **copies > 0).count();
-        (present < self.needed, self.copies.iter().any(|copies| *copies < required_copies))
+        2 * u8::from(present < self.needed) + u8::from(self.copies.iter().any(|copies| *copies < required_copies))
     }
 }
 

@@ -50,7 +50,7 @@ pub struct QueuedRepair {
     pub due_in_secs: u64,
 }
 
-pub(crate) async fn list(healer: &Arc<Healer>) -> Result<RepairQueue, StoreError> {
+pub(crate) async fn list(healer: &Healer) -> Result<RepairQueue, StoreError> {
     let entries = healer.host.notebook.scan(REPAIRS, Vec::new(), 10_000).await?;
     let describe = |(key, value): &(Vec<u8>, Vec<u8>)| {
         let repair = notes::Repair::decode(&value[..]).ok()?;
@@ -62,7 +62,7 @@ pub(crate) async fn list(healer: &Arc<Healer>) -> Result<RepairQueue, StoreError
 }
 
 pub(super) async fn enqueue(
-    healer: &Arc<Healer>,
+    healer: &Healer,
     damaged: Vec<(Reference, Health)>,
     lease: &Lease,
     level: Level,
@@ -111,13 +111,13 @@ pub(super) async fn run(healer: Arc<Healer>) {
 }
 
 /// A longer wait than the one that was set means that the clock was put back. Trying too soon does no harm.
-fn wait_for(healer: &Arc<Healer>, repair: &notes::Repair) -> Duration {
+fn wait_for(healer: &Healer, repair: &notes::Repair) -> Duration {
     let wait = Duration::from_secs(repair.due_unix_secs.saturating_sub(healer.host.unix_secs()));
     if wait > back_off(repair.attempts, healer.host.settings.watch_period()) { Duration::ZERO } else { wait }
 }
 
 /// Works on the weakest entries that are due, and returns how long to wait for the next.
-async fn step(healer: &Arc<Healer>) -> Result<Duration, StoreError> {
+async fn step(healer: &Healer) -> Result<Duration, StoreError> {
     let longest = healer.host.settings.watch_period();
     let mut pages = Pages::new(&healer.host, REPAIRS, Vec::new());
     let mut pause = longest;
@@ -145,7 +145,7 @@ async fn step(healer: &Arc<Healer>) -> Result<Duration, StoreError> {
 }
 
 /// Returns whether there is nothing more to try.
-async fn attempt(healer: &Arc<Healer>, repair: &notes::Repair) -> bool {
+async fn attempt(healer: &Healer, repair: &notes::Repair) -> bool {
     let Some(level) = u8::try_from(repair.level).ok().and_then(Level::from_number) else { return true };
     let Ok(reference) = Reference::try_from(&repair.reference[..]) else { return true };
     let Some(lease) = Lease::from_stored(&repair.lease) else { return true };

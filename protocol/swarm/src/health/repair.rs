@@ -1,7 +1,5 @@
 //! A repair that a user asks for. It does not wait for any grace period.
 
-use std::sync::Arc;
-
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use skep_coding::{Chunk, Level, Reference};
@@ -31,7 +29,7 @@ pub struct Repaired {
 }
 
 pub(crate) async fn repair(
-    healer: &Arc<Healer>,
+    healer: &Healer,
     reference: Reference,
     replicas: Option<Level>,
 ) -> Result<Repaired, RepairError> {
@@ -72,7 +70,7 @@ pub(crate) async fn repair(
 
 /// They go under the chunk's own leases, so that they go when it does.
 async fn publish_replicas(
-    healer: &Arc<Healer>,
+    healer: &Healer,
     root: &Chunk,
     claims: &mut [Claim],
     level: Level,
@@ -94,7 +92,7 @@ async fn publish_replicas(
 }
 
 /// Repairs one tree under each upload that keeps it, and returns how many chunks that took.
-async fn repair_claimed(healer: &Arc<Healer>, tree: Reference, mut claims: Vec<Claim>) -> Result<u64, UploadError> {
+async fn repair_claimed(healer: &Healer, tree: Reference, mut claims: Vec<Claim>) -> Result<u64, UploadError> {
     if claims.iter().any(|claim| claim.mark.is_some()) {
         claims.retain(|claim| claim.roots(&tree));
     } else {

@@ -3,8 +3,6 @@
 //! A verdict is saved with the run that made it, and with counts of what had happened by then. So no calendar decides
 //! whether it is current.
 
-use std::sync::Arc;
-
 use prost::Message;
 use skep_coding::Address;
 use skep_host::world::StoreError;
@@ -41,7 +39,7 @@ pub(super) struct Basis {
 }
 
 impl Basis {
-    pub fn now(healer: &Arc<Healer>) -> Basis {
+    pub fn now(healer: &Healer) -> Basis {
         sleep::notice_sleep(&healer.membership);
         healer.holder.notice_damage();
         let events = healer.membership.read(|table| table.events);
@@ -57,7 +55,7 @@ impl Basis {
     }
 
     /// Keeps the gist of the check, if it is of one of this node's uploads.
-    pub async fn record(self, healer: &Arc<Healer>, root: &Address, health: &Health) {
+    pub async fn record(self, healer: &Healer, root: &Address, health: &Health) {
         if health.state == State::Unknown
             || of_root(&healer.uploader, COMMITTED, root, 1).await.unwrap_or_default().is_empty()
         {
@@ -79,11 +77,11 @@ impl Basis {
     }
 }
 
-pub(crate) async fn last_check(healer: &Arc<Healer>, root: &Address) -> Result<Option<LastCheck>, StoreError> {
+pub(crate) async fn last_check(healer: &Healer, root: &Address) -> Result<Option<LastCheck>, StoreError> {
     Ok(healer.host.notebook.get(CHECKS, root.as_bytes()).await?.and_then(|value| read(healer, &value)))
 }
 
-fn read(healer: &Arc<Healer>, value: &[u8]) -> Option<LastCheck> {
+fn read(healer: &Healer, value: &[u8]) -> Option<LastCheck> {
     let check = notes::Check::decode(value).ok()?;
     let then = Basis::decode(value).ok()?;
     let now = Basis::now(healer);

@@ -1,7 +1,5 @@
 //! What an operator should act on, in words.
 
-use std::sync::Arc;
-
 use skep_coding::Overlay;
 
 use super::Healer;
@@ -11,7 +9,7 @@ use crate::overlay::{KnownNode, View, own_disk, twins};
 const MEMBERS_NAMED: usize = 5;
 
 /// This node's own troubles come first.
-pub(crate) fn warnings(healer: &Arc<Healer>, view: &View) -> Vec<String> {
+pub(crate) fn warnings(healer: &Healer, view: &View) -> Vec<String> {
     let mut warnings = Vec::new();
     warnings.extend(twins::own(&healer.membership).map(|twin| twin.to_string()));
     warnings.extend(own_disk::trouble(&healer.membership).map(|trouble| trouble.to_string()));

@@ -23,7 +23,7 @@ use super::verdict::Basis;
 use super::{Healer, Health, queue};
 use crate::download::{fetch_root, trees};
 use crate::memory::lazy_lru;
-use crate::overlay::distance;
+use crate::overlay::{KnownNode, View, distance};
 use crate::retrieval::describe::claims;
 use crate::retrieval::{Caching, Query, locate};
 use crate::upload::journal;
@@ -68,7 +68,7 @@ impl Default for WatchState {
 }
 
 /// These watches have moved here, perhaps in the middle of a loss.
-pub(super) fn take_over(healer: &Arc<Healer>, roots: &[Holding]) {
+pub(super) fn take_over(healer: &Healer, roots: &[Holding]) {
     let mut taken_over = healer.watch.taken_over.lock();
     if taken_over.len() + roots.len() > 4 * PAGE_ENTRIES {
         healer.watch.sweep_due.notify_one();
@@ -89,7 +89,7 @@ pub(crate) fn start(healer: &Arc<Healer>) {
 }
 
 /// Starts watching an encrypted file. Its key is written to this node's notebook, and goes nowhere else.
-pub(crate) fn adopt(healer: &Arc<Healer>, reference: Reference) {
+pub(crate) fn adopt(healer: &Healer, reference: Reference) {
     if reference.key.is_some() && healer.watch.adopted.lock().put(reference, ()).is_none() {
         let notebook = healer.host.notebook.clone();
         healer.host.spawn(async move {
@@ -103,21 +103,17 @@ pub(crate) fn adopt(healer: &Arc<Healer>, reference: Reference) {
 
 async fn notice_losses(healer: Arc<Healer>) {
     let mut views = healer.membership.views();
-    let mut before = Vec::<(Overlay, u64)>::new();
-    let mut was_cut_off = false;
-    let mut view = views.now();
+    // A node that has just started has no links yet, but still counts the members.
+    let is_alone = |view: &View| view.is_cut_off() && view.nodes.len() == 1;
+    let mut before = views.now();
     loop {
-        let now: Vec<(Overlay, u64)> = view.nodes.iter().map(|node| (node.overlay, node.damaged_chunks)).collect();
-        let find = |overlay: &Overlay| now.binary_search_by_key(overlay, |(overlay, _)| *overlay).ok();
-        let has_lost = before.iter().any(|(overlay, damaged)| find(overlay).is_none_or(|at| now[at].1 > *damaged));
-        // A node that has just started has no links yet, and still has its nodes.
-        let is_cut_off = view.is_cut_off() && now.len() == 1;
-        if has_lost || (was_cut_off && !is_cut_off) {
+        let view = views.next(SETTLE / 2).await;
+        let has_lost =
+            |old: &KnownNode| view.node(&old.overlay).is_none_or(|new| new.damaged_chunks > old.damaged_chunks);
+        if before.nodes.iter().any(has_lost) || (is_alone(&before) && !is_alone(&view)) {
             healer.watch.sweep_due.notify_one();
         }
-        before = now;
-        was_cut_off = is_cut_off;
-        view = views.next(SETTLE / 2).await;
+        before = view;
     }
 }
 
@@ -145,7 +141,7 @@ async fn sweep_forever(healer: Arc<Healer>) {
     }
 }
 
-async fn step(healer: &Arc<Healer>, cursor: Vec<u8>, is_routine: bool) -> Result<Option<Step>, StoreError> {
+async fn step(healer: &Healer, cursor: Vec<u8>, is_routine: bool) -> Result<Option<Step>, StoreError> {
     let (&list, place) = cursor.split_first().unwrap_or((&MARKED_ROOTS, &[]));
     let next_place = match list {
         _ if healer.membership.view().is_cut_off() => return Ok(None),
@@ -175,7 +171,7 @@ async fn step(healer: &Arc<Healer>, cursor: Vec<u8>, is_routine: bool) -> Result
 }
 
 /// Renews what the list of uploads says of it.
-async fn watch_upload(healer: &Arc<Healer>, upload: UploadEntry) -> Result<(), StoreError> {
+async fn watch_upload(healer: &Healer, upload: UploadEntry) -> Result<(), StoreError> {
     let basis = Basis::now(healer);
     if !upload.lone_chunk
         && let Ok(health) = check_all(healer, upload.reference, upload.level, Query::default()).await
@@ -195,19 +191,14 @@ async fn for_each<T, F: Future<Output = Result<(), StoreError>>>(files: Vec<T>, 
     }
 }
 
-async fn watch_marked(healer: &Arc<Healer>, mut holdings: Vec<Holding>, is_routine: bool) {
+async fn watch_marked(healer: &Healer, mut holdings: Vec<Holding>, is_routine: bool) {
     holdings.retain(|holding| holding.mark.is_some_and(|mark| !mark.encrypted));
     // A folder's files share a lease, and so their requests.
     let by_lease = Holding::by_lease(holdings).into_iter().collect();
     for_each(by_lease, |(id, holdings)| watch_lease(healer, id, holdings, is_routine)).await;
 }
 
-async fn watch_lease(
-    healer: &Arc<Healer>,
-    id: LeaseId,
-    holdings: Vec<Holding>,
-    is_routine: bool,
-) -> Result<(), StoreError> {
+async fn watch_lease(healer: &Healer, id: LeaseId, holdings: Vec<Holding>, is_routine: bool) -> Result<(), StoreError> {
     let Some(lease) = healer.host.store.committed_lease(id).await? else { return Ok(()) };
     healer.host.pace.spend(holdings.len()).await;
     let chunks = healer.host.store.get(Holding::addresses(&holdings)).await?;
@@ -243,7 +234,7 @@ struct Watch {
 
 impl Watch {
     /// Of all a file's watchers, the nearest holder of the first surviving anchor does the work.
-    async fn leads(&self, healer: &Arc<Healer>, root_holders: &[Overlay], query: Query) -> bool {
+    async fn leads(&self, healer: &Healer, root_holders: &[Overlay], query: Query) -> bool {
         let is_first = |anchor: &Address, holders: &[Overlay]| {
             *anchor == self.anchor
                 && holders.iter().min_by_key(|holder| distance(holder, anchor)) == Some(&healer.host.overlay)
@@ -260,7 +251,7 @@ impl Watch {
     }
 }
 
-async fn watch_encrypted(healer: &Arc<Healer>, reference: Reference) -> Result<(), StoreError> {
+async fn watch_encrypted(healer: &Healer, reference: Reference) -> Result<(), StoreError> {
     let claims = claims(&healer.retriever, reference.address).await;
     for claim in &claims {
         let Some(mark) = claim.mark else { continue };
@@ -283,7 +274,7 @@ async fn watch_encrypted(healer: &Arc<Healer>, reference: Reference) -> Result<(
     Ok(())
 }
 
-async fn audit(healer: &Arc<Healer>, trees: &[Reference], lease: &Lease, level: Level) -> Result<(), StoreError> {
+async fn audit(healer: &Healer, trees: &[Reference], lease: &Lease, level: Level) -> Result<(), StoreError> {
     let healths = check_trees(healer, trees, level, Query { lease: Some(lease.id()), ..Query::default() }).await;
     let chunks: u64 = healths.iter().flatten().map(|health| health.chunks).sum();
     healer.host.pace.spend(chunks.div_ceil(CHUNKS_PER_CHUNK_MOVED) as usize).await;

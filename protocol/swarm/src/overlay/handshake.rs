@@ -167,9 +167,10 @@ fn accept(
         news::send(membership, channel.clone(), correction);
     }
     twins::note_link(membership, &channel);
+    let host = &membership.host;
     let membership = membership.clone();
     let watched = channel.clone();
-    membership.clone().host.spawn(async move {
+    host.spawn(async move {
         stall::watch(&membership, &watched).await;
         tracing::debug!(peer = %watched.overlay, "link ended");
         membership.update(|table, now| table.unlink(link.id(), now));

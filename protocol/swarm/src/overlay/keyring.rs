@@ -158,9 +158,10 @@ pub(super) fn judge(membership: &Arc<Membership>, link: &Link, is_proved: impl F
         membership.secret_switched.emit(&change);
     }
     if judgement.verdict == Verdict::Member {
+        let host = &membership.host;
         let membership = membership.clone();
         let link = link.clone();
-        membership.clone().host.spawn(async move {
+        host.spawn(async move {
             let keyring = &membership.keyring;
             if judgement.confirmed_ticket
                 && let Err(error) = keyring.save(&membership.host.notebook).await

@@ -182,7 +182,7 @@ pub(super) fn of_addresses(membership: &Membership) -> News {
 
 /// Of a linked member's addresses, only its own word counts. Whoever may want it is told, because its old addresses may
 /// not have let it be reached.
-fn take_addresses(membership: &Arc<Membership>, from: &MemberChannel, told: &wire::PeerRecord) {
+fn take_addresses(membership: &Membership, from: &MemberChannel, told: &wire::PeerRecord) {
     let is_newer = |member: &Member| member.timestamp() < told.timestamp as u64;
     if !membership.read(|table| table.members.get(&from.overlay).is_some_and(is_newer)) {
         return;
@@ -230,7 +230,7 @@ pub(crate) async fn answers(channel: &MemberChannel) -> bool {
 }
 
 /// Strikes a member off, and tells every peer. Those that knew it do the same, so the news reaches all who count it.
-pub(crate) fn write_off(membership: &Arc<Membership>, overlay: &Overlay) {
+pub(crate) fn write_off(membership: &Membership, overlay: &Overlay) {
     if let Some(until) = membership.update(|table, _| table.depart(overlay)) {
         tracing::info!(member = %overlay, "a member has left");
         broadcast(membership, &News { departed: vec![departure(overlay, until)], ..News::default() });
@@ -238,7 +238,7 @@ pub(crate) fn write_off(membership: &Arc<Membership>, overlay: &Overlay) {
 }
 
 /// Tells every peer that this node has left, and waits for them to hear it.
-pub(crate) async fn say_goodbye(membership: &Arc<Membership>) {
+pub(crate) async fn say_goodbye(membership: &Membership) {
     let news = News {
         departed: vec![departure(&membership.host.overlay, record::own(membership).timestamp)],
         ..News::default()
@@ -251,7 +251,7 @@ pub(crate) async fn say_goodbye(membership: &Arc<Membership>) {
     .await;
 }
 
-fn broadcast(membership: &Arc<Membership>, news: &News) {
+fn broadcast(membership: &Membership, news: &News) {
     let light_nodes: Vec<_> = membership.read(|table| table.light_nodes.channels().cloned().collect());
     membership
         .view()
@@ -261,7 +261,7 @@ fn broadcast(membership: &Arc<Membership>, news: &News) {
         .for_each(|channel| send(membership, channel, news.clone()));
 }
 
-pub(super) fn send(membership: &Arc<Membership>, channel: Arc<MemberChannel>, news: News) {
+pub(super) fn send(membership: &Membership, channel: Arc<MemberChannel>, news: News) {
     let timeout = membership.host.settings.request_timeout;
     membership.host.spawn(async move {
         let _ = channel.tell(request::Body::News(news), timeout).await;
@@ -270,7 +270,7 @@ pub(super) fn send(membership: &Arc<Membership>, channel: Arc<MemberChannel>, ne
 
 /// Tells of newcomers. A newcomer dials its own neighbourhood, but a node in a sparser region may have a wider one that
 /// takes the newcomer in.
-pub(super) fn announce(membership: &Arc<Membership>, arrivals: &BTreeSet<Overlay>) {
+pub(super) fn announce(membership: &Membership, arrivals: &BTreeSet<Overlay>) {
     let messages = membership.read(|table| {
         let linked = || table.members.iter().filter_map(|(overlay, member)| Some((overlay, member, member.channel()?)));
         let mut messages: BTreeMap<Overlay, (Arc<MemberChannel>, News)> = BTreeMap::new();

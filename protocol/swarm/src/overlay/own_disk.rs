@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::{Condition, Membership};
 
-pub(crate) fn trouble(membership: &Arc<Membership>) -> Option<DiskTrouble> {
+pub(crate) fn trouble(membership: &Membership) -> Option<DiskTrouble> {
     let mut trouble = membership.host.disk.trouble()?;
     trouble.share_handed_on = membership.read(|table| table.condition.is_retired);
     Some(trouble)
@@ -44,7 +44,7 @@ pub(super) async fn publish_forever(membership: Arc<Membership>) {
     }
 }
 
-fn publish(membership: &Arc<Membership>, condition: Condition) {
+fn publish(membership: &Membership, condition: Condition) {
     let before = membership.read(|table| table.condition);
     if before == condition {
         return;

@@ -1,6 +1,5 @@
 //! Lets a transfer outlast a dropped link. A new address, a rebooted router or another Wi-Fi ends links that are soon back.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -34,7 +33,7 @@ impl Relink {
     }
 
     /// Waits for the members that were lost during the work, and returns whether there is a new link since the last try.
-    pub async fn wait(&mut self, membership: &Arc<Membership>) -> bool {
+    pub async fn wait(&mut self, membership: &Membership) -> bool {
         if self.retries == MOST_RETRIES {
             return false;
         }
@@ -63,7 +62,7 @@ impl Relink {
     }
 
     /// Waits for the disks that stopped answering during the work, and returns whether they all answer again.
-    async fn wait_for_disks(&self, membership: &Arc<Membership>) -> bool {
+    async fn wait_for_disks(&self, membership: &Membership) -> bool {
         let last_stall = || {
             let stalls = membership.read(|table| table.members.values().filter_map(|it| it.stalls.since()).max());
             stalls.filter(|since| *since > self.began)

@@ -65,18 +65,17 @@ impl Identity {
         };
         let surveying = reach::any_contact(contacts, |underlays| async {
             let link = transport.dial_briefly(underlays).await?;
-            let close = CloseOnDrop(Some(link.clone()));
-            let seating = ask(&link, survey(&link)).await?;
-            Ok((link, close, seating))
+            let _close = CloseOnDrop(Some(link.clone()));
+            Ok(Surveyed { region: ask(&link, survey(&link)).await?, link, _close })
         });
-        let (link, _close, (mut taken, depth)) = surveying.await?;
+        let Surveyed { region: Region { mut taken, depth }, link, _close } = surveying.await?;
         let region = Prefix::of(&near, depth.min(MOST_BITS));
         let mut rounds = 0;
         loop {
             let prefix = shortest_empty(region, &taken, &near);
             let identity = Identity::mine(key.clone(), network.id, prefix);
             let overlay = field(identity.overlay(network.id).as_bytes());
-            let (rivals, _) = ask(&link, Seat { overlay, prefix_bits: prefix.bits() as u32, ..survey(&link) }).await?;
+            let rivals = ask(&link, Seat { overlay, prefix_bits: prefix.bits() as u32, ..survey(&link) }).await?.taken;
             rounds += 1;
             // A crowded place costs balance, not correctness.
             if rivals.is_empty() || rounds == ROUNDS {
@@ -92,12 +91,24 @@ impl Identity {
     }
 }
 
-async fn ask(link: &Link, seat: Seat) -> Result<(Vec<Overlay>, usize), JoinError> {
+/// The overlays that are in use or reserved inside a prefix of `depth` bits.
+struct Region {
+    taken: Vec<Overlay>,
+    depth: usize,
+}
+
+struct Surveyed {
+    region: Region,
+    link: Link,
+    _close: CloseOnDrop,
+}
+
+async fn ask(link: &Link, seat: Seat) -> Result<Region, JoinError> {
     let reply::Body::Seating(seating) = handshake::exchange(link, request::Body::Seat(seat)).await? else {
         return Err(JoinError::OtherVersion);
     };
     let overlays = seating.overlays.iter().take(limits::LISTED_PEERS).map(|bytes| word(bytes, "overlay"));
-    Ok((overlays.collect::<Result<_, _>>()?, seating.depth as usize))
+    Ok(Region { taken: overlays.collect::<Result<_, _>>()?, depth: seating.depth as usize })
 }
 
 /// Of equally short ones, the nearest to `near`, so that newcomers seldom want the same.
@@ -161,7 +172,7 @@ pub(crate) async fn answer(membership: &Arc<Membership>, link: &Link, seat: Seat
     Ok(verdict)
 }
 
-async fn relay(membership: &Arc<Membership>, towards: &Address, seat: Seat) -> Option<Seating> {
+async fn relay(membership: &Membership, towards: &Address, seat: Seat) -> Option<Seating> {
     let channel = membership.view().nearer(towards, |_| false).filter(|_| seat.hops_left > 0)?.channel()?.clone();
     let proof = Some(proof::own(membership, &channel.link));
     let seat = Seat { proof, hops_left: onward(seat.hops_left), ..seat };

@@ -140,7 +140,7 @@ pub(super) async fn watch(membership: &Arc<Membership>, channel: &MemberChannel)
 }
 
 /// The channel by which `member` is asked, once that is not the link `old`.
-async fn next_channel(membership: &Arc<Membership>, member: Overlay, old: Option<u64>) -> Arc<MemberChannel> {
+async fn next_channel(membership: &Membership, member: Overlay, old: Option<u64>) -> Arc<MemberChannel> {
     let mut changes = membership.outdated.subscribe();
     loop {
         let channel = membership.read(|table| table.members.get(&member)?.channel().cloned());

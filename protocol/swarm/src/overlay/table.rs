@@ -420,3 +420,6 @@ impl Table {
         deadlines.flatten().filter(|deadline| *deadline > now).min()
     }
 }
+
+#[cfg(test)]
+mod tests;

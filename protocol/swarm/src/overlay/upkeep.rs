@@ -52,21 +52,17 @@ async fn dial_forever(membership: Arc<Membership>) {
     let mut ready_by = None;
     let mut looked = Instant::now();
     loop {
-        let dials;
-        let is_outdated;
-        {
-            let mut table = membership.table.lock();
-            let now = Instant::now();
+        let now = Instant::now();
+        let last_look = std::mem::replace(&mut looked, now);
+        let (dials, is_outdated) = membership.update_quietly(|table, _| {
             let known = table.members.len();
-            dials = table.start_dials(now);
-            is_outdated = table.members.len() != known || table.has_grace_ended(looked, now);
-            looked = now;
-        }
-        let settling = membership.read(Table::is_settling);
-        let deadline = membership.read(|table| table.next_deadline(looked));
+            (table.start_dials(now), table.members.len() != known || table.has_grace_ended(last_look, now))
+        });
         if is_outdated {
             membership.outdate_view();
         }
+        let settling = membership.read(Table::is_settling);
+        let deadline = membership.read(|table| table.next_deadline(now));
         for wanted in dials {
             membership.host.spawn(dial(membership.clone(), wanted));
         }
@@ -92,35 +88,29 @@ async fn link(
     overlay: Overlay,
     mut known: wire::PeerRecord,
 ) -> Result<Option<Arc<MemberChannel>>, JoinError> {
-    let mut changes = membership.outdated.subscribe();
     loop {
         let malformed = || JoinError::Refused("its record is damaged".into());
         let record = record::decode(&known).ok_or_else(malformed)?;
         let key = record::signer(membership, &record).ok_or_else(malformed)?;
-        let overtaken = async {
-            loop {
-                let _ = changes.changed().await;
-                let newer = membership.read(|table| {
-                    let member = table.members.get(&overlay)?;
-                    (member.record != known).then(|| member.channel().is_none().then(|| member.record.clone()))
-                });
-                if let Some(newer) = newer {
-                    return newer;
-                }
-            }
-        };
-        let link = tokio::select! {
+        tokio::select! {
             biased;
-            link = reach::dial(membership, key, record.underlays) => link?,
-            newer = overtaken => match newer {
-                Some(newer) => {
-                    known = newer;
-                    continue;
-                }
+            link = reach::dial(membership, key, record.underlays) => return handshake::greet(membership, link?).await.map(Some),
+            newer = newer_record(membership, overlay, &known) => match newer {
+                Some(newer) => known = newer,
                 None => return Ok(None),
             },
-        };
-        return handshake::greet(membership, link).await.map(Some);
+        }
+    }
+}
+
+/// Waits until the member's record is another than `known`. `None` if it is linked by then.
+async fn newer_record(membership: &Membership, overlay: Overlay, known: &wire::PeerRecord) -> Option<wire::PeerRecord> {
+    let mut changes = membership.outdated.subscribe();
+    loop {
+        if let Some(member) = membership.table.lock().members.get(&overlay).filter(|member| member.record != *known) {
+            return member.channel().is_none().then(|| member.record.clone());
+        }
+        let _ = changes.changed().await;
     }
 }
 
@@ -150,7 +140,7 @@ async fn tell_addresses_forever(membership: Arc<Membership>) {
     }
 }
 
-fn tell_addresses(membership: &Arc<Membership>) {
+fn tell_addresses(membership: &Membership) {
     if !membership.host.settings.light {
         let news = news::of_addresses(membership);
         membership.view().channels().for_each(|channel| news::send(membership, channel.clone(), news.clone()));
@@ -196,9 +186,8 @@ async fn report_forever(membership: Arc<Membership>) {
         let arrivals = membership.update_quietly(|table, _| std::mem::take(&mut table.arrivals));
         let losses = membership.update_quietly(|table, _| std::mem::take(&mut table.losses));
         let standing = news::standing(&membership);
-        for channel in view.channels().filter(|channel| {
-            channel.would_learn_from(&standing, proximity(&membership.host.overlay, &channel.overlay))
-        }) {
+        let proximity = |channel: &MemberChannel| proximity(&view.own, &channel.overlay);
+        for channel in view.channels().filter(|channel| channel.would_learn_from(&standing, proximity(channel))) {
             news::send(&membership, channel.clone(), News { standing: Some(standing), ..News::default() });
         }
         news::announce(&membership, &arrivals);

@@ -61,7 +61,7 @@ pub(super) async fn watch(membership: Arc<Membership>) {
     }
 }
 
-fn look(membership: &Arc<Membership>) {
+fn look(membership: &Membership) {
     let view = membership.view();
     let mut silent = Vec::new();
     let mut heard = usize::from(!view.light && !view.here().full && !view.here().is_ailing());

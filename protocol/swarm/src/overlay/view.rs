@@ -79,7 +79,7 @@ pub(crate) struct View {
     pub own: Overlay,
     /// This node and the members that hold a share, in overlay order.
     pub nodes: Vec<KnownNode>,
-    /// Every node that shares this many bits with this one is among the nodes.
+    /// Every node that shares this many bits with this one is among `nodes`.
     pub depth: usize,
     /// Members that joined and have not left, however long they have been away. This node is one, unless it is light.
     pub members: usize,

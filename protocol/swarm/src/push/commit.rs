@@ -1,7 +1,6 @@
 //! Takes a lease's commit to the nodes that hold its chunks.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use futures::future::join_all;
 use skep_coding::Overlay;
@@ -15,7 +14,7 @@ use super::{Pusher, receipt, route};
 use crate::overlay::MemberChannel;
 
 /// Returns those of `holders` that did not confirm the commit on their disk.
-pub(crate) async fn commit(pusher: &Arc<Pusher>, lease: &Lease, mut holders: BTreeSet<Overlay>) -> BTreeSet<Overlay> {
+pub(crate) async fn commit(pusher: &Pusher, lease: &Lease, mut holders: BTreeSet<Overlay>) -> BTreeSet<Overlay> {
     for receipt in spread(pusher, lease, &holders, limits::HOPS).await {
         if let Some(holder) = receipt::signer(&pusher.host, lease, &receipt) {
             holders.remove(&holder);
@@ -24,7 +23,7 @@ pub(crate) async fn commit(pusher: &Arc<Pusher>, lease: &Lease, mut holders: BTr
     holders
 }
 
-pub(crate) async fn answer(pusher: &Arc<Pusher>, commit: Commit) -> Result<Receipts, Refusal> {
+pub(crate) async fn answer(pusher: &Pusher, commit: Commit) -> Result<Receipts, Refusal> {
     let _urgent = (commit.hops_left > 0).then(|| pusher.membership.urgent());
     let lease = Lease::verify(&commit.lease, &*pusher.host.compute).filter(|lease| lease.stage() == Stage::Committed);
     let lease = lease.ok_or_else(|| malformed("lease"))?;
@@ -33,7 +32,7 @@ pub(crate) async fn answer(pusher: &Arc<Pusher>, commit: Commit) -> Result<Recei
     Ok(Receipts { receipts: spread(pusher, &lease, &holders, onward(commit.hops_left)).await, trouble: None })
 }
 
-async fn spread(pusher: &Arc<Pusher>, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: u32) -> Vec<Receipt> {
+async fn spread(pusher: &Pusher, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: u32) -> Vec<Receipt> {
     let batches = route::to_nodes(&pusher.membership.view(), holders, hops_left);
     let remote = join_all(batches.iter().map(|batch| send(lease, &batch.channel, &batch.nodes, hops_left)));
     let local = async { if holders.contains(&pusher.host.overlay) { confirm(pusher, lease).await } else { None } };
@@ -54,7 +53,7 @@ async fn send(lease: &Lease, channel: &MemberChannel, holders: &[Overlay], hops_
 }
 
 /// A node that may have lost any of the lease's chunks, or is leaving, gives no receipt. The uploader then looks.
-async fn confirm(pusher: &Arc<Pusher>, lease: &Lease) -> Option<Receipt> {
+async fn confirm(pusher: &Pusher, lease: &Lease) -> Option<Receipt> {
     let store = &pusher.host.store;
     if pusher.membership.view().here().leaving {
         return None;

@@ -75,7 +75,7 @@ pub(crate) async fn answer_offer(
 }
 
 /// A lease from a peer, under which chunks may still be kept.
-fn live_lease(pusher: &Arc<Pusher>, bytes: &[u8]) -> Result<Lease, Refusal> {
+fn live_lease(pusher: &Pusher, bytes: &[u8]) -> Result<Lease, Refusal> {
     let lease = Lease::verify(bytes, &*pusher.host.compute).filter(|lease| lease.stage() != Stage::Released);
     lease.ok_or_else(|| malformed("lease"))
 }

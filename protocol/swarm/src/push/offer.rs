@@ -143,7 +143,7 @@ async fn relay(params: Params<'_>, from: &MemberChannel, offered: &[Offered]) ->
 }
 
 /// Those that the store's index lists.
-pub(super) async fn present(pusher: &Arc<Pusher>, offered: &[Offered]) -> Result<Vec<Offered>, Refusal> {
+pub(super) async fn present(pusher: &Pusher, offered: &[Offered]) -> Result<Vec<Offered>, Refusal> {
     let held = pusher.host.store.holds(Offered::addresses(offered), None).await?;
     Ok(offered.iter().zip(held).filter_map(|(offered, held)| held.then_some(*offered)).collect())
 }

@@ -49,7 +49,7 @@ impl Releases {
 
 /// Releases leases of this node's own. Returns once that is on its disk, and its peers have had their chance to
 /// hear, with whether any did.
-pub(crate) async fn release(pusher: &Arc<Pusher>, ids: &[LeaseId]) -> Result<bool, StoreError> {
+pub(crate) async fn release(pusher: &Pusher, ids: &[LeaseId]) -> Result<bool, StoreError> {
     let releases: Vec<Lease> = ids.iter().map(|id| Lease::sign(&pusher.host.key, *id, Stage::Released)).collect();
     record(pusher, releases.clone()).await?;
     let is_heard = broadcast(pusher, &releases).await || pusher.membership.view().other_members() == 0;
@@ -64,11 +64,11 @@ pub(crate) async fn release(pusher: &Arc<Pusher>, ids: &[LeaseId]) -> Result<boo
 }
 
 /// Tells the peers of a release that this node's own disk will not take.
-pub(crate) async fn announce_release(pusher: &Arc<Pusher>, id: LeaseId) {
+pub(crate) async fn announce_release(pusher: &Pusher, id: LeaseId) {
     broadcast(pusher, &[Lease::sign(&pusher.host.key, id, Stage::Released)]).await;
 }
 
-async fn note_unheard(pusher: &Arc<Pusher>, ids: &[LeaseId], is_unheard: bool) -> Result<(), StoreError> {
+async fn note_unheard(pusher: &Pusher, ids: &[LeaseId], is_unheard: bool) -> Result<(), StoreError> {
     let note = |id: &LeaseId| Note { shelf: UNHEARD, key: id.0.to_vec(), value: is_unheard.then(Vec::new) };
     pusher.host.notebook.write(ids.iter().map(note).collect()).await
 }
@@ -86,7 +86,7 @@ pub(super) async fn repeat_unheard(pusher: Arc<Pusher>) {
     }
 }
 
-pub(crate) async fn record(pusher: &Arc<Pusher>, leases: Vec<Lease>) -> Result<(), StoreError> {
+pub(crate) async fn record(pusher: &Pusher, leases: Vec<Lease>) -> Result<(), StoreError> {
     if leases.is_empty() {
         return Ok(());
     }
@@ -103,7 +103,7 @@ pub(crate) async fn record(pusher: &Arc<Pusher>, leases: Vec<Lease>) -> Result<(
 }
 
 /// Returns whether each reached some peer.
-async fn broadcast(pusher: &Arc<Pusher>, releases: &[Lease]) -> bool {
+async fn broadcast(pusher: &Pusher, releases: &[Lease]) -> bool {
     let view = pusher.membership.view();
     let mut is_heard = true;
     for batch in releases.chunks(limits::BATCH_CHUNKS) {
@@ -129,7 +129,7 @@ pub(super) async fn pass_on_forever(pusher: Arc<Pusher>) {
 }
 
 /// Those of a peer's records that are genuine and later than what this node knows, each with whether it knew the lease.
-pub(crate) async fn news_in(pusher: &Arc<Pusher>, records: &[Bytes]) -> Result<Vec<(Lease, bool)>, StoreError> {
+pub(crate) async fn news_in(pusher: &Pusher, records: &[Bytes]) -> Result<Vec<(Lease, bool)>, StoreError> {
     let claimed: Vec<Lease> = records.iter().filter_map(|bytes| Lease::from_stored(bytes)).collect();
     let known = pusher.host.store.leases(claimed.iter().map(Lease::id).collect()).await?;
     let is_later = |(lease, known): &(Lease, Option<Lease>)| known.is_none_or(|known| known.stage() < lease.stage());
@@ -144,7 +144,7 @@ pub(crate) async fn news_in(pusher: &Arc<Pusher>, records: &[Bytes]) -> Result<V
     Ok(pusher.host.offload(move || later.into_iter().filter_map(verify).collect()).await)
 }
 
-pub(crate) async fn answer(pusher: &Arc<Pusher>, request: Leases) -> Result<Listing, Refusal> {
+pub(crate) async fn answer(pusher: &Pusher, request: Leases) -> Result<Listing, Refusal> {
     let news = news_in(pusher, bounded(&request.released, limits::BATCH_CHUNKS, "releases")?).await?;
     let releases: Vec<Lease> =
         news.into_iter().map(|(lease, _)| lease).filter(|lease| lease.stage() == Stage::Released).collect();
@@ -159,11 +159,7 @@ pub(crate) async fn answer(pusher: &Arc<Pusher>, request: Leases) -> Result<List
 }
 
 /// What `channel` knows of these leases that this node does not.
-pub(crate) async fn ask(
-    pusher: &Arc<Pusher>,
-    channel: &MemberChannel,
-    ids: &[LeaseId],
-) -> Result<Vec<Lease>, SyncError> {
+pub(crate) async fn ask(pusher: &Pusher, channel: &MemberChannel, ids: &[LeaseId]) -> Result<Vec<Lease>, SyncError> {
     let mut learned = Vec::new();
     for batch in ids.chunks(limits::BATCH_CHUNKS) {
         let request = Leases { released: Vec::new(), wanted_ids: batch.iter().map(|id| field(&id.0)).collect() };
@@ -177,7 +173,7 @@ pub(crate) async fn ask(
 
 /// The latest stage of each lease that this node or any linked peer knows, or `None` if one did not answer. The
 /// releases among them are recorded.
-pub(crate) async fn latest_stages(pusher: &Arc<Pusher>, ids: &[LeaseId]) -> Option<Vec<Lease>> {
+pub(crate) async fn latest_stages(pusher: &Pusher, ids: &[LeaseId]) -> Option<Vec<Lease>> {
     let mut leases: Vec<Lease> = pusher.host.store.leases(ids.to_vec()).await.ok()?.into_iter().flatten().collect();
     for learned in join_all(pusher.membership.view().channels().map(|channel| ask(pusher, channel, ids))).await {
         leases.extend(learned.ok()?);

@@ -1,7 +1,6 @@
 //! Tells holders that an open lease is still wanted, so that they do not reclaim its chunks.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use futures::future::join_all;
 use skep_coding::Overlay;
@@ -16,18 +15,18 @@ use super::{Pusher, live_lease};
 use crate::overlay::envelope::{self, Subject};
 
 /// Does what it can: a holder that is missed may reclaim its part, which is then sent again.
-pub(crate) async fn renew(pusher: &Arc<Pusher>, lease: &Lease, holders: &BTreeSet<Overlay>) {
+pub(crate) async fn renew(pusher: &Pusher, lease: &Lease, holders: &BTreeSet<Overlay>) {
     spread(pusher, lease, holders, limits::HOPS).await;
 }
 
-pub(super) async fn answer(pusher: &Arc<Pusher>, renew: Renew, hops_left: u32) -> Result<(), Refusal> {
+pub(super) async fn answer(pusher: &Pusher, renew: Renew, hops_left: u32) -> Result<(), Refusal> {
     let lease = live_lease(pusher, &renew.lease)?;
     let holders = bounded(renew.holders.as_chunks::<32>().0, limits::LISTED_PEERS, "holders")?;
     spread(pusher, &lease, &holders.iter().copied().map(Overlay::from).collect(), onward(hops_left)).await;
     Ok(())
 }
 
-async fn spread(pusher: &Arc<Pusher>, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: u32) {
+async fn spread(pusher: &Pusher, lease: &Lease, holders: &BTreeSet<Overlay>, hops_left: u32) {
     if holders.contains(&pusher.host.overlay) {
         let _ = pusher.holder.open_leases.note_push(lease.id()).await;
     }

@@ -4,7 +4,6 @@
 //! Usually there are none. Only for such parts is the node asked what it stores, so a stolen one seldom has a say.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 
 use skep_coding::Overlay;
 use skep_host::{Holding, LeaseId, Prefix};
@@ -21,7 +20,7 @@ use crate::sync;
 const MOST_SPLITS: usize = 4096;
 
 pub(super) async fn check(
-    rekeyer: &Arc<Rekeyer>,
+    rekeyer: &Rekeyer,
     excluded: &BTreeSet<Overlay>,
     survey: &Findings,
 ) -> Result<(), RekeyError> {
@@ -62,7 +61,7 @@ pub(super) async fn check(
 
 /// Whether the peer lists a chunk in `parts` that no member which `stays` has. `None` if it does not say.
 async fn has_last_copy(
-    rekeyer: &Arc<Rekeyer>,
+    rekeyer: &Rekeyer,
     channel: &MemberChannel,
     parts: &[Prefix],
     stays: impl Fn(&Overlay) -> bool,

@@ -35,7 +35,7 @@ fn is_behind_excluded(view: &View, change: &Change, channel: &MemberChannel) -> 
     view.channels().any(|other| change.excluded.contains(&other.overlay) && other.link.remote_key() == relay)
 }
 
-pub(super) async fn survey(rekeyer: &Arc<Rekeyer>, change: &Change) -> Findings {
+pub(super) async fn survey(rekeyer: &Rekeyer, change: &Change) -> Findings {
     let usage = rekeyer.host.store.usage();
     let knows_data =
         usage.chunks > 0 || !journal::list(&rekeyer.uploader, None, 1).await.is_ok_and(|uploads| uploads.is_empty());
@@ -90,13 +90,13 @@ fn neighbours(rekeyer: &Rekeyer, change: &Change) -> Findings {
     findings
 }
 
-pub(super) async fn prepare(rekeyer: &Arc<Rekeyer>, change: &Change) -> Result<Findings, Refusal> {
+pub(super) async fn prepare(rekeyer: &Rekeyer, change: &Change) -> Result<Findings, Refusal> {
     rekeyer.membership.keyring.prepare(change)?;
     rekeyer.membership.keyring.save(&rekeyer.host.notebook).await?;
     Ok(Findings::default())
 }
 
-pub(super) async fn switch(rekeyer: &Arc<Rekeyer>, change: &Change) -> Result<Findings, Refusal> {
+pub(super) async fn switch(rekeyer: &Rekeyer, change: &Change) -> Result<Findings, Refusal> {
     let keyring = &rekeyer.membership.keyring;
     keyring.switch(change)?;
     let mut findings = neighbours(rekeyer, change);

@@ -1,7 +1,5 @@
 //! Where every chunk of one group is, with the replicas that back any of them.
 
-use std::sync::Arc;
-
 use skep_coding::{Address, Level, Overlay, Parent, replica};
 
 use super::{Location, Query, Retriever, locate};
@@ -34,13 +32,13 @@ impl Counted {
     }
 }
 
-pub(crate) async fn count_root(retriever: &Arc<Retriever>, address: Address, level: Level, query: Query) -> Counted {
+pub(crate) async fn count_root(retriever: &Retriever, address: Address, level: Level, query: Query) -> Counted {
     count_anchors(retriever, vec![(address, replica::addresses(&address, level))], query).await.remove(0)
 }
 
 /// Counts many chunks, each given with its replicas' addresses, in shared requests.
 pub(crate) async fn count_anchors(
-    retriever: &Arc<Retriever>,
+    retriever: &Retriever,
     chunks: Vec<(Address, Vec<Address>)>,
     query: Query,
 ) -> Vec<Counted> {
@@ -56,7 +54,7 @@ pub(crate) async fn count_anchors(
     chunks.into_iter().map(count).collect()
 }
 
-pub(crate) async fn count_group(retriever: &Arc<Retriever>, parent: &Parent, query: Query) -> Vec<Counted> {
+pub(crate) async fn count_group(retriever: &Retriever, parent: &Parent, query: Query) -> Vec<Counted> {
     let mut distinct: Vec<(Address, Vec<usize>)> = Vec::new();
     for (position, address) in parent.addresses().iter().enumerate() {
         match distinct.iter_mut().find(|(other, _)| other == address) {

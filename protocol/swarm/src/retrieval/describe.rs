@@ -38,7 +38,7 @@ pub(crate) fn highest_level(claims: &[Claim]) -> Level {
 }
 
 /// The claims on the chunk at `address`, and on its replicas.
-pub(crate) async fn claims(retriever: &Arc<Retriever>, address: Address) -> Vec<Claim> {
+pub(crate) async fn claims(retriever: &Retriever, address: Address) -> Vec<Claim> {
     let mut listings = vec![survey(retriever, Page::first(address), limits::HOPS).await.unwrap_or_default()];
     // A root that was lost and uploaded again has only the new lease, while its replicas have the old one too.
     let mut replicas = replica::addresses(&address, Level::Paranoid);
@@ -61,11 +61,7 @@ pub(crate) async fn claims(retriever: &Arc<Retriever>, address: Address) -> Vec<
 
 /// Up to [`limits::BATCH_CHUNKS`] of the leases that keep a chunk, in the order of their ids. Their signatures are not
 /// checked. `None` if nobody answered.
-pub(crate) async fn leases_of(
-    retriever: &Arc<Retriever>,
-    address: Address,
-    after: Option<LeaseId>,
-) -> Option<Vec<Lease>> {
+pub(crate) async fn leases_of(retriever: &Retriever, address: Address, after: Option<LeaseId>) -> Option<Vec<Lease>> {
     let listing = survey(retriever, Page { address, after }, limits::HOPS).await?;
     let leases = listing.leases.iter().filter_map(|bytes| Lease::from_stored(bytes));
     Some(leases.filter(|lease| Some(lease.id()) > after).collect())
@@ -83,25 +79,25 @@ impl Page {
     }
 }
 
-pub(crate) async fn answer(retriever: &Arc<Retriever>, request: Describe) -> Result<Listing, Refusal> {
+pub(crate) async fn answer(retriever: &Retriever, request: Describe) -> Result<Listing, Refusal> {
     list(retriever, Page::first(word(&request.address, "address")?), request.hops_left).await
 }
 
-pub(crate) async fn answer_recall(retriever: &Arc<Retriever>, envelope: Envelope) -> Result<reply::Body, Refusal> {
+pub(crate) async fn answer_recall(retriever: &Retriever, envelope: Envelope) -> Result<reply::Body, Refusal> {
     let ask: recall::Ask = envelope.read()?;
     let after = Some(LeaseId(word(&ask.after_lease_id, "lease id")?));
     let listing = list(retriever, Page { address: word(&ask.address, "address")?, after }, envelope.hops_left).await?;
     Ok(envelope::reply(&recall::Answer { leases: listing.leases.concat().into() }))
 }
 
-async fn list(retriever: &Arc<Retriever>, page: Page, hops_left: u32) -> Result<Listing, Refusal> {
+async fn list(retriever: &Retriever, page: Page, hops_left: u32) -> Result<Listing, Refusal> {
     if hops_left == 0 {
         return Ok(in_store(retriever, page).await?);
     }
     survey(retriever, page, onward(hops_left)).await.ok_or_else(|| refuse(Reason::Other, "no holder answered"))
 }
 
-async fn in_store(retriever: &Arc<Retriever>, Page { address, after }: Page) -> Result<Listing, StoreError> {
+async fn in_store(retriever: &Retriever, Page { address, after }: Page) -> Result<Listing, StoreError> {
     let after = after.map(|lease| Holding { address, lease, mark: None });
     let holdings = retriever.host.store.holdings(Prefix::of(&address, 256), after, MOST_LEASES).await?;
     let leases = retriever.host.store.leases(holdings.iter().map(|holding| holding.lease).collect()).await?;
@@ -109,7 +105,7 @@ async fn in_store(retriever: &Arc<Retriever>, Page { address, after }: Page) -> 
     Ok(Listing { holdings: Holding::encode_all(&holdings), leases })
 }
 
-async fn survey(retriever: &Arc<Retriever>, page: Page, hops_left: u32) -> Option<Listing> {
+async fn survey(retriever: &Retriever, page: Page, hops_left: u32) -> Option<Listing> {
     let view = retriever.membership.view();
     let ask = |batch: &Batch| ask(retriever, view.channel_to(&batch.to), page, batch.hops_left);
     let listings = ask_around(&*view, page.address, hops_left, ask).await;
@@ -118,7 +114,7 @@ async fn survey(retriever: &Arc<Retriever>, page: Page, hops_left: u32) -> Optio
 
 /// With no channel, it is this node that is asked.
 async fn ask(
-    retriever: &Arc<Retriever>,
+    retriever: &Retriever,
     channel: Option<&Arc<MemberChannel>>,
     page: Page,
     hops_left: u32,

@@ -45,7 +45,7 @@ struct Inquiry {
     last_resort: Option<Overlay>,
 }
 
-pub(crate) async fn locate(retriever: &Arc<Retriever>, addresses: &[Address], query: Query) -> Vec<Location> {
+pub(crate) async fn locate(retriever: &Retriever, addresses: &[Address], query: Query) -> Vec<Location> {
     let mut found = Vec::with_capacity(addresses.len());
     for batch in addresses.chunks(limits::BATCH_CHUNKS) {
         found.extend(survey(retriever, batch, query, limits::HOPS).await);
@@ -53,7 +53,7 @@ pub(crate) async fn locate(retriever: &Arc<Retriever>, addresses: &[Address], qu
     found
 }
 
-pub(crate) async fn answer(retriever: &Arc<Retriever>, request: Locate) -> Result<Locations, Refusal> {
+pub(crate) async fn answer(retriever: &Retriever, request: Locate) -> Result<Locations, Refusal> {
     let wanted = addresses(&request.addresses)?;
     let lease = (!request.lease.is_empty()).then(|| word(&request.lease, "lease id").map(LeaseId)).transpose()?;
     let query = Query { lease, thorough: request.thorough, verify: request.verify, map: false };
@@ -70,7 +70,7 @@ pub(crate) async fn answer(retriever: &Arc<Retriever>, request: Locate) -> Resul
     Ok(Locations { holders: holders.into_iter().map(holder).collect(), unsure })
 }
 
-async fn in_store(retriever: &Arc<Retriever>, addresses: Vec<Address>, query: Query) -> Result<Locations, StoreError> {
+async fn in_store(retriever: &Retriever, addresses: Vec<Address>, query: Query) -> Result<Locations, StoreError> {
     let store = &retriever.host.store;
     // Nobody may drop a copy, or think a file safe, on the strength of one that is about to go.
     let here = retriever.membership.view().here().clone();
@@ -96,7 +96,7 @@ async fn in_store(retriever: &Arc<Retriever>, addresses: Vec<Address>, query: Qu
     })
 }
 
-async fn survey(retriever: &Arc<Retriever>, addresses: &[Address], query: Query, hops_left: u32) -> Vec<Location> {
+async fn survey(retriever: &Retriever, addresses: &[Address], query: Query, hops_left: u32) -> Vec<Location> {
     let view = retriever.membership.view();
     let mut inquiries: Vec<Inquiry> = addresses.iter().map(|_| Inquiry::default()).collect();
     let mut survey = Survey::new(&*view, addresses, hops_left);
@@ -145,7 +145,7 @@ fn has_absent_holder(view: &View, address: &Address) -> bool {
 
 /// With no channel, it is this node that is asked.
 async fn ask(
-    retriever: &Arc<Retriever>,
+    retriever: &Retriever,
     channel: Option<&Arc<MemberChannel>>,
     asked: Vec<Address>,
     query: Query,

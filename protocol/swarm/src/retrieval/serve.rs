@@ -19,7 +19,7 @@ pub(super) const CHUNKS_PER_REPLY: usize = 64;
 pub(super) const FEW_CHUNKS: usize = 7;
 
 /// Looks in this node's own store.
-pub(super) async fn look_up(retriever: &Arc<Retriever>, addresses: &[Address]) -> Vec<Result<Chunk, Answer>> {
+pub(super) async fn look_up(retriever: &Retriever, addresses: &[Address]) -> Vec<Result<Chunk, Answer>> {
     match retriever.host.store.get(addresses.to_vec()).await {
         Ok(chunks) => {
             let view = retriever.membership.view();

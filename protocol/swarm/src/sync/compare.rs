@@ -147,14 +147,14 @@ fn decode_summary(summary: &summaries::Summary) -> Option<Summary> {
     Some(Summary { count: summary.count.min(u32::MAX.into()), fingerprint })
 }
 
-async fn summarize(syncer: &Arc<Syncer>, set: Set, prefixes: Vec<Prefix>) -> Result<Vec<Summary>, StoreError> {
+async fn summarize(syncer: &Syncer, set: Set, prefixes: Vec<Prefix>) -> Result<Vec<Summary>, StoreError> {
     match set {
         Set::Holdings => syncer.host.store.summarize_holdings(prefixes).await,
         Set::Releases => syncer.host.store.summarize_releases(prefixes).await,
     }
 }
 
-pub(crate) async fn answer_summarize(syncer: &Arc<Syncer>, ranges: Ranges) -> Result<Summaries, Refusal> {
+pub(crate) async fn answer_summarize(syncer: &Syncer, ranges: Ranges) -> Result<Summaries, Refusal> {
     let (set, prefixes) = decode_ranges(&ranges)?;
     let encode = |summary: Summary| summaries::Summary {
         count: summary.count,
@@ -163,7 +163,7 @@ pub(crate) async fn answer_summarize(syncer: &Arc<Syncer>, ranges: Ranges) -> Re
     Ok(Summaries { summaries: summarize(syncer, set, prefixes).await?.into_iter().map(encode).collect() })
 }
 
-pub(crate) async fn answer_list(syncer: &Arc<Syncer>, ranges: Ranges) -> Result<Listing, Refusal> {
+pub(crate) async fn answer_list(syncer: &Syncer, ranges: Ranges) -> Result<Listing, Refusal> {
     let (set, prefixes) = decode_ranges(&ranges)?;
     let store = &syncer.host.store;
     let after = Holding::decode_all(&ranges.after).pop();

@@ -15,7 +15,7 @@ use crate::push::release::{ask, news_in, record};
 
 /// The latest stage of each lease that this node or `channel` knows.
 pub(super) async fn resolve(
-    syncer: &Arc<Syncer>,
+    syncer: &Syncer,
     channel: &MemberChannel,
     ids: Vec<LeaseId>,
 ) -> Result<Vec<Lease>, SyncError> {
@@ -54,7 +54,7 @@ pub(super) async fn catch_up(syncer: &Arc<Syncer>, channel: &MemberChannel) -> R
 }
 
 /// Drops the uploads that stopped halfway and whose uploader never released them.
-pub(super) async fn reclaim_abandoned(syncer: &Arc<Syncer>, view: &View) -> Result<(), SyncError> {
+pub(super) async fn reclaim_abandoned(syncer: &Syncer, view: &View) -> Result<(), SyncError> {
     let open_leases = &syncer.holder.open_leases;
     open_leases.follow(&syncer.host.store.open_leases(LeaseId::MIN, OPEN_LEASES).await?);
     let abandoned = || open_leases.quiet_for(syncer.host.settings.lease_life());

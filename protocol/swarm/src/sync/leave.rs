@@ -95,7 +95,7 @@ pub(crate) async fn leave(syncer: &Arc<Syncer>) -> Result<LeaveProgress, LeaveEr
     Ok(progress)
 }
 
-async fn hand_over_all(syncer: &Arc<Syncer>, mut progress: LeaveProgress) -> Result<LeaveProgress, LeaveError> {
+async fn hand_over_all(syncer: &Syncer, mut progress: LeaveProgress) -> Result<LeaveProgress, LeaveError> {
     let store = &syncer.host.store;
     let mut after = None;
     loop {

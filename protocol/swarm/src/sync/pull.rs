@@ -68,7 +68,7 @@ pub(super) async fn run(syncer: Arc<Syncer>) {
     }
 }
 
-fn publish_fullness(syncer: &Arc<Syncer>) -> bool {
+fn publish_fullness(syncer: &Syncer) -> bool {
     let full = syncer.host.store.usage().full;
     if full != syncer.membership.read(|table| table.full) {
         tracing::info!(full, "the store's room has changed");
@@ -157,7 +157,7 @@ async fn pull(
 }
 
 /// Those of a neighbour's holdings that this node should have and does not, in address order.
-async fn lacking(syncer: &Arc<Syncer>, theirs: &[Holding]) -> Result<Vec<Holding>, StoreError> {
+async fn lacking(syncer: &Syncer, theirs: &[Holding]) -> Result<Vec<Holding>, StoreError> {
     let view = syncer.membership.view();
     let mut lacking = Vec::new();
     for (id, holdings) in Holding::by_lease(theirs.iter().copied().filter(|holding| view.is_share(&holding.address))) {
@@ -191,7 +191,7 @@ struct Taken {
 }
 
 /// Fetches and stores some of a neighbour's holdings.
-async fn take(syncer: &Arc<Syncer>, channel: &Arc<MemberChannel>, holdings: &[Holding]) -> Result<Taken, SyncError> {
+async fn take(syncer: &Syncer, channel: &Arc<MemberChannel>, holdings: &[Holding]) -> Result<Taken, SyncError> {
     let store = &syncer.host.store;
     let ids: BTreeSet<_> = holdings.iter().map(|holding| holding.lease).collect();
     let mut leases = leases::resolve(syncer, channel, ids.into_iter().collect()).await?;

@@ -18,7 +18,7 @@ pub(super) async fn run(syncer: Arc<Syncer>) {
 }
 
 /// The cursor is the last address that was read.
-async fn step(syncer: &Arc<Syncer>, cursor: Vec<u8>) -> Result<Option<Step>, StoreError> {
+async fn step(syncer: &Syncer, cursor: Vec<u8>) -> Result<Option<Step>, StoreError> {
     let store = &syncer.host.store;
     let past = |address| Holding { address, lease: LeaseId([0xff; 32]), mark: None };
     let after = Address::try_from(&cursor[..]).ok().map(past);

@@ -58,7 +58,7 @@ pub(super) async fn run(syncer: Arc<Syncer>) {
 }
 
 /// Returns whether nothing is left to do.
-async fn tidy(syncer: &Arc<Syncer>, may_push: bool) -> Result<bool, StoreError> {
+async fn tidy(syncer: &Syncer, may_push: bool) -> Result<bool, StoreError> {
     let store = &syncer.host.store;
     let mut done = true;
     for prefix in Share::of(&syncer.membership.view()).outside {
@@ -96,7 +96,7 @@ async fn tidy(syncer: &Arc<Syncer>, may_push: bool) -> Result<bool, StoreError> 
 }
 
 /// Those of `holdings` that enough nearer nodes have. The others may be pushed, to be confirmed another time.
-async fn confirm(syncer: &Arc<Syncer>, holdings: Vec<Holding>, asking: Asking) -> Result<Vec<Holding>, StoreError> {
+async fn confirm(syncer: &Syncer, holdings: Vec<Holding>, asking: Asking) -> Result<Vec<Holding>, StoreError> {
     let view = syncer.membership.view();
     let copies = view.required_copies();
     let mut confirmed = Vec::new();
@@ -126,7 +126,7 @@ async fn confirm(syncer: &Arc<Syncer>, holdings: Vec<Holding>, asking: Asking) -
 
 /// Pushes chunks from this node's store until each has `copies`, counting the holders given with it.
 pub(super) async fn hand_over(
-    syncer: &Arc<Syncer>,
+    syncer: &Syncer,
     lease: &Lease,
     holdings: Vec<(Holding, Vec<Overlay>)>,
     copies: usize,

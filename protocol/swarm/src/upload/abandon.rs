@@ -66,14 +66,14 @@ impl Drop for Unfinished {
 }
 
 /// For a lease of an earlier run.
-pub(super) async fn abandon(uploader: &Arc<Uploader>, id: LeaseId) {
+pub(super) async fn abandon(uploader: &Uploader, id: LeaseId) {
     if is_uncommitted(uploader, id).await {
         free(uploader, id, Vec::new()).await;
     }
 }
 
 /// Whether a link from before `began` still works. None survives a return to a snapshot: its keys' counters have moved on.
-async fn has_witness(uploader: &Arc<Uploader>, began: Instant) -> bool {
+async fn has_witness(uploader: &Uploader, began: Instant) -> bool {
     let view = uploader.membership.view();
     let witnesses = view.channels().filter(|channel| channel.opened <= began);
     let mut answers: FuturesUnordered<_> =
@@ -87,7 +87,7 @@ async fn has_witness(uploader: &Arc<Uploader>, began: Instant) -> bool {
 }
 
 /// An acknowledged upload has its note and its index in the network.
-async fn is_uncommitted(uploader: &Arc<Uploader>, id: LeaseId) -> bool {
+async fn is_uncommitted(uploader: &Uploader, id: LeaseId) -> bool {
     let addresses = note::addresses(&uploader.host.key, id);
     let query = Query { lease: Some(id), thorough: true, ..Query::default() };
     let deadline = Instant::now() + uploader.host.settings.lease_life();
@@ -108,7 +108,7 @@ async fn is_uncommitted(uploader: &Arc<Uploader>, id: LeaseId) -> bool {
 }
 
 /// A failing disk may be the very reason why the upload failed.
-async fn free(uploader: &Arc<Uploader>, id: LeaseId, erasures: Vec<Note>) {
+async fn free(uploader: &Uploader, id: LeaseId, erasures: Vec<Note>) {
     let deadline = Instant::now() + uploader.host.settings.lease_life();
     for failures in 0.. {
         let freed = async {

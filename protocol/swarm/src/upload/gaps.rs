@@ -5,7 +5,6 @@
 //! has been looked up here. Otherwise the only sign of later updates is that its key has signed later uploads.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -48,19 +47,19 @@ impl FeedState {
 }
 
 /// Looks a feed up, and remembers it.
-pub(crate) async fn latest(uploader: &Arc<Uploader>, feed: &Feed, first: u64) -> Result<Option<Update>, FeedUnsure> {
+pub(crate) async fn latest(uploader: &Uploader, feed: &Feed, first: u64) -> Result<Option<Update>, FeedUnsure> {
     uploader.references.feeds.remember(feed);
     feed::latest(&uploader.retriever, feed, first).await
 }
 
-pub(super) async fn load(uploader: &Arc<Uploader>) -> Result<(), StoreError> {
+pub(super) async fn load(uploader: &Uploader) -> Result<(), StoreError> {
     let saved = uploader.host.notebook.get(LAST_ORDER, &[]).await?;
     let last = saved.and_then(|value| value.try_into().ok()).map_or(0, u64::from_be_bytes);
     uploader.references.feeds.last_order.store(last, Ordering::Relaxed);
     Ok(())
 }
 
-fn owner_of(uploader: &Arc<Uploader>, chunk: &Chunk) -> Option<Owner> {
+fn owner_of(uploader: &Uploader, chunk: &Chunk) -> Option<Owner> {
     let wrapped = chunk.wrapped().filter(|_| is_signed(chunk))?;
     let (id, signature) = chunk.bytes()[..chunk.bytes().len() - wrapped.bytes().len()].split_at_checked(32)?;
     let message = keccak256(&[id, wrapped.address().as_bytes()]);
@@ -68,7 +67,7 @@ fn owner_of(uploader: &Arc<Uploader>, chunk: &Chunk) -> Option<Owner> {
 }
 
 /// Notes the upload of `chunk`, if it is signed: now, or at an earlier time.
-pub(super) fn note(uploader: &Arc<Uploader>, chunk: &Chunk, unix_secs: Option<u64>) -> Vec<Note> {
+pub(super) fn note(uploader: &Uploader, chunk: &Chunk, unix_secs: Option<u64>) -> Vec<Note> {
     let Some(owner) = owner_of(uploader, chunk) else { return Vec::new() };
     let mut order = unix_secs.unwrap_or_else(|| uploader.host.unix_secs()) << COUNT_BITS;
     let last = &uploader.references.feeds.last_order;
@@ -94,7 +93,7 @@ fn named_feed(owner: Owner, name: &str) -> Option<Feed> {
 /// Refuses the removal of `uploads` of `address` if that may hide later updates, unless it is forced. Returns the
 /// notes that forget it.
 pub(super) async fn check(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     address: Address,
     uploads: &[Listed],
     is_forced: bool,
@@ -149,7 +148,7 @@ struct Siblings {
 }
 
 impl Siblings {
-    async fn of(uploader: &Arc<Uploader>, owner: Owner, address: Address) -> Result<Siblings, StoreError> {
+    async fn of(uploader: &Uploader, owner: Owner, address: Address) -> Result<Siblings, StoreError> {
         let mut siblings = Siblings::default();
         let mut own_order = None;
         let mut others = Vec::new();

@@ -187,6 +187,7 @@ impl Upload {
                 buffer.extend_from_slice(&data.split_to(data.len().min(step_bytes - buffer.len())));
                 is_small &= buffer.len() <= INLINE_BYTES;
                 if buffer.len() == step_bytes {
+                    // The splitter and its buffer go to the other thread, and come back.
                     let split = move || (splitter.write(&buffer), splitter, buffer);
                     let pieces;
                     (pieces, splitter, buffer) = self.uploader.host.offload(split).await;

@@ -1,7 +1,5 @@
 //! This node's own uploads, on disk. Only it can release them.
 
-use std::sync::Arc;
-
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use skep_coding::{Address, Level, Reference};
@@ -48,7 +46,7 @@ pub(super) fn committed_key(root: &Address, id: &LeaseId) -> Vec<u8> {
 }
 
 /// Drawn when it is used. An id that was set aside would be used again after a return to a snapshot.
-pub(super) fn new_id(uploader: &Arc<Uploader>) -> LeaseId {
+pub(super) fn new_id(uploader: &Uploader) -> LeaseId {
     LeaseId::of_kind(&uploader.host.key.public().owner(), uploader.host.random(), false)
 }
 
@@ -60,23 +58,23 @@ pub(super) fn erasure(id: LeaseId, root: &Address) -> Note {
     Note { shelf: COMMITTED, key: committed_key(root, &id), value: None }
 }
 
-pub(super) fn pages(uploader: &Arc<Uploader>) -> Pages<'_> {
+pub(super) fn pages(uploader: &Uploader) -> Pages<'_> {
     Pages::new(&uploader.host, COMMITTED, Vec::new())
 }
 
-pub(super) async fn legacy_ids(uploader: &Arc<Uploader>) -> Result<Vec<LeaseId>, StoreError> {
+pub(super) async fn legacy_ids(uploader: &Uploader) -> Result<Vec<LeaseId>, StoreError> {
     let entries = uploader.host.notebook.scan(LEGACY_OPEN, Vec::new(), 16 * PAGE_ENTRIES).await?;
     Ok(entries.into_iter().filter_map(|(key, _)| key.try_into().ok()).map(LeaseId).collect())
 }
 
-pub(super) async fn forget_legacy(uploader: &Arc<Uploader>, ids: &[LeaseId]) -> Result<(), StoreError> {
+pub(super) async fn forget_legacy(uploader: &Uploader, ids: &[LeaseId]) -> Result<(), StoreError> {
     let erase = |id: &LeaseId| Note { shelf: LEGACY_OPEN, key: id.0.to_vec(), value: None };
     uploader.host.notebook.write(ids.iter().map(erase).collect()).await
 }
 
 /// The entries on `shelf` for one root, a page at a time.
 pub(crate) async fn of_root(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     shelf: Shelf,
     root: &Address,
     limit: usize,
@@ -92,7 +90,7 @@ pub(super) fn lease_in(key: &[u8]) -> Option<LeaseId> {
 
 /// Up to `limit` entries in the order of their root addresses, starting after `after`.
 pub(crate) async fn list(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     after: Option<Address>,
     limit: usize,
 ) -> Result<Vec<UploadEntry>, StoreError> {

@@ -1,7 +1,6 @@
 //! This node's uploads as its user thinks of them: a tree that came chunk by chunk is one entry.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use skep_coding::Address;
 use skep_host::world::StoreError;
@@ -12,7 +11,7 @@ const PAGE_ENTRIES: usize = 256;
 
 /// Up to `limit` entries in the order of their root addresses, starting after `after`.
 pub(crate) async fn list(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     mut after: Option<Address>,
     limit: usize,
 ) -> Result<Vec<UploadEntry>, StoreError> {

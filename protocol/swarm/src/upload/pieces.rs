@@ -4,7 +4,6 @@
 //! is noted by address, so the order in which the chunks arrive makes no difference.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use skep_coding::{Address, Chunk, Level, Node, Reference, replica};
@@ -43,10 +42,7 @@ pub(super) fn notes_of_replica(chunk: &Chunk) -> Vec<Note> {
 }
 
 /// Whether each of `addresses` that this node has uploaded came only as a bare chunk.
-async fn uploaded(
-    uploader: &Arc<Uploader>,
-    addresses: &BTreeSet<Address>,
-) -> Result<BTreeMap<Address, bool>, StoreError> {
+async fn uploaded(uploader: &Uploader, addresses: &BTreeSet<Address>) -> Result<BTreeMap<Address, bool>, StoreError> {
     let pooled = pool::members(uploader, addresses).await?;
     let mut uploaded: BTreeMap<Address, bool> = pooled.iter().map(|member| (member.address, true)).collect();
     for upload in listed(uploader, addresses).await? {
@@ -57,7 +53,7 @@ async fn uploaded(
 
 /// Those of `addresses` that are pieces, each with the listed chunks that it is a piece of.
 pub(super) async fn wholes(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     addresses: &BTreeSet<Address>,
 ) -> Result<BTreeMap<Address, Vec<Address>>, StoreError> {
     let mut wholes: BTreeMap<Address, Vec<Address>> = BTreeMap::new();
@@ -76,7 +72,7 @@ pub(super) async fn wholes(
 }
 
 /// The entry in the list that `address` is a piece of, if it is one.
-pub(super) async fn top(uploader: &Arc<Uploader>, address: Address) -> Result<Option<Address>, StoreError> {
+pub(super) async fn top(uploader: &Uploader, address: Address) -> Result<Option<Address>, StoreError> {
     let mut passed = BTreeSet::new();
     let mut top = address;
     while passed.insert(top)
@@ -94,7 +90,7 @@ pub(super) struct Tree {
     pub notes: Vec<Note>,
 }
 
-pub(super) async fn tree(uploader: &Arc<Uploader>, root: Address) -> Result<Tree, StoreError> {
+pub(super) async fn tree(uploader: &Uploader, root: Address) -> Result<Tree, StoreError> {
     let mut tree = Tree { addresses: [root].into(), notes: Vec::new() };
     let mut layer = tree.addresses.clone();
     while !layer.is_empty() {
@@ -116,7 +112,7 @@ pub(super) async fn tree(uploader: &Arc<Uploader>, root: Address) -> Result<Tree
 }
 
 /// Notes the pieces of an encrypted tree that came chunk by chunk, which nobody could tell without its key.
-pub(super) async fn learn(uploader: &Arc<Uploader>, reference: Reference) -> Result<(), StoreError> {
+pub(super) async fn learn(uploader: &Uploader, reference: Reference) -> Result<(), StoreError> {
     let whole = reference.address;
     if reference.key.is_none() || uploaded(uploader, &[whole].into()).await?.get(&whole) != Some(&true) {
         return Ok(());

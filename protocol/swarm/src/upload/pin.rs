@@ -60,28 +60,28 @@ pub(crate) fn recalled(id: LeaseId, reference: &Reference) -> [Note; 2] {
     [PINS, UNFINISHED].map(|shelf| entry(shelf, id, reference))
 }
 
-pub(crate) fn pages(uploader: &Arc<Uploader>) -> Pages<'_> {
+pub(crate) fn pages(uploader: &Uploader) -> Pages<'_> {
     Pages::new(&uploader.host, PINS, Vec::new())
 }
 
-pub(crate) fn unfinished_pages(uploader: &Arc<Uploader>) -> Pages<'_> {
+pub(crate) fn unfinished_pages(uploader: &Uploader) -> Pages<'_> {
     Pages::new(&uploader.host, UNFINISHED, Vec::new())
 }
 
-async fn leases(uploader: &Arc<Uploader>, shelf: Shelf, reference: &Reference) -> Result<Vec<LeaseId>, StoreError> {
+async fn leases(uploader: &Uploader, shelf: Shelf, reference: &Reference) -> Result<Vec<LeaseId>, StoreError> {
     let prefix = key_of(reference);
     let page = uploader.host.notebook.scan(shelf, prefix.clone(), limits::BATCH_CHUNKS).await?;
     Ok(page.iter().filter_map(|(key, _)| key.strip_prefix(&prefix[..])?.try_into().ok()).map(LeaseId).collect())
 }
 
-pub(crate) async fn is_pinned(uploader: &Arc<Uploader>, reference: &Reference) -> Result<bool, StoreError> {
+pub(crate) async fn is_pinned(uploader: &Uploader, reference: &Reference) -> Result<bool, StoreError> {
     // An old copy of the notebook has pins that were undone since.
     let stages = uploader.host.store.leases(leases(uploader, PINS, reference).await?).await?;
     Ok(stages.iter().any(is_live))
 }
 
 pub(crate) async fn list(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     after: Option<Reference>,
     limit: usize,
 ) -> Result<Vec<Reference>, StoreError> {
@@ -121,7 +121,7 @@ pub(crate) async fn pin(uploader: &Arc<Uploader>, reference: Reference) -> Resul
     Ok(true)
 }
 
-async fn fetch(uploader: &Arc<Uploader>, reference: &Reference) -> Result<Chunk, ReadError> {
+async fn fetch(uploader: &Uploader, reference: &Reference) -> Result<Chunk, ReadError> {
     fetch_root(&uploader.retriever, reference.address, Level::Paranoid, Caching::ReadOnly)
         .await
         .chunk
@@ -140,7 +140,7 @@ async fn finish(uploader: &Arc<Uploader>, reference: Reference) -> Result<(), Re
 }
 
 /// A pin that the last run left unfinished may have been acknowledged, if this disk is an old copy. So it stays.
-pub(crate) async fn list_unfinished(uploader: &Arc<Uploader>) {
+pub(crate) async fn list_unfinished(uploader: &Uploader) {
     let mut pages = unfinished_pages(uploader);
     while let Ok(Some(page)) = pages.next().await {
         let notes = page.into_iter().map(|(key, value)| Note { shelf: PINS, key, value: Some(value) });
@@ -196,7 +196,7 @@ async fn copy(uploader: &Arc<Uploader>, id: LeaseId, reference: Reference, root:
 }
 
 /// Returns false if it was not pinned.
-pub(crate) async fn unpin(uploader: &Arc<Uploader>, reference: &Reference) -> Result<bool, StoreError> {
+pub(crate) async fn unpin(uploader: &Uploader, reference: &Reference) -> Result<bool, StoreError> {
     let ids = leases(uploader, PINS, reference).await?;
     if ids.is_empty() {
         return Ok(false);
@@ -207,7 +207,7 @@ pub(crate) async fn unpin(uploader: &Arc<Uploader>, reference: &Reference) -> Re
     Ok(true)
 }
 
-pub(crate) async fn check(uploader: &Arc<Uploader>, reference: Reference) -> Result<PinCheck, StoreError> {
+pub(crate) async fn check(uploader: &Uploader, reference: Reference) -> Result<PinCheck, StoreError> {
     let mut check = PinCheck::default();
     let mut batches = stream::iter([Ok(vec![reference])]).chain(trees::below(&uploader.retriever, reference).await);
     while let Some(Ok(batch)) = batches.next().await {
@@ -226,7 +226,7 @@ pub(crate) async fn check(uploader: &Arc<Uploader>, reference: Reference) -> Res
 }
 
 impl PinCheck {
-    async fn count(&mut self, uploader: &Arc<Uploader>, addresses: Vec<Address>) -> Result<(), StoreError> {
+    async fn count(&mut self, uploader: &Uploader, addresses: Vec<Address>) -> Result<(), StoreError> {
         let held = uploader.host.store.holds(addresses.clone(), None).await?;
         for (held, read) in held.into_iter().zip(uploader.host.store.get(addresses).await?) {
             self.total += 1;

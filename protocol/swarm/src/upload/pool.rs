@@ -172,7 +172,7 @@ async fn open(uploader: &Arc<Uploader>, deferred: bool) -> Result<Pool, UploadEr
 }
 
 /// Returns whether the chunks have all their copies.
-async fn add_to(uploader: &Arc<Uploader>, pool: Pool, chunks: Vec<Chunk>, deferred: bool) -> Result<bool, UploadError> {
+async fn add_to(uploader: &Uploader, pool: Pool, chunks: Vec<Chunk>, deferred: bool) -> Result<bool, UploadError> {
     let _urgent = uploader.membership.urgent();
     news::refresh_if_light(&uploader.membership).await;
     let mut notes = Vec::new();
@@ -199,25 +199,25 @@ async fn add_to(uploader: &Arc<Uploader>, pool: Pool, chunks: Vec<Chunk>, deferr
 }
 
 impl Burst {
-    async fn close(&mut self, uploader: &Arc<Uploader>) -> Result<(), StoreError> {
+    async fn close(&mut self, uploader: &Uploader) -> Result<(), StoreError> {
         let Some(pool) = self.pool.take() else { return Ok(()) };
         uploader.host.notebook.write(vec![State::Closed.note(&pool.anchor)]).await
     }
 }
 
 /// Ends the present burst.
-async fn close(uploader: &Arc<Uploader>) -> Result<(), StoreError> {
+async fn close(uploader: &Uploader) -> Result<(), StoreError> {
     let mut burst = uploader.references.pool.burst.lock().await;
     std::mem::take(&mut *burst).close(uploader).await
 }
 
-pub(super) async fn end_burst(uploader: &Arc<Uploader>) {
+pub(super) async fn end_burst(uploader: &Uploader) {
     if let Err(error) = close(uploader).await {
         tracing::warn!(%error, "cannot record the end of a burst of chunks");
     }
 }
 
-pub(super) async fn close_when_idle(uploader: &Arc<Uploader>) {
+pub(super) async fn close_when_idle(uploader: &Uploader) {
     let state = &uploader.references.pool;
     loop {
         let last = state.burst.lock().await.last;
@@ -229,16 +229,13 @@ pub(super) async fn close_when_idle(uploader: &Arc<Uploader>) {
     }
 }
 
-pub(super) async fn members(
-    uploader: &Arc<Uploader>,
-    addresses: &BTreeSet<Address>,
-) -> Result<Vec<Pooled>, StoreError> {
+pub(super) async fn members(uploader: &Uploader, addresses: &BTreeSet<Address>) -> Result<Vec<Pooled>, StoreError> {
     Ok(under(uploader, POOLED, addresses).await?.into_iter().filter_map(Pooled::read).collect())
 }
 
 /// Up to `limit` pooled chunks in the order of their addresses, starting after `after`. One may come more than once.
 pub(super) async fn list(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     after: Option<Address>,
     limit: usize,
 ) -> Result<Vec<UploadEntry>, StoreError> {
@@ -249,7 +246,7 @@ pub(super) async fn list(
 
 /// Those of `addresses` that are the anchors of pools whose members are all known, and so are no user's business.
 pub(super) async fn anchors(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     addresses: &BTreeSet<Address>,
 ) -> Result<BTreeSet<Address>, StoreError> {
     let open = uploader.references.pool.burst.lock().await.pool.map(|pool| pool.anchor);
@@ -259,7 +256,7 @@ pub(super) async fn anchors(
 
 /// Takes `leaving` out of their pools, which [`repack`] then frees. Returns the anchors of those that it will not,
 /// because they were never closed.
-pub(super) async fn leave(uploader: &Arc<Uploader>, leaving: &[Pooled]) -> Result<BTreeSet<Address>, StoreError> {
+pub(super) async fn leave(uploader: &Uploader, leaving: &[Pooled]) -> Result<BTreeSet<Address>, StoreError> {
     close(uploader).await?;
     let touched: BTreeSet<Address> = leaving.iter().map(|member| member.anchor).collect();
     let closed = anchors(uploader, &touched).await?;
@@ -269,14 +266,14 @@ pub(super) async fn leave(uploader: &Arc<Uploader>, leaving: &[Pooled]) -> Resul
 }
 
 /// If `anchor` is that of a pool with members, has [`repack`] release it but keep those, and returns true.
-pub(super) async fn give_up(uploader: &Arc<Uploader>, anchor: Address) -> Result<bool, StoreError> {
+pub(super) async fn give_up(uploader: &Uploader, anchor: Address) -> Result<bool, StoreError> {
     if under(uploader, MEMBERS, &[anchor].into()).await?.is_empty() {
         return Ok(false);
     }
     uploader.host.notebook.write(vec![State::Stale.note(&anchor)]).await.map(|()| true)
 }
 
-async fn stale(uploader: &Arc<Uploader>) -> Result<Vec<Address>, StoreError> {
+async fn stale(uploader: &Uploader) -> Result<Vec<Address>, StoreError> {
     let mut stale = Vec::new();
     let mut pages = Pages::new(&uploader.host, POOLS, Vec::new());
     while let Some(page) = pages.next().await? {

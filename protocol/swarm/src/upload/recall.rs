@@ -50,7 +50,7 @@ struct Search {
 
 impl Search {
     /// Whether another would find nothing new. A snapshot with memory comes back with none of its links.
-    fn is_current(&self, uploader: &Arc<Uploader>) -> bool {
+    fn is_current(&self, uploader: &Uploader) -> bool {
         let view = uploader.membership.view();
         let is_unbroken = view.other_members() == 0 || view.channels().any(|channel| channel.opened <= self.began);
         // Notes have no parity, so any that lost all their holders are put back now and then.
@@ -82,18 +82,18 @@ impl OwnIds {
 }
 
 /// Whether the holders of this node's notes have answered since it started.
-pub(crate) fn is_complete(uploader: &Arc<Uploader>) -> bool {
+pub(crate) fn is_complete(uploader: &Uploader) -> bool {
     uploader.recall.searches.borrow().was_ever_sure
 }
 
 /// For a node that has reason to think that its notebook lacks an upload.
-pub(crate) fn look_again(uploader: &Arc<Uploader>) {
+pub(crate) fn look_again(uploader: &Uploader) {
     uploader.recall.searches.send_modify(|searches| searches.last = None);
     uploader.recall.due.notify_one();
 }
 
 /// Returns once the notebook has what the network can tell now, or the search is stuck.
-pub(crate) async fn catch_up(uploader: &Arc<Uploader>) {
+pub(crate) async fn catch_up(uploader: &Uploader) {
     let asked = Instant::now();
     let mut searches = uploader.recall.searches.subscribe();
     let will_do = |last: Search| {
@@ -154,7 +154,7 @@ struct Found {
 }
 
 /// Of the uploads and pins in the notebook: all of them, or at least `enough`.
-async fn known_ids(uploader: &Arc<Uploader>, enough: usize) -> Result<OwnIds, StoreError> {
+async fn known_ids(uploader: &Uploader, enough: usize) -> Result<OwnIds, StoreError> {
     let mut ids = OwnIds::default();
     for mut pages in [journal::pages(uploader), pin::pages(uploader), pin::unfinished_pages(uploader)] {
         while ids.0.len() < enough
@@ -200,7 +200,7 @@ async fn search(uploader: &Arc<Uploader>) -> Result<Found, StoreError> {
 
 /// Lists what an index has and `known` lacks, and takes the rest out of `known`. Returns whether it read all.
 async fn read_index(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     index: Address,
     mut next_page: Option<Vec<Lease>>,
     known: &mut OwnIds,
@@ -226,7 +226,7 @@ async fn read_index(
 }
 
 /// Writes committed leases into the notebook, as their notes describe them. Returns whether none was out of reach.
-async fn adopt(uploader: &Arc<Uploader>, leases: Vec<Lease>) -> Result<bool, StoreError> {
+async fn adopt(uploader: &Uploader, leases: Vec<Lease>) -> Result<bool, StoreError> {
     let stages = uploader.host.store.leases(leases.iter().map(Lease::id).collect()).await?;
     let live = leases.iter().zip(&stages).filter(|(_, here)| is_live(here));
     let ids: Vec<LeaseId> = live.map(|(lease, _)| lease.id()).collect();
@@ -266,7 +266,7 @@ async fn adopt(uploader: &Arc<Uploader>, leases: Vec<Lease>) -> Result<bool, Sto
 }
 
 /// Listed under its lease's id, so that it can at least be removed, until a search finds its note.
-fn nameless(uploader: &Arc<Uploader>, id: LeaseId) -> Note {
+fn nameless(uploader: &Uploader, id: LeaseId) -> Note {
     let upload = notes::Upload {
         reference: id.0.to_vec().into(),
         name: NAMELESS.into(),
@@ -278,7 +278,7 @@ fn nameless(uploader: &Arc<Uploader>, id: LeaseId) -> Note {
 }
 
 /// Version 1 noted the leases that it had open or had set aside, and released them all at its next start.
-async fn settle_legacy(uploader: &Arc<Uploader>, is_sure: bool) -> Result<bool, StoreError> {
+async fn settle_legacy(uploader: &Uploader, is_sure: bool) -> Result<bool, StoreError> {
     let ids = journal::legacy_ids(uploader).await?;
     if ids.is_empty() {
         return Ok(true);

@@ -23,7 +23,7 @@ pub async fn is_done(notebook: &dyn Notebook) -> Result<bool, StoreError> {
     Ok(!notebook.scan(NOTED, Vec::new(), 1).await?.is_empty())
 }
 
-pub(super) async fn mark_done(uploader: &Arc<Uploader>) {
+pub(super) async fn mark_done(uploader: &Uploader) {
     let notebook = &*uploader.host.notebook;
     if is_done(notebook).await == Ok(false) {
         // Without it a backup is only larger.
@@ -46,7 +46,7 @@ pub(super) async fn run(uploader: Arc<Uploader>, mut unnoted: OwnIds) {
 }
 
 /// Returns those that failed, if any did.
-async fn send_all(uploader: &Arc<Uploader>, unnoted: &OwnIds) -> Result<Option<OwnIds>, StoreError> {
+async fn send_all(uploader: &Uploader, unnoted: &OwnIds) -> Result<Option<OwnIds>, StoreError> {
     let mut failed: Option<OwnIds> = None;
     for (mut pages, is_pins) in [(journal::pages(uploader), false), (pin::pages(uploader), true)] {
         while let Some(page) = pages.next().await? {
@@ -64,7 +64,7 @@ async fn send_all(uploader: &Arc<Uploader>, unnoted: &OwnIds) -> Result<Option<O
 }
 
 /// Returns `id` if it is to be tried again.
-async fn send(uploader: &Arc<Uploader>, id: LeaseId, upload: notes::Upload) -> Option<LeaseId> {
+async fn send(uploader: &Uploader, id: LeaseId, upload: notes::Upload) -> Option<LeaseId> {
     let is_released = |lease: &Lease| lease.stage() == Stage::Released;
     if uploader.host.store.lease(id).await.ok().flatten().as_ref().is_some_and(is_released) {
         return None;

@@ -71,8 +71,9 @@ impl Edit {
             uploader.host.notebook.write(self.notes).await?;
         }
         for id in self.released {
+            let host = &uploader.host;
             let uploader = uploader.clone();
-            uploader.clone().host.spawn(async move { abandon(&uploader, id).await });
+            host.spawn(async move { abandon(&uploader, id).await });
         }
         Ok(())
     }
@@ -87,8 +88,9 @@ pub(super) async fn edit<T: Send + 'static>(
     decide: impl FnOnce(Uploads, &mut Edit) -> T + Send + 'static,
 ) -> Result<T, StoreError> {
     let (sender, receiver) = oneshot::channel();
+    let host = &uploader.host;
     let uploader = uploader.clone();
-    uploader.clone().host.spawn(async move {
+    host.spawn(async move {
         let _turn = uploader.suspended_turn.lock().await;
         let edited = async {
             let mut edit = Edit::default();
@@ -100,7 +102,7 @@ pub(super) async fn edit<T: Send + 'static>(
     receiver.await.unwrap_or_else(|_| Err(StoreError::Failed("the node is shutting down".into())))
 }
 
-async fn load(uploader: &Arc<Uploader>) -> Result<Uploads, StoreError> {
+async fn load(uploader: &Uploader) -> Result<Uploads, StoreError> {
     let notes = uploader.host.notebook.scan(SUSPENDED, Vec::new(), 2 * MOST_UPLOADS).await?;
     let decode =
         |(key, value): (Vec<u8>, Vec<u8>)| Some((key[..].try_into().ok()?, Suspended::decode(&value[..]).ok()?));
@@ -124,7 +126,7 @@ pub(super) fn make_room(others: &Uploads, edit: &mut Edit) {
     }
 }
 
-pub(crate) async fn list(uploader: &Arc<Uploader>) -> Result<Vec<SuspendedUpload>, StoreError> {
+pub(crate) async fn list(uploader: &Uploader) -> Result<Vec<SuspendedUpload>, StoreError> {
     let entry = |(id, upload): (Address, Suspended)| SuspendedUpload {
         id,
         chunks: upload.runs.iter().map(|run| run.chunks).max().unwrap_or(0),

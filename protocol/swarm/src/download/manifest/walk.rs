@@ -98,25 +98,25 @@ impl Walk {
         }
         let manifest = &self.manifest;
         let below = self.waiting.iter().filter(|waiting| waiting.path.starts_with(&self.prefix));
-        let mut layer: BTreeMap<Vec<u8>, (Reference, usize)> = BTreeMap::new();
-        let add = |layer: &mut BTreeMap<_, (Reference, usize)>, node: Reference, paths: usize| {
-            layer.entry(node.to_bytes()).or_insert((node, 0)).1 += paths;
-        };
-        below.for_each(|waiting| add(&mut layer, waiting.fork.node, 1));
+        // How many paths lead to each node.
+        let mut layer: BTreeMap<Reference, usize> = BTreeMap::new();
+        below.for_each(|waiting| *layer.entry(waiting.fork.node).or_default() += 1);
         // No more reads than the walk has made, so that an honest folder costs at most thrice as much.
         let mut total = self.visited;
         let mut reads_left = self.visited.min(REMEMBERED_NODES);
         while !layer.is_empty() {
-            total = layer.values().fold(total, |total, (_, paths)| total.saturating_add(*paths));
+            total = layer.values().fold(total, |total, paths| total.saturating_add(*paths));
             if total > MOST_NODES || layer.len() > reads_left {
                 break;
             }
             reads_left -= layer.len();
             let read = |(node, paths): (Reference, usize)| async move { (manifest.node(node).await, paths) };
-            let reads: Vec<_> = std::mem::take(&mut layer).into_values().map(read).collect();
+            let reads: Vec<_> = std::mem::take(&mut layer).into_iter().map(read).collect();
             let mut nodes = stream::iter(reads).buffered(NODES_AT_ONCE);
             while let Some((node, paths)) = nodes.next().await.filter(|_| layer.len() <= REMEMBERED_NODES) {
-                node.into_iter().flat_map(|node| node.forks).for_each(|fork| add(&mut layer, fork.node, paths));
+                node.into_iter()
+                    .flat_map(|node| node.forks)
+                    .for_each(|fork| *layer.entry(fork.node).or_default() += paths);
             }
         }
         self.is_counted |= layer.is_empty();

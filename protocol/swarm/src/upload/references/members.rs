@@ -110,8 +110,9 @@ pub(crate) async fn answer(uploader: &Arc<Uploader>, envelope: Envelope) -> Resu
     let settled: Vec<OwnerBytes> = bounded(ask.settled.as_chunks().0, MOST_OWNERS, "owners")?.to_vec();
     let patience = uploader.host.settings.request_timeout / 2;
     let (sender, receiver) = oneshot::channel();
+    let host = &uploader.host;
     let uploader = uploader.clone();
-    uploader.clone().host.spawn(async move {
+    host.spawn(async move {
         let Ok(_job) = uploader.references.members.jobs.try_acquire() else { return };
         let done = if settled.is_empty() {
             settle(&uploader).await.map(drop)

@@ -103,7 +103,7 @@ fn describe(id: Id, lone: Option<&Chunk>, is_recent: bool) -> Vec<Note> {
     lone.into_iter().flat_map(pieces::notes_of_replica).chain([Examined { is_piece, is_recent }.note(&id)]).collect()
 }
 
-async fn write_later(uploader: &Arc<Uploader>, notes: Vec<Note>) {
+async fn write_later(uploader: &Uploader, notes: Vec<Note>) {
     let waiting = {
         let mut unwritten = uploader.references.unwritten.lock();
         unwritten.extend(notes);
@@ -116,7 +116,7 @@ async fn write_later(uploader: &Arc<Uploader>, notes: Vec<Note>) {
 }
 
 /// Writes the notes that were put off. If that fails, their uploads are examined again.
-pub(super) async fn flush(uploader: &Arc<Uploader>) {
+pub(super) async fn flush(uploader: &Uploader) {
     let _writing = uploader.references.writing.lock().await;
     let notes = std::mem::take(&mut *uploader.references.unwritten.lock());
     if !notes.is_empty()
@@ -127,7 +127,7 @@ pub(super) async fn flush(uploader: &Arc<Uploader>) {
 }
 
 /// At a clean stop.
-pub(crate) async fn close(uploader: &Arc<Uploader>) {
+pub(crate) async fn close(uploader: &Uploader) {
     flush(uploader).await;
     pool::end_burst(uploader).await;
 }

@@ -1,7 +1,6 @@
 //! What this node knows of what its uploads point to. All of it is found out again if it is lost.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use skep_coding::{Address, Reference};
 use skep_host::lease::is_live;
@@ -39,12 +38,12 @@ impl Id {
         journal::committed_key(&self.root, &self.lease)
     }
 
-    pub fn sign(&self, uploader: &Arc<Uploader>) -> Lease {
+    pub fn sign(&self, uploader: &Uploader) -> Lease {
         Lease::sign(&uploader.host.key, self.lease, Stage::Committed)
     }
 
     /// The journal's entry, unless the upload has been removed.
-    pub async fn entry(&self, uploader: &Arc<Uploader>) -> Result<Option<UploadEntry>, StoreError> {
+    pub async fn entry(&self, uploader: &Uploader) -> Result<Option<UploadEntry>, StoreError> {
         Ok(uploader.host.notebook.get(COMMITTED, &self.key()).await?.and_then(|value| journal::decode(&value)))
     }
 
@@ -78,7 +77,7 @@ pub(in crate::upload) struct Listed {
 
 /// The entries whose keys begin with any of `addresses`, in few reads whether those lie close or far apart.
 pub(in crate::upload) async fn under(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     shelf: Shelf,
     addresses: &BTreeSet<Address>,
 ) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
@@ -98,16 +97,13 @@ pub(in crate::upload) async fn under(
 
 /// This node's uploads with any of these roots.
 pub(in crate::upload) async fn listed(
-    uploader: &Arc<Uploader>,
+    uploader: &Uploader,
     roots: &BTreeSet<Address>,
 ) -> Result<Vec<Listed>, StoreError> {
     describe(uploader, under(uploader, COMMITTED, roots).await?).await
 }
 
-pub(super) async fn describe(
-    uploader: &Arc<Uploader>,
-    entries: Vec<(Vec<u8>, Vec<u8>)>,
-) -> Result<Vec<Listed>, StoreError> {
+pub(super) async fn describe(uploader: &Uploader, entries: Vec<(Vec<u8>, Vec<u8>)>) -> Result<Vec<Listed>, StoreError> {
     let roots = entries.iter().filter_map(|(key, _)| Id::from_key(key)).map(|id| id.root).collect();
     let examined: BTreeMap<Vec<u8>, Vec<u8>> = under(uploader, EXAMINED, &roots).await?.into_iter().collect();
     let read = |byte: &u8| Examined { is_piece: byte & 1 != 0, is_recent: byte & 2 != 0 };
@@ -119,7 +115,7 @@ pub(super) async fn describe(
 }
 
 /// The size of this node's upload of `reference`, if there is one that keeps all it points to.
-pub(super) async fn lendable_size(uploader: &Arc<Uploader>, reference: Reference) -> Result<Option<u64>, StoreError> {
+pub(super) async fn lendable_size(uploader: &Uploader, reference: Reference) -> Result<Option<u64>, StoreError> {
     let uploads = describe(uploader, journal::of_root(uploader, COMMITTED, &reference.address, 1).await?).await?;
     let Some(Listed { id, entry: Some(entry), examined }) = uploads.into_iter().next() else { return Ok(None) };
     let key = id.key();
@@ -140,7 +136,7 @@ pub(super) struct Missing {
 }
 
 impl Missing {
-    pub async fn of(uploader: &Arc<Uploader>, id: &Id) -> Result<Missing, StoreError> {
+    pub async fn of(uploader: &Uploader, id: &Id) -> Result<Missing, StoreError> {
         let value = uploader.host.notebook.get(MISSING, &id.key()).await?.unwrap_or_default();
         let read = |(sweeps, parts): (&u8, &[u8])| Missing { sweeps: *sweeps, parts: Part::decode_all(parts) };
         Ok(value.split_first().map(read).unwrap_or_default())
@@ -171,7 +167,7 @@ pub(super) struct Loan {
 }
 
 impl Loan {
-    pub async fn of(uploader: &Arc<Uploader>, lent: &BTreeSet<Address>) -> Result<Vec<Loan>, StoreError> {
+    pub async fn of(uploader: &Uploader, lent: &BTreeSet<Address>) -> Result<Vec<Loan>, StoreError> {
         let read = |(key, _): (Vec<u8>, Vec<u8>)| {
             let (lent, borrower) = key.split_first_chunk::<32>()?;
             Some(Loan { lent: (*lent).into(), borrower: Id::from_key(borrower)? })

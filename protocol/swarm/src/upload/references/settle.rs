@@ -76,7 +76,7 @@ pub(crate) async fn run(uploader: Arc<Uploader>) {
     );
 }
 
-async fn write_forever(uploader: &Arc<Uploader>) {
+async fn write_forever(uploader: &Uploader) {
     loop {
         uploader.references.write_due.notified().await;
         sleep(GATHER).await;
@@ -191,7 +191,7 @@ async fn look_again(uploader: &Arc<Uploader>, id: Id, is_routine: bool) -> Resul
 }
 
 /// A full disk must not keep `rm` from making room, so a failure matters only if it leaves a loan unrecorded.
-async fn write(uploader: &Arc<Uploader>, id: Id, notes: Vec<Note>) -> Option<Needed> {
+async fn write(uploader: &Uploader, id: Id, notes: Vec<Note>) -> Option<Needed> {
     let has_loans = notes.iter().any(records::is_loan);
     let error = uploader.host.notebook.write(notes).await.err().filter(|_| has_loans)?;
     Some(Needed { by: id.root, is_known_to_point: true, cause: error.to_string() })

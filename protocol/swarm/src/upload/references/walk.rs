@@ -374,7 +374,7 @@ fn mark(file: &Part, level: Level) -> Option<Mark> {
 }
 
 /// The forks and the entry of the file under `root`, if it is a manifest's node.
-async fn pointed_to(uploader: &Arc<Uploader>, root: &Chunk, reference: Reference) -> Result<Vec<Reference>, ReadError> {
+async fn pointed_to(uploader: &Uploader, root: &Chunk, reference: Reference) -> Result<Vec<Reference>, ReadError> {
     let chunk_timeout = Some(uploader.host.settings.request_timeout);
     let options = ReadOptions { cache: false, chunk_timeout, ..ReadOptions::default() };
     let file = File::under(&uploader.retriever, root, reference.key.as_ref(), options)?;
