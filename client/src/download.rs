@@ -161,10 +161,8 @@ impl Client {
         }
     }
 
-    pub(crate) fn receive(
-        &self,
-        DownloadHead { response, length_header }: DownloadHead,
-    ) -> Result<Download, ClientError> {
+    pub(crate) fn receive(&self, head: DownloadHead) -> Result<Download, ClientError> {
+        let DownloadHead { response, length_header } = head;
         let headers = response.headers();
         if headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
             return Err(self.foreign("a proxy has compressed the download, though it was asked not to"));

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::Stream;
+use futures::{Stream, StreamExt};
 use reqwest::Method;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
@@ -58,8 +58,8 @@ impl Client {
     where
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
-        let response = self.send_body(self.request(Method::PUT, &route_with_stamp("file", path, stamp)), data).await?;
-        self.successful_json::<IgnoredAny>(response).await.map(drop)
+        let request = self.request(Method::PUT, &route_with_stamp("file", path, stamp));
+        self.successful_json::<IgnoredAny>(self.send_body(request, data.boxed()).await?).await.map(drop)
     }
 
     /// Stores a symbolic link, with its time in nanoseconds since 1970.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use bytes::Bytes;
+use futures::stream::BoxStream;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use reqwest::header::CONTENT_TYPE;
@@ -16,6 +17,8 @@ use tokio_util::sync::CancellationToken;
 use crate::api::{self, percent};
 use crate::client::optional;
 use crate::{Client, ClientError};
+
+type Data = BoxStream<'static, io::Result<Bytes>>;
 
 /// What a folder serves as a web site.
 #[derive(Clone, Debug, Default)]
@@ -41,7 +44,7 @@ impl Client {
         S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
     {
         let request = self.request(Method::POST, "/bytes").header(CONTENT_TYPE, "application/octet-stream");
-        self.send_upload(request, options, data).await
+        self.send_upload(with_resumable_options(request, options), data.boxed()).await
     }
 
     /// As [`Client::upload`], for the files of a tar and a manifest of them.
@@ -64,7 +67,7 @@ impl Client {
                 request = request.header(header, name.as_bytes());
             }
         }
-        self.send_upload(request, options, tar).await
+        self.send_upload(with_resumable_options(request, options), tar.boxed()).await
     }
 
     /// The resumable uploads that have not finished, or `None` if the node's release cannot resume. Such a node ignores
@@ -73,28 +76,12 @@ impl Client {
         optional(self.quick_get("/skep/suspended").await)
     }
 
-    async fn send_upload<S>(
-        &self,
-        mut request: RequestBuilder,
-        options: &UploadOptions,
-        data: S,
-    ) -> Result<Uploaded, ClientError>
-    where
-        S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
-    {
-        if let Some(resume) = options.resume {
-            request = request.header(api::SKEP_RESUME, resume.id.to_string());
-            request = request.header(api::SKEP_RESUME_VERSION, resume.version.to_string());
-        }
-        let response = self.send_body(with_options(request, options).header(api::SKEP_REPORT, "true"), data).await?;
-        self.successful_json(response).await
+    async fn send_upload(&self, request: RequestBuilder, data: Data) -> Result<Uploaded, ClientError> {
+        self.successful_json(self.send_body(request.header(api::SKEP_REPORT, "true"), data).await?).await
     }
 
     /// Sends a body of any length, so long as the node keeps taking it or shows signs of life.
-    pub(crate) async fn send_body<S>(&self, request: RequestBuilder, mut data: S) -> Result<Response, ClientError>
-    where
-        S: Stream<Item = io::Result<Bytes>> + Send + Unpin + 'static,
-    {
+    pub(crate) async fn send_body(&self, request: RequestBuilder, mut data: Data) -> Result<Response, ClientError> {
         let progress = Arc::new(Mutex::new(Progress { taken_at: Some(Instant::now()), input_error: None }));
         let ended = CancellationToken::new();
         let body_progress = progress.clone();
@@ -127,6 +114,15 @@ impl Client {
         }
         sent.map_err(|error| self.http_error(&error))
     }
+}
+
+/// The options of a file or a folder, which unlike a feed's update can be resumed.
+fn with_resumable_options(mut request: RequestBuilder, options: &UploadOptions) -> RequestBuilder {
+    if let Some(resume) = options.resume {
+        request = request.header(api::SKEP_RESUME, resume.id.to_string());
+        request = request.header(api::SKEP_RESUME_VERSION, resume.version.to_string());
+    }
+    with_options(request, options)
 }
 
 pub(crate) fn with_options(request: RequestBuilder, options: &UploadOptions) -> RequestBuilder {

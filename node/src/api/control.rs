@@ -5,14 +5,13 @@ use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{get, post};
 use libp2p::Multiaddr;
+use skep_client::api::{AdvisedInvite, LinkedPeer, LinkedPeers, NodeStatus, RekeyReply, RekeyRequest};
 use skep_protocol::world::{Transport, Underlay};
 use skep_protocol::{ForgetError, LeaveError, RekeyError};
 
 use super::params::{self, Segment};
 use super::reply::{self, ApiError, Reply};
-use super::{
-    AdvisedInvite, LinkedPeer, LinkedPeers, NodeState, NodeStatus, RekeyReply, RekeyRequest, Routes, body, ledgers,
-};
+use super::{NodeState, Routes, body, ledgers};
 use crate::invitation::Invitation;
 use crate::net::address::{is_circuit, without_peer};
 

@@ -88,7 +88,7 @@ impl Latest {
         feed: &Feed,
         first: u64,
         options: &ReadOptions,
-    ) -> Result<Latest, ApiError> {
+    ) -> Result<Self, ApiError> {
         let update = context.peer.latest_update(feed, first).await;
         let update = update.map_err(|unsure| ApiError::new(StatusCode::GATEWAY_TIMEOUT, unsure))?;
         let none = || ApiError::new(StatusCode::NOT_FOUND, format!("no update found: the feed has no update {first}"));

@@ -6,13 +6,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::HttpBody;
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Router};
 use subtle::ConstantTimeEq;
 
 use super::reply::{ApiError, JSON_LINES, Reply};
@@ -23,6 +23,10 @@ use crate::Config;
 /// own cannot undo it.
 const SKEP_REQUIRE_TOKEN: &str = "skep-require-token";
 
+/// A handler's way to the [`Access`].
+pub(super) type NodeAccess = Extension<Arc<Access>>;
+
+/// The token, and the hosts and origins that may use the API.
 pub(crate) struct Access {
     token: String,
     /// Whether other machines can connect.

@@ -78,9 +78,7 @@ impl Reporting {
 }
 
 /// The data up to the first failure, and an outcome that has nothing but that failure.
-pub(super) fn parts<E: Display + Send + 'static>(
-    data: BoxStream<'static, Result<Bytes, E>>,
-) -> BoxStream<'static, Part> {
+pub(super) fn parts<E: Display + 'static>(data: BoxStream<'static, Result<Bytes, E>>) -> BoxStream<'static, Part> {
     let parts = stream::unfold(Some(data), |data| async move {
         let mut data = data?;
         let error = match data.next().await.transpose() {

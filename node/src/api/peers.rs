@@ -3,10 +3,8 @@
 //! On loopback they need no token, so any local program can call them, and so can a page that the node itself serves.
 //! Such a caller must be able neither to probe other addresses through the node nor to cut it off.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Extension;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use axum::routing::{delete, get, post};
@@ -17,9 +15,10 @@ use skep_coding::Overlay;
 use skep_protocol::{JoinError, PeerInfo};
 use tokio::time::Instant;
 
+use super::guard::NodeAccess;
 use super::params::{self, Segment};
 use super::reply::{self, ApiError, Reply};
-use super::{Access, Context, NodeState, Routes};
+use super::{Context, NodeState, Routes};
 
 /// Long enough for a wanted peer to be dialled again before the next link is closed.
 const DISCONNECT_PAUSE: Duration = Duration::from_secs(10);
@@ -46,12 +45,7 @@ async fn list(context: NodeState) -> Response {
     reply::json(json!({ "peers": peers }))
 }
 
-async fn disconnect(
-    context: NodeState,
-    Extension(access): Extension<Arc<Access>>,
-    overlay: Segment,
-    headers: HeaderMap,
-) -> Reply {
+async fn disconnect(context: NodeState, access: NodeAccess, overlay: Segment, headers: HeaderMap) -> Reply {
     let overlay = linked(&context, overlay)?;
     if !access.has_token(&headers) {
         let mut last = context.last_disconnect.lock();
@@ -65,12 +59,7 @@ async fn disconnect(
     Ok(reply::ok())
 }
 
-async fn connect(
-    context: NodeState,
-    Extension(access): Extension<Arc<Access>>,
-    multiaddr: Segment,
-    headers: HeaderMap,
-) -> Reply {
+async fn connect(context: NodeState, access: NodeAccess, multiaddr: Segment, headers: HeaderMap) -> Reply {
     let text: String = params::path("multi-address", multiaddr)?;
     let address: Multiaddr = params::parse("path", "multi-address", &format!("/{}", text.trim_start_matches('/')))?;
     // Bee's addresses end in a peer id. Here the handshake proves who answers.

@@ -1,8 +1,5 @@
 //! `/pins` and `/stewardship`: keeping content here, and keeping it in the network.
 
-use std::sync::Arc;
-
-use axum::Extension;
 use axum::body::Body;
 use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::http::request::Parts;
@@ -15,10 +12,11 @@ use skep_coding::Reference;
 use skep_protocol::world::StoreError;
 use skep_protocol::{Peer, PinCheck, ReadError, State};
 
+use super::guard::NodeAccess;
 use super::keys::may_see_keys;
 use super::params::{self, Segment};
 use super::reply::{self, ApiError, Reply};
-use super::{Access, ErrorBody, NodeState, Routes, files, limits, upload};
+use super::{ErrorBody, NodeState, Routes, files, limits, upload};
 
 const PAGE_PINS: usize = 1000;
 
@@ -49,14 +47,14 @@ fn streamed(text: impl Stream<Item = Result<String, StoreError>> + Send + 'stati
     (headers, Body::from_stream(text)).into_response()
 }
 
-async fn list(context: NodeState, access: Extension<Arc<Access>>, request: Parts) -> Response {
+async fn list(context: NodeState, access: NodeAccess, request: Parts) -> Response {
     let items = all(context.peer.clone(), may_see_keys(&access, &request)).enumerate();
     let items = items.map(|(index, pin)| Ok(format!("{}\"{}\"", if index == 0 { "" } else { "," }, pin?)));
     let text = |text: &str| stream::iter([Ok(text.to_owned())]);
     streamed(text("{\"references\":[").chain(items).chain(text("]}")))
 }
 
-async fn check(context: NodeState, access: Extension<Arc<Access>>, request: Parts) -> Reply {
+async fn check(context: NodeState, access: NodeAccess, request: Parts) -> Reply {
     let only =
         params::query::<String>(&request.uri, "ref")?.map(|text| params::parse("query", "ref", &text)).transpose()?;
     let pins = match only {
