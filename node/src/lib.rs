@@ -39,5 +39,5 @@ pub use written::{nearest_name, parse_api, parse_limit, parse_rate, parse_size, 
 #[doc(hidden)]
 pub mod fuzz {
     pub use crate::api::archive::fuzz::members as archive;
-    pub use crate::net::frame::fuzz as wire;
+    pub use crate::net::link::frame::fuzz as wire;
 }

@@ -6,7 +6,7 @@ use if_addrs::Interface;
 use libp2p::Multiaddr;
 
 use crate::StartError;
-use crate::net::address::{Carrier, Endpoint};
+use crate::net::address::{TransportKind, Endpoint};
 
 /// The TCP listeners that are not on loopback. There is at least one.
 #[derive(Clone, Debug)]
@@ -14,7 +14,7 @@ pub(crate) struct Listeners(Vec<SocketAddr>);
 
 impl Listeners {
     pub(crate) fn among(addresses: &[Multiaddr]) -> Result<Listeners, StartError> {
-        let tcp = addresses.iter().filter_map(Endpoint::parse).filter(|endpoint| endpoint.carrier == Carrier::Tcp);
+        let tcp = addresses.iter().filter_map(Endpoint::parse).filter(|endpoint| endpoint.kind == TransportKind::Tcp);
         let mut sockets: Vec<_> = tcp.map(|endpoint| endpoint.socket).filter(|at| !at.ip().is_loopback()).collect();
         if sockets.is_empty() {
             return Err(StartError::Setting(format!(

@@ -12,11 +12,11 @@ use skep_coding::PublicKey;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::Flag;
 use super::address::{self, Endpoint};
-use super::link::Shared;
+use super::link::LinkState;
 
-/// The tokens are flags that are raised once.
-pub(super) struct Connection {
+pub(crate) struct Connection {
     pub id: ConnectionId,
     pub peer: PeerId,
     pub key: PublicKey,
@@ -28,34 +28,37 @@ pub(super) struct Connection {
     pub is_dialled_here: bool,
     /// Where this node has reached the peer with neither a relay nor a punched hole, by this connection or another.
     pub dialable_at: Mutex<Option<Endpoint>>,
-    /// Its links must end: the transport is stopping, or a stranger's place is needed.
+    /// Its links must end: the transport is stopping, or a stranger's slot is needed.
     pub evicted: CancellationToken,
     /// A link on it has shown its peer to be a member or a paired device, and to speak version 2.
-    pub trusted: CancellationToken,
+    pub trusted: Flag,
     /// Identify, relay and DCUtR are answered on it.
-    pub serving: CancellationToken,
+    pub serving: Flag,
     /// The peer has said the same.
-    pub welcomed: CancellationToken,
+    pub welcomed: Flag,
     /// No link runs on it any more.
-    pub vacated: CancellationToken,
+    pub unused: Flag,
     pub relay_use: RelayUse,
+    /// Asks its handler for a stream that a link can move to.
     pub moves: mpsc::Sender<oneshot::Sender<Path>>,
-    pub tenants: AtomicUsize,
-    pub named: Mutex<Option<NamedLink>>,
+    /// How many [`ConnectionGuard`]s it has.
+    pub guards: AtomicUsize,
+    pub movable: Mutex<Option<MovableLink>>,
 }
 
 /// How this node depends on the peer as its relay.
 #[derive(Default)]
-pub(super) struct RelayUse {
+pub(crate) struct RelayUse {
     pub is_reserved: AtomicBool,
     pub has_circuits: AtomicBool,
     /// The lower of the limits that the peer has said it has, in bytes a second.
     pub limit: Mutex<Option<u64>>,
 }
 
-pub(super) struct NamedLink {
+/// A relayed link, under the name that its dialler will give when it moves it.
+pub(crate) struct MovableLink {
     name: usize,
-    link: Weak<Shared>,
+    link: Weak<LinkState>,
 }
 
 impl Connection {
@@ -63,10 +66,16 @@ impl Connection {
         address::is_circuit(&self.address)
     }
 
+    /// Whether it is for this end to move the link to a direct connection.
+    pub fn starts_move(&self) -> bool {
+        self.is_relayed() && self.is_dialled_here
+    }
+
     pub fn is_loopback(&self) -> bool {
         self.remote().is_some_and(|remote| remote.socket.ip().is_loopback())
     }
 
+    /// Whether the peer is a relay that this node depends on.
     pub fn is_relay(&self) -> bool {
         self.relay_use.is_reserved.load(Ordering::Relaxed) || self.relay_use.has_circuits.load(Ordering::Relaxed)
     }
@@ -74,9 +83,9 @@ impl Connection {
     /// Whether circuits can be asked for on it.
     pub fn can_relay(&self) -> bool {
         !self.is_relayed()
-            && self.serving.is_cancelled()
-            && self.welcomed.is_cancelled()
-            && !self.vacated.is_cancelled()
+            && self.serving.is_set()
+            && self.welcomed.is_set()
+            && !self.unused.is_set()
     }
 
     /// `None` if it is relayed.
@@ -84,14 +93,14 @@ impl Connection {
         Endpoint::parse_zoned(&address::without_peer(&self.address)).filter(Endpoint::is_dialable_on_link)
     }
 
-    pub fn name_link(&self, name: usize, link: &Arc<Shared>) {
-        *self.named.lock() = Some(NamedLink { name, link: Arc::downgrade(link) });
+    pub fn name_link(&self, name: usize, link: &Arc<LinkState>) {
+        *self.movable.lock() = Some(MovableLink { name, link: Arc::downgrade(link) });
     }
 
     /// The link on this relayed connection, if it has that name. It can be had only once.
-    pub fn take_link(&self, name: usize) -> Option<Arc<Shared>> {
-        let is_movable = self.is_relayed() && self.trusted.is_cancelled();
-        self.named.lock().take_if(|named| is_movable && named.name == name)?.link.upgrade()
+    pub fn take_link(&self, name: usize) -> Option<Arc<LinkState>> {
+        let is_movable = self.is_relayed() && self.trusted.is_set();
+        self.movable.lock().take_if(|link| is_movable && link.name == name)?.link.upgrade()
     }
 
     /// A new stream, for a link that is to move here.
@@ -103,16 +112,16 @@ impl Connection {
 }
 
 /// Keeps a connection open.
-pub(super) struct Tenancy(Arc<Connection>);
+pub(crate) struct ConnectionGuard(Arc<Connection>);
 
-impl Tenancy {
-    pub fn new(connection: &Arc<Connection>) -> Tenancy {
-        connection.tenants.fetch_add(1, Ordering::AcqRel);
-        Tenancy(connection.clone())
+impl ConnectionGuard {
+    pub fn new(connection: &Arc<Connection>) -> ConnectionGuard {
+        connection.guards.fetch_add(1, Ordering::AcqRel);
+        ConnectionGuard(connection.clone())
     }
 }
 
-impl Deref for Tenancy {
+impl Deref for ConnectionGuard {
     type Target = Arc<Connection>;
 
     fn deref(&self) -> &Arc<Connection> {
@@ -120,23 +129,23 @@ impl Deref for Tenancy {
     }
 }
 
-impl Drop for Tenancy {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
-        if self.0.tenants.fetch_sub(1, Ordering::AcqRel) == 1 {
-            self.0.vacated.cancel();
+        if self.0.guards.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.0.unused.set();
         }
     }
 }
 
 /// A stream that a link can run on.
-pub(super) struct Path {
+pub(crate) struct Path {
     pub stream: Stream,
-    pub tenancy: Tenancy,
+    pub connection: ConnectionGuard,
 }
 
 /// Every established connection, oldest first.
 #[derive(Default)]
-pub(super) struct Connections {
+pub(crate) struct Connections {
     all: Mutex<BTreeMap<ConnectionId, Arc<Connection>>>,
     changes: watch::Sender<()>,
 }
@@ -169,7 +178,7 @@ impl Connections {
     }
 
     pub fn trusts(&self, peer: PeerId) -> bool {
-        self.with_peer(peer).iter().any(|connection| connection.trusted.is_cancelled())
+        self.with_peer(peer).iter().any(|connection| connection.trusted.is_set())
     }
 
     pub fn can_relay(&self, peer: PeerId) -> bool {
@@ -177,7 +186,7 @@ impl Connections {
     }
 
     /// Wakes those who wait for a connection to come about or to become usable.
-    pub fn announce(&self) {
+    pub fn notify_change(&self) {
         self.changes.send_replace(());
     }
 

@@ -16,24 +16,26 @@ use skep_protocol::world::{DialError, Link, Underlay};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::address::{self, Carrier, Circuit, Endpoint, MOST_ADDRESSES, Named};
-use super::link::Shared;
+use super::NetState;
+use super::address::{self, Circuit, Endpoint, MOST_ADDRESSES, NamedEndpoint, TransportKind, interfaces};
+use super::link::{LinkState, handle};
 use super::swarm::Dial;
-use super::{Hub, handle, interfaces, names};
 
 /// The head start of each address over the next, as in Happy Eyeballs.
 const STAGGER: Duration = Duration::from_millis(250);
 /// QUIC does not notice a closed port. Where TCP has just failed, it gets only this long and a few round trips.
 const SECOND_CHANCE: Duration = Duration::from_millis(500);
+/// The time that the TCP dial took to fail stands for one.
+const SECOND_CHANCE_ROUND_TRIPS: u32 = 8;
 /// The longest head start of all the direct addresses over the relays. A link that is relayed needlessly soon moves.
 const RELAY_DELAY: Duration = Duration::from_millis(750);
 
-/// How long QUIC goes first to a peer whose TCP link has choked.
-const TCP_DISFAVOUR: Duration = Duration::from_secs(600);
+/// How long QUIC goes first to a peer whose TCP link has stalled.
+const PREFER_QUIC_FOR: Duration = Duration::from_secs(600);
 
 /// Which addresses a dial may use.
 #[derive(Clone, Copy)]
-pub(super) enum Reach {
+pub(crate) enum DialMode {
     /// Only those that mean the same on every machine.
     Routed,
     /// The same, for a link that is soon closed. It must leave the listening port to the lasting one that follows.
@@ -43,10 +45,10 @@ pub(super) enum Reach {
 }
 
 /// A new link, which is closed unless it is taken.
-pub(super) struct Dialled(Option<Arc<Shared>>);
+pub(crate) struct Dialled(Option<Arc<LinkState>>);
 
 impl Dialled {
-    pub fn new(link: Arc<Shared>) -> Dialled {
+    pub fn new(link: Arc<LinkState>) -> Dialled {
         Dialled(Some(link))
     }
 }
@@ -57,27 +59,27 @@ impl Drop for Dialled {
     }
 }
 
-pub(super) type Outcome = Result<Dialled, DialError>;
+pub(crate) type Outcome = Result<Dialled, DialError>;
 
 #[derive(Clone, Debug, PartialEq)]
 enum Route {
     Direct(Endpoint),
-    Named(Named),
+    Named(NamedEndpoint),
     Relayed(Circuit),
 }
 
 impl Route {
-    fn parse(underlay: &Underlay, reach: Reach) -> Option<Route> {
-        let address = Multiaddr::try_from(underlay.clone()).ok()?;
+    fn parse(underlay: &Underlay, mode: DialMode) -> Option<Route> {
+        let address = address::decode(underlay)?;
         if let Some(circuit) = Circuit::parse(&address) {
             return Some(Route::Relayed(circuit));
         }
         let address = address::without_peer(&address);
-        let direct = match reach {
-            Reach::Routed | Reach::Briefly => Endpoint::parse(&address).filter(Endpoint::is_dialable),
-            Reach::OnLink => Endpoint::parse_zoned(&address).filter(Endpoint::is_dialable_on_link),
+        let direct = match mode {
+            DialMode::Routed | DialMode::Briefly => Endpoint::parse(&address).filter(Endpoint::is_dialable),
+            DialMode::OnLink => Endpoint::parse_zoned(&address).filter(Endpoint::is_dialable_on_link),
         };
-        direct.map(Route::Direct).or_else(|| Named::parse(&address).map(Route::Named))
+        direct.map(Route::Direct).or_else(|| NamedEndpoint::parse(&address).map(Route::Named))
     }
 
     fn label(&self) -> String {
@@ -89,38 +91,38 @@ impl Route {
     }
 }
 
-/// In the order in which they are tried.
-fn routes(underlays: &[Underlay], reach: Reach, first: Carrier) -> VecDeque<Route> {
+/// In the order in which they are tried: direct ones of the `first` kind, the other direct ones, and relays.
+fn routes(underlays: &[Underlay], mode: DialMode, first: TransportKind) -> VecDeque<Route> {
     let mut routes = Vec::new();
-    for route in underlays.iter().filter_map(|underlay| Route::parse(underlay, reach)) {
+    for route in underlays.iter().filter_map(|underlay| Route::parse(underlay, mode)) {
         if routes.len() < MOST_ADDRESSES && !routes.contains(&route) {
             routes.push(route);
         }
     }
     routes.sort_by_key(|route| match route {
-        Route::Direct(Endpoint { carrier, .. }) | Route::Named(Named { carrier, .. }) => (false, *carrier != first),
+        Route::Direct(Endpoint { kind, .. }) | Route::Named(NamedEndpoint { kind, .. }) => (false, *kind != first),
         Route::Relayed(_) => (true, false),
     });
     routes.into()
 }
 
-pub(super) async fn connect(
-    hub: &Hub,
+pub(crate) async fn connect(
+    net: &NetState,
     underlays: &[Underlay],
     wanted: Option<PeerId>,
-    reach: Reach,
+    mode: DialMode,
 ) -> Result<Link, DialError> {
-    let choked = wanted.and_then(|peer| hub.choked.lock().peek(&peer).copied());
-    let first = if choked.is_some_and(|when| when.elapsed() < TCP_DISFAVOUR) { Carrier::Quic } else { Carrier::Tcp };
-    let race = Race::new(hub, Goal { wanted, reach }, routes(underlays, reach, first)).run();
-    let mut dialled = hub.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
+    let stalled = wanted.and_then(|peer| net.tcp_stalls.lock().peek(&peer).copied());
+    let first = if stalled.is_some_and(|when| when.elapsed() < PREFER_QUIC_FOR) { TransportKind::Quic } else { TransportKind::Tcp };
+    let race = Race::new(net, Goal { wanted, mode }, routes(underlays, mode, first)).run();
+    let mut dialled = net.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
     dialled.0.take().map(|link| handle::link(&link)).ok_or_else(stopped)
 }
 
 #[derive(Clone, Copy)]
 struct Goal {
     wanted: Option<PeerId>,
-    reach: Reach,
+    mode: DialMode,
 }
 
 struct Finished {
@@ -129,8 +131,9 @@ struct Finished {
     took: Duration,
 }
 
+/// Staggered attempts on one peer's routes. The first link wins.
 struct Race<'a> {
-    hub: &'a Hub,
+    net: &'a NetState,
     goal: Goal,
     waiting: VecDeque<Route>,
     attempts: FuturesUnordered<BoxFuture<'a, Finished>>,
@@ -138,8 +141,8 @@ struct Race<'a> {
 }
 
 impl<'a> Race<'a> {
-    fn new(hub: &'a Hub, goal: Goal, waiting: VecDeque<Route>) -> Race<'a> {
-        Race { hub, goal, waiting, attempts: FuturesUnordered::new(), tcp_failed_after: BTreeMap::new() }
+    fn new(net: &'a NetState, goal: Goal, waiting: VecDeque<Route>) -> Race<'a> {
+        Race { net, goal, waiting, attempts: FuturesUnordered::new(), tcp_failed_after: BTreeMap::new() }
     }
 
     async fn run(mut self) -> Outcome {
@@ -163,89 +166,93 @@ impl<'a> Race<'a> {
             };
             let Some(Finished { route, outcome, took }) = finished else { return Err(summarize(failures)) };
             let Err(error) = outcome else { return outcome };
-            if let Route::Direct(Endpoint { carrier: Carrier::Tcp, socket }) = route {
+            if let Route::Direct(Endpoint { kind: TransportKind::Tcp, socket }) = route {
                 self.tcp_failed_after.insert(socket.ip(), took);
             }
-            failures.push(Failure { route, error });
+            failures.push((route, error));
         }
     }
 
     /// Returns whether it is likely to answer.
     fn start(&mut self, route: Route) -> bool {
-        let hub = self.hub;
+        let net = self.net;
         let goal = self.goal;
-        let doubt = match route {
-            Route::Direct(Endpoint { carrier: Carrier::Quic, socket }) => self.tcp_failed_after.get(&socket.ip()),
+        let tcp_failure = match route {
+            Route::Direct(Endpoint { kind: TransportKind::Quic, socket }) => self.tcp_failed_after.get(&socket.ip()),
             _ => None,
         };
-        let patience = match route {
-            Route::Direct(_) => doubt.map_or(Duration::MAX, |took| SECOND_CHANCE + *took * 8).min(hub.timing.handshake),
+        let second_chance = tcp_failure.map(|took| SECOND_CHANCE + *took * SECOND_CHANCE_ROUND_TRIPS);
+        let deadline = match route {
+            Route::Direct(_) => second_chance.unwrap_or(Duration::MAX).min(net.timing.handshake),
             // A look-up or the link to the relay comes first.
-            Route::Named(_) | Route::Relayed(_) => hub.timing.handshake * 2,
+            Route::Named(_) | Route::Relayed(_) => net.timing.handshake * 2,
         };
         let began = Instant::now();
         let attempt = async move {
-            let outcome = timeout(patience, attempt(hub, &route, goal)).await;
+            let outcome = timeout(deadline, attempt(net, &route, goal)).await;
             let outcome = outcome.unwrap_or_else(|_| Err(DialError::Unreachable("no answer".into())));
             Finished { route, outcome, took: began.elapsed() }
         };
         self.attempts.push(attempt.boxed());
-        doubt.is_none()
+        tcp_failure.is_none()
     }
 }
 
-struct Failure {
-    route: Route,
-    error: DialError,
-}
-
-fn summarize(failures: Vec<Failure>) -> DialError {
-    if failures.iter().any(|failure| failure.error == DialError::OtherVersion) {
+fn summarize(failures: Vec<(Route, DialError)>) -> DialError {
+    if failures.iter().any(|(_, error)| *error == DialError::OtherVersion) {
         return DialError::OtherVersion;
     }
-    if failures.iter().all(|failure| failure.error == DialError::Itself) {
+    if failures.iter().all(|(_, error)| *error == DialError::Itself) {
         return DialError::Itself;
     }
-    let causes: Vec<_> = failures.iter().map(|it| format!("{}: {}", it.route.label(), it.error)).collect();
+    let causes: Vec<_> = failures.iter().map(|(route, error)| format!("{}: {error}", route.label())).collect();
     DialError::Unreachable(causes.join("; "))
 }
 
-fn attempt<'a>(hub: &'a Hub, route: &'a Route, goal: Goal) -> BoxFuture<'a, Outcome> {
+/// Boxed, because a name starts a race of its own.
+fn attempt<'a>(net: &'a NetState, route: &'a Route, goal: Goal) -> BoxFuture<'a, Outcome> {
     match route {
         Route::Direct(endpoint) => {
-            dial(hub, endpoint.multiaddr(), goal.wanted, shares_port(hub, endpoint, goal.reach)).boxed()
+            dial(net, endpoint.multiaddr(), goal.wanted, shares_port(net, endpoint, goal.mode)).boxed()
         }
-        Route::Named(named) => async move {
-            let mut endpoints = names::resolve(named).await.map_err(DialError::Unreachable)?;
-            endpoints.retain(Endpoint::is_dialable);
-            Race::new(hub, goal, endpoints.into_iter().take(MOST_ADDRESSES / 2).map(Route::Direct).collect())
-                .run()
-                .await
-        }
-        .boxed(),
-        Route::Relayed(circuit) => through(hub, circuit, goal.wanted).boxed(),
+        Route::Named(named) => by_name(net, named, goal).boxed(),
+        Route::Relayed(circuit) => through(net, circuit, goal.wanted).boxed(),
     }
+}
+
+async fn by_name(net: &NetState, named: &NamedEndpoint, goal: Goal) -> Outcome {
+    let endpoints = address::resolve(named).await.map_err(DialError::Unreachable)?;
+    let routes = endpoints.into_iter().filter(Endpoint::is_dialable).take(MOST_ADDRESSES / 2).map(Route::Direct);
+    Race::new(net, goal, routes.collect()).run().await
 }
 
 /// From behind a NAT, a dial from the listening port makes the mapping that a hole is later punched through. Elsewhere
 /// it would only let two nodes that dial each other at once spoil both dials.
-fn shares_port(hub: &Hub, endpoint: &Endpoint, reach: Reach) -> bool {
-    let crosses_nat = interfaces::is_public(endpoint.socket.ip()) && !hub.own.borrow().is_public();
-    endpoint.carrier == Carrier::Quic || crosses_nat && !matches!(reach, Reach::Briefly)
+fn shares_port(net: &NetState, endpoint: &Endpoint, mode: DialMode) -> bool {
+    let crosses_nat = interfaces::is_public(endpoint.socket.ip()) && !net.own.borrow().is_public();
+    endpoint.kind == TransportKind::Quic || crosses_nat && !matches!(mode, DialMode::Briefly)
 }
 
 /// A relay serves only those whom it has a link with. Making that link is for the protocol.
-async fn through(hub: &Hub, circuit: &Circuit, wanted: Option<PeerId>) -> Outcome {
-    let target = wanted.or(circuit.target).filter(|target| ![hub.peer, circuit.relay].contains(target));
-    let Some(target) = target.filter(|_| circuit.relay != hub.peer) else { return Err(DialError::Itself) };
-    let mut changes = hub.connections.changes();
-    let linked = async { while !hub.connections.can_relay(circuit.relay) && changes.changed().await.is_ok() {} };
-    timeout(hub.timing.handshake, linked).await.map_err(|_| DialError::Unreachable("no link to it".into()))?;
-    dial(hub, circuit.multiaddr(), Some(target), false).await
+async fn through(net: &NetState, circuit: &Circuit, wanted: Option<PeerId>) -> Outcome {
+    let target = wanted.or(circuit.target).filter(|target| ![net.peer, circuit.relay].contains(target));
+    let Some(target) = target.filter(|_| circuit.relay != net.peer) else { return Err(DialError::Itself) };
+    let mut changes = net.connections.changes();
+    let linked = async { while !net.connections.can_relay(circuit.relay) && changes.changed().await.is_ok() {} };
+    timeout(net.timing.handshake, linked).await.map_err(|_| DialError::Unreachable("no link to it".into()))?;
+    dial(net, address::through_relay(circuit.relay_address.clone(), circuit.relay), Some(target), false).await
 }
 
-async fn dial(hub: &Hub, address: Multiaddr, wanted: Option<PeerId>, shares_port: bool) -> Outcome {
-    let options = match wanted {
+async fn dial(net: &NetState, address: Multiaddr, wanted: Option<PeerId>, shares_port: bool) -> Outcome {
+    let options = options(address, wanted, shares_port);
+    let (outcome, result) = oneshot::channel();
+    net.dials.send(Dial { options, outcome }).await.map_err(|_| stopped())?;
+    result.await.unwrap_or_else(|_| Err(DialError::Unreachable("it closed the connection".into())))
+}
+
+/// A dial of one address, whatever connections there are already. With `shares_port` it comes from the listening port.
+pub(crate) fn options(address: Multiaddr, wanted: Option<PeerId>, shares_port: bool) -> DialOpts {
+    match wanted {
         Some(peer) => {
             let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(vec![address]);
             if shares_port { options.build() } else { options.allocate_new_port().build() }
@@ -254,10 +261,7 @@ async fn dial(hub: &Hub, address: Multiaddr, wanted: Option<PeerId>, shares_port
             let options = DialOpts::unknown_peer_id().address(address);
             if shares_port { options.build() } else { options.allocate_new_port().build() }
         }
-    };
-    let (outcome, result) = oneshot::channel();
-    hub.dials.send(Dial { options, outcome }).await.map_err(|_| stopped())?;
-    result.await.unwrap_or_else(|_| Err(DialError::Unreachable("it closed the connection".into())))
+    }
 }
 
 fn stopped() -> DialError {
@@ -278,8 +282,8 @@ mod tests {
             "/ip6zone/3/ip6/fe80::1/udp/1/quic-v1",
         ];
         let underlays = known.map(|text| text.parse::<Multiaddr>().unwrap().to_vec());
-        let tried = |reach| -> Vec<_> { routes(&underlays, reach, Carrier::Tcp).iter().map(Route::label).collect() };
-        assert_eq!(tried(Reach::Routed), known[2..3]);
-        assert_eq!(tried(Reach::OnLink), known[..3]);
+        let tried = |mode| -> Vec<_> { routes(&underlays, mode, TransportKind::Tcp).iter().map(Route::label).collect() };
+        assert_eq!(tried(DialMode::Routed), known[2..3]);
+        assert_eq!(tried(DialMode::OnLink), known[..3]);
     }
 }

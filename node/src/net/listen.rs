@@ -9,9 +9,14 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketType, sockopt};
 use tokio::time::{sleep, timeout};
 
-use super::address::{Carrier, Endpoint};
+use super::address::{TransportKind, Endpoint};
 use super::swarm::Behaviour;
-use super::{Hub, stack};
+use super::{NetState, stack};
+
+/// Someone else may take a free port between the probe and the real bind.
+const FREE_PORT_RETRIES: usize = 4;
+const RELEASE_DEADLINE: Duration = Duration::from_secs(1);
+const RELEASE_POLL: Duration = Duration::from_millis(5);
 
 /// Why a node cannot listen.
 #[derive(Debug, thiserror::Error)]
@@ -59,21 +64,20 @@ pub(super) fn bind_all(swarm: &mut Swarm<Behaviour>, addresses: &[Multiaddr]) ->
     }
 }
 
-/// Opens the [outbound port](super::outbound) of a node that takes QUIC on all its IPv4 interfaces. It can do without.
-pub(super) fn bind_outbound(swarm: &mut Swarm<Behaviour>, hub: &Hub) {
-    let any = Endpoint { carrier: Carrier::Quic, socket: SocketAddr::from(([0; 4], 0)) };
-    if hub.own.borrow().bound.iter().any(|it| it.carrier == any.carrier && it.socket.ip() == any.socket.ip()) {
-        let outbound = probe(any).ok();
-        hub.own.send_modify(|own| own.outbound = outbound);
-        if outbound.is_some_and(|outbound| swarm.listen_on(outbound.multiaddr()).is_err()) {
-            hub.own.send_modify(|own| own.outbound = None);
+/// Opens the port for QUIC dials of a node that takes QUIC on all its IPv4 interfaces. It can do without.
+pub(super) fn bind_quic_dial_port(swarm: &mut Swarm<Behaviour>, net: &NetState) {
+    let any = Endpoint { kind: TransportKind::Quic, socket: SocketAddr::from(([0; 4], 0)) };
+    if net.own.borrow().bound.iter().any(|it| it.kind == any.kind && it.socket.ip() == any.socket.ip()) {
+        let port = probe(any).ok();
+        net.own.send_modify(|own| own.quic_dial_port = port);
+        if port.is_some_and(|port| swarm.listen_on(port.multiaddr()).is_err()) {
+            net.own.send_modify(|own| own.quic_dial_port = None);
         }
     }
 }
 
 fn bind(swarm: &mut Swarm<Behaviour>, wanted: Endpoint) -> io::Result<Endpoint> {
-    // Someone else may take a free port between the probe and the real bind.
-    let mut retries = if wanted.socket.port() == 0 { 4 } else { 0 };
+    let mut retries = if wanted.socket.port() == 0 { FREE_PORT_RETRIES } else { 0 };
     loop {
         let endpoint = probe(wanted)?;
         match swarm.listen_on(endpoint.multiaddr()) {
@@ -88,7 +92,7 @@ fn bind(swarm: &mut Swarm<Behaviour>, wanted: Endpoint) -> io::Result<Endpoint> 
 /// with another node.
 fn probe(wanted: Endpoint) -> io::Result<Endpoint> {
     let family = if wanted.socket.is_ipv6() { AddressFamily::INET6 } else { AddressFamily::INET };
-    let is_tcp = wanted.carrier == Carrier::Tcp;
+    let is_tcp = wanted.kind == TransportKind::Tcp;
     let socket = net::socket(family, if is_tcp { SocketType::STREAM } else { SocketType::DGRAM }, None)?;
     rustix::io::fcntl_setfd(&socket, rustix::io::FdFlags::CLOEXEC)?;
     if wanted.socket.is_ipv6() {
@@ -103,9 +107,9 @@ fn probe(wanted: Endpoint) -> io::Result<Endpoint> {
 /// Waits briefly for the UDP ports, which QUIC frees only after its closed connections have drained.
 pub(super) async fn released(bound: &[Endpoint]) {
     let all_free = async {
-        while bound.iter().any(|endpoint| endpoint.carrier == Carrier::Quic && probe(*endpoint).is_err()) {
-            sleep(Duration::from_millis(5)).await;
+        while bound.iter().any(|endpoint| endpoint.kind == TransportKind::Quic && probe(*endpoint).is_err()) {
+            sleep(RELEASE_POLL).await;
         }
     };
-    let _ = timeout(Duration::from_secs(1), all_free).await;
+    let _ = timeout(RELEASE_DEADLINE, all_free).await;
 }

@@ -1,56 +1,35 @@
 //! Links over libp2p: TCP with noise and yamux, QUIC, and circuits through other members.
 //!
-//! A link is one long-lived stream, on which all requests are multiplexed by id. One task owns the `Swarm`, which makes
-//! and ends connections. Each connection has a task, in whose handler its link runs. Identify, relaying and hole
-//! punching stand behind a gate, which opens for a connection when the protocol trusts its link.
+//! A *connection* is libp2p's. A *link* is one long-lived stream on it, on which all requests are multiplexed by id. Its
+//! peer is a *stranger*, under tight limits, until the protocol admits the link. Identify, relaying and hole punching
+//! begin only once the protocol also *trusts* it, as a member's or a paired device's.
+//!
+//! - `address`: the kinds of address, and which of its own a node gives out.
+//! - `stack`: the transports that make connections, and the limits on them.
+//! - `swarm`: the one task that owns libp2p's `Swarm`, and what runs in each connection's own task.
+//! - `link`: requests, replies, framing and flow control on one stream.
+//! - `dial` and `listen` bring connections about, and `udp` is the drive's separate port for datagrams.
 
 pub(crate) mod address;
-mod challenge;
 mod connection;
 mod dial;
-mod driver;
-pub(crate) mod frame;
-mod gate;
-mod handle;
-mod handler;
-mod interfaces;
-mod link;
-mod linker;
+mod flag;
+pub(crate) mod link;
 mod listen;
-mod moving;
-mod muxer;
-mod names;
-mod outbound;
-mod outbox;
-mod own;
-mod pulse;
-mod reader;
-mod relays;
-mod segment;
-mod settling;
-mod socket;
 mod stack;
-mod strangers;
 mod swarm;
 #[cfg(test)]
 mod tests;
-mod traffic;
-mod typed;
 mod udp;
-mod wakeful;
-mod window;
-mod writer;
-mod zone;
+mod wake_filter;
 
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use async_trait::async_trait;
-#[doc(hidden)]
-pub use frame::checked_length;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 pub use listen::ListenError;
@@ -62,21 +41,24 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-pub(crate) use typed::is_announceable;
-pub use typed::{parse_address, parse_announcement};
 
-use self::address::{Carrier, Circuit, Endpoint};
-use self::challenge::OpenLinks;
+pub(crate) use self::address::parse::is_announceable;
+pub use self::address::parse::{parse_address, parse_announcement};
+use self::address::{Circuit, Endpoint, OwnAddresses, TransportKind, multiaddrs};
 use self::connection::Connections;
-use self::dial::Reach;
-use self::own::Own;
-use self::strangers::Strangers;
-use self::traffic::Traffic;
+use self::dial::DialMode;
+use self::flag::Flag;
+use self::link::challenge::OpenLinks;
+#[doc(hidden)]
+pub use self::link::frame::checked_length;
+use self::stack::strangers::Strangers;
+use self::stack::traffic::Traffic;
 use self::udp::Udp;
+use self::wake_filter::WakeFilter;
 
 /// Dials that wait for the swarm's task to take them.
 const QUEUED_DIALS: usize = 64;
-const CHOKED_PEERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const REMEMBERED_STALLS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// The most requests, and bytes of them, that wait for `accept`. Past either, links stop reading.
 const INBOX_REQUESTS: usize = 4096;
 const INBOX_BYTES: usize = 64 << 20;
@@ -106,11 +88,17 @@ impl Timing {
     };
 }
 
+impl Default for Timing {
+    fn default() -> Timing {
+        Timing::STANDARD
+    }
+}
+
 /// A request that waits for `accept`, with its share of [`INBOX_BYTES`].
-type Queued = (Incoming, OwnedSemaphorePermit);
+type QueuedRequest = (Incoming, OwnedSemaphorePermit);
 
 /// A node's choices about its links.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(crate) struct Options {
     /// Given out before the addresses that are listened on.
     pub announce: Vec<Multiaddr>,
@@ -122,43 +110,32 @@ pub(crate) struct Options {
     relays_on_loopback: bool,
 }
 
-impl Default for Options {
-    fn default() -> Options {
-        Options {
-            announce: Vec::new(),
-            upload_limit: None,
-            download_limit: None,
-            timing: Timing::STANDARD,
-            relays_on_loopback: false,
-        }
-    }
-}
-
 /// What the tasks of one transport share.
-struct Hub {
+pub(crate) struct NetState {
+    /// This node.
     peer: PeerId,
     timing: Timing,
     relays_on_loopback: bool,
-    own: watch::Sender<Own>,
+    own: watch::Sender<OwnAddresses>,
     dials: mpsc::Sender<swarm::Dial>,
     connections: Connections,
     links: OpenLinks,
-    /// The peers whose last TCP link choked, as it does behind a router that drops large packets in silence.
-    choked: Mutex<LruCache<PeerId, Instant>>,
+    /// When each peer's last TCP link stalled, as it does behind a router that drops large packets in silence.
+    tcp_stalls: Mutex<LruCache<PeerId, Instant>>,
     strangers: Strangers,
     sent: Traffic,
     received: Traffic,
-    inbox: mpsc::Sender<Queued>,
+    inbox: mpsc::Sender<QueuedRequest>,
     inbox_bytes: Arc<Semaphore>,
     links_made: AtomicU64,
     /// Closes the links.
     stop: CancellationToken,
     /// Drops the connections that are left after that.
-    halt: CancellationToken,
+    abort: CancellationToken,
     tasks: TaskTracker,
 }
 
-impl Hub {
+impl NetState {
     fn is_limited(&self) -> bool {
         self.sent.limit.or(self.received.limit).is_some()
     }
@@ -166,17 +143,13 @@ impl Hub {
     fn load(&self) -> Load {
         Load::new(self.sent.rate(), self.received.rate())
     }
-
-    fn next_link_id(&self) -> u64 {
-        self.links_made.fetch_add(1, Ordering::Relaxed)
-    }
 }
 
 /// A node's listeners and links. Dropping it closes them all, without waiting.
 pub struct Libp2p {
-    hub: Arc<Hub>,
+    net: Arc<NetState>,
     bound: Vec<Endpoint>,
-    inbox: tokio::sync::Mutex<mpsc::Receiver<Queued>>,
+    inbox: tokio::sync::Mutex<mpsc::Receiver<QueuedRequest>>,
 }
 
 impl Libp2p {
@@ -191,7 +164,7 @@ impl Libp2p {
         let keypair = stack::keypair(key).map_err(ListenError::Identity)?;
         let (inbox, requests) = mpsc::channel(INBOX_REQUESTS);
         let (dials, wanted_dials) = mpsc::channel(QUEUED_DIALS);
-        let hub = Arc::new(Hub {
+        let net = Arc::new(NetState {
             peer: keypair.public().to_peer_id(),
             timing: options.timing,
             relays_on_loopback: options.relays_on_loopback,
@@ -199,7 +172,7 @@ impl Libp2p {
             dials,
             connections: Connections::default(),
             links: OpenLinks::default(),
-            choked: LruCache::sparse(CHOKED_PEERS).into(),
+            tcp_stalls: LruCache::sparse(REMEMBERED_STALLS).into(),
             strangers: Strangers::default(),
             sent: Traffic::new(options.upload_limit),
             received: Traffic::new(options.download_limit),
@@ -207,17 +180,17 @@ impl Libp2p {
             inbox_bytes: Arc::new(Semaphore::new(INBOX_BYTES)),
             links_made: AtomicU64::new(0),
             stop: CancellationToken::new(),
-            halt: CancellationToken::new(),
+            abort: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
-        let mut swarm = swarm::build(&keypair, &hub).map_err(ListenError::Identity)?;
+        let mut swarm = swarm::build(&keypair, &net).map_err(ListenError::Identity)?;
         let bound = listen::bind_all(&mut swarm, listen)?;
-        let mut own = Own { announced: options.announce.clone(), bound: bound.clone(), ..Own::default() };
+        let mut own = OwnAddresses { announced: options.announce.clone(), bound: bound.clone(), ..OwnAddresses::default() };
         own.refresh();
-        hub.own.send_replace(own);
-        listen::bind_outbound(&mut swarm, &hub);
-        hub.tasks.spawn(swarm::run(hub.clone(), swarm, wanted_dials));
-        Ok(Libp2p { hub, bound, inbox: requests.into() })
+        net.own.send_replace(own);
+        listen::bind_quic_dial_port(&mut swarm, &net);
+        net.tasks.spawn(swarm::run(net.clone(), swarm, wanted_dials));
+        Ok(Libp2p { net, bound, inbox: requests.into() })
     }
 
     /// The addresses as bound: with real ports, but with unspecified IPs kept, so that they can be bound again.
@@ -227,7 +200,7 @@ impl Libp2p {
 
     /// Where a device on the same link can reach this one. It must put in the name of its own interface.
     pub(crate) fn link_local_addresses(&self) -> Vec<String> {
-        let everywhere = self.bound.iter().filter(|at| at.carrier == Carrier::Tcp && at.socket.ip().is_unspecified());
+        let everywhere = self.bound.iter().filter(|at| at.kind == TransportKind::Tcp && at.socket.ip().is_unspecified());
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
         let on_link = everywhere.flat_map(|at| {
             let own = interfaces.iter().filter(|it| it.is_link_local() && it.ip().is_ipv4() == at.socket.is_ipv4());
@@ -241,30 +214,30 @@ impl Libp2p {
 
     /// Where this node is reached without a relay, best first.
     pub(crate) fn direct_addresses(&self) -> Vec<Multiaddr> {
-        self.hub.own.borrow().direct()
+        self.net.own.borrow().direct()
     }
 
     /// Where this node has itself dialled those that it is linked with, beyond its own subnets.
     pub(crate) fn distant_addresses(&self) -> Vec<DistantPeer> {
-        let own = self.hub.own.borrow();
+        let own = self.net.own.borrow();
         let distant = |connection: &Arc<connection::Connection>| {
-            let remote = connection.dialable_at.lock().filter(|it| !own.is_beside(it.socket.ip()))?;
+            let remote = connection.dialable_at.lock().filter(|it| !own.shares_subnet(it.socket.ip()))?;
             Some(DistantPeer { key: connection.key, address: remote.multiaddr() })
         };
-        self.hub.connections.all().iter().filter_map(distant).collect()
+        self.net.connections.all().iter().filter_map(distant).collect()
     }
 
     /// `None` under a limit, which datagrams would evade: their sender takes no loss as a sign to slow down.
     pub(crate) fn datagrams(&self) -> Option<Arc<dyn Datagrams>> {
-        (!self.hub.is_limited()).then(|| Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket))) as _)
+        (!self.net.is_limited()).then(|| Arc::new(Udp::beside(self.bound.iter().map(|endpoint| endpoint.socket))) as _)
     }
 
     /// Closes every link, telling its other end, and frees the ports. Takes a few seconds at most.
     pub async fn shutdown(&self) {
-        let is_first = !self.hub.stop.is_cancelled();
-        self.hub.stop.cancel();
-        self.hub.tasks.close();
-        self.hub.tasks.wait().await;
+        let is_first = !self.net.stop.is_cancelled();
+        self.net.stop.cancel();
+        self.net.tasks.close();
+        self.net.tasks.wait().await;
         if is_first {
             listen::released(&self.bound).await;
         }
@@ -277,61 +250,58 @@ pub(crate) struct DistantPeer {
     pub address: Multiaddr,
 }
 
-fn multiaddrs(underlays: &[Underlay]) -> impl Iterator<Item = Multiaddr> {
-    underlays.iter().filter_map(|underlay| Multiaddr::try_from(underlay.clone()).ok())
-}
-
 impl Drop for Libp2p {
     fn drop(&mut self) {
-        self.hub.stop.cancel();
+        self.net.stop.cancel();
     }
 }
 
 #[async_trait]
 impl Transport for Libp2p {
     fn underlays(&self) -> Vec<Underlay> {
-        self.hub.own.borrow().all(self.hub.peer).iter().map(Multiaddr::to_vec).collect()
+        self.net.own.borrow().all(self.net.peer).iter().map(Multiaddr::to_vec).collect()
     }
 
     async fn underlays_changed(&self, known: &[Underlay]) {
-        let mut changes = self.hub.own.subscribe();
+        let mut changes = self.net.own.subscribe();
         while self.underlays() == known && changes.changed().await.is_ok() {}
     }
 
     async fn dial(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        dial::connect(&self.hub, &underlays, None, Reach::Routed).await
+        dial::connect(&self.net, &underlays, None, DialMode::Routed).await
     }
 
     async fn dial_briefly(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        dial::connect(&self.hub, &underlays, None, Reach::Briefly).await
+        dial::connect(&self.net, &underlays, None, DialMode::Briefly).await
     }
 
     async fn dial_key(&self, key: PublicKey, underlays: Vec<Underlay>) -> Result<Link, DialError> {
         let peer = stack::peer_of(&key).ok_or_else(|| DialError::Unreachable("its key is not valid".into()))?;
-        dial::connect(&self.hub, &underlays, Some(peer), Reach::Routed).await
+        dial::connect(&self.net, &underlays, Some(peer), DialMode::Routed).await
     }
 
     async fn dial_device(&self, underlays: Vec<Underlay>) -> Result<Link, DialError> {
-        dial::connect(&self.hub, &underlays, None, Reach::OnLink).await
+        dial::connect(&self.net, &underlays, None, DialMode::OnLink).await
     }
 
     fn missing_relays(&self, underlays: &[Underlay]) -> Vec<Relay> {
         let circuits: Vec<Circuit> = multiaddrs(underlays).filter_map(|address| Circuit::parse(&address)).collect();
-        let is_missing = |it: &&Circuit| it.relay != self.hub.peer && !self.hub.connections.can_relay(it.relay);
+        let is_missing = |it: &&Circuit| it.relay != self.net.peer && !self.net.connections.can_relay(it.relay);
         let relay = |it: &Circuit| Some(Relay::new(stack::key_of(&it.relay)?, vec![it.relay_address.to_vec()]));
-        circuits.iter().filter(is_missing).filter_map(relay).take(relays::MOST_RELAYS).collect()
+        circuits.iter().filter(is_missing).filter_map(relay).take(swarm::relays::MOST_RELAYS).collect()
     }
 
+    /// Later versions end one of their addresses in their key: see `OwnAddresses::all`.
     fn is_version_1(&self, underlays: &[Underlay]) -> bool {
         !multiaddrs(underlays).any(|address| matches!(address.iter().last(), Some(Protocol::P2p(_))))
     }
 
     fn load(&self) -> Load {
-        self.hub.load()
+        self.net.load()
     }
 
     async fn accept(&self) -> Option<Incoming> {
         let next = async { self.inbox.lock().await.recv().await };
-        self.hub.stop.run_until_cancelled(next).await.flatten().map(|(incoming, _room)| incoming)
+        self.net.stop.run_until_cancelled(next).await.flatten().map(|(incoming, _permit)| incoming)
     }
 }

@@ -100,7 +100,7 @@ async fn assert_echoes(link: &Link, data: Vec<u8>) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_carrier_proves_keys_and_carries_frames_both_ways() {
+async fn every_transport_proves_keys_and_carries_frames_both_ways() {
     let mut addresses = vec![TCP, QUIC];
     if std::net::TcpListener::bind("[::1]:0").is_ok() {
         addresses.extend(["/ip6/::1/tcp/0", "/ip6/::1/udp/0/quic-v1"]);
@@ -269,6 +269,6 @@ async fn announced_addresses_come_first_and_version_1_is_given_no_loopback_besid
     let node = start_with(1, &[TCP], &Options { announce: announce.clone(), ..Options::default() });
     let all: Vec<Multiaddr> = multiaddrs(&node.underlays()).collect();
     assert_eq!(all[..2], announce);
-    assert_eq!(all[2..], [node.bound[0].multiaddr().with(Protocol::P2p(node.hub.peer))]);
+    assert_eq!(all[2..], [node.bound[0].multiaddr().with(Protocol::P2p(node.net.peer))]);
     assert!(!node.is_version_1(&node.underlays()) && node.is_version_1(&[node.bound[0].multiaddr().to_vec()]));
 }

@@ -19,13 +19,19 @@ use tokio::time::timeout;
 /// For the datagrams that come while the node is busy. The system may grant less.
 const BUFFER_BYTES: usize = 4 << 20;
 const RECEIVED_AT_ONCE: usize = 64;
-const ROOM_PATIENCE: Duration = Duration::from_millis(20);
+/// How long a batch waits for room in the send buffer. What is left then counts as lost.
+const SEND_DEADLINE: Duration = Duration::from_millis(20);
 
 pub(crate) struct Udp {
     hosts: Vec<IpAddr>,
     preferred_port: u16,
     /// One for each host that could be bound, all on one port.
-    sockets: SetOnce<Vec<(SocketAddr, UdpSocket)>>,
+    sockets: SetOnce<Vec<Bound>>,
+}
+
+struct Bound {
+    address: SocketAddr,
+    socket: UdpSocket,
 }
 
 impl Udp {
@@ -38,21 +44,22 @@ impl Udp {
         Udp { hosts, preferred_port, sockets: SetOnce::new() }
     }
 
-    fn bind_all(&self, mut port: u16) -> io::Result<Vec<(SocketAddr, UdpSocket)>> {
-        let mut sockets: Vec<(SocketAddr, UdpSocket)> = Vec::new();
+    fn bind_all(&self, mut port: u16) -> io::Result<Vec<Bound>> {
+        let mut sockets: Vec<Bound> = Vec::new();
         for host in &self.hosts {
-            if !sockets.iter().any(|(bound, _)| bound.ip().is_unspecified() && bound.is_ipv4() == host.is_ipv4()) {
+            // The hosts are sorted, so a family's unspecified address comes first, and covers the rest.
+            if !sockets.iter().any(|it| it.address.ip().is_unspecified() && it.address.is_ipv4() == host.is_ipv4()) {
                 let socket = bind(SocketAddr::new(*host, port))?;
                 port = socket.local_addr()?.port();
-                sockets.push((SocketAddr::new(*host, port), socket));
+                sockets.push(Bound { address: SocketAddr::new(*host, port), socket });
             }
         }
         Ok(sockets)
     }
 
     fn socket_for(&self, to: SocketAddr) -> Option<&UdpSocket> {
-        let family = self.sockets.get()?.iter().filter(|(own, _)| own.is_ipv4() == to.is_ipv4());
-        family.max_by_key(|(own, _)| own.ip().is_loopback() == to.ip().is_loopback()).map(|(_, socket)| socket)
+        let family = self.sockets.get()?.iter().filter(|own| own.address.is_ipv4() == to.is_ipv4());
+        family.max_by_key(|own| own.address.ip().is_loopback() == to.ip().is_loopback()).map(|own| &own.socket)
     }
 }
 
@@ -79,7 +86,7 @@ impl Datagrams for Udp {
                 Err(error) => tracing::warn!(%error, "cannot open a UDP port; the drive uses only its connections"),
             }
         }
-        Some(self.sockets.get()?.first()?.0.port())
+        Some(self.sockets.get()?.first()?.address.port())
     }
 
     async fn send(&self, to: SocketAddr, datagrams: Vec<Vec<u8>>) {
@@ -90,15 +97,16 @@ impl Datagrams for Udp {
                 let _ = socket.send_to(&datagram, to).await;
             }
         };
-        let _ = timeout(ROOM_PATIENCE, sending).await;
+        let _ = timeout(SEND_DEADLINE, sending).await;
     }
 
     async fn receive(&self) -> Vec<Bytes> {
         let sockets = self.sockets.wait().await;
         poll_fn(|cx| {
+            let mut datagrams = Vec::new();
             // One byte more than any that is genuine, so that a longer one is not cut to fit.
-            let (mut datagrams, mut buffer) = (Vec::new(), [0; DATAGRAM_BYTES + 1]);
-            for (_, socket) in sockets {
+            let mut buffer = [0; DATAGRAM_BYTES + 1];
+            for Bound { socket, .. } in sockets {
                 for _ in 0..RECEIVED_AT_ONCE {
                     let mut filled = ReadBuf::new(&mut buffer);
                     match socket.poll_recv_from(cx, &mut filled) {

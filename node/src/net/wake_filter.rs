@@ -9,34 +9,34 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use parking_lot::Mutex;
 
-struct Alarm {
-    has_rung: AtomicBool,
+struct WakeFlag {
+    is_woken: AtomicBool,
     /// Not an `AtomicWaker`, which a late wake would leave empty with the flag down.
     task: Mutex<Waker>,
 }
 
-impl Wake for Alarm {
+impl Wake for WakeFlag {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        self.has_rung.store(true, Ordering::Release);
+        self.is_woken.store(true, Ordering::Release);
         self.task.lock().wake_by_ref();
     }
 }
 
 /// The part must stay in one task.
-pub(super) struct Wakeful<T> {
+pub(crate) struct WakeFilter<T> {
     part: T,
-    alarm: Arc<Alarm>,
+    flag: Arc<WakeFlag>,
     waker: Waker,
 }
 
-impl<T> Wakeful<T> {
-    pub fn new(part: T) -> Wakeful<T> {
-        let alarm = Arc::new(Alarm { has_rung: true.into(), task: Waker::noop().clone().into() });
-        Wakeful { part, waker: alarm.clone().into(), alarm }
+impl<T> WakeFilter<T> {
+    pub fn new(part: T) -> WakeFilter<T> {
+        let flag = Arc::new(WakeFlag { is_woken: true.into(), task: Waker::noop().clone().into() });
+        WakeFilter { part, waker: flag.clone().into(), flag }
     }
 
     pub fn get(&self) -> &T {
@@ -44,8 +44,8 @@ impl<T> Wakeful<T> {
     }
 
     /// For a change that the next poll must see.
-    pub fn disturb(&mut self) -> &mut T {
-        self.alarm.has_rung.store(true, Ordering::Release);
+    pub fn mark_woken(&mut self) -> &mut T {
+        self.flag.is_woken.store(true, Ordering::Release);
         &mut self.part
     }
 
@@ -54,20 +54,21 @@ impl<T> Wakeful<T> {
         cx: &Context<'_>,
         poll: impl FnOnce(&mut T, &mut Context<'_>) -> Poll<R>,
     ) -> Poll<R> {
-        if !self.alarm.has_rung.load(Ordering::Acquire) {
+        if !self.flag.is_woken.load(Ordering::Acquire) {
             return Poll::Pending;
         }
-        self.alarm.task.lock().clone_from(cx.waker());
-        self.alarm.has_rung.swap(false, Ordering::AcqRel);
+        self.flag.task.lock().clone_from(cx.waker());
+        self.flag.is_woken.swap(false, Ordering::AcqRel);
         let outcome = poll(&mut self.part, &mut Context::from_waker(&self.waker));
+        // A part that was ready has registered no waker, and may have more.
         if outcome.is_ready() {
-            self.disturb();
+            self.mark_woken();
         }
         outcome
     }
 }
 
-impl<F: Future + Unpin> Future for Wakeful<F> {
+impl<F: Future + Unpin> Future for WakeFilter<F> {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {

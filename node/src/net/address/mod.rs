@@ -1,29 +1,48 @@
 //! The multiaddrs that this transport understands.
 
+pub(super) mod interfaces;
+mod own;
+pub(super) mod parse;
+mod resolve;
+
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
+use skep_protocol::world::Underlay;
 
-use super::{interfaces, zone};
+pub(super) use self::own::OwnAddresses;
+pub(super) use self::resolve::resolve;
 
 /// The most addresses that a node gives out, or tries for one peer.
-pub(super) const MOST_ADDRESSES: usize = 16;
+pub(crate) const MOST_ADDRESSES: usize = 16;
 /// Leaves a ticket room for other addresses.
 const LONGEST_NAME: usize = 128;
+/// DNS's limit on the text between two dots.
+const LONGEST_LABEL: usize = 63;
 
-/// What carries a link, in order of preference: TCP is faster, and tells at once of a dead process.
+/// The protocol's form of an address is a multiaddr's bytes. A peer chose them, so they may be anything.
+pub(crate) fn decode(underlay: &Underlay) -> Option<Multiaddr> {
+    Multiaddr::try_from(underlay.clone()).ok()
+}
+
+/// Those of `underlays` that are multiaddrs.
+pub(crate) fn multiaddrs(underlays: &[Underlay]) -> impl Iterator<Item = Multiaddr> {
+    underlays.iter().filter_map(decode)
+}
+
+/// In order of preference: TCP is faster, and tells at once of a dead process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Carrier {
+pub(crate) enum TransportKind {
     Tcp,
     Quic,
 }
 
-impl Carrier {
-    pub fn on(self, host: Multiaddr, port: u16) -> Multiaddr {
+impl TransportKind {
+    pub fn at(self, host: Multiaddr, port: u16) -> Multiaddr {
         match self {
-            Carrier::Tcp => host.with(Protocol::Tcp(port)),
-            Carrier::Quic => host.with(Protocol::Udp(port)).with(Protocol::QuicV1),
+            TransportKind::Tcp => host.with(Protocol::Tcp(port)),
+            TransportKind::Quic => host.with(Protocol::Udp(port)).with(Protocol::QuicV1),
         }
     }
 }
@@ -31,7 +50,7 @@ impl Carrier {
 /// An address to listen on or to dial.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Endpoint {
-    pub carrier: Carrier,
+    pub kind: TransportKind,
     pub socket: SocketAddr,
 }
 
@@ -43,12 +62,12 @@ impl Endpoint {
             Protocol::Ip6(ip) => ip.into(),
             _ => return None,
         };
-        let (carrier, port) = match (parts.next()?, parts.next(), parts.next()) {
-            (Protocol::Tcp(port), None, None) => (Carrier::Tcp, port),
-            (Protocol::Udp(port), Some(Protocol::QuicV1), None) => (Carrier::Quic, port),
-            _ => return None,
-        };
-        Some(Endpoint { carrier, socket: SocketAddr::new(ip, port) })
+        let endpoint = |kind, port| Endpoint { kind, socket: SocketAddr::new(ip, port) };
+        match (parts.next()?, parts.next(), parts.next()) {
+            (Protocol::Tcp(port), None, None) => Some(endpoint(TransportKind::Tcp, port)),
+            (Protocol::Udp(port), Some(Protocol::QuicV1), None) => Some(endpoint(TransportKind::Quic, port)),
+            _ => None,
+        }
     }
 
     /// Also takes an `/ip6zone` in front, if it names an interface of this machine.
@@ -57,8 +76,12 @@ impl Endpoint {
         let Protocol::Ip6zone(name) = parts.next()? else { return Endpoint::parse(address) };
         let mut endpoint = Endpoint::parse(&parts.collect())?;
         let SocketAddr::V6(socket) = &mut endpoint.socket else { return None };
-        socket.set_scope_id(zone::index(&name)?);
+        socket.set_scope_id(interfaces::index(&name)?);
         Some(endpoint)
+    }
+
+    pub fn with_ip(&self, ip: IpAddr) -> Endpoint {
+        Endpoint { kind: self.kind, socket: SocketAddr::new(ip, self.socket.port()) }
     }
 
     /// The index of the interface that it is tied to.
@@ -71,7 +94,7 @@ impl Endpoint {
 
     pub fn multiaddr(&self) -> Multiaddr {
         let host = host(self.socket.ip(), self.zone().map(|index| index.to_string()).as_deref());
-        self.carrier.on(host, self.socket.port())
+        self.kind.at(host, self.socket.port())
     }
 
     /// Whether it names one port of one machine, whichever interface the dialler uses.
@@ -89,7 +112,7 @@ impl Endpoint {
         let link_local = match self.socket.ip() {
             IpAddr::V4(ip) => ip.is_link_local(),
             // libp2p's QUIC cannot be given a zone.
-            IpAddr::V6(ip) => ip.is_unicast_link_local() && self.zone().is_some() && self.carrier == Carrier::Tcp,
+            IpAddr::V6(ip) => ip.is_unicast_link_local() && self.zone().is_some() && self.kind == TransportKind::Tcp,
         };
         self.is_dialable() || link_local && self.socket.port() != 0
     }
@@ -106,17 +129,18 @@ pub(crate) fn tcp_multiaddr(socket: SocketAddr, zone: Option<&str>) -> Multiaddr
 
 /// An address whose host is a name.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Named {
+pub(crate) struct NamedEndpoint {
     pub host: Protocol<'static>,
-    pub carrier: Carrier,
+    pub kind: TransportKind,
     pub port: u16,
 }
 
-impl Named {
-    pub fn parse(address: &Multiaddr) -> Option<Named> {
+impl NamedEndpoint {
+    pub fn parse(address: &Multiaddr) -> Option<NamedEndpoint> {
         let host = address.iter().next()?.acquire();
+        // With any IP address in place of the name, the rest is read as usual.
         let numeric = Endpoint::parse(&address.replace(0, |_| Some(Protocol::Ip4(Ipv4Addr::LOCALHOST)))?)?;
-        let named = Named { host, carrier: numeric.carrier, port: numeric.socket.port() };
+        let named = NamedEndpoint { host, kind: numeric.kind, port: numeric.socket.port() };
         (is_host_name(named.name()) && named.port != 0).then_some(named)
     }
 
@@ -128,7 +152,7 @@ impl Named {
     }
 
     pub fn multiaddr(&self) -> Multiaddr {
-        self.carrier.on(self.host.clone().into(), self.port)
+        self.kind.at(self.host.clone().into(), self.port)
     }
 }
 
@@ -136,7 +160,7 @@ impl Named {
 fn is_host_name(name: &str) -> bool {
     let mut labels = name.strip_suffix('.').unwrap_or(name).split('.');
     let is_label = |label: &str| {
-        (1..64).contains(&label.len())
+        (1..=LONGEST_LABEL).contains(&label.len())
             && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     };
     name.len() <= LONGEST_NAME
@@ -146,7 +170,7 @@ fn is_host_name(name: &str) -> bool {
 
 /// The way to a node through a relay.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Circuit {
+pub(crate) struct Circuit {
     pub relay_address: Multiaddr,
     pub relay: PeerId,
     pub target: Option<PeerId>,
@@ -165,10 +189,11 @@ impl Circuit {
         (!rest.is_empty() && !is_circuit(&rest)).then_some(Circuit { relay_address: rest, relay, target })
     }
 
-    /// Without the target.
-    pub fn multiaddr(&self) -> Multiaddr {
-        self.relay_address.clone().with(Protocol::P2p(self.relay)).with(Protocol::P2pCircuit)
-    }
+}
+
+/// The address of a circuit through `relay`, without a target.
+pub(crate) fn through_relay(relay_address: Multiaddr, relay: PeerId) -> Multiaddr {
+    relay_address.with(Protocol::P2p(relay)).with(Protocol::P2pCircuit)
 }
 
 pub(crate) fn is_circuit(address: &Multiaddr) -> bool {
@@ -183,12 +208,12 @@ pub(crate) fn without_peer(address: &Multiaddr) -> Multiaddr {
 
 /// Whether it is direct, and meant for the whole Internet.
 pub(crate) fn is_public(address: &Multiaddr) -> bool {
-    let is_public_name = |named: Named| {
+    let is_public_name = |named: NamedEndpoint| {
         let name = named.name().trim_end_matches('.').to_ascii_lowercase();
         name.contains('.') && ![".local", ".lan", ".internal", ".home.arpa"].iter().any(|end| name.ends_with(end))
     };
     Endpoint::parse(address).is_some_and(|endpoint| interfaces::is_public(endpoint.socket.ip()))
-        || Named::parse(address).is_some_and(is_public_name)
+        || NamedEndpoint::parse(address).is_some_and(is_public_name)
 }
 
 #[cfg(test)]

@@ -1,38 +1,40 @@
 //! The addresses that a node gives out.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 
-use super::address::{self, Carrier, Endpoint, MOST_ADDRESSES};
 use super::interfaces::{self, Interface, Rank};
+use super::{Endpoint, MOST_ADDRESSES, TransportKind};
 
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct Own {
+pub(crate) struct OwnAddresses {
+    /// Those of `--announce`.
     pub announced: Vec<Multiaddr>,
     pub bound: Vec<Endpoint>,
     /// Where its QUIC dials over IPv4 come from, if not from `bound`.
-    pub outbound: Option<Endpoint>,
+    pub quic_dial_port: Option<Endpoint>,
     pub interfaces: Vec<Interface>,
-    /// Through the relays that have reserved a place for it.
+    /// Through the relays at which it has a reservation.
     pub circuits: Vec<Multiaddr>,
 }
 
-impl Own {
+impl OwnAddresses {
     pub fn has(&self, ip: IpAddr) -> bool {
         self.interfaces.iter().any(|interface| interface.ip == ip)
     }
 
-    pub fn is_beside(&self, ip: IpAddr) -> bool {
-        self.interfaces.iter().any(|interface| interface.is_beside(ip))
+    pub fn shares_subnet(&self, ip: IpAddr) -> bool {
+        self.interfaces.iter().any(|interface| interface.shares_subnet(ip))
     }
 
     /// Whether it has an address that is meant for the whole Internet.
     pub fn is_public(&self) -> bool {
-        self.direct().iter().any(address::is_public)
+        self.direct().iter().any(super::is_public)
     }
 
+    /// Lower is better.
     fn rank(&self, endpoint: &Endpoint) -> usize {
         match self.interfaces.iter().position(|interface| interface.ip == endpoint.socket.ip()) {
             _ if endpoint.socket.ip().is_loopback() => usize::MAX,
@@ -49,11 +51,10 @@ impl Own {
                 continue;
             }
             let usable = |it: &&Interface| it.ip.is_ipv4() == bound.socket.is_ipv4() && it.rank != Rank::Down;
-            let at = |it: &Interface| Endpoint { socket: SocketAddr::new(it.ip, bound.socket.port()), ..*bound };
-            endpoints.extend(self.interfaces.iter().filter(usable).map(at));
+            endpoints.extend(self.interfaces.iter().filter(usable).map(|it| bound.with_ip(it.ip)));
         }
         endpoints.retain(Endpoint::is_dialable);
-        endpoints.sort_by_key(|endpoint| (self.rank(endpoint), endpoint.carrier));
+        endpoints.sort_by_key(|endpoint| (self.rank(endpoint), endpoint.kind));
         endpoints
     }
 
@@ -67,7 +68,7 @@ impl Own {
         let room = (MOST_ADDRESSES - 1).saturating_sub(self.announced.len() + self.circuits.len());
         // Every interface comes by TCP before the lesser ones come by QUIC too.
         while endpoints.len() > room {
-            let spare = endpoints.iter().rposition(|endpoint| endpoint.carrier == Carrier::Quic).filter(|at| *at > 1);
+            let spare = endpoints.iter().rposition(|endpoint| endpoint.kind == TransportKind::Quic).filter(|at| *at > 1);
             endpoints.remove(spare.unwrap_or(endpoints.len() - 1));
         }
         let listened = endpoints.iter().map(Endpoint::multiaddr).filter(|address| !self.announced.contains(address));
@@ -85,14 +86,11 @@ impl Own {
     }
 
     /// Where a hole might be punched if peers see this node at `ip`. Most NATs keep a port's number if they can.
-    pub fn guesses(&self, ip: IpAddr) -> Vec<Multiaddr> {
-        let outbound = self.outbound.iter().filter(|_| ip.is_ipv4());
-        let is_replaced = |bound: &Endpoint| bound.carrier == Carrier::Quic && outbound.clone().next().is_some();
+    pub fn punch_candidates(&self, ip: IpAddr) -> Vec<Multiaddr> {
+        let dial_port = self.quic_dial_port.filter(|_| ip.is_ipv4());
+        let is_replaced = |bound: &Endpoint| bound.kind == TransportKind::Quic && dial_port.is_some();
         let bound = self.bound.iter().filter(|bound| bound.socket.is_ipv4() == ip.is_ipv4() && !is_replaced(bound));
-        let of_family = bound.chain(outbound.clone());
-        of_family
-            .map(|bound| Endpoint { socket: SocketAddr::new(ip, bound.socket.port()), ..*bound }.multiaddr())
-            .collect()
+        bound.chain(&dial_port).map(|endpoint| endpoint.with_ip(ip).multiaddr()).collect()
     }
 
     pub fn refresh(&mut self) {

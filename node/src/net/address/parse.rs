@@ -6,10 +6,10 @@ use libp2p::Multiaddr;
 use libp2p::multiaddr::Protocol;
 use skep_protocol::world::Underlay;
 
-use super::address::{Carrier, Circuit, Endpoint, Named, tcp_multiaddr, without_peer};
-use super::zone;
+use super::{Circuit, Endpoint, NamedEndpoint, TransportKind, interfaces, tcp_multiaddr, without_peer};
 
-/// Reads `nas.example:1634`, `192.0.2.1:1634`, `[2001:db8::1]:1634`, `[fe80::1%eth0]:1634` or a multiaddr. The error says what to write.
+/// Reads `nas.example:1634`, `192.0.2.1:1634`, `[2001:db8::1]:1634`, `[fe80::1%eth0]:1634` or a multiaddr. The error
+/// says what to write.
 pub fn parse_address(text: &str) -> Result<Vec<Underlay>, String> {
     let text = text.trim();
     let malformed = || {
@@ -22,11 +22,11 @@ pub fn parse_address(text: &str) -> Result<Vec<Underlay>, String> {
         return Ok(vec![address.to_vec()]);
     }
     let address = without_peer(&address);
-    if Named::parse(&address).is_some() {
+    if NamedEndpoint::parse(&address).is_some() {
         return Ok(vec![address.to_vec()]);
     }
     if let Some(Protocol::Ip6zone(name)) = address.iter().next()
-        && zone::index(&name).is_none()
+        && interfaces::index(&name).is_none()
     {
         return Err(format!("this machine has no interface {name:?} with an address; name its own, not the device's"));
     }
@@ -35,7 +35,7 @@ pub fn parse_address(text: &str) -> Result<Vec<Underlay>, String> {
         _ if endpoint.is_dialable_on_link() => Ok(vec![address.to_vec()]),
         IpAddr::V6(ip) if ip.is_unicast_link_local() && endpoint.socket.port() != 0 => Err(format!(
             "{text:?} is link-local, so it needs {}; write it like [{ip}%eth0]:{}",
-            if endpoint.carrier == Carrier::Tcp { "this machine's interface" } else { "TCP" },
+            if endpoint.kind == TransportKind::Tcp { "this machine's interface" } else { "TCP" },
             endpoint.socket.port()
         )),
         _ => Err(format!("{text:?} is not one port of one machine; `skep status` there shows where it listens")),
@@ -53,7 +53,7 @@ fn from_socket(text: &str) -> Option<Multiaddr> {
 
 fn from_name(text: &str) -> Option<Multiaddr> {
     let (name, port) = text.rsplit_once(':')?;
-    Some(Carrier::Tcp.on(Protocol::Dns(name.to_ascii_lowercase().into()).into(), port.parse().ok()?))
+    Some(TransportKind::Tcp.at(Protocol::Dns(name.to_ascii_lowercase().into()).into(), port.parse().ok()?))
 }
 
 /// Reads an address for `--announce`. `HOST:PORT` stands for both TCP and QUIC. The error says what to write.
@@ -70,13 +70,13 @@ pub fn parse_announcement(text: &str) -> Result<Vec<Multiaddr>, String> {
     };
     let mut host = address.clone();
     Ok(match host.pop() {
-        Some(Protocol::Tcp(port)) if !is_multiaddr => vec![address, Carrier::Quic.on(host, port)],
+        Some(Protocol::Tcp(port)) if !is_multiaddr => vec![address, TransportKind::Quic.at(host, port)],
         _ => vec![address],
     })
 }
 
 pub(crate) fn is_announceable(address: &Multiaddr) -> bool {
-    Endpoint::parse(address).is_some_and(|endpoint| endpoint.is_dialable()) || Named::parse(address).is_some()
+    Endpoint::parse(address).is_some_and(|endpoint| endpoint.is_dialable()) || NamedEndpoint::parse(address).is_some()
 }
 
 #[cfg(test)]
@@ -102,7 +102,7 @@ mod tests {
     }
 
     #[test]
-    fn an_announced_host_and_port_stand_for_both_carriers() {
+    fn an_announced_host_and_port_stand_for_both_transports() {
         let read = |text| parse_announcement(text).map(|all| all.iter().map(Multiaddr::to_string).collect::<Vec<_>>());
         assert_eq!(read("nas.example:7").unwrap(), ["/dns/nas.example/tcp/7", "/dns/nas.example/udp/7/quic-v1"]);
         assert_eq!(read("/ip4/192.0.2.1/tcp/7").unwrap(), ["/ip4/192.0.2.1/tcp/7"]);

@@ -5,14 +5,15 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use futures::future::{Pending, Ready, ready};
+use futures::FutureExt;
+use futures::future::{Pending, Ready, ready, select_ok};
 use libp2p::core::Endpoint as Role;
 use libp2p::core::transport::{DialOpts, ListenerId, PortUse, TransportError, TransportEvent};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, Transport, dns};
 use parking_lot::Mutex;
 
-use super::address::{Endpoint, Named};
+use super::{Endpoint, NamedEndpoint};
 
 /// Stands under libp2p's DNS transport, and notes each address in place of dialling it. That transport would dial them one
 /// after another, and stop at the first that answers, whatever its key.
@@ -44,33 +45,30 @@ impl Transport for Collector {
 }
 
 /// Whichever has an answer first: DNS, or the system, which also knows names such as `nas.local`.
-pub(super) async fn resolve(named: &Named) -> Result<Vec<Endpoint>, String> {
-    let first = futures::future::select_ok([
-        futures::FutureExt::boxed(by_dns(named)),
-        futures::FutureExt::boxed(by_system(named)),
-    ]);
+pub(crate) async fn resolve(named: &NamedEndpoint) -> Result<Vec<Endpoint>, String> {
+    let first = select_ok([by_dns(named).boxed(), by_system(named).boxed()]);
     first.await.map(|(endpoints, _)| endpoints).map_err(|()| "the name has no address".into())
 }
 
 /// With a new resolver each time, which costs an idle node nothing and follows the machine to another network.
-async fn by_dns(named: &Named) -> Result<Vec<Endpoint>, ()> {
+async fn by_dns(named: &NamedEndpoint) -> Result<Vec<Endpoint>, ()> {
     let collector = Collector::default();
     let mut transport = dns::tokio::Transport::system(collector.clone()).map_err(drop)?;
     let lookup = transport.dial(named.multiaddr(), DialOpts { role: Role::Dialer, port_use: PortUse::New });
     let _ = lookup.map_err(drop)?.await;
-    some(std::mem::take(&mut collector.0.lock()))
+    non_empty(std::mem::take(&mut collector.0.lock()))
 }
 
-async fn by_system(named: &Named) -> Result<Vec<Endpoint>, ()> {
+async fn by_system(named: &NamedEndpoint) -> Result<Vec<Endpoint>, ()> {
     let sockets = tokio::net::lookup_host((named.name(), named.port)).await.map_err(drop)?;
     let wanted = sockets.filter(|socket| match named.host {
         Protocol::Dns4(_) => socket.is_ipv4(),
         Protocol::Dns6(_) => socket.is_ipv6(),
         _ => true,
     });
-    some(wanted.map(|socket| Endpoint { carrier: named.carrier, socket }).collect())
+    non_empty(wanted.map(|socket| Endpoint { kind: named.kind, socket }).collect())
 }
 
-fn some(endpoints: Vec<Endpoint>) -> Result<Vec<Endpoint>, ()> {
+fn non_empty(endpoints: Vec<Endpoint>) -> Result<Vec<Endpoint>, ()> {
     if endpoints.is_empty() { Err(()) } else { Ok(endpoints) }
 }

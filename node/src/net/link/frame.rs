@@ -12,12 +12,12 @@ use super::segment::{HEADER_BYTES, Segment};
 /// The most varints (keys, lengths and numbers) in a member's frame. Two bytes on the wire can decode to a struct of
 /// over a hundred, so a frame's length alone does not bound its memory. A receipt for each copy of each chunk
 /// of a batch makes half as many.
-pub(super) const MEMBER_VARINTS: usize = 64 << 10;
+pub(crate) const MEMBER_VARINTS: usize = 64 << 10;
 /// The same for a stranger's frame. The fullest `Seating` has just over 500.
-pub(super) const STRANGER_VARINTS: usize = 2 << 10;
+pub(crate) const STRANGER_VARINTS: usize = 2 << 10;
 
 /// The frame with its header.
-pub(super) fn encode(frame: &Frame) -> Vec<u8> {
+pub(crate) fn encode(frame: &Frame) -> Vec<u8> {
     let length = frame.encoded_len();
     let mut bytes = Vec::with_capacity(HEADER_BYTES + length);
     bytes.extend_from_slice(&Segment::Whole(length).encode());
@@ -26,19 +26,19 @@ pub(super) fn encode(frame: &Frame) -> Vec<u8> {
 }
 
 /// Decodes a frame of at most `varints` varints. Its byte fields share `bytes`.
-pub(super) fn decode(bytes: Bytes, varints: usize) -> Option<Frame> {
-    let mut metered = Metered { bytes, steps_left: varints + 1 };
-    Frame::decode(&mut metered).ok().filter(|_| metered.steps_left > 0)
+pub(crate) fn decode(bytes: Bytes, varints: usize) -> Option<Frame> {
+    let mut limited = StepLimited { bytes, steps_left: varints + 1 };
+    Frame::decode(&mut limited).ok().filter(|_| limited.steps_left > 0)
 }
 
 /// Counts the decoder's steps, and then feeds it an endless varint, on which it fails. Unlike a walk over the fields,
 /// this needs no second copy of the schema.
-struct Metered {
+struct StepLimited {
     bytes: Bytes,
     steps_left: usize,
 }
 
-impl Buf for Metered {
+impl Buf for StepLimited {
     fn remaining(&self) -> usize {
         self.bytes.len()
     }
@@ -64,7 +64,7 @@ pub fn checked_length(frame: &Frame) -> Result<usize, &'static str> {
 }
 
 /// The name of a limit that the frame's lists or numbers break.
-pub(super) fn broken_limit(frame: &Frame) -> Option<&'static str> {
+pub(crate) fn broken_limit(frame: &Frame) -> Option<&'static str> {
     let over = |count: usize, limit: usize, name| (count > limit).then_some(name);
     let chunks = |count| over(count, BATCH_CHUNKS, "BATCH_CHUNKS");
     let peers = |count| over(count, LISTED_PEERS, "LISTED_PEERS");
@@ -150,9 +150,9 @@ mod tests {
     #[test]
     fn decoding_stops_early_in_a_flood_of_empty_entries() {
         let flood = push(Push { entries: vec![Entry::default(); 100_000], ..Push::default() }).encode_to_vec();
-        let mut metered = Metered { bytes: flood.into(), steps_left: MEMBER_VARINTS };
-        assert!(Frame::decode(&mut metered).is_err());
-        assert!(metered.remaining() > 200_000 - MEMBER_VARINTS - 64);
+        let mut limited = StepLimited { bytes: flood.into(), steps_left: MEMBER_VARINTS };
+        assert!(Frame::decode(&mut limited).is_err());
+        assert!(limited.remaining() > 200_000 - MEMBER_VARINTS - 64);
     }
 
     proptest! {
@@ -164,8 +164,8 @@ mod tests {
             let mut bytes = push(Push { entries: vec![entry; 3], ..Push::default() }).encode_to_vec();
             bytes[at] = byte;
             let plain = Frame::decode(&bytes[..]).ok();
-            let metered = decode(bytes.clone().into(), varints);
-            prop_assert!(metered.is_none() || metered == plain);
+            let limited = decode(bytes.clone().into(), varints);
+            prop_assert!(limited.is_none() || limited == plain);
             prop_assert_eq!(decode(bytes.into(), MEMBER_VARINTS), plain);
         }
     }

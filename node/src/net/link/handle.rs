@@ -15,21 +15,21 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::link::{Shared, Tally};
 use super::segment::Version;
+use super::{LinkState, ReplyCount};
 
-pub(super) fn link(shared: &Arc<Shared>) -> Link {
-    Arc::new(Handle(shared.clone()))
+pub(crate) fn link(state: &Arc<LinkState>) -> Link {
+    Arc::new(LinkHandle(state.clone()))
 }
 
-pub(super) fn responder(link: &Arc<Shared>, id: u64, cancelled: CancellationToken) -> Box<dyn Responder> {
-    Box::new(Answer { link: link.clone(), id, cancelled, tally: Mutex::default() })
+pub(crate) fn responder(link: &Arc<LinkState>, id: u64, cancelled: CancellationToken) -> Box<dyn Responder> {
+    Box::new(ReplySender { link: link.clone(), id, cancelled, replied: Mutex::default() })
 }
 
-struct Handle(Arc<Shared>);
+struct LinkHandle(Arc<LinkState>);
 
 #[async_trait]
-impl Connection for Handle {
+impl Connection for LinkHandle {
     fn id(&self) -> u64 {
         self.0.id
     }
@@ -43,15 +43,15 @@ impl Connection for Handle {
     }
 
     fn last_progress(&self) -> Option<Instant> {
-        self.0.pulse.lock().last_progress(self.0.version)
+        self.0.liveness.lock().last_progress(self.0.version)
     }
 
     fn gauge(&self) -> Option<Gauge> {
-        let mut gauge = self.0.pulse.lock().gauge(self.0.version);
+        let mut gauge = self.0.liveness.lock().gauge(self.0.version);
         let connection = self.0.connection.lock();
         gauge.relay = connection.relay;
         gauge.is_relay = connection.is_relay();
-        gauge.load = self.0.hub.load();
+        gauge.load = self.0.net.load();
         Some(gauge)
     }
 
@@ -64,11 +64,11 @@ impl Connection for Handle {
     }
 
     fn trust(&self) {
-        self.0.trusted.cancel();
+        self.0.trusted.set();
         let connection = self.0.connection.lock().clone();
         // Over loopback there is nothing to learn or to relay, and each further protocol costs every packet some time.
-        if self.0.version == Version::Two && (!connection.is_loopback() || self.0.hub.relays_on_loopback) {
-            connection.trusted.cancel();
+        if self.0.version == Version::Two && (!connection.is_loopback() || self.0.net.relays_on_loopback) {
+            connection.trusted.set();
         }
         self.0.probe();
     }
@@ -87,20 +87,20 @@ impl Connection for Handle {
 }
 
 /// The replies to one of our requests.
-pub(super) struct Awaited {
-    link: Arc<Shared>,
+pub(crate) struct ReplyStream {
+    link: Arc<LinkState>,
     id: u64,
     replies: mpsc::Receiver<Option<Reply>>,
     finished: bool,
 }
 
-impl Awaited {
-    pub fn new(link: &Arc<Shared>, id: u64, replies: mpsc::Receiver<Option<Reply>>) -> Awaited {
-        Awaited { link: link.clone(), id, replies, finished: false }
+impl ReplyStream {
+    pub fn new(link: &Arc<LinkState>, id: u64, replies: mpsc::Receiver<Option<Reply>>) -> ReplyStream {
+        ReplyStream { link: link.clone(), id, replies, finished: false }
     }
 }
 
-impl Stream for Awaited {
+impl Stream for ReplyStream {
     type Item = Result<Reply, LinkError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
@@ -113,7 +113,7 @@ impl Stream for Awaited {
     }
 }
 
-impl Drop for Awaited {
+impl Drop for ReplyStream {
     fn drop(&mut self) {
         if !self.finished {
             self.link.cancel(self.id);
@@ -122,20 +122,20 @@ impl Drop for Awaited {
 }
 
 /// Our side of one of the peer's requests.
-struct Answer {
-    link: Arc<Shared>,
+struct ReplySender {
+    link: Arc<LinkState>,
     id: u64,
     cancelled: CancellationToken,
-    tally: Mutex<Tally>,
+    replied: Mutex<ReplyCount>,
 }
 
 #[async_trait]
-impl Responder for Answer {
+impl Responder for ReplySender {
     async fn send(&self, reply: Reply) -> Result<(), LinkError> {
         if self.cancelled.is_cancelled() {
             return if self.link.closed.is_cancelled() { Err(LinkError) } else { Ok(()) };
         }
-        self.link.reply(self.id, reply, &self.tally).await
+        self.link.reply(self.id, reply, &self.replied).await
     }
 
     async fn cancelled(&self) {
@@ -143,7 +143,7 @@ impl Responder for Answer {
     }
 }
 
-impl Drop for Answer {
+impl Drop for ReplySender {
     fn drop(&mut self) {
         self.link.end(self.id);
     }

@@ -13,29 +13,26 @@ use super::window::Window;
 const KEEPALIVE_SLACK: Duration = Duration::from_secs(5);
 /// A pong for fewer bytes than this says that the peer is there, but not that a request is getting anywhere.
 const PROGRESS_BYTES: usize = 2 << 10;
+/// How often a peer is told that its bulk data is still coming in.
 const REPORT_PAUSE: Duration = Duration::from_secs(1);
 
-pub(super) struct Pulse {
+pub(crate) struct Liveness {
     pub window: Window,
+    /// When any byte last came.
     pub heard: Instant,
     /// When bulk data last moved, either way.
     pub progress: Option<Instant>,
     /// `Some(0)` is only word of progress.
     pub pongs_owed: Option<usize>,
+    /// When the peer was last owed a pong.
     reported: Instant,
     pub wants_ping: bool,
 }
 
-impl Pulse {
-    pub fn new(window: Window) -> Pulse {
-        Pulse {
-            window,
-            heard: Instant::now(),
-            progress: None,
-            pongs_owed: None,
-            reported: Instant::now(),
-            wants_ping: false,
-        }
+impl Liveness {
+    pub fn new(window: Window) -> Liveness {
+        let now = Instant::now();
+        Liveness { window, heard: now, progress: None, pongs_owed: None, reported: now, wants_ping: false }
     }
 
     pub fn owe_pongs(&mut self, count: usize) {
@@ -64,8 +61,9 @@ impl Pulse {
         confirmed.is_some()
     }
 
+    /// Whether an unanswered ping has bulk data before it.
     fn awaits_bulk(&self) -> bool {
-        self.window.in_flight() - self.window.unpinged() >= super::link::SMALL_BYTES
+        self.window.in_flight() - self.window.unpinged() >= super::SMALL_BYTES
     }
 
     pub fn last_progress(&self, version: Version) -> Option<Instant> {
@@ -81,6 +79,7 @@ impl Pulse {
         gauge.send_rate = self.window.rate;
         gauge.unanswered_since = self.window.oldest_ping().map(|sent| sent.max(self.heard));
         if version == Version::One && self.awaits_bulk() {
+            // It answers a ping only after the frames before it, so allow twice the time that those should take.
             let wait = |rate: u64| Duration::from_secs_f64(2.0 * self.window.in_flight() as f64 / rate.max(1) as f64);
             gauge.unanswered_since = gauge.unanswered_since.zip(self.window.rate).map(|(at, rate)| at + wait(rate));
         }

@@ -10,32 +10,33 @@ use std::sync::Arc;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::Hub;
-use super::connection::{Connection, Path};
-use super::link::Shared;
+use super::LinkState;
 use super::segment::{HEADER_BYTES, Segment, Version};
+use crate::net::NetState;
+use crate::net::connection::{Connection, Path};
 
-pub(super) const PROTOCOL: &str = "/skep/move/1";
+pub(crate) const PROTOCOL: &str = "/skep/move/1";
 
-pub(super) fn name(link: &Shared) -> usize {
+/// What the dialler calls the link when it moves it.
+pub(crate) fn name(link: &LinkState) -> usize {
     link.id as usize & Segment::LARGEST_NUMBER
 }
 
 /// The dialler's side. Returns once the link has its next path.
-pub(super) async fn seek(link: &Shared, relayed: &Connection) {
-    let hub = &link.hub;
-    relayed.welcomed.cancelled().await;
-    relayed.trusted.cancelled().await;
-    let mut changes = hub.connections.changes();
+pub(crate) async fn initiate(link: &LinkState, relayed: &Connection) {
+    let net = &link.net;
+    relayed.welcomed.wait().await;
+    relayed.trusted.wait().await;
+    let mut changes = net.connections.changes();
     let mut tried = HashSet::new();
     loop {
-        let mut direct = hub.connections.with_peer(relayed.peer);
+        let mut direct = net.connections.with_peer(relayed.peer);
         direct.retain(|connection| !connection.is_relayed());
         tried.retain(|id| direct.iter().any(|connection| connection.id == *id));
         match direct.into_iter().rev().find(|connection| tried.insert(connection.id)) {
             Some(connection) => {
-                if let Ok(Ok(path)) = timeout(hub.timing.handshake, propose(link, &connection)).await {
-                    return go(link, path);
+                if let Ok(Ok(path)) = timeout(net.timing.handshake, propose(link, &connection)).await {
+                    return switch_to(link, path);
                 }
             }
             // The sender lives as long as the hub.
@@ -44,33 +45,34 @@ pub(super) async fn seek(link: &Shared, relayed: &Connection) {
     }
 }
 
-async fn propose(link: &Shared, connection: &Connection) -> io::Result<Path> {
+async fn propose(link: &LinkState, connection: &Connection) -> io::Result<Path> {
     let mut path = connection.open_move().await.ok_or(io::ErrorKind::NotConnected)?;
     path.stream.write_all(&Segment::Name(name(link)).encode()).await?;
     path.stream.flush().await?;
+    // The other end agrees by repeating the name.
     path.stream.read_exact(&mut [0; HEADER_BYTES]).await?;
     Ok(path)
 }
 
 /// The other side.
-pub(super) async fn accept(hub: Arc<Hub>, mut path: Path) {
+pub(crate) async fn accept(net: Arc<NetState>, mut path: Path) {
     let agreeing = async {
         let mut header = [0; HEADER_BYTES];
         path.stream.read_exact(&mut header).await.ok()?;
         let Segment::Name(name) = Segment::decode(header, Version::Two)? else { return None };
-        let of_peer = hub.connections.with_peer(path.tenancy.peer);
+        let of_peer = net.connections.with_peer(path.connection.peer);
         // The newest, since a peer that has restarted uses its names again.
         let link = of_peer.iter().rev().find_map(|connection| connection.take_link(name))?;
         path.stream.write_all(&header).await.ok()?;
         path.stream.flush().await.ok()?;
         Some(link)
     };
-    if let Ok(Some(link)) = timeout(hub.timing.handshake, agreeing).await {
-        go(&link, path);
+    if let Ok(Some(link)) = timeout(net.timing.handshake, agreeing).await {
+        switch_to(&link, path);
     }
 }
 
-fn go(link: &Shared, path: Path) {
+fn switch_to(link: &LinkState, path: Path) {
     let mut next = link.next_path.lock();
     if !link.closed.is_cancelled() {
         *next = Some(path);

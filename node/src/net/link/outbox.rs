@@ -12,22 +12,29 @@ const JOIN_BYTES: usize = 16 << 10;
 
 /// What a frame is about. The frames of one exchange keep their order.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Exchange {
+pub(crate) enum Exchange {
     Asking(u64),
     Answering(u64),
 }
 
-pub(super) struct Queued {
+pub(crate) struct Queued {
     pub exchange: Exchange,
     /// With its header.
     pub frame: Bytes,
-    /// Its room in the outbox. An `end` or a `cancel` has none: the slots bound those.
-    pub room: Option<OwnedSemaphorePermit>,
+    /// Its share of the outbox's bytes. An `end` or a `cancel` has none: the slots bound those.
+    pub permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Queued {
+    /// Whether it is an `end` or a `cancel`.
+    fn is_signal(&self) -> bool {
+        self.permit.is_none()
+    }
 }
 
 /// What is written in one go.
 #[derive(Default)]
-pub(super) struct Burst {
+pub(crate) struct WriteBatch {
     pieces: Vec<Bytes>,
     joined: Vec<u8>,
     pub bytes: usize,
@@ -35,7 +42,7 @@ pub(super) struct Burst {
     pub answered: Vec<u64>,
 }
 
-impl Burst {
+impl WriteBatch {
     pub fn add_segment(&mut self, segment: Segment) {
         self.joined.extend_from_slice(&segment.encode());
         self.bytes += HEADER_BYTES;
@@ -52,7 +59,7 @@ impl Burst {
     }
 
     fn add_frame(&mut self, queued: Queued) {
-        if let (Exchange::Answering(id), None) = (queued.exchange, &queued.room) {
+        if let Exchange::Answering(id) = queued.exchange && queued.is_signal() {
             self.answered.push(id);
         }
         self.add(queued.frame);
@@ -71,7 +78,7 @@ impl Burst {
 }
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     urgent: Vec<Queued>,
     bulk: VecDeque<Queued>,
     /// How far into the first bulk frame the parts have come, or 0 if it has not begun.
@@ -90,9 +97,10 @@ impl Outbox {
     /// Drops the bulk requests or replies of `exchange` that have not begun, and returns whether there were any.
     pub fn withdraw(&mut self, exchange: Exchange) -> bool {
         let before = self.bulk.len();
+        // Only the first frame can have begun.
         let mut has_begun = self.offset > 0;
-        self.bulk
-            .retain(|queued| std::mem::take(&mut has_begun) || queued.exchange != exchange || queued.room.is_none());
+        let is_withdrawn = |queued: &Queued| queued.exchange == exchange && !queued.is_signal();
+        self.bulk.retain(|queued| std::mem::take(&mut has_begun) || !is_withdrawn(queued));
         self.bulk.len() < before
     }
 
@@ -100,33 +108,34 @@ impl Outbox {
         !self.bulk.is_empty()
     }
 
-    pub fn take_urgent(&mut self, burst: &mut Burst) {
-        self.urgent.drain(..).for_each(|queued| burst.add_frame(queued));
+    pub fn take_urgent(&mut self, batch: &mut WriteBatch) {
+        self.urgent.drain(..).for_each(|queued| batch.add_frame(queued));
     }
 
     /// Takes about `bytes` of bulk data. Unless it `may_split` a frame, that can be much more.
-    pub fn take_bulk(&mut self, burst: &mut Burst, bytes: usize, may_split: bool) {
-        let goal = burst.bytes + bytes;
+    pub fn take_bulk(&mut self, batch: &mut WriteBatch, bytes: usize, may_split: bool) {
+        let goal = batch.bytes + bytes;
         while let Some(first) = self.bulk.front() {
             let length = first.frame.len();
             // The `end` of a reply goes with it.
-            if burst.bytes >= goal && first.room.is_some() {
+            if batch.bytes >= goal && !first.is_signal() {
                 break;
             }
             if self.offset == 0 {
-                if !may_split || length <= bytes || first.room.is_none() {
-                    self.bulk.pop_front().into_iter().for_each(|queued| burst.add_frame(queued));
+                if !may_split || length <= bytes || first.is_signal() {
+                    self.bulk.pop_front().into_iter().for_each(|queued| batch.add_frame(queued));
                     continue;
                 }
-                burst.add_segment(Segment::Begin(length - HEADER_BYTES));
+                batch.add_segment(Segment::Begin(length - HEADER_BYTES));
                 self.offset = HEADER_BYTES;
             }
             // A short remainder is not worth a segment of its own.
             let end = if length - self.offset <= bytes + bytes / 4 { length } else { self.offset + bytes };
-            burst.add_segment(Segment::Part(end - self.offset));
-            burst.add(first.frame.slice(self.offset..end));
-            self.offset = end % length;
+            batch.add_segment(Segment::Part(end - self.offset));
+            batch.add(first.frame.slice(self.offset..end));
+            self.offset = end;
             if end == length {
+                self.offset = 0;
                 self.bulk.pop_front();
             }
         }

@@ -4,12 +4,12 @@
 
 use skep_proto::limits::{FRAME_BYTES, PROTOCOL_ID};
 
-pub(super) const HEADER_BYTES: usize = 4;
+pub(crate) const HEADER_BYTES: usize = 4;
 const _: () = assert!(FRAME_BYTES < 1 << 24);
 
 /// Which link protocol a stream speaks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Version {
+pub(crate) enum Version {
     One,
     Two,
 }
@@ -24,7 +24,7 @@ impl Version {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Segment {
+pub(crate) enum Segment {
     /// A frame of this length follows.
     Whole(usize),
     /// The next parts make up a frame of this length.

@@ -10,16 +10,30 @@ use tokio::time::Instant;
 
 /// The queue to aim for, beyond one spare round trip. A busy machine's pauses fit in it, and so cost no speed.
 const QUEUE: Duration = Duration::from_millis(400);
+/// One yamux frame.
 const LEAST_BYTES: usize = 16 << 10;
 const FIRST_BYTES: usize = 32 << 10;
 /// Loopback has no slow wire to overrun while the window finds its size.
 const FIRST_LOOPBACK_BYTES: usize = 1 << 20;
-pub(super) const MOST_BYTES: usize = 8 << 20;
+/// yamux and QUIC get receive windows of this size too.
+pub(crate) const MOST_BYTES: usize = 8 << 20;
+/// Pings to a window, so that it opens bit by bit and the link never runs dry.
+const STEPS_PER_WINDOW: usize = 4;
 const LARGEST_STEP_BYTES: usize = 512 << 10;
 /// After this long without bulk data, the link may have become another.
 const IDLE: Duration = Duration::from_secs(5);
-/// Twice what a full window needs.
+/// Well over the `MOST_BYTES / LARGEST_STEP_BYTES` that a full window needs.
 const MOST_PINGS: usize = 64;
+/// A ping with less than this before it measures the route as it is now, and replaces the smoothed round trip.
+const EMPTY_ROUTE_BYTES: usize = LEAST_BYTES / 4;
+/// Any other counts as one of this many.
+const ROUND_TRIP_SAMPLES: u32 = 4;
+/// With less before it, a ping's time is mostly latency, and says little of the rate.
+const RATE_SAMPLE_BYTES: usize = LEAST_BYTES;
+/// Over one window's worth of pongs, the window goes this part of the way to the size that gives the wanted delay.
+const DAMPING: f64 = 0.5;
+/// In that time it at most doubles, as in TCP's slow start.
+const MOST_GAIN: f64 = 1.0;
 
 struct Ping {
     at: Instant,
@@ -29,9 +43,12 @@ struct Ping {
     in_flight: usize,
 }
 
-pub(super) struct Window {
+#[derive(Default)]
+pub(crate) struct Window {
+    /// How many bytes may be unconfirmed.
     bytes: usize,
     first_bytes: usize,
+    /// Bytes, ever: all that were sent, those before the last ping, and those before the last one that was answered.
     sent: u64,
     pinged: u64,
     confirmed: u64,
@@ -47,18 +64,7 @@ pub(super) struct Window {
 impl Window {
     pub fn new(is_loopback: bool) -> Window {
         let first_bytes = if is_loopback { FIRST_LOOPBACK_BYTES } else { FIRST_BYTES };
-        Window {
-            bytes: first_bytes,
-            first_bytes,
-            sent: 0,
-            pinged: 0,
-            confirmed: 0,
-            pings: VecDeque::new(),
-            last_bulk: None,
-            least_round_trip: None,
-            round_trip: None,
-            rate: None,
-        }
+        Window { bytes: first_bytes, first_bytes, ..Window::default() }
     }
 
     /// Forgets what was measured, because the link has taken another route.
@@ -80,7 +86,7 @@ impl Window {
 
     /// How much to send between pings.
     pub fn step(&self) -> usize {
-        (self.bytes / 4).min(LARGEST_STEP_BYTES)
+        (self.bytes / STEPS_PER_WINDOW).min(LARGEST_STEP_BYTES)
     }
 
     /// Whether bulk data, which is waiting, may go now.
@@ -115,18 +121,20 @@ impl Window {
         let confirmed = (ping.sent - self.confirmed) as usize;
         self.confirmed = ping.sent;
 
+        // Never zero, since it is divided by.
         let took = (now - ping.at).max(Duration::from_micros(1));
         let least = *self.least_round_trip.insert(self.least_round_trip.map_or(took, |least| least.min(took)));
-        // With nothing before it, a ping measures the route as it is now.
-        let usual = self.round_trip.filter(|_| ping.in_flight >= LEAST_BYTES / 4);
-        self.round_trip = Some(usual.map_or(took, |usual| (usual * 3 + took) / 4));
-        if ping.in_flight >= LEAST_BYTES {
+        let usual = self.round_trip.filter(|_| ping.in_flight >= EMPTY_ROUTE_BYTES);
+        self.round_trip = Some(usual.map_or(took, |usual| (usual * (ROUND_TRIP_SAMPLES - 1) + took) / ROUND_TRIP_SAMPLES));
+        if ping.in_flight >= RATE_SAMPLE_BYTES {
             let rate = (ping.in_flight as f64 / took.as_secs_f64()) as u64;
             self.rate = Some(self.rate.map_or(rate, |usual| usual / 2 + rate / 2));
         }
 
-        // Over one window's worth of pongs, this goes halfway to the size that gives the wanted delay, or at most doubles.
-        let gain = (((least * 2 + QUEUE).div_duration_f64(took) - 1.0) / 2.0).min(1.0);
+        // The delay grows with the window, so `wanted / took` is the factor by which the window is off.
+        let wanted = least * 2 + QUEUE;
+        let gain = ((wanted.div_duration_f64(took) - 1.0) * DAMPING).min(MOST_GAIN);
+        // A window that is not half used has not shown that a larger one would be safe.
         if gain < 0.0 || ping.in_flight >= self.bytes / 2 {
             let change = (confirmed as f64 * gain) as isize;
             self.bytes = self.bytes.saturating_add_signed(change).clamp(LEAST_BYTES, MOST_BYTES);

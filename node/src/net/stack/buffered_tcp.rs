@@ -16,16 +16,16 @@ const GATHER_BYTES: usize = 192 << 10;
 /// A write this large is a full yamux frame, so more is likely to follow.
 const FULL_FRAME_BYTES: usize = 16 << 10;
 
-pub(super) struct Socket {
+pub(crate) struct BufferedTcp {
     stream: TcpStream,
     received: BytesMut,
     unsent: BytesMut,
     expects_more: bool,
 }
 
-impl Socket {
-    pub fn new(stream: TcpStream) -> Socket {
-        Socket { stream, received: BytesMut::new(), unsent: BytesMut::new(), expects_more: false }
+impl BufferedTcp {
+    pub fn new(stream: TcpStream) -> BufferedTcp {
+        BufferedTcp { stream, received: BytesMut::new(), unsent: BytesMut::new(), expects_more: false }
     }
 
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -40,7 +40,7 @@ impl Socket {
     }
 }
 
-impl futures::AsyncRead for Socket {
+impl futures::AsyncRead for BufferedTcp {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if this.received.is_empty() {
@@ -58,7 +58,7 @@ impl futures::AsyncRead for Socket {
     }
 }
 
-impl futures::AsyncWrite for Socket {
+impl futures::AsyncWrite for BufferedTcp {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if this.unsent.len() + bytes.len() > GATHER_BYTES {

@@ -10,13 +10,13 @@ use libp2p::PeerId;
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerBox, StreamMuxerEvent, StreamMuxerExt, SubstreamBox};
 use tokio::time::{Sleep, sleep, sleep_until};
 
-use super::Hub;
-use super::driver::LINGER;
 use super::traffic::Traffic;
+use crate::net::NetState;
+use crate::net::link::driver::LINGER;
 
-pub(super) struct Muxer {
+pub(crate) struct MeteredMuxer {
     inner: StreamMuxerBox,
-    hub: Arc<Hub>,
+    net: Arc<NetState>,
     peer: PeerId,
     /// A circuit's bytes have been counted on the connection to its relay.
     is_counted: bool,
@@ -24,24 +24,24 @@ pub(super) struct Muxer {
     closing: Option<Pin<Box<Sleep>>>,
 }
 
-impl Muxer {
-    pub fn new(inner: StreamMuxerBox, hub: Arc<Hub>, peer: PeerId, is_relayed: bool) -> Muxer {
-        Muxer { inner, hub, peer, is_counted: !is_relayed, has_inbound: false, closing: None }
+impl MeteredMuxer {
+    pub fn new(inner: StreamMuxerBox, net: Arc<NetState>, peer: PeerId, is_relayed: bool) -> MeteredMuxer {
+        MeteredMuxer { inner, net, peer, is_counted: !is_relayed, has_inbound: false, closing: None }
     }
 
     fn wrap(&self, inner: SubstreamBox) -> Substream {
-        Substream { inner, hub: self.is_counted.then(|| self.hub.clone()), read_pause: None, write_pause: None }
+        Substream { inner, net: self.is_counted.then(|| self.net.clone()), read_pause: None, write_pause: None }
     }
 }
 
-impl StreamMuxer for Muxer {
+impl StreamMuxer for MeteredMuxer {
     type Substream = Substream;
     type Error = io::Error;
 
     fn poll_inbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<Substream>> {
         let stream = ready!(self.inner.poll_inbound_unpin(cx))?;
         // Each stream has a buffer of its own.
-        if std::mem::replace(&mut self.has_inbound, true) && !self.hub.connections.trusts(self.peer) {
+        if std::mem::replace(&mut self.has_inbound, true) && !self.net.connections.trusts(self.peer) {
             return Poll::Ready(Err(io::Error::other("a stranger opened a second stream")));
         }
         Poll::Ready(Ok(self.wrap(stream)))
@@ -66,10 +66,10 @@ impl StreamMuxer for Muxer {
 
 type Pause = Option<Pin<Box<Sleep>>>;
 
-pub(super) struct Substream {
+pub(crate) struct Substream {
     inner: SubstreamBox,
     /// `None` if its bytes are not counted.
-    hub: Option<Arc<Hub>>,
+    net: Option<Arc<NetState>>,
     read_pause: Pause,
     write_pause: Pause,
 }
@@ -93,8 +93,8 @@ fn take_turn(
 
 impl AsyncRead for Substream {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        let Substream { inner, hub, read_pause, .. } = self.get_mut();
-        take_turn(hub.as_ref().map(|hub| &hub.received), read_pause, cx, |cx, most| {
+        let Substream { inner, net, read_pause, .. } = self.get_mut();
+        take_turn(net.as_ref().map(|net| &net.received), read_pause, cx, |cx, most| {
             let length = buffer.len().min(most);
             Pin::new(inner).poll_read(cx, &mut buffer[..length])
         })
@@ -103,8 +103,8 @@ impl AsyncRead for Substream {
 
 impl AsyncWrite for Substream {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let Substream { inner, hub, write_pause, .. } = self.get_mut();
-        take_turn(hub.as_ref().map(|hub| &hub.sent), write_pause, cx, |cx, most| {
+        let Substream { inner, net, write_pause, .. } = self.get_mut();
+        take_turn(net.as_ref().map(|net| &net.sent), write_pause, cx, |cx, most| {
             Pin::new(inner).poll_write(cx, &bytes[..bytes.len().min(most)])
         })
     }

@@ -10,24 +10,24 @@ use std::task::{Context, Poll};
 use libp2p::core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p::{Multiaddr, Transport};
 
-use super::Hub;
-use super::address::{Carrier, Endpoint, without_peer};
+use crate::net::NetState;
+use crate::net::address::{Endpoint, TransportKind, without_peer};
 
 /// Takes only that port's listener and dials, and leaves the rest to the next transport.
-pub(super) struct Outbound<T> {
+pub(crate) struct QuicDialPort<T> {
     pub quic: T,
-    pub hub: Arc<Hub>,
+    pub net: Arc<NetState>,
 }
 
-impl<T: Transport + Unpin> Transport for Outbound<T> {
+impl<T: Transport + Unpin> Transport for QuicDialPort<T> {
     type Output = T::Output;
     type Error = T::Error;
     type ListenerUpgrade = T::ListenerUpgrade;
     type Dial = T::Dial;
 
     fn listen_on(&mut self, id: ListenerId, address: Multiaddr) -> Result<(), TransportError<T::Error>> {
-        match self.hub.own.borrow().outbound {
-            Some(outbound) if outbound.multiaddr() == address => self.quic.listen_on(id, address),
+        match self.net.own.borrow().quic_dial_port {
+            Some(port) if port.multiaddr() == address => self.quic.listen_on(id, address),
             _ => Err(TransportError::MultiaddrNotSupported(address)),
         }
     }
@@ -38,8 +38,8 @@ impl<T: Transport + Unpin> Transport for Outbound<T> {
 
     fn dial(&mut self, address: Multiaddr, options: DialOpts) -> Result<T::Dial, TransportError<T::Error>> {
         let is_ours =
-            |to: Endpoint| to.carrier == Carrier::Quic && to.socket.is_ipv4() && !to.socket.ip().is_loopback();
-        if self.hub.own.borrow().outbound.is_some() && Endpoint::parse(&without_peer(&address)).is_some_and(is_ours) {
+            |to: Endpoint| to.kind == TransportKind::Quic && to.socket.is_ipv4() && !to.socket.ip().is_loopback();
+        if self.net.own.borrow().quic_dial_port.is_some() && Endpoint::parse(&without_peer(&address)).is_some_and(is_ours) {
             self.quic.dial(address, options)
         } else {
             Err(TransportError::MultiaddrNotSupported(address))

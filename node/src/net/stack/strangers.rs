@@ -13,57 +13,57 @@ use libp2p::{Multiaddr, Transport};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::stack::Secured;
+use super::Secured;
 
 /// A quarter of the usual limit on open files.
 const MOST_STRANGERS: usize = 256;
 
 /// The connections, by age.
 #[derive(Clone, Default)]
-pub(super) struct Strangers(Arc<Mutex<Places>>);
+pub(crate) struct Strangers(Arc<Mutex<Slots>>);
 
 #[derive(Default)]
-struct Places {
+struct Slots {
+    /// What closes each connection, by the order of their coming.
     taken: BTreeMap<u64, CancellationToken>,
     entered: u64,
 }
 
-/// A place among the strangers, given up on drop.
-pub(super) struct Place {
+/// One of the [`MOST_STRANGERS`], given up on drop.
+pub(crate) struct StrangerSlot {
     strangers: Strangers,
     id: u64,
 }
 
 impl Strangers {
     /// Makes room by closing the oldest. Refusing the newest would let a few idle sockets lock every member out.
-    pub fn enter(&self, close: CancellationToken) -> Place {
-        let mut places = self.0.lock();
-        places.entered += 1;
-        let id = places.entered;
-        let all = &mut places.taken;
-        if all.len() >= MOST_STRANGERS
-            && let Some((_, oldest)) = all.pop_first()
+    pub fn enter(&self, close: CancellationToken) -> StrangerSlot {
+        let mut slots = self.0.lock();
+        slots.entered += 1;
+        let id = slots.entered;
+        if slots.taken.len() >= MOST_STRANGERS
+            && let Some((_, oldest)) = slots.taken.pop_first()
         {
             oldest.cancel();
         }
-        all.insert(id, close);
-        Place { strangers: self.clone(), id }
+        slots.taken.insert(id, close);
+        StrangerSlot { strangers: self.clone(), id }
     }
 }
 
-impl Drop for Place {
+impl Drop for StrangerSlot {
     fn drop(&mut self) {
         self.strangers.0.lock().taken.remove(&self.id);
     }
 }
 
-/// A transport whose inbound handshakes each take a place. The swarm cannot end one that it has begun.
-pub(super) struct Capped {
+/// A transport whose inbound handshakes each take a slot. The swarm cannot end one that it has begun.
+pub(crate) struct HandshakeCap {
     pub inner: Boxed<Secured>,
     pub strangers: Strangers,
 }
 
-impl Transport for Capped {
+impl Transport for HandshakeCap {
     type Output = Secured;
     type Error = io::Error;
     type ListenerUpgrade = BoxFuture<'static, io::Result<Secured>>;
@@ -85,9 +85,9 @@ impl Transport for Capped {
         let event = ready!(Pin::new(&mut self.inner).poll(cx));
         Poll::Ready(event.map_upgrade(|handshake| {
             let evicted = CancellationToken::new();
-            let place = self.strangers.enter(evicted.clone());
+            let slot = self.strangers.enter(evicted.clone());
             async move {
-                let _place = place;
+                let _slot = slot;
                 evicted.run_until_cancelled(handshake).await.unwrap_or(Err(io::Error::other("its place was needed")))
             }
             .boxed()
@@ -104,7 +104,7 @@ mod tests {
         let strangers = Strangers::default();
         let tokens: Vec<_> = (0..MOST_STRANGERS + 2).map(|_| CancellationToken::new()).collect();
         drop(strangers.enter(tokens[0].clone()));
-        let _places: Vec<_> = (1..tokens.len()).map(|id| strangers.enter(tokens[id].clone())).collect();
+        let _slots: Vec<_> = (1..tokens.len()).map(|id| strangers.enter(tokens[id].clone())).collect();
         let closed: Vec<_> = (0..tokens.len()).filter(|id| tokens[*id].is_cancelled()).collect();
         assert_eq!(closed, [1]);
     }

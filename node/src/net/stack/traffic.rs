@@ -5,6 +5,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::net::link::segment::HEADER_BYTES;
+
 /// The rate is that of the last one to two of these.
 const PERIOD: Duration = Duration::from_millis(500);
 /// What Ethernet, IP, TCP or QUIC, and encryption add to a stream's bytes.
@@ -13,11 +15,14 @@ const PACKET_OVERHEAD: f64 = 1.06;
 const BURST: Duration = Duration::from_millis(50);
 /// A stream's turn is this part of a second's bytes, so that a ping waits little for other streams.
 const TURNS_PER_SECOND: u64 = 50;
+const LEAST_TURN_BYTES: u64 = 1 << 10;
+const MOST_TURN_BYTES: u64 = 1 << 20;
 
 struct State {
     period_began: Instant,
     bytes: u64,
     previous_bytes: u64,
+    /// When, at the limit, the bytes counted so far will have gone.
     paid_until: Instant,
 }
 
@@ -33,7 +38,7 @@ impl State {
     }
 }
 
-pub(super) struct Traffic {
+pub(crate) struct Traffic {
     /// Bytes a second.
     pub limit: Option<u64>,
     state: Mutex<State>,
@@ -48,7 +53,7 @@ impl Traffic {
 
     /// The most that a stream may move at once.
     pub fn turn_bytes(&self) -> usize {
-        self.limit.map_or(usize::MAX, |limit| (limit / TURNS_PER_SECOND).clamp(1 << 10, 1 << 20) as usize)
+        self.limit.map_or(usize::MAX, |limit| (limit / TURNS_PER_SECOND).clamp(LEAST_TURN_BYTES, MOST_TURN_BYTES) as usize)
     }
 
     /// Counts bytes that a stream has moved. If it must pause, returns until when.
@@ -60,7 +65,7 @@ impl Traffic {
         let cost = Duration::from_secs_f64(bytes as f64 * PACKET_OVERHEAD / self.limit? as f64);
         state.paid_until = state.paid_until.max(now.checked_sub(BURST).unwrap_or(now)) + cost;
         // A header is read by itself, and must not cost its stream a turn. The debt stays for the next to pay.
-        Some(state.paid_until).filter(|until| *until > now && bytes > super::segment::HEADER_BYTES)
+        Some(state.paid_until).filter(|until| *until > now && bytes > HEADER_BYTES)
     }
 
     /// Bytes a second.

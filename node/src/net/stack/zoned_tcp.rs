@@ -11,16 +11,10 @@ use futures::future::{self, BoxFuture, Ready};
 use libp2p::core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p::{Multiaddr, Transport, tcp};
 
-use super::address::{Carrier, Endpoint, without_peer};
-
-/// The index of the interface that a zone gives by number or by name.
-pub(super) fn index(zone: &str) -> Option<u32> {
-    let by_name = || if_addrs::get_if_addrs().ok()?.into_iter().find(|interface| interface.name == zone)?.index;
-    zone.parse().ok().or_else(by_name).filter(|index| *index != 0)
-}
+use crate::net::address::{Endpoint, TransportKind, without_peer};
 
 /// libp2p's TCP transport, with zones.
-pub(super) struct ZonedTcp(tcp::tokio::Transport);
+pub(crate) struct ZonedTcp(tcp::tokio::Transport);
 
 impl ZonedTcp {
     pub fn new() -> ZonedTcp {
@@ -44,7 +38,7 @@ impl Transport for ZonedTcp {
 
     fn dial(&mut self, address: Multiaddr, options: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
         match Endpoint::parse_zoned(&without_peer(&address)) {
-            Some(endpoint) if endpoint.carrier == Carrier::Tcp && endpoint.zone().is_some() => Ok(async move {
+            Some(endpoint) if endpoint.kind == TransportKind::Tcp && endpoint.zone().is_some() => Ok(async move {
                 let stream = tokio::net::TcpStream::connect(endpoint.socket).await?;
                 stream.set_nodelay(true)?;
                 Ok(tcp::tokio::TcpStream(stream))
@@ -59,7 +53,7 @@ impl Transport for ZonedTcp {
             TransportEvent::Incoming { listener_id, upgrade, local_addr, send_back_addr } => {
                 let stream = upgrade.into_inner();
                 let socket = stream.as_ref().ok().and_then(|stream| stream.0.peer_addr().ok());
-                let zoned = socket.map(|socket| Endpoint { carrier: Carrier::Tcp, socket }.multiaddr());
+                let zoned = socket.map(|socket| Endpoint { kind: TransportKind::Tcp, socket }.multiaddr());
                 let send_back_addr = zoned.unwrap_or(send_back_addr);
                 TransportEvent::Incoming { listener_id, upgrade: future::ready(stream), local_addr, send_back_addr }
             }

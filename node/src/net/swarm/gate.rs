@@ -22,49 +22,49 @@ use libp2p::swarm::{
 };
 use libp2p::{Multiaddr, PeerId};
 
-use super::Hub;
-use super::connection::Connection;
-use super::wakeful::Wakeful;
+use crate::net::connection::Connection;
+use crate::net::{NetState, WakeFilter};
 
-pub(super) struct Gate<B: NetworkBehaviour> {
+pub(crate) struct Gate<B: NetworkBehaviour> {
     pub inner: B,
-    hub: Arc<Hub>,
+    net: Arc<NetState>,
     /// The connections that `inner` has not heard of.
     waiting: HashMap<ConnectionId, ConnectedPoint>,
+    /// Those that it has.
     opened: HashMap<ConnectionId, PeerId>,
-    orders: VecDeque<ToSwarm<B::ToSwarm, Order<THandler<B>>>>,
+    commands: VecDeque<ToSwarm<B::ToSwarm, ToHandler<THandler<B>>>>,
 }
 
-pub(super) enum Order<H: ConnectionHandler> {
+pub(crate) enum ToHandler<H: ConnectionHandler> {
     Install(Box<H>),
     Pass(H::FromBehaviour),
 }
 
-impl<H: ConnectionHandler> std::fmt::Debug for Order<H> {
+impl<H: ConnectionHandler> std::fmt::Debug for ToHandler<H> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Order::Install(_) => f.write_str("Install"),
-            Order::Pass(event) => event.fmt(f),
+            ToHandler::Install(_) => f.write_str("Install"),
+            ToHandler::Pass(event) => event.fmt(f),
         }
     }
 }
 
 #[derive(Debug)]
-pub(super) enum Report<E> {
+pub(crate) enum FromHandler<E> {
     Trusted,
     Welcomed,
     Pass(E),
 }
 
 impl<B: NetworkBehaviour> Gate<B> {
-    pub fn new(inner: B, hub: Arc<Hub>) -> Gate<B> {
-        Gate { inner, hub, waiting: HashMap::new(), opened: HashMap::new(), orders: VecDeque::new() }
+    pub fn new(inner: B, net: Arc<NetState>) -> Gate<B> {
+        Gate { inner, net, waiting: HashMap::new(), opened: HashMap::new(), commands: VecDeque::new() }
     }
 
-    fn handler(&self, id: ConnectionId) -> Result<Handler<THandler<B>>, ConnectionDenied> {
-        let connection = self.hub.connections.get(id).ok_or_else(|| ConnectionDenied::new("it has no link handler"))?;
-        let trusted = connection.trusted.clone().cancelled_owned().boxed();
-        Ok(Handler { connection, inner: None, stage: Stage::Untrusted(Wakeful::new(trusted)) })
+    fn handler(&self, id: ConnectionId) -> Result<GateHandler<THandler<B>>, ConnectionDenied> {
+        let connection = self.net.connections.get(id).ok_or_else(|| ConnectionDenied::new("it has no link handler"))?;
+        let trusted = connection.trusted.wait().boxed();
+        Ok(GateHandler { connection, inner: None, stage: Stage::Untrusted(WakeFilter::new(trusted)) })
     }
 
     fn opened_with(&self, peer: PeerId) -> usize {
@@ -90,13 +90,13 @@ impl<B: NetworkBehaviour> Gate<B> {
             other_established: self.opened_with(peer_id),
         }));
         self.opened.insert(id, peer_id);
-        let event = Order::Install(Box::new(handler));
-        self.orders.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::One(id), event });
+        let event = ToHandler::Install(Box::new(handler));
+        self.commands.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::One(id), event });
     }
 }
 
 impl<B: NetworkBehaviour> NetworkBehaviour for Gate<B> {
-    type ConnectionHandler = Handler<THandler<B>>;
+    type ConnectionHandler = GateHandler<THandler<B>>;
     type ToSwarm = B::ToSwarm;
 
     fn handle_established_inbound_connection(
@@ -137,17 +137,17 @@ impl<B: NetworkBehaviour> NetworkBehaviour for Gate<B> {
         }
     }
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, report: THandlerOutEvent<Self>) {
-        match report {
-            Report::Trusted => self.open(peer, id),
-            Report::Welcomed => self.hub.connections.announce(),
-            Report::Pass(event) => self.inner.on_connection_handler_event(peer, id, event),
+    fn on_connection_handler_event(&mut self, peer: PeerId, id: ConnectionId, event: THandlerOutEvent<Self>) {
+        match event {
+            FromHandler::Trusted => self.open(peer, id),
+            FromHandler::Welcomed => self.net.connections.notify_change(),
+            FromHandler::Pass(event) => self.inner.on_connection_handler_event(peer, id, event),
         }
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<B::ToSwarm, THandlerInEvent<Self>>> {
-        if let Some(order) = self.orders.pop_front() {
-            return Poll::Ready(order);
+        if let Some(command) = self.commands.pop_front() {
+            return Poll::Ready(command);
         }
         loop {
             match std::task::ready!(self.inner.poll(cx)) {
@@ -155,28 +155,30 @@ impl<B: NetworkBehaviour> NetworkBehaviour for Gate<B> {
                 ToSwarm::ExternalAddrConfirmed(_)
                 | ToSwarm::ExternalAddrExpired(_)
                 | ToSwarm::NewExternalAddrCandidate(_) => {}
-                order => return Poll::Ready(order.map_in(Order::Pass)),
+                command => return Poll::Ready(command.map_in(ToHandler::Pass)),
             }
         }
     }
 }
 
 enum Stage {
-    Untrusted(Wakeful<BoxFuture<'static, ()>>),
+    Untrusted(WakeFilter<BoxFuture<'static, ()>>),
+    /// The behaviour has been asked for the inner handler.
     Installing,
+    /// The inner handler takes streams, but is not polled, and so opens none.
     Unwelcomed(BoxFuture<'static, ()>),
     Open,
 }
 
-pub(super) struct Handler<H> {
+pub(crate) struct GateHandler<H> {
     connection: Arc<Connection>,
-    inner: Option<Wakeful<Box<H>>>,
+    inner: Option<WakeFilter<Box<H>>>,
     stage: Stage,
 }
 
-impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
-    type FromBehaviour = Order<H>;
-    type ToBehaviour = Report<H::ToBehaviour>;
+impl<H: ConnectionHandler> ConnectionHandler for GateHandler<H> {
+    type FromBehaviour = ToHandler<H>;
+    type ToBehaviour = FromHandler<H::ToBehaviour>;
     type InboundProtocol = Either<SendWrapper<H::InboundProtocol>, SendWrapper<DeniedUpgrade>>;
     type OutboundProtocol = H::OutboundProtocol;
     type InboundOpenInfo = Option<H::InboundOpenInfo>;
@@ -193,33 +195,33 @@ impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Self::OutboundOpenInfo, Self::ToBehaviour>> {
-        let report = match (&mut self.stage, &mut self.inner) {
+        let event = match (&mut self.stage, &mut self.inner) {
             (Stage::Open, Some(inner)) => {
-                return inner.poll_with(cx, |inner, cx| inner.poll(cx)).map(|event| event.map_custom(Report::Pass));
+                return inner.poll_with(cx, |inner, cx| inner.poll(cx)).map(|event| event.map_custom(FromHandler::Pass));
             }
             (Stage::Untrusted(trusted), _) => {
                 std::task::ready!(trusted.poll_unpin(cx));
                 self.stage = Stage::Installing;
-                Report::Trusted
+                FromHandler::Trusted
             }
             (Stage::Unwelcomed(welcomed), _) => {
                 std::task::ready!(welcomed.poll_unpin(cx));
                 self.stage = Stage::Open;
-                Report::Welcomed
+                FromHandler::Welcomed
             }
             _ => return Poll::Pending,
         };
-        Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(report))
+        Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(event))
     }
 
-    fn on_behaviour_event(&mut self, order: Order<H>) {
-        match order {
-            Order::Install(inner) => {
-                self.inner = Some(Wakeful::new(inner));
-                self.stage = Stage::Unwelcomed(self.connection.welcomed.clone().cancelled_owned().boxed());
-                self.connection.serving.cancel();
+    fn on_behaviour_event(&mut self, command: ToHandler<H>) {
+        match command {
+            ToHandler::Install(inner) => {
+                self.inner = Some(WakeFilter::new(inner));
+                self.stage = Stage::Unwelcomed(self.connection.welcomed.wait().boxed());
+                self.connection.serving.set();
             }
-            Order::Pass(event) => _ = self.inner.as_mut().map(|inner| inner.disturb().on_behaviour_event(event)),
+            ToHandler::Pass(event) => _ = self.inner.as_mut().map(|inner| inner.mark_woken().on_behaviour_event(event)),
         }
     }
 
@@ -233,7 +235,7 @@ impl<H: ConnectionHandler> ConnectionHandler for Handler<H> {
         >,
     ) {
         let Some(inner) = &mut self.inner else { return };
-        inner.disturb().on_connection_event(match event {
+        inner.mark_woken().on_connection_event(match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol: futures::future::Either::Left(protocol),
                 info: Some(info),

@@ -15,22 +15,23 @@ use skep_protocol::world::DialError;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::address::Circuit;
-use super::connection::Connection;
-use super::dial::Outcome;
-use super::handler::{Handler, Origin, Vacant};
-use super::{Hub, address, stack};
+use super::link_handler::{LinkHandler, Origin, Unused};
+use crate::net::address::{self, Circuit};
+use crate::net::connection::Connection;
+use crate::net::dial::Outcome;
+use crate::net::{Flag, NetState, stack};
 
-pub(super) struct Linker {
-    hub: Arc<Hub>,
+pub(crate) struct LinkBehaviour {
+    net: Arc<NetState>,
+    /// Who waits for each dial that is to become a link.
     waiters: HashMap<ConnectionId, oneshot::Sender<Outcome>>,
-    spares: HashSet<ConnectionId>,
+    move_targets: HashSet<ConnectionId>,
     closings: VecDeque<ToSwarm<Infallible, Infallible>>,
 }
 
-impl Linker {
-    pub fn new(hub: Arc<Hub>) -> Linker {
-        Linker { hub, waiters: HashMap::new(), spares: HashSet::new(), closings: VecDeque::new() }
+impl LinkBehaviour {
+    pub fn new(net: Arc<NetState>) -> LinkBehaviour {
+        LinkBehaviour { net, waiters: HashMap::new(), move_targets: HashSet::new(), closings: VecDeque::new() }
     }
 
     /// Makes the connection that is about to be dialled a link.
@@ -39,18 +40,16 @@ impl Linker {
     }
 
     /// Says that the connection that is about to be dialled is for relayed links to move to, and is no punched hole.
-    pub fn expect_spare(&mut self, id: ConnectionId) {
-        self.spares.insert(id);
+    pub fn expect_move_target(&mut self, id: ConnectionId) {
+        self.move_targets.insert(id);
     }
 
     /// An inbound circuit names its relay only by the address of the connection that it came on.
     fn with_relay(&self, circuit: &Multiaddr) -> Multiaddr {
         let mut at = circuit.clone();
         at.pop();
-        match self.hub.connections.all().iter().rev().find(|connection| connection.address == at) {
-            Some(relay) => {
-                Circuit { relay_address: address::without_peer(&at), relay: relay.peer, target: None }.multiaddr()
-            }
+        match self.net.connections.all().iter().rev().find(|connection| connection.address == at) {
+            Some(relay) => address::through_relay(address::without_peer(&at), relay.peer),
             None => circuit.clone(),
         }
     }
@@ -61,8 +60,8 @@ impl Linker {
         peer: PeerId,
         address: &Multiaddr,
         origin: impl FnOnce(&CancellationToken) -> Origin,
-    ) -> Result<Handler, ConnectionDenied> {
-        let evicted = self.hub.stop.child_token();
+    ) -> Result<LinkHandler, ConnectionDenied> {
+        let evicted = self.net.stop.child_token();
         let origin = origin(&evicted);
         let Some(key) = stack::key_of(&peer) else {
             if let Origin::Dialled(waiter) = origin {
@@ -80,22 +79,22 @@ impl Linker {
             is_dialled_here: matches!(origin, Origin::Dialled(_)),
             dialable_at: Default::default(),
             evicted,
-            trusted: CancellationToken::new(),
-            serving: CancellationToken::new(),
-            welcomed: CancellationToken::new(),
-            vacated: CancellationToken::new(),
+            trusted: Flag::default(),
+            serving: Flag::default(),
+            welcomed: Flag::default(),
+            unused: Flag::default(),
             relay_use: Default::default(),
             moves,
-            tenants: Default::default(),
-            named: Default::default(),
+            guards: Default::default(),
+            movable: Default::default(),
         });
-        self.hub.connections.insert(connection.clone(), self.spares.remove(&id) || connection.is_dialled_here);
-        Ok(Handler::new(self.hub.clone(), connection, origin, wanted_moves))
+        self.net.connections.insert(connection.clone(), self.move_targets.remove(&id) || connection.is_dialled_here);
+        Ok(LinkHandler::new(self.net.clone(), connection, origin, wanted_moves))
     }
 }
 
-impl NetworkBehaviour for Linker {
-    type ConnectionHandler = Handler;
+impl NetworkBehaviour for LinkBehaviour {
+    type ConnectionHandler = LinkHandler;
     type ToSwarm = Infallible;
 
     fn handle_established_inbound_connection(
@@ -104,8 +103,8 @@ impl NetworkBehaviour for Linker {
         peer: PeerId,
         local: &Multiaddr,
         remote: &Multiaddr,
-    ) -> Result<Handler, ConnectionDenied> {
-        let strangers = self.hub.strangers.clone();
+    ) -> Result<LinkHandler, ConnectionDenied> {
+        let strangers = self.net.strangers.clone();
         let address = if address::is_circuit(local) { self.with_relay(local) } else { remote.clone() };
         self.establish(id, peer, &address, |evicted| Origin::Accepted(strangers.enter(evicted.clone())))
     }
@@ -117,20 +116,20 @@ impl NetworkBehaviour for Linker {
         address: &Multiaddr,
         _: Endpoint,
         _: PortUse,
-    ) -> Result<Handler, ConnectionDenied> {
+    ) -> Result<LinkHandler, ConnectionDenied> {
         match self.waiters.remove(&id) {
             Some(waiter) if waiter.is_closed() => Err(ConnectionDenied::new("another address was quicker")),
-            waiter => self.establish(id, peer, address, |_| waiter.map_or(Origin::Spare, Origin::Dialled)),
+            waiter => self.establish(id, peer, address, |_| waiter.map_or(Origin::MoveTarget, Origin::Dialled)),
         }
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
         match event {
-            FromSwarm::ConnectionClosed(closed) => self.hub.connections.remove(closed.connection_id),
-            FromSwarm::ListenFailure(failure) => self.hub.connections.remove(failure.connection_id),
+            FromSwarm::ConnectionClosed(closed) => self.net.connections.remove(closed.connection_id),
+            FromSwarm::ListenFailure(failure) => self.net.connections.remove(failure.connection_id),
             FromSwarm::DialFailure(DialFailure { connection_id, error, .. }) => {
-                self.hub.connections.remove(connection_id);
-                self.spares.remove(&connection_id);
+                self.net.connections.remove(connection_id);
+                self.move_targets.remove(&connection_id);
                 if let Some(waiter) = self.waiters.remove(&connection_id) {
                     let _ = waiter.send(Err(explain(error)));
                 }
@@ -139,7 +138,7 @@ impl NetworkBehaviour for Linker {
         }
     }
 
-    fn on_connection_handler_event(&mut self, peer_id: PeerId, id: ConnectionId, _: Vacant) {
+    fn on_connection_handler_event(&mut self, peer_id: PeerId, id: ConnectionId, _: Unused) {
         self.closings.push_back(ToSwarm::CloseConnection { peer_id, connection: CloseConnection::One(id) });
     }
 

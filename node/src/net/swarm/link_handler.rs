@@ -14,22 +14,21 @@ use skep_protocol::world::DialError;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::connection::{Connection, Path, Tenancy};
-use super::dial::{Dialled, Outcome};
-use super::link::Shared;
-use super::segment::Version;
-use super::strangers::Place;
-use super::wakeful::Wakeful;
-use super::{Hub, driver, moving, stack};
+use crate::net::connection::{Connection, ConnectionGuard, Path};
+use crate::net::dial::{Dialled, Outcome};
+use crate::net::link::segment::Version;
+use crate::net::link::{LinkState, driver, moving};
+use crate::net::stack::strangers::StrangerSlot;
+use crate::net::{NetState, WakeFilter, stack};
 
 const LINKS: &[&str] = &[Version::Two.protocol(), Version::One.protocol()];
 const MOVES: &[&str] = &[moving::PROTOCOL];
 const LINKS_AND_MOVES: &[&str] = &[LINKS[0], LINKS[1], MOVES[0]];
 
 /// Agrees on the first of some protocol ids that the peer knows.
-pub(super) struct OneOf(&'static [&'static str]);
+pub(crate) struct OneOf(&'static [&'static str]);
 
-pub(super) struct Agreed {
+pub(crate) struct Agreed {
     stream: Stream,
     protocol: &'static str,
 }
@@ -64,101 +63,88 @@ impl OutboundUpgrade<Stream> for OneOf {
 }
 
 /// Who waits for an outbound stream.
-pub(super) enum Purpose {
+pub(crate) enum Purpose {
     Link(oneshot::Sender<Outcome>),
     Move(oneshot::Sender<Path>),
 }
 
 /// How a connection came about.
-pub(super) enum Origin {
+pub(crate) enum Origin {
     /// This node dialled it for a link.
     Dialled(oneshot::Sender<Outcome>),
-    Accepted(Place),
+    Accepted(StrangerSlot),
     /// This node made it for relayed links to move to.
-    Spare,
+    MoveTarget,
 }
 
 /// The connection has no more use.
 #[derive(Debug)]
-pub(super) struct Vacant;
+pub(crate) struct Unused;
 
-/// A connection without a link is kept until this ends.
-struct Grace {
+/// Keeps a connection that has no link yet, until `end`.
+struct AwaitingLink {
     end: BoxFuture<'static, ()>,
-    _tenancy: Tenancy,
+    _connection: ConnectionGuard,
 }
 
-pub(super) struct Handler {
-    hub: Arc<Hub>,
+pub(crate) struct LinkHandler {
+    net: Arc<NetState>,
     connection: Arc<Connection>,
     /// Until the link's stream is asked for, or has come.
     origin: Option<Origin>,
-    grace: Option<Grace>,
-    moves: Wakeful<mpsc::Receiver<oneshot::Sender<Path>>>,
-    link: Option<Wakeful<BoxFuture<'static, ()>>>,
-    vacated: Option<Wakeful<BoxFuture<'static, ()>>>,
+    awaiting_link: Option<AwaitingLink>,
+    moves: WakeFilter<mpsc::Receiver<oneshot::Sender<Path>>>,
+    /// The driver of a direct link.
+    link: Option<WakeFilter<BoxFuture<'static, ()>>>,
+    unused: Option<WakeFilter<BoxFuture<'static, ()>>>,
 }
 
-impl Handler {
+impl LinkHandler {
     pub fn new(
-        hub: Arc<Hub>,
+        net: Arc<NetState>,
         connection: Arc<Connection>,
         origin: Origin,
         moves: mpsc::Receiver<oneshot::Sender<Path>>,
-    ) -> Handler {
-        let end = timeout(hub.timing.handshake, connection.evicted.clone().cancelled_owned()).map(drop).boxed();
-        let grace = Some(Grace { end, _tenancy: Tenancy::new(&connection) });
-        let vacated = Some(Wakeful::new(connection.vacated.clone().cancelled_owned().boxed()));
-        Handler { hub, connection, origin: Some(origin), grace, moves: Wakeful::new(moves), link: None, vacated }
+    ) -> LinkHandler {
+        let end = timeout(net.timing.handshake, connection.evicted.clone().cancelled_owned()).map(drop).boxed();
+        let awaiting_link = Some(AwaitingLink { end, _connection: ConnectionGuard::new(&connection) });
+        let unused = Some(WakeFilter::new(connection.unused.wait().boxed()));
+        LinkHandler { net, connection, origin: Some(origin), awaiting_link, moves: WakeFilter::new(moves), link: None, unused }
     }
 
     fn path(&self, stream: Stream) -> Path {
-        Path { stream, tenancy: Tenancy::new(&self.connection) }
+        Path { stream, connection: ConnectionGuard::new(&self.connection) }
     }
 
-    fn start_link(&mut self, agreed: Agreed, place: Option<Place>) -> Arc<Shared> {
+    fn start_link(&mut self, agreed: Agreed, slot: Option<StrangerSlot>) -> Arc<LinkState> {
         let version = if agreed.protocol == Version::One.protocol() { Version::One } else { Version::Two };
-        let link = Shared::new(self.hub.clone(), version, self.connection.clone(), place);
-        self.hub.links.insert(&link);
-        let life = driver::run(link.clone(), self.path(agreed.stream));
-        self.grace = None;
+        let link = LinkState::new(self.net.clone(), version, self.connection.clone(), slot);
+        self.net.links.insert(&link);
+        let driver = driver::run(link.clone(), self.path(agreed.stream));
+        self.awaiting_link = None;
         if self.connection.is_relayed() {
-            self.hub.tasks.spawn(life);
+            self.net.tasks.spawn(driver);
         } else {
-            self.link = Some(Wakeful::new(life.boxed()));
+            self.link = Some(WakeFilter::new(driver.boxed()));
         }
         link
     }
 
     fn accept(&mut self, agreed: Agreed) {
         if agreed.protocol == moving::PROTOCOL {
-            if self.hub.connections.trusts(self.connection.peer) && !self.connection.is_relayed() {
-                self.hub.tasks.spawn(moving::accept(self.hub.clone(), self.path(agreed.stream)));
+            if self.net.connections.trusts(self.connection.peer) && !self.connection.is_relayed() {
+                self.net.tasks.spawn(moving::accept(self.net.clone(), self.path(agreed.stream)));
             }
-        } else if let Some(Origin::Accepted(place)) =
-            self.origin.take_if(|origin| matches!(origin, Origin::Accepted(_)))
-        {
-            self.start_link(agreed, Some(place));
+        } else if let Some(Origin::Accepted(slot)) = self.origin.take_if(|it| matches!(it, Origin::Accepted(_))) {
+            self.start_link(agreed, Some(slot));
         }
     }
 
-    fn poll_grace(&mut self, cx: &mut Context<'_>) {
-        if self.grace.as_mut().is_some_and(|grace| grace.end.poll_unpin(cx).is_ready()) {
-            self.grace = None;
-            self.origin = None;
-        }
-    }
-
-    fn poll_link(&mut self, cx: &mut Context<'_>) {
-        if self.link.as_mut().is_some_and(|link| link.poll_unpin(cx).is_ready()) {
-            self.link = None;
-        }
-    }
 }
 
-impl ConnectionHandler for Handler {
+impl ConnectionHandler for LinkHandler {
     type FromBehaviour = Infallible;
-    type ToBehaviour = Vacant;
+    type ToBehaviour = Unused;
     type InboundProtocol = OneOf;
     type OutboundProtocol = OneOf;
     type InboundOpenInfo = ();
@@ -173,9 +159,11 @@ impl ConnectionHandler for Handler {
         true
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<OneOf, Purpose, Vacant>> {
-        self.poll_link(cx);
-        self.poll_grace(cx);
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<OneOf, Purpose, Unused>> {
+        self.link.take_if(|link| link.poll_unpin(cx).is_ready());
+        if self.awaiting_link.take_if(|wait| wait.end.poll_unpin(cx).is_ready()).is_some() {
+            self.origin = None;
+        }
         let open = |protocols, purpose| {
             Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest {
                 protocol: SubstreamProtocol::new(OneOf(protocols), purpose),
@@ -187,17 +175,16 @@ impl ConnectionHandler for Handler {
         if let Poll::Ready(Some(waiter)) = self.moves.poll_with(cx, |moves, cx| moves.poll_recv(cx)) {
             return open(MOVES, Purpose::Move(waiter));
         }
-        if self.vacated.as_mut().is_some_and(|vacated| vacated.poll_unpin(cx).is_ready()) {
-            self.vacated = None;
-            return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(Vacant));
+        if self.unused.take_if(|unused| unused.poll_unpin(cx).is_ready()).is_some() {
+            return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(Unused));
         }
         Poll::Pending
     }
 
     /// The link reads what came before the connection's end.
-    fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<Option<Vacant>> {
+    fn poll_close(&mut self, cx: &mut Context<'_>) -> Poll<Option<Unused>> {
         if let Some(mut link) = self.link.take() {
-            let _ = link.disturb().poll_unpin(cx);
+            let _ = link.mark_woken().poll_unpin(cx);
         }
         Poll::Ready(None)
     }
@@ -214,7 +201,7 @@ impl ConnectionHandler for Handler {
                 Purpose::Move(waiter) => _ = waiter.send(self.path(protocol.stream)),
             },
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info: Purpose::Link(waiter), error }) => {
-                self.grace = None;
+                self.awaiting_link = None;
                 let _ = waiter.send(Err(match error {
                     StreamUpgradeError::NegotiationFailed => DialError::OtherVersion,
                     error => DialError::Unreachable(stack::cause(&error)),

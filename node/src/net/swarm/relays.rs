@@ -14,14 +14,14 @@ use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 use tokio::time::Instant;
 
-use super::address::Circuit;
-use super::connection::Connection;
-use super::own::Own;
+use crate::net::address::{self, Circuit, OwnAddresses, interfaces};
+use crate::net::connection::Connection;
 
 const DISTANT_RELAYS: usize = 3;
 /// One on the same subnet is of no use across a NAT, and must not take the place of one that is.
 const NEARBY_RELAYS: usize = 1;
-pub(super) const MOST_RELAYS: usize = DISTANT_RELAYS + NEARBY_RELAYS;
+pub(crate) const MOST_RELAYS: usize = DISTANT_RELAYS + NEARBY_RELAYS;
+/// How long a peer that refused a reservation is not asked again.
 const RETRY: Duration = Duration::from_secs(20);
 
 struct Reservation {
@@ -33,17 +33,17 @@ struct Reservation {
 }
 
 #[derive(Default)]
-pub(super) struct Relays {
+pub(crate) struct Relays {
     reservations: Vec<Reservation>,
     failed: HashMap<PeerId, Instant>,
 }
 
 impl Relays {
-    /// Fills the free places from `connections`, by way of `listen`.
+    /// Makes the reservations that are lacking. Listening on a circuit's address is what asks its relay for one.
     pub fn reserve(
         &mut self,
         connections: &[Arc<Connection>],
-        own: &Own,
+        own: &OwnAddresses,
         on_loopback: bool,
         mut listen: impl FnMut(Multiaddr) -> Option<ListenerId>,
     ) {
@@ -52,14 +52,13 @@ impl Relays {
             let Some(remote) = *connection.dialable_at.lock() else { continue };
             let ip = remote.socket.ip();
             let is_this_machine = ip.is_loopback() || own.has(ip);
-            let is_distant = !own.is_beside(ip) || super::interfaces::is_public(ip);
+            let is_distant = !own.shares_subnet(ip) || interfaces::is_public(ip);
             let taken = self.reservations.iter().filter(|other| other.is_distant == is_distant).count();
             let is_wanted = taken < if is_distant { DISTANT_RELAYS } else { NEARBY_RELAYS }
                 && (on_loopback || !is_this_machine)
                 && !self.failed.contains_key(&connection.peer)
                 && !self.reservations.iter().any(|other| other.connection.peer == connection.peer);
-            let circuit =
-                Circuit { relay_address: remote.multiaddr(), relay: connection.peer, target: None }.multiaddr();
+            let circuit = address::through_relay(remote.multiaddr(), connection.peer);
             if is_wanted && let Some(listener) = listen(circuit.clone()) {
                 connection.relay_use.is_reserved.store(true, Ordering::Relaxed);
                 let connection = connection.clone();
@@ -92,7 +91,7 @@ impl Relays {
 }
 
 /// Marks the connections that carry circuits, so that their links are not shed.
-pub(super) fn mark_carriers(connections: &[Arc<Connection>]) {
+pub(crate) fn mark_relays_in_use(connections: &[Arc<Connection>]) {
     let relays: Vec<PeerId> =
         connections.iter().filter_map(|it| Circuit::parse(&it.address)).map(|it| it.relay).collect();
     for connection in connections {

@@ -10,19 +10,19 @@ use futures::task::AtomicWaker;
 
 /// Polls `future` again at once when it wakes itself, as a stream and its muxer do for every frame. Left to tokio, each
 /// such wake would requeue the task and rouse another worker thread.
-pub(super) async fn settling<T>(future: impl Future<Output = T>) -> T {
+pub(crate) async fn repoll<T>(future: impl Future<Output = T>) -> T {
     /// After this many polls in a row, other tasks get their turn.
     const MOST_POLLS: usize = 8;
     const POLLING: u8 = 1;
     const WOKEN: u8 = 2;
 
     #[derive(Default)]
-    struct Relay {
+    struct Wakes {
         state: AtomicU8,
         task: AtomicWaker,
     }
 
-    impl Wake for Relay {
+    impl Wake for Wakes {
         fn wake(self: Arc<Self>) {
             if self.state.fetch_or(WOKEN, Ordering::AcqRel) & POLLING == 0 {
                 self.task.wake();
@@ -30,15 +30,15 @@ pub(super) async fn settling<T>(future: impl Future<Output = T>) -> T {
         }
     }
 
-    let relay = Arc::new(Relay::default());
-    let waker = Waker::from(relay.clone());
+    let wakes = Arc::new(Wakes::default());
+    let waker = Waker::from(wakes.clone());
     let mut future = pin!(future);
     poll_fn(|cx| {
-        relay.task.register(cx.waker());
+        wakes.task.register(cx.waker());
         for _ in 0..MOST_POLLS {
-            relay.state.swap(POLLING, Ordering::AcqRel);
+            wakes.state.swap(POLLING, Ordering::AcqRel);
             let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
-            if poll.is_ready() || relay.state.swap(0, Ordering::AcqRel) & WOKEN == 0 {
+            if poll.is_ready() || wakes.state.swap(0, Ordering::AcqRel) & WOKEN == 0 {
                 return poll;
             }
         }

@@ -6,8 +6,8 @@ use skep_proto::wire::frame::Body;
 use skep_proto::wire::{Empty, Frame};
 
 use super::*;
-use crate::net::link::STRANGER_REQUESTS;
-use crate::net::segment::{Segment, Version};
+use crate::net::link::segment::{Segment, Version};
+use crate::net::link::{STRANGER_REQUESTS, frame, moving};
 
 const STRICT: Timing = Timing { admission_lag: Duration::from_millis(20), ..Timing::STANDARD };
 
@@ -178,5 +178,5 @@ async fn a_trusted_version_1_peer_gets_one_stream_and_is_pinged_by_a_request() {
         Ok(())
     };
     soon(bare.dialler.driving(exchange)).await.unwrap();
-    assert!(!bare.server.hub.connections.all()[0].trusted.is_cancelled());
+    assert!(!bare.server.net.connections.all()[0].trusted.is_set());
 }
