@@ -24,26 +24,38 @@ const UNNOTED: &str = "some uploads have no note in the network yet, so the back
     0.1.0 makes from now on cannot be found after a restore: run the node with this release, and back up again";
 const INSIDE: &str = "the file is in the data directory that it protects; move it to another disk";
 
-pub async fn backup(file: &Path, global: &Global) -> Result<()> {
+pub async fn backup(target: &Path, global: &Global) -> Result<()> {
     let data_dir = global.data_dir()?;
     let is_stopped = global.api.is_none() && matches!(Contact::read(&data_dir), Err(ContactError::NotRunning(_)));
     let backup = if is_stopped { backup::of_stopped(&data_dir).await? } else { of_running(global).await? };
     let summary = backup.summary().context("the node's backup cannot be used")?;
     let text = backup.to_text();
-    let Some(file) = named_file(Some(file)) else {
-        return io::stdout().write_all(text.as_bytes()).with_context(|| cannot_write(None));
-    };
-    write(file, &backup, &text, summary.overlay).with_context(|| cannot_write(Some(file)))?;
-    let is_inside =
-        file.canonicalize().is_ok_and(|file| data_dir.canonicalize().is_ok_and(|dir| file.starts_with(dir)));
+    let file = named_file(Some(target));
+    match file {
+        Some(file) => write(file, &backup, &text, summary.overlay),
+        None => io::stdout().write_all(text.as_bytes()).map_err(Into::into),
+    }
+    .with_context(|| cannot_write(file))?;
+    let real_path = file.and_then(|file| file.canonicalize().ok());
+    let is_inside = real_path.is_some_and(|file| data_dir.canonicalize().is_ok_and(|dir| file.starts_with(dir)));
     let doubts = [(summary.members == 0, ALONE), (summary.lists_uploads, UNNOTED), (is_inside, INSIDE)];
     let warnings: Vec<&str> = doubts.into_iter().filter_map(|(holds, warning)| holds.then_some(warning)).collect();
     if !global.json {
-        output::note(ADVICE);
+        if file.is_some() {
+            output::note(ADVICE);
+        }
         warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}.")));
     }
-    let result = json!({ "file": file.to_string_lossy(), "bytes": text.len(), "node": summary, "warnings": warnings });
-    output::result(global.json, &result, [format!("Backed up node {} to {file:?}.", summary.overlay)])
+    let result =
+        json!({ "file": target.to_string_lossy(), "bytes": text.len(), "node": summary, "warnings": warnings });
+    if file.is_some() {
+        return output::result(global.json, &result, [format!("Backed up node {} to {target:?}.", summary.overlay)]);
+    }
+    // Standard output carries the backup.
+    if global.json {
+        output::note_json(&result);
+    }
+    Ok(())
 }
 
 async fn of_running(global: &Global) -> Result<Backup> {
