@@ -12,29 +12,29 @@ use skep_protocol::world::Compute;
 /// Enough for the records of a large network's members and the leases in use, in about half a megabyte.
 const REMEMBERED_SIGNATURES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-pub(crate) struct Threads {
+pub(crate) struct SystemCompute {
     signers: Mutex<LruCache<[u8; 32], Option<PublicKey>>>,
 }
 
-impl Threads {
-    pub(crate) fn new() -> Threads {
-        Threads { signers: Mutex::new(LruCache::new(REMEMBERED_SIGNATURES)) }
+impl SystemCompute {
+    pub(crate) fn new() -> SystemCompute {
+        SystemCompute { signers: Mutex::new(LruCache::new(REMEMBERED_SIGNATURES)) }
     }
 }
 
-impl Compute for Threads {
+impl Compute for SystemCompute {
     fn spawn(&self, job: Box<dyn FnOnce() + Send>) {
         // Left to rayon, a panic would abort the process rather than fail one request.
         rayon::spawn(|| drop(catch_unwind(AssertUnwindSafe(job))));
     }
 
     fn recover(&self, message: &[u8], signature: &Signature) -> Option<PublicKey> {
-        let question = keccak256(&[signature.as_bytes(), message]);
-        if let Some(signer) = self.signers.lock().get(&question) {
+        let digest = keccak256(&[signature.as_bytes(), message]);
+        if let Some(signer) = self.signers.lock().get(&digest) {
             return *signer;
         }
         let signer = signature.recover(message);
-        self.signers.lock().put(question, signer);
+        self.signers.lock().put(digest, signer);
         signer
     }
 
@@ -55,11 +55,12 @@ mod tests {
 
     #[test]
     fn a_remembered_signature_does_not_vouch_for_another_message() {
-        let (threads, key) = (Threads::new(), SecretKey::from_bytes(&[7; 32]).unwrap());
+        let compute = SystemCompute::new();
+        let key = SecretKey::from_bytes(&[7; 32]).unwrap();
         let signature = key.sign(b"one");
         for _ in 0..2 {
-            assert_eq!(threads.recover(b"one", &signature), Some(key.public()));
-            assert_ne!(threads.recover(b"two", &signature), Some(key.public()));
+            assert_eq!(compute.recover(b"one", &signature), Some(key.public()));
+            assert_ne!(compute.recover(b"two", &signature), Some(key.public()));
         }
     }
 }

@@ -9,7 +9,7 @@ use skep_protocol::drive::{Drive, DriveOptions};
 use skep_protocol::world::{Datagrams, Files, StoreError};
 
 use crate::Config;
-use crate::node::blocking;
+use crate::blocking::blocking;
 
 /// `files_dir` is where `files` are on the disk.
 pub(crate) async fn start(
@@ -41,7 +41,8 @@ pub(crate) fn unix_nanos(time: SystemTime) -> i64 {
 
 /// What cannot be read counts as nothing: the drive reports that itself.
 fn bytes_under(top: PathBuf) -> u64 {
-    let (mut bytes, mut folders) = (0, vec![top]);
+    let mut bytes = 0;
+    let mut folders = vec![top];
     while let Some(folder) = folders.pop() {
         for entry in folder.read_dir().into_iter().flatten().flatten() {
             match entry.metadata() {

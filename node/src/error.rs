@@ -125,4 +125,9 @@ impl StartError {
     pub(crate) fn file(path: &Path) -> impl Fn(io::Error) -> StartError {
         move |cause| StartError::File { path: path.to_owned(), cause }
     }
+
+    /// For `map_err` on an operation on the data in `dir`.
+    pub(crate) fn store(dir: &Path) -> impl Fn(StoreError) -> StartError {
+        move |cause| StartError::Store { dir: dir.to_owned(), cause }
+    }
 }

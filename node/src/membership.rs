@@ -10,10 +10,10 @@ use skep_proto::limits;
 use skep_protocol::world::{Transport, Underlay, Usage};
 use skep_protocol::{Identity, Network, Prefix, Secret};
 
-use crate::directory::{DataDir, Record};
+use crate::blocking::blocking;
+use crate::directory::{DataDir, NOTEBOOK_FILE, Record, exists_in};
 use crate::network_file::{NetworkFile, SavedNetwork};
-use crate::node::{NOTEBOOK_FILE, blocking};
-use crate::{Config, StartError, Ticket, random};
+use crate::{Config, StartError, Ticket, hex_bytes, random};
 
 const DEFAULT_COPIES: usize = 3;
 
@@ -36,9 +36,13 @@ impl SavedIdentity {
         SavedIdentity { key: identity.key.to_bytes(), nonce: identity.nonce, network_id }
     }
 
+    fn key(&self) -> Option<SecretKey> {
+        SecretKey::from_bytes(&self.key).ok()
+    }
+
     /// `None` if it holds no key.
     pub(crate) fn overlay(&self) -> Option<Overlay> {
-        Some(Identity { key: SecretKey::from_bytes(&self.key).ok()?, nonce: self.nonce }.overlay(self.network_id))
+        Some(Identity { key: self.key()?, nonce: self.nonce }.overlay(self.network_id))
     }
 }
 
@@ -52,29 +56,32 @@ impl Record for FirstStart {
 
 /// How this start comes by its network.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Entry {
+pub(crate) enum StartKind {
+    /// It founds a new one.
     Found,
+    /// It joins a ticket's.
     Join,
+    /// It is a member already.
     Resume,
 }
 
 /// What the directory and the settings together decide.
 pub(crate) struct Membership {
-    pub(crate) entry: Entry,
+    pub(crate) start: StartKind,
     pub(crate) network: Network,
     pub(crate) key: SecretKey,
     /// The ticket's addresses.
     pub(crate) contacts: Vec<Underlay>,
     pub(crate) ticket_secret: Option<Secret>,
     pub(crate) file: NetworkFile,
+    /// `None` until an overlay has been mined for this network.
     nonce: Option<[u8; 32]>,
 }
 
 impl Membership {
     /// With `require_existing`, refuses a directory that is no member's yet, and leaves it as it is.
     pub(crate) fn check_exists(config: &Config) -> Result<(), StartError> {
-        let path = config.data_dir.join(SavedIdentity::FILE);
-        if config.require_existing && !path.try_exists().map_err(StartError::file(&path))? {
+        if config.require_existing && !exists_in(&config.data_dir, SavedIdentity::FILE)? {
             return Err(StartError::NoNode(config.data_dir.clone()));
         }
         Ok(())
@@ -82,22 +89,21 @@ impl Membership {
 
     /// Decides without writing anything.
     pub(crate) fn decide(dir: &DataDir, config: &Config) -> Result<Membership, StartError> {
-        let damaged = |file, cause: &str| StartError::Damaged { path: dir.path().join(file), cause: cause.to_owned() };
         let ticket = config.join.as_ref();
-        let (mut entry, saved) = match (dir.load::<SavedNetwork>()?, ticket) {
+        let (mut start, saved) = match (dir.load::<SavedNetwork>()?, ticket) {
             (Some(saved), _) if !(1..=limits::COPIES).contains(&saved.network().copies) => {
-                return Err(damaged(SavedNetwork::FILE, "its number of copies is out of range"));
+                return Err(damaged(dir, SavedNetwork::FILE, "its number of copies is out of range"));
             }
             (Some(saved), Some(ticket)) if !is_same_network(&saved, ticket) => {
                 return Err(StartError::OtherNetwork(dir.path().to_owned()));
             }
-            (Some(saved), _) => (Entry::Resume, saved),
-            (None, Some(ticket)) => (Entry::Join, SavedNetwork::new(&ticket.network, ticket.epoch)),
+            (Some(saved), _) => (StartKind::Resume, saved),
+            (None, Some(ticket)) => (StartKind::Join, SavedNetwork::new(&ticket.network, ticket.epoch)),
             (None, None) => {
                 // 53 bits, which every JSON reader keeps exact.
                 let id = u64::from_le_bytes(random::bytes()?) >> 11;
                 let network = Network { id, secret: random::bytes()?, copies: config.copies.unwrap_or(DEFAULT_COPIES) };
-                (Entry::Found, SavedNetwork::new(&network, 0))
+                (StartKind::Found, SavedNetwork::new(&network, 0))
             }
         };
         let network = saved.network();
@@ -105,36 +111,33 @@ impl Membership {
             return Err(StartError::Copies { asked, network: network.copies });
         }
 
-        let has = |file: &str| {
-            let path = dir.path().join(file);
-            path.try_exists().map_err(StartError::file(&path))
-        };
-        let (key, nonce) = match dir.load::<SavedIdentity>()?.filter(|saved| saved.network_id == network.id) {
-            Some(SavedIdentity { key, nonce, .. }) => {
-                (SecretKey::from_bytes(&key).map_err(|_| damaged(SavedIdentity::FILE, "it holds no key"))?, Some(nonce))
-            }
-            None if entry == Entry::Resume => {
-                return Err(damaged(SavedIdentity::FILE, "it is missing, or is for another network"));
+        let has = |file| exists_in(dir.path(), file);
+        let identity = dir.load::<SavedIdentity>()?.filter(|saved| saved.network_id == network.id);
+        let key = match &identity {
+            Some(saved) => saved.key().ok_or_else(|| damaged(dir, SavedIdentity::FILE, "it holds no key"))?,
+            None if start == StartKind::Resume => {
+                return Err(damaged(dir, SavedIdentity::FILE, "it is missing, or is for another network"));
             }
             None if config.require_existing => return Err(StartError::NoNode(dir.path().to_owned())),
-            None if has(FirstStart::FILE)? => (random::key()?, None),
+            None if has(FirstStart::FILE)? => random::key()?,
             None if has(SavedIdentity::FILE)? => return Err(no_network(dir)),
             None if has(NOTEBOOK_FILE)? => {
-                return Err(damaged(SavedIdentity::FILE, "it is missing, though the notebook is there"));
+                return Err(damaged(dir, SavedIdentity::FILE, "it is missing, though the notebook is there"));
             }
-            None => (random::key()?, None),
+            None => random::key()?,
         };
-        if entry == Entry::Resume && !has(NOTEBOOK_FILE)? {
+        if start == StartKind::Resume && !has(NOTEBOOK_FILE)? {
             if !config.new_notebook {
                 return Err(StartError::NoNotebook(dir.path().to_owned()));
             }
             tracing::warn!("starting with an empty notebook: pair this device and follow its ledgers again");
             // It has forgotten the members, and must not take itself for a network of one.
-            entry = if ticket.is_some() { Entry::Join } else { entry };
+            start = if ticket.is_some() { StartKind::Join } else { start };
         }
         let contacts = ticket.map(|ticket| ticket.contacts.clone()).unwrap_or_default();
         let ticket_secret = ticket.map(|ticket| Secret::new(ticket.epoch, ticket.network.secret));
-        Ok(Membership { entry, network, key, contacts, ticket_secret, file: NetworkFile::new(dir, saved), nonce })
+        let nonce = identity.map(|saved| saved.nonce);
+        Ok(Membership { start, network, key, contacts, ticket_secret, file: NetworkFile::new(dir, saved), nonce })
     }
 
     /// Whether the directory has never been this member, so that any notes in it are about another network.
@@ -143,10 +146,10 @@ impl Membership {
     }
 
     /// Clears what a failed first start left. A directory that holds chunks was a member, and has lost its records.
-    pub(crate) fn begin(dir: &DataDir, usage: Usage) -> Result<(), StartError> {
+    pub(crate) fn begin_first_start(dir: &DataDir, usage: Usage) -> Result<(), StartError> {
         if usage.chunks > 0 {
-            let cause = "it or the identity is missing, though the store holds chunks".to_owned();
-            return Err(StartError::Damaged { path: dir.path().join(SavedNetwork::FILE), cause });
+            let cause = "it or the identity is missing, though the store holds chunks";
+            return Err(damaged(dir, SavedNetwork::FILE, cause));
         }
         dir.save(&FirstStart {})?;
         dir.remove(NOTEBOOK_FILE)
@@ -159,11 +162,12 @@ impl Membership {
         prefix: Option<Prefix>,
         transport: &dyn Transport,
     ) -> Result<Identity, StartError> {
-        let (key, network_id) = (self.key.clone(), self.network.id);
+        let key = self.key.clone();
+        let network_id = self.network.id;
         if let Some(nonce) = self.nonce {
             return Ok(Identity { key, nonce });
         }
-        let identity = match prefix.or((self.entry == Entry::Found).then(|| Prefix::spread(0))) {
+        let identity = match prefix.or((self.start == StartKind::Found).then(|| Prefix::spread(0))) {
             Some(prefix) => blocking(move || Identity::mine(key, network_id, prefix)).await,
             None => Identity::seek(key, &self.network, &self.contacts, transport).await?,
         };
@@ -173,7 +177,7 @@ impl Membership {
 
     /// Binds the directory to the network for good.
     pub(crate) fn confirm(&self, dir: &DataDir) -> Result<(), StartError> {
-        if self.entry != Entry::Resume {
+        if self.start != StartKind::Resume {
             self.file.save()?;
         }
         if dir.path().join(FirstStart::FILE).exists() { dir.remove(FirstStart::FILE) } else { Ok(()) }
@@ -183,29 +187,15 @@ impl Membership {
 pub(crate) fn no_network(dir: &DataDir) -> StartError {
     let cause = "it is missing, and the identity beside it will not be replaced; --join with a ticket of that \
         identity's network writes it anew";
-    StartError::Damaged { path: dir.path().join(SavedNetwork::FILE), cause: cause.to_owned() }
+    damaged(dir, SavedNetwork::FILE, cause)
+}
+
+fn damaged(dir: &DataDir, file: &str, cause: &str) -> StartError {
+    StartError::Damaged { path: dir.path().join(file), cause: cause.to_owned() }
 }
 
 /// A network has only one first secret. Which of two others is the later is for the peer to say.
 fn is_same_network(saved: &SavedNetwork, ticket: &Ticket) -> bool {
     let network = saved.network();
     network.id == ticket.network.id && (network.secret == ticket.network.secret || saved.epoch.max(ticket.epoch) > 0)
-}
-
-pub(crate) mod hex_bytes {
-    use hex::{FromHex, FromHexError};
-    use serde::de::Error;
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub(crate) fn serialize<S: Serializer>(bytes: &impl AsRef<[u8]>, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&hex::encode(bytes))
-    }
-
-    pub(crate) fn deserialize<'de, D, T>(deserializer: D) -> Result<T, D::Error>
-    where
-        D: Deserializer<'de>,
-        T: FromHex<Error = FromHexError>,
-    {
-        T::from_hex(String::deserialize(deserializer)?).map_err(D::Error::custom)
-    }
 }

@@ -13,11 +13,10 @@ use skep_proto::rekey::Saved;
 use skep_protocol::world::{Note, Notebook, Shelf, StoreError};
 use skep_protocol::{Network, SECRET_SHELF};
 
-use crate::StartError;
+use crate::blocking::blocking;
 use crate::directory::{self, DataDir, Record};
-use crate::membership::hex_bytes;
-use crate::node::blocking;
 use crate::store::OpenedDir;
+use crate::{StartError, hex_bytes};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedNetwork {
@@ -46,7 +45,7 @@ impl SavedNetwork {
         Network { id: self.id, secret: self.secret, copies: self.copies }
     }
 
-    fn note(&self) -> Vec<u8> {
+    fn to_note(&self) -> Vec<u8> {
         let saved = Saved {
             epoch: self.epoch,
             secret: self.secret.to_vec().into(),
@@ -56,7 +55,7 @@ impl SavedNetwork {
         saved.encode_to_vec()
     }
 
-    fn take_note(&mut self, note: &[u8]) -> Option<()> {
+    fn update_from_note(&mut self, note: &[u8]) -> Option<()> {
         let saved = Saved::decode(note).ok()?;
         self.secret = saved.secret[..].try_into().ok()?;
         self.epoch = saved.epoch;
@@ -72,6 +71,7 @@ pub(crate) struct NetworkFile {
     dir: OpenedDir,
     /// Never locked across a write, which may hang.
     saved: Arc<Mutex<SavedNetwork>>,
+    /// Held from a change until it is on disk, so that writes keep their order.
     writing: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -86,29 +86,29 @@ impl NetworkFile {
 
     /// This blocks.
     pub(crate) fn save(&self) -> Result<(), StartError> {
-        let saved = self.saved.lock().clone();
+        let saved = self.current();
         self.dir.check().map_err(StartError::file(self.dir.path()))?;
         directory::save_in(self.dir.path(), &saved)
     }
 
     /// A notebook with the secret's shelf here, and every other in `rest`.
-    pub(crate) fn before(&self, rest: Arc<dyn Notebook>) -> Arc<dyn Notebook> {
-        Arc::new(Shelves { file: self.clone(), rest })
+    pub(crate) fn wrap_notebook(&self, rest: Arc<dyn Notebook>) -> Arc<dyn Notebook> {
+        Arc::new(SplitNotebook { file: self.clone(), rest })
     }
 }
 
-struct Shelves {
+struct SplitNotebook {
     file: NetworkFile,
     rest: Arc<dyn Notebook>,
 }
 
 #[async_trait]
-impl Notebook for Shelves {
+impl Notebook for SplitNotebook {
     async fn scan(&self, shelf: Shelf, from: Vec<u8>, limit: usize) -> Result<Vec<(Vec<u8>, Vec<u8>)>, StoreError> {
         if shelf != SECRET_SHELF {
             return self.rest.scan(shelf, from, limit).await;
         }
-        Ok(if from.is_empty() && limit > 0 { vec![(from, self.file.saved.lock().note())] } else { Vec::new() })
+        Ok(if from.is_empty() && limit > 0 { vec![(from, self.file.saved.lock().to_note())] } else { Vec::new() })
     }
 
     async fn write(&self, notes: Vec<Note>) -> Result<(), StoreError> {
@@ -122,7 +122,7 @@ impl Notebook for Shelves {
         let turn = file.writing.clone().lock_owned().await;
         blocking(move || {
             let _turn = turn;
-            file.saved.lock().take_note(&note).ok_or_else(|| StoreError::Failed("that is no secret".into()))?;
+            file.saved.lock().update_from_note(&note).ok_or_else(|| StoreError::Failed("that is no secret".into()))?;
             file.save().map_err(|error| StoreError::Failed(error.to_string()))
         })
         .await

@@ -3,6 +3,7 @@
 //! The node owns its parts, and stops them from the outside in: the advertisement, the API, the mount, the peer, the
 //! transport, the store. The data directory's lock goes last.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -10,35 +11,36 @@ use skep_coding::Overlay;
 use skep_protocol::device::Devices;
 use skep_protocol::drive::Drive;
 use skep_protocol::ledger::Ledgers;
-use skep_protocol::world::{Store, StoreError, Transport, World};
+use skep_protocol::world::{Store, World};
 use skep_protocol::{Peer, Prefix, Settings};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::api::{Access, Context, Server, Services};
-use crate::compute::Threads;
-use crate::directory::{DataDir, save_in};
+use crate::blocking::blocking;
+use crate::compute::SystemCompute;
+use crate::directory::{DataDir, NOTEBOOK_FILE, save_in};
 use crate::lan::{Lan, Listeners};
-use crate::membership::{Entry, Membership};
+use crate::membership::{Membership, StartKind};
 use crate::mount::Mounter;
 use crate::net::Libp2p;
 use crate::ports::Ports;
 use crate::role::Role;
 use crate::store::{DiskFiles, DiskNotebook, DiskStore, Reserve};
-use crate::{Config, Contact, StartError, Ticket, backup, random};
+use crate::{Config, Contact, StartError, Ticket, backup, drive, random};
 
 const STORE_DIR: &str = "chunks";
 const FILES_DIR: &str = "files";
-pub(crate) const NOTEBOOK_FILE: &str = "notebook.redb";
 /// How long each part may take to stop. What was acknowledged is on disk already, so giving up on one loses nothing.
 const STOP_DEADLINE: Duration = Duration::from_secs(5);
 /// How long a restart waits on the addresses of a ticket, which may be long dead. They are still tried afterwards.
-const REJOIN_PATIENCE: Duration = Duration::from_secs(2);
+const REJOIN_DEADLINE: Duration = Duration::from_secs(2);
 
 /// A running node. End it with [`Node::shutdown`].
 pub struct Node {
     server: Server,
-    tending: JoinSet<()>,
+    /// Follows deferred uploads until they are stored.
+    tag_task: JoinSet<()>,
     context: Arc<Context>,
     parts: Parts,
 }
@@ -55,6 +57,12 @@ struct Parts {
     store: Option<Arc<DiskStore>>,
     files: Option<Arc<DiskFiles>>,
     dir: DataDir,
+}
+
+struct Disk {
+    store: Arc<DiskStore>,
+    files: Arc<DiskFiles>,
+    notebook: Arc<DiskNotebook>,
 }
 
 impl Node {
@@ -79,38 +87,18 @@ impl Node {
             devices: None,
             lan: None,
             drive: None,
-            transport: transport.clone(),
+            transport,
             store: None,
             files: None,
             dir,
         };
-        let serving = async {
-            let listeners = config.lan.then(|| Listeners::among(&transport.listen_addresses())).transpose()?;
-            Ports::bound(api, &transport).remember(&parts.dir);
-            parts.dir.update(&role)?;
-            // Before the peer runs, which may replace the secret.
-            parts.dir.mend();
-            let (peer, ledgers, notebook, files) = parts.start_peer(&config, &membership, role == Role::Light).await?;
-            let devices = parts.start_devices(&peer, &config).await?;
-            let (drive, mounter) = parts.start_drive(&devices, files, notebook.clone(), &config).await?;
-            parts.enter(&peer, &membership).await?;
-            parts.lan = listeners.map(|listeners| Lan::start(listeners, devices.clone())).transpose()?;
-            mounter.resume().await;
-            let backups = backup::Source::new(&parts.dir, &membership, notebook.clone())?;
-            let services = Services { ledgers, devices, drive, mounter, backups };
-            let context = Context::load(peer, services, transport, notebook, &membership, api).await;
-            let context = Arc::new(context.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?);
-            Reserve::in_dir(parts.dir.path()).fill();
-            // A client that comes at once waits in the listener's backlog.
-            parts.dir.publish(&Contact { api: context.url.clone(), token: token.clone(), pid: std::process::id() })?;
-            Ok(context)
-        };
-        match serving.await {
+        match parts.start(&config, &membership, role, api, &token).await {
             Ok(context) => {
                 let server = Server::start(listener, crate::api::router(&context, Access::new(&config, api, token)));
-                let (mut tending, tended) = (JoinSet::new(), context.clone());
-                tending.spawn(async move { tended.tags.tend(&tended.peer).await });
-                Ok(Node { server, tending, context, parts })
+                let mut tag_task = JoinSet::new();
+                let shared = context.clone();
+                tag_task.spawn(async move { shared.tags.tend(&shared.peer).await });
+                Ok(Node { server, tag_task, context, parts })
             }
             Err(error) => {
                 parts.stop().await;
@@ -141,11 +129,11 @@ impl Node {
 
     /// Stops within a bounded time, and frees the ports and the data directory.
     pub async fn shutdown(self) {
-        let Node { server, mut tending, context, mut parts } = self;
-        parts.withdraw().await;
-        parts.dir.withdraw();
+        let Node { server, mut tag_task, context, mut parts } = self;
+        parts.stop_advertising().await;
+        parts.dir.unpublish();
         server.stop().await;
-        tending.shutdown().await;
+        tag_task.shutdown().await;
         // With the server gone, no hand-over is still under way.
         let status = context.peer.status();
         if status.leaving.is_some() && !status.light {
@@ -160,99 +148,116 @@ impl Node {
 }
 
 impl Parts {
-    async fn start_peer(
+    /// Starts everything between the transport and the API's server, each on top of those before it.
+    async fn start(
         &mut self,
         config: &Config,
         membership: &Membership,
-        is_light: bool,
-    ) -> Result<(Peer, Ledgers, Arc<DiskNotebook>, Arc<DiskFiles>), StartError> {
-        let failed = |cause: StoreError| StartError::Store { dir: config.data_dir.clone(), cause };
-        let (path, capacity_bytes) = (self.dir.path().join(STORE_DIR), config.capacity_bytes);
-        let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(failed)?);
+        role: Role,
+        api: SocketAddr,
+        token: &str,
+    ) -> Result<Arc<Context>, StartError> {
+        let failed = StartError::store(&config.data_dir);
+        let listeners = config.lan.then(|| Listeners::among(&self.transport.listen_addresses())).transpose()?;
+        Ports::bound(api, &self.transport).remember(&self.dir);
+        self.dir.update(&role)?;
+        // Before the peer runs, which may replace the secret.
+        self.dir.repair();
+        let Disk { store, files, notebook } = self.open_disk(config, membership).await?;
+
+        // A light node holds no share, so its overlay may lie anywhere.
+        let prefix = config.prefix.or((role == Role::Light).then_some(Prefix::ALL));
+        let identity = membership.identity(&self.dir, prefix, &*self.transport).await?;
+        let backups = backup::Source::new(&self.dir, &identity, membership, notebook.clone());
+        let world = World {
+            transport: self.transport.clone(),
+            store,
+            notebook: membership.file.wrap_notebook(notebook.clone()),
+            compute: Arc::new(SystemCompute::new()),
+            seed: random::bytes()?,
+            unix_secs: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+        };
+        let settings = settings(config, membership, role);
+        let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(&failed)?;
+        self.peer = Some(peer.clone());
+
+        let ledgers = Ledgers::start(&peer, files.clone()).await.map_err(&failed)?;
+        self.ledgers = Some(ledgers.clone());
+        let name = config.device_name.clone();
+        let devices =
+            Devices::start(&peer, &blocking(|| name.unwrap_or_else(host_name)).await).await.map_err(&failed)?;
+        self.devices = Some(devices.clone());
+        let files_dir = self.dir.path().join(FILES_DIR);
+        let drive =
+            drive::start(&devices, files, files_dir, self.transport.datagrams(), config).await.map_err(&failed)?;
+        let mounter = Arc::new(Mounter::new(drive.clone(), notebook.clone(), self.dir.path()));
+        self.drive = Some((drive.clone(), mounter.clone()));
+
+        self.enter_network(&peer, membership).await?;
+        self.lan = listeners.map(|listeners| Lan::start(listeners, devices.clone())).transpose()?;
+        mounter.resume().await;
+        let services = Services { ledgers, devices, drive, mounter, backups };
+        let context = Context::load(peer, services, self.transport.clone(), notebook, membership, api).await;
+        let context = Arc::new(context.map_err(failed)?);
+        Reserve::in_dir(self.dir.path()).fill();
+        // A client that comes at once waits in the listener's backlog.
+        self.dir.publish(&Contact { api: context.url.clone(), token: token.to_owned(), pid: std::process::id() })?;
+        Ok(context)
+    }
+
+    async fn open_disk(&mut self, config: &Config, membership: &Membership) -> Result<Disk, StartError> {
+        let failed = StartError::store(&config.data_dir);
+        let path = self.dir.path().join(STORE_DIR);
+        let capacity_bytes = config.capacity_bytes;
+        let store = Arc::new(blocking(move || DiskStore::open(&path, capacity_bytes)).await.map_err(&failed)?);
         self.store = Some(store.clone());
         if membership.is_new() {
-            Membership::begin(&self.dir, store.usage())?;
+            Membership::begin_first_start(&self.dir, store.usage())?;
         }
-        let (path, sharing) = (self.dir.path().join(FILES_DIR), store.clone());
-        let files = Arc::new(blocking(move || DiskFiles::open(&path, &sharing)).await.map_err(failed)?);
+        let path = self.dir.path().join(FILES_DIR);
+        let sharing = store.clone();
+        let files = Arc::new(blocking(move || DiskFiles::open(&path, &sharing)).await.map_err(&failed)?);
         self.files = Some(files.clone());
         let path = self.dir.path().join(NOTEBOOK_FILE);
         let notebook = Arc::new(blocking(move || DiskNotebook::open(&path)).await.map_err(failed)?);
         store.use_reserve(Reserve::in_dir(self.dir.path()));
         notebook.use_reserve(Reserve::in_dir(self.dir.path()));
-
-        let transport: Arc<dyn Transport> = self.transport.clone();
-        // A light node holds no share, so it needs no seat.
-        let prefix = config.prefix.or(is_light.then_some(Prefix::ALL));
-        let identity = membership.identity(&self.dir, prefix, &*transport).await?;
-        let mut settings = Settings::default();
-        settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
-        settings.light = is_light;
-        settings.ticket_secret = membership.ticket_secret;
-        settings.grace = config.grace.unwrap_or(settings.grace);
-        settings.repair_rate = config.repair_rate.unwrap_or(settings.repair_rate);
-        settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);
-        let unix_secs = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let compute = Arc::new(Threads::new());
-        let notes = membership.file.before(notebook.clone());
-        let world = World { transport, store, notebook: notes, compute, seed: random::bytes()?, unix_secs };
-        let peer = Peer::start(identity, membership.network.clone(), settings, world).await.map_err(failed)?;
-        self.peer = Some(peer.clone());
-        let ledgers = Ledgers::start(&peer, files.clone()).await.map_err(failed)?;
-        self.ledgers = Some(ledgers.clone());
-        Ok((peer, ledgers, notebook, files))
+        Ok(Disk { store, files, notebook })
     }
 
-    async fn start_devices(&mut self, peer: &Peer, config: &Config) -> Result<Devices, StartError> {
-        let name = config.device_name.clone();
-        let devices = Devices::start(peer, &blocking(|| name.unwrap_or_else(host_name)).await).await;
-        let devices = devices.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?;
-        Ok(self.devices.insert(devices).clone())
-    }
-
-    async fn start_drive(
-        &mut self,
-        devices: &Devices,
-        files: Arc<DiskFiles>,
-        notebook: Arc<DiskNotebook>,
-        config: &Config,
-    ) -> Result<(Drive, Arc<Mounter>), StartError> {
-        let files_dir = self.dir.path().join(FILES_DIR);
-        let drive = crate::drive::start(devices, files, files_dir, self.transport.datagrams(), config).await;
-        let drive = drive.map_err(|cause| StartError::Store { dir: config.data_dir.clone(), cause })?;
-        let mounter = Arc::new(Mounter::new(drive.clone(), notebook, self.dir.path()));
-        Ok(self.drive.insert((drive, mounter)).clone())
-    }
-
-    async fn enter(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {
-        if membership.entry == Entry::Join {
+    async fn enter_network(&mut self, peer: &Peer, membership: &Membership) -> Result<(), StartError> {
+        if membership.start == StartKind::Join {
             peer.join(&membership.contacts).await?;
         }
         membership.confirm(&self.dir)?;
         peer.ready().await;
 
         // A fresh ticket is the way back in for a member whose peers have all moved.
-        if membership.entry == Entry::Resume && !membership.contacts.is_empty() && peer.status().connected_peers == 0 {
-            let (rejoining, contacts) = (peer.clone(), membership.contacts.clone());
+        if membership.start == StartKind::Resume
+            && !membership.contacts.is_empty()
+            && peer.status().connected_peers == 0
+        {
+            let rejoining = peer.clone();
+            let contacts = membership.contacts.clone();
             self.rejoin.spawn(async move {
                 match rejoining.join(&contacts).await {
                     Ok(()) => rejoining.ready().await,
                     Err(error) => tracing::info!(%error, "carrying on without the ticket's addresses"),
                 }
             });
-            let _ = timeout(REJOIN_PATIENCE, self.rejoin.join_next()).await;
+            let _ = timeout(REJOIN_DEADLINE, self.rejoin.join_next()).await;
         }
         Ok(())
     }
 
-    async fn withdraw(&mut self) {
+    async fn stop_advertising(&mut self) {
         if let Some(lan) = self.lan.take() {
             stop_in_time("advertisement", lan.stop()).await;
         }
     }
 
     async fn stop(mut self) {
-        self.withdraw().await;
+        self.stop_advertising().await;
         self.rejoin.shutdown().await;
         if let Some((drive, mounter)) = self.drive.take() {
             stop_in_time("mount", mounter.close()).await;
@@ -276,6 +281,17 @@ impl Parts {
     }
 }
 
+fn settings(config: &Config, membership: &Membership, role: Role) -> Settings {
+    let mut settings = Settings::default();
+    settings.cache_bytes = config.cache_bytes.unwrap_or(settings.cache_bytes);
+    settings.light = role == Role::Light;
+    settings.ticket_secret = membership.ticket_secret;
+    settings.grace = config.grace.unwrap_or(settings.grace);
+    settings.repair_rate = config.repair_rate.unwrap_or(settings.repair_rate);
+    settings.scrub_rate = config.scrub_rate.unwrap_or(settings.scrub_rate);
+    settings
+}
+
 /// Empty if it cannot be found.
 fn host_name() -> String {
     let from_tool = |_| std::process::Command::new("hostname").output().map(|output| output.stdout);
@@ -285,15 +301,5 @@ fn host_name() -> String {
 async fn stop_in_time(part: &str, stopping: impl Future<Output = ()>) {
     if timeout(STOP_DEADLINE, stopping).await.is_err() {
         tracing::warn!("the {part} did not stop within {STOP_DEADLINE:?}");
-    }
-}
-
-/// Runs `work` where it may block.
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // Only a runtime that is shutting down cancels such a task, and it is about to drop this one too.
-        Err(Err(_)) => std::future::pending().await,
     }
 }

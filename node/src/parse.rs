@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+/// Bytes a second.
 const LEAST_LIMIT: u64 = 8000;
+/// The Jaro-Winkler similarity above which a name counts as a misspelling of another.
+const SIMILAR: f64 = 0.85;
 
 /// Reads text such as `4096`, `20GB` or `1.5 GiB`.
 pub fn parse_size(text: &str) -> Option<u64> {
@@ -64,7 +67,7 @@ pub fn unpasted(text: &str) -> String {
 pub fn nearest_name<'a>(typed: &str, names: &[&'a str]) -> Option<&'a str> {
     let typed = format!("{typed:.64}").to_lowercase().replace('-', "_");
     let scored = names.iter().map(|name| (strsim::jaro_winkler(&typed, &name.to_lowercase()), *name));
-    scored.filter(|(score, _)| *score > 0.85).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
+    scored.filter(|(score, _)| *score > SIMILAR).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, name)| name)
 }
 
 /// Reads text such as `500ms`, `1.5s` or `1h 30m`.

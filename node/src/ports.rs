@@ -12,6 +12,7 @@ use skep_coding::SecretKey;
 use tokio::net::TcpListener;
 
 use crate::directory::{DataDir, Record};
+use crate::net::address::{Endpoint, TransportKind};
 use crate::net::{Libp2p, Options};
 use crate::{Config, StartError};
 
@@ -31,7 +32,7 @@ impl Record for Ports {
 }
 
 impl Ports {
-    /// None if the file cannot be read, since the node can run on any.
+    /// Empty if the file cannot be read, since the node can run on any.
     pub(crate) fn last(dir: &DataDir) -> Ports {
         let last = dir.load().inspect_err(|error| tracing::warn!(%error, "choosing new ports"));
         last.ok().flatten().unwrap_or_default()
@@ -83,7 +84,8 @@ impl Ports {
         if former.is_empty() && asked.is_empty() {
             former = everywhere();
         }
-        let wanted = if asked.is_empty() { still_here(&former) } else { asked.to_vec() };
+        let wanted = if asked.is_empty() { on_this_machine(&former) } else { asked.to_vec() };
+        // Each address whose port is open takes the last run's, if that is free.
         let mut preferred = wanted.clone();
         for address in &mut preferred {
             if let Some(index) = former.iter().position(|former| with_any_port(former) == *address) {
@@ -103,13 +105,13 @@ impl Ports {
 
 fn everywhere() -> Vec<Multiaddr> {
     let hosts = [Multiaddr::from(Ipv4Addr::UNSPECIFIED), Multiaddr::from(Ipv6Addr::UNSPECIFIED)];
-    let (tcp, udp) = (Protocol::Tcp(DEFAULT_PEER_PORT), Protocol::Udp(DEFAULT_PEER_PORT));
-    let both = |host: Multiaddr| [host.clone().with(tcp.clone()), host.with(udp.clone()).with(Protocol::QuicV1)];
+    let kinds = [TransportKind::Tcp, TransportKind::Quic];
+    let both = |host: Multiaddr| kinds.map(|kind| kind.at(host.clone(), DEFAULT_PEER_PORT));
     hosts.into_iter().flat_map(both).collect()
 }
 
 /// `addresses` with open ports, less those that this machine lacks, such as IPv6. If it lacks all, binding says why.
-fn still_here(addresses: &[Multiaddr]) -> Vec<Multiaddr> {
+fn on_this_machine(addresses: &[Multiaddr]) -> Vec<Multiaddr> {
     let (here, gone): (Vec<_>, Vec<_>) = addresses.iter().map(with_any_port).partition(is_free);
     if here.is_empty() { gone } else { here }
 }
@@ -124,15 +126,8 @@ fn with_any_port(address: &Multiaddr) -> Multiaddr {
 }
 
 fn is_free(address: &Multiaddr) -> bool {
-    let mut parts = address.iter();
-    let ip = match parts.next() {
-        Some(Protocol::Ip4(ip)) => IpAddr::from(ip),
-        Some(Protocol::Ip6(ip)) => IpAddr::from(ip),
-        _ => return false,
-    };
-    match parts.next() {
-        Some(Protocol::Tcp(port)) => std::net::TcpListener::bind((ip, port)).is_ok(),
-        Some(Protocol::Udp(port)) => UdpSocket::bind((ip, port)).is_ok(),
-        _ => false,
-    }
+    Endpoint::parse(address).is_some_and(|endpoint| match endpoint.kind {
+        TransportKind::Tcp => std::net::TcpListener::bind(endpoint.socket).is_ok(),
+        TransportKind::Quic => UdpSocket::bind(endpoint.socket).is_ok(),
+    })
 }

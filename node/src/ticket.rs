@@ -16,13 +16,15 @@ use skep_proto::limits;
 use skep_protocol::Network;
 use skep_protocol::world::Underlay;
 
+use crate::net::address::decode;
+
 const PREFIX: &str = "skep";
 const VERSION: char = '1';
 const MAX_ADDRESSES: usize = 12;
 /// No multiaddr starts with protocol 0.
 const EPOCH_MARK: &[u8] = b"\0e";
 const CHECKSUM_BYTES: usize = 4;
-/// What the length byte leaves for addresses.
+/// What the length byte leaves for addresses, after the length and its complement, the id, the secret and the copies.
 const ADDRESS_BYTES: usize = u8::MAX as usize - (2 + 8 + 32 + 1 + CHECKSUM_BYTES);
 
 /// An invitation to a network. Whoever has it can join, so treat it as a password.
@@ -104,16 +106,15 @@ fn epoch_entry(epoch: u64) -> Option<Vec<u8>> {
 
 /// No relay serves a newcomer, and the first release passes over any address with a peer id.
 fn names_a_peer(underlay: &Underlay) -> bool {
-    Multiaddr::try_from(underlay.clone())
-        .is_ok_and(|address| address.iter().any(|part| matches!(part, Protocol::P2p(_) | Protocol::P2pCircuit)))
+    decode(underlay).iter().flatten().any(|part| matches!(part, Protocol::P2p(_) | Protocol::P2pCircuit))
 }
 
 fn is_loopback(underlay: &Underlay) -> bool {
-    Multiaddr::try_from(underlay.clone()).is_ok_and(|address| match address.iter().next() {
+    match decode(underlay).iter().flatten().next() {
         Some(Protocol::Ip4(ip)) => ip.is_loopback(),
         Some(Protocol::Ip6(ip)) => ip.is_loopback(),
         _ => false,
-    })
+    }
 }
 
 impl fmt::Display for Ticket {
@@ -153,9 +154,10 @@ impl FromStr for Ticket {
             None => return Err(TicketError::Truncated),
         }
         let digits = characters.as_str().to_ascii_uppercase().into_bytes();
-        let decode = |digits| BASE32_NOPAD.decode(digits).map_err(|_| TicketError::Typo);
+        let from_base32 = |digits| BASE32_NOPAD.decode(digits).map_err(|_| TicketError::Typo);
 
-        let head = decode(digits.get(..8).ok_or(TicketError::Truncated)?)?;
+        // Base32 is read in groups of eight digits.
+        let head = from_base32(digits.get(..8).ok_or(TicketError::Truncated)?)?;
         let length = match head[..] {
             [length, complement, ..] if length == !complement => usize::from(length),
             _ => return Err(TicketError::Typo),
@@ -163,7 +165,7 @@ impl FromStr for Ticket {
         if digits.len() < BASE32_NOPAD.encode_len(length) {
             return Err(TicketError::Truncated);
         }
-        let bytes = decode(&digits)?;
+        let bytes = from_base32(&digits)?;
         match bytes.split_last_chunk() {
             Some((body @ [_, _, fields @ ..], checksum))
                 if bytes.len() == length && crc32fast::hash(body).to_le_bytes() == *checksum =>

@@ -10,7 +10,8 @@ use skep_protocol::backup::{MEMBERS, UPLOADS};
 
 use super::{BackupError, Summary};
 use crate::config::decode_text;
-use crate::membership::{SavedIdentity, hex_bytes};
+use crate::hex_bytes;
+use crate::membership::SavedIdentity;
 use crate::network_file::SavedNetwork;
 use crate::ports::Ports;
 use crate::role::Role;
@@ -36,11 +37,11 @@ pub(super) struct Contents {
     /// The file as it is, or nothing.
     #[serde(with = "hex_bytes")]
     pub feed_key: Vec<u8>,
-    pub shelves: BTreeMap<String, Vec<Entry>>,
+    pub shelves: BTreeMap<String, Vec<SavedNote>>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(super) struct SavedNote {
     #[serde(with = "hex_bytes")]
     pub key: Vec<u8>,
     #[serde(with = "hex_bytes")]
@@ -88,7 +89,7 @@ impl Backup {
     pub fn summary(&self) -> Result<Summary, BackupError> {
         let contents = self.contents()?;
         let overlay = contents.identity.overlay().ok_or_else(|| damaged("it holds no key"))?;
-        let is_other = |entry: &&Entry| Overlay::try_from(&entry.key[..]).is_ok_and(|member| member != overlay);
+        let is_other = |entry: &&SavedNote| Overlay::try_from(&entry.key[..]).is_ok_and(|member| member != overlay);
         Ok(Summary {
             overlay,
             network_id: contents.network.network().id,

@@ -9,16 +9,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use format::Backup;
-use format::{Contents, Entry, MOST_BYTES};
+use format::{Contents, MOST_BYTES, SavedNote};
 pub use restore::{Restored, restore};
 use skep_coding::Overlay;
+use skep_protocol::Identity;
 use skep_protocol::world::{Notebook, Shelf, StoreError};
 
 use crate::StartError;
-use crate::directory::{DataDir, Record};
+use crate::blocking::blocking;
+use crate::directory::{DataDir, NOTEBOOK_FILE, Record, exists_in, load_in, read_in};
 use crate::membership::{Membership, SavedIdentity, no_network};
 use crate::network_file::{NetworkFile, SavedNetwork};
-use crate::node::{NOTEBOOK_FILE, blocking};
 use crate::store::DiskNotebook;
 
 /// The command line keeps it in the data directory.
@@ -62,17 +63,14 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    pub(crate) fn new(
-        dir: &DataDir,
-        membership: &Membership,
-        notebook: Arc<dyn Notebook>,
-    ) -> Result<Source, StartError> {
-        let identity = dir.load()?.ok_or_else(|| StartError::NoNode(dir.path().to_owned()))?;
-        Ok(Source { dir: dir.path().to_owned(), identity, network: membership.file.clone(), notebook })
+    pub(crate) fn new(dir: &DataDir, own: &Identity, membership: &Membership, notebook: Arc<dyn Notebook>) -> Source {
+        let identity = SavedIdentity::new(own, membership.network.id);
+        Source { dir: dir.path().to_owned(), identity, network: membership.file.clone(), notebook }
     }
 
     pub(crate) async fn gather(&self) -> Result<Backup, BackupError> {
         let mut shelves = BTreeMap::new();
+        // The other half is for the JSON around the notes.
         let mut room = MOST_BYTES / 2;
         for shelf in shelves::to_copy(&*self.notebook).await? {
             shelves.insert(shelf.0.to_owned(), self.entries(shelf, &mut room).await?);
@@ -81,29 +79,31 @@ impl Source {
         let identity = self.identity.clone();
         let network = self.network.current();
         blocking(move || {
-            let feed_key = crate::directory::read_in(&dir, FEED_KEY_FILE)?.unwrap_or_default();
-            let role = crate::directory::load_in(&dir)?;
-            // A node does without.
-            let ports = crate::directory::load_in(&dir).ok().flatten();
+            let feed_key = read_in(&dir, FEED_KEY_FILE)?.unwrap_or_default();
+            let role = load_in(&dir)?;
+            // A node can do without its ports, so a damaged file stops no backup.
+            let ports = load_in(&dir).ok().flatten();
             Backup::of(&Contents { identity, network, role, ports, feed_key, shelves })
         })
         .await
     }
 
-    async fn entries(&self, shelf: Shelf, room: &mut usize) -> Result<Vec<Entry>, BackupError> {
-        let mut entries: Vec<Entry> = Vec::new();
+    async fn entries(&self, shelf: Shelf, room: &mut usize) -> Result<Vec<SavedNote>, BackupError> {
+        let mut entries: Vec<SavedNote> = Vec::new();
         loop {
+            // The least key after the last one.
             let from = entries.last().map(|last| [&last.key[..], &[0]].concat()).unwrap_or_default();
             let page = self.notebook.scan(shelf, from, PAGE_NOTES).await?;
             if page.is_empty() {
                 return Ok(entries);
             }
+            // As hex.
             let bytes = page.iter().map(|(key, value)| 2 * (key.len() + value.len())).sum();
             *room = room.checked_sub(bytes).ok_or_else(|| {
                 let cause = "too many uploads have no note in the network yet; let the node run, and try again later";
                 BackupError::Unusable(cause.into())
             })?;
-            entries.extend(page.into_iter().map(|(key, value)| Entry { key, value }));
+            entries.extend(page.into_iter().map(|(key, value)| SavedNote { key, value }));
         }
     }
 }
@@ -114,8 +114,9 @@ pub async fn of_stopped(path: &Path) -> Result<Backup, BackupError> {
     let (source, _held) = blocking(move || {
         let no_node = || BackupError::NoNode(path.clone());
         // Opening would make one.
-        let identity_path = path.join(SavedIdentity::FILE);
-        identity_path.try_exists().map_err(StartError::file(&identity_path))?.then_some(()).ok_or_else(no_node)?;
+        if !exists_in(&path, SavedIdentity::FILE)? {
+            return Err(no_node());
+        }
         let dir = DataDir::open(&path)?;
         let identity = dir.load()?.ok_or_else(no_node)?;
         let network: SavedNetwork = dir.load()?.ok_or_else(|| no_network(&dir))?;

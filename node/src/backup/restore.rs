@@ -8,10 +8,10 @@ use skep_protocol::world::{Note, Notebook};
 use super::format::Contents;
 use super::{Backup, BackupError, FEED_KEY_FILE, OTHER_FEED_KEY_FILE};
 use crate::StartError;
-use crate::directory::{DataDir, Record, read_in};
+use crate::blocking::blocking;
+use crate::directory::{DataDir, NOTEBOOK_FILE, Record, read_in};
 use crate::membership::{FirstStart, SavedIdentity};
 use crate::network_file::SavedNetwork;
-use crate::node::{NOTEBOOK_FILE, blocking};
 use crate::ports::Ports;
 use crate::role::Role;
 use crate::store::DiskNotebook;
@@ -47,11 +47,12 @@ pub async fn restore(backup: &Backup, path: &Path) -> Result<Restored, BackupErr
     .await
 }
 
-fn lacks(dir: &Path, feed_key: &[u8]) -> bool {
+fn lacks_feed_key(dir: &Path, feed_key: &[u8]) -> bool {
     let has = |name| read_in(dir, name).is_ok_and(|found| found.as_deref() == Some(feed_key));
     !feed_key.is_empty() && !has(FEED_KEY_FILE) && !has(OTHER_FEED_KEY_FILE)
 }
 
+/// The directory that is being restored.
 struct Target {
     dir: DataDir,
     contents: Contents,
@@ -70,9 +71,9 @@ impl Target {
         }
         let notebook_path = path.join(NOTEBOOK_FILE);
         let notebook = notebook_path.exists().then(|| DiskNotebook::open(&notebook_path).ok()).flatten();
-        let lacks_feed_key = lacks(path, &contents.feed_key);
+        let has_feed_key = !lacks_feed_key(path, &contents.feed_key);
         let has_role = dir.load::<Role>().is_ok();
-        if identity.is_some() && network.is_some() && notebook.is_some() && has_role && !lacks_feed_key {
+        if identity.is_some() && network.is_some() && notebook.is_some() && has_role && has_feed_key {
             return Err(BackupError::Whole(path.to_owned()));
         }
 
@@ -93,19 +94,20 @@ impl Target {
     }
 
     fn finish(&mut self) -> Result<(), BackupError> {
-        if lacks(self.dir.path(), &self.contents.feed_key) {
+        if lacks_feed_key(self.dir.path(), &self.contents.feed_key) {
             let is_taken = self.dir.path().join(FEED_KEY_FILE).exists();
             let name = if is_taken { OTHER_FEED_KEY_FILE } else { FEED_KEY_FILE };
             self.move_aside(name)?;
             self.dir.replace(name, &self.contents.feed_key)?;
             self.restored.other_feed_key = is_taken.then(|| self.dir.path().join(name));
         }
-        self.fill(self.contents.role)?;
-        self.fill(self.contents.ports.clone().filter(Ports::is_of_this_machine))?;
-        self.fill(Some(self.contents.network.clone()))
+        self.restore_record(self.contents.role)?;
+        self.restore_record(self.contents.ports.clone().filter(Ports::is_of_this_machine))?;
+        self.restore_record(Some(self.contents.network.clone()))
     }
 
-    fn fill<R: Record>(&mut self, record: Option<R>) -> Result<(), BackupError> {
+    /// Writes it, unless the directory has one that can be read.
+    fn restore_record<R: Record>(&mut self, record: Option<R>) -> Result<(), BackupError> {
         if !matches!(self.dir.load::<R>(), Ok(Some(_))) {
             self.move_aside(R::FILE)?;
             record.map(|record| self.dir.save(&record)).transpose()?;

@@ -1,4 +1,7 @@
 //! The TOML file that can hold a node's settings.
+//!
+//! Keys are set from a table, not through a derived `Deserialize`, so that each error names its line, suggests the key that
+//! was meant, and never quotes a ticket.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -11,10 +14,11 @@ use toml::{Spanned, Value};
 
 use super::{Config, check_copies, check_device_name, check_grace, check_host, check_origin, check_repair_rate};
 use crate::net::parse_announcement;
-use crate::written::{check_limit, parse_duration, parse_limit, parse_rate, parse_size};
+use crate::parse::{check_limit, parse_duration, parse_limit, parse_rate, parse_size};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
+/// The path is the file's folder, which relative paths start from.
 type Setter = fn(&mut Config, &Value, &Path) -> Result<(), String>;
 
 const KEYS: [(&str, Setter); 22] = [
@@ -78,8 +82,10 @@ impl Config {
         let entries: BTreeMap<Spanned<String>, Value> = toml::from_str(&text)
             .map_err(|error| invalid(error.span().map_or(0, |span| span.start), error.message()))?;
         let mut entries = Vec::from_iter(entries);
+        // So that the first error in the file is the one reported.
         entries.sort_by_key(|(key, _)| key.span().start);
-        let (mut config, folder) = (Config::default(), file.parent().unwrap_or(Path::new("")));
+        let mut config = Config::default();
+        let folder = file.parent().unwrap_or(Path::new(""));
         for (key, value) in entries {
             let set = setter(key.get_ref(), &value).and_then(|set| set(&mut config, &value, folder));
             set.map_err(|cause| invalid(key.span().start, &cause))?;

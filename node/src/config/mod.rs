@@ -15,7 +15,7 @@ use skep_protocol::datagram::Way;
 use skep_protocol::device::clean_name;
 
 use crate::net::is_announceable;
-use crate::written::check_limit;
+use crate::parse::check_limit;
 use crate::{StartError, Ticket};
 
 /// Mining a prefix takes two to this power hashes.

@@ -61,10 +61,10 @@ fn replace_once(dir: &Path, path: &Path, bytes: &[u8], old_copy: Option<&Path>) 
 }
 
 /// Writes those files again that are unreadable, or whose copies are. Only once the files have proved to make sense.
-pub(super) fn mend(dir: &Path) {
+pub(super) fn repair(dir: &Path) {
     for name in WITH_COPIES {
         let path = dir.join(name);
-        let mended = match (read(&path), read(&path.with_extension("copy"))) {
+        let repaired = match (read(&path), read(&path.with_extension("copy"))) {
             (Ok(bytes), Ok(copy)) if bytes == copy => continue,
             // Whoever made a link keeps the file elsewhere on purpose.
             (Ok(bytes), _) if !path.is_symlink() => replace(dir, name, &bytes),
@@ -76,7 +76,7 @@ pub(super) fn mend(dir: &Path) {
             }
             _ => continue,
         };
-        if let Err(error) = mended {
+        if let Err(error) = repaired {
             tracing::warn!(%error, ?path, "cannot write a file and its copy again");
         }
     }

@@ -21,12 +21,13 @@ use skep_client::contact::{CONTACT_FILE, Contact, LOCK_FILE};
 use crate::StartError;
 use crate::store::run_with_deadline;
 
+pub(crate) const NOTEBOOK_FILE: &str = "notebook.redb";
 const VERSION_FILE: &str = "version";
 const VERSION: &str = "skep 1";
 /// What an unused directory may hold: the traces of a start that crashed, and what file systems add unasked.
-const HARMLESS: [&str; 4] = [LOCK_FILE, "version.new", "lost+found", ".DS_Store"];
+const LEFT_IN_UNUSED: [&str; 4] = [LOCK_FILE, "version.new", "lost+found", ".DS_Store"];
 /// The files that version 1 told its users to back up. A directory of only these is a node's, though it has no marker.
-const COPIED: [&str; 4] = ["identity.json", "notebook.redb", "network.json", "feed.key"];
+const BACKED_UP: [&str; 4] = ["identity.json", NOTEBOOK_FILE, "network.json", "feed.key"];
 /// How long a stop waits for the disk to remove the contact. One that stays is known to be stale.
 const REMOVAL_DEADLINE: Duration = Duration::from_secs(1);
 
@@ -89,9 +90,9 @@ impl DataDir {
         if self.load::<R>().is_ok_and(|saved| saved.as_ref() == Some(record)) { Ok(()) } else { self.save(record) }
     }
 
-    /// Heals the small files and their copies. For a start that has read them and found them sound.
-    pub(crate) fn mend(&self) {
-        files::mend(&self.path);
+    /// Repairs the small files and their copies. For a start that has read them and found them sound.
+    pub(crate) fn repair(&self) {
+        files::repair(&self.path);
     }
 
     /// Tells clients how to reach the node: in the directory, or else outside it.
@@ -110,7 +111,7 @@ impl DataDir {
     }
 
     /// Takes the contact back, without waiting long for a disk that hangs.
-    pub(crate) fn withdraw(&mut self) {
+    pub(crate) fn unpublish(&mut self) {
         self.outside = None;
         if std::mem::take(&mut self.is_published) {
             let path = self.path.join(Contact::FILE);
@@ -134,7 +135,7 @@ impl DataDir {
 
 impl Drop for DataDir {
     fn drop(&mut self) {
-        self.withdraw();
+        self.unpublish();
     }
 }
 
@@ -144,6 +145,12 @@ pub(crate) fn load_in<R: Record>(dir: &Path) -> Result<Option<R>, StartError> {
     // Serde's own message may quote a secret.
     let cause = |error: serde_json::Error| format!("unreadable at line {}", error.line());
     record.map_err(|error| StartError::Damaged { path: dir.join(R::FILE), cause: cause(error) })
+}
+
+/// Unlike [`Path::exists`], this does not take a failing disk for a missing file.
+pub(crate) fn exists_in(dir: &Path, name: &str) -> Result<bool, StartError> {
+    let path = dir.join(name);
+    path.try_exists().map_err(StartError::file(&path))
 }
 
 /// A small file, or `None` if there is none.
@@ -163,8 +170,8 @@ pub(crate) fn save_in<R: Record>(dir: &Path, record: &R) -> Result<(), StartErro
 fn is_marked(dir: &Path) -> Result<bool, StartError> {
     // Listed first: another node that is starting here writes the marker before anything else.
     let mut entries = fs::read_dir(dir).map_err(StartError::file(dir))?;
-    let copied = if dir.join(COPIED[0]).exists() { &COPIED[..] } else { &[] };
-    let is_known = |entry: fs::DirEntry| HARMLESS.iter().chain(copied).any(|name| entry.file_name() == *name);
+    let copied = if dir.join(BACKED_UP[0]).exists() { &BACKED_UP[..] } else { &[] };
+    let is_known = |entry: fs::DirEntry| LEFT_IN_UNUSED.iter().chain(copied).any(|name| entry.file_name() == *name);
     let used = entries.any(|entry| !entry.is_ok_and(is_known));
     let path = dir.join(VERSION_FILE);
     let marker = if path.is_file() { files::read_small(&path).map_err(StartError::file(&path))? } else { None };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mdns_sd::{IfKind, IfPredicate, Receiver, ServiceDaemon, ServiceEvent};
 use skep_coding::PublicKey;
 use skep_protocol::device::Devices;
-use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::record::{self, Advert, SERVICE, TTL_SECS};
@@ -34,7 +34,8 @@ impl Responder {
             daemon.set_ip_check_interval(CHECK_SECS)?;
             // It is asked again at every check, and an address that passes is announced and queried from at once.
             let listeners = advert.listeners.clone();
-            daemon.disable_interface(IfKind::Predicate(IfPredicate::new(move |address| !listeners.serve(address))))?;
+            let is_unserved = IfPredicate::new(move |address| !listeners.accepts_on(address));
+            daemon.disable_interface(IfKind::Predicate(is_unserved))?;
             daemon.register(advert.service()?)?;
             daemon.browse(SERVICE)
         };
@@ -90,12 +91,8 @@ impl Discovery {
 
     /// Returns once the responder must be replaced.
     async fn listen(&mut self) {
-        let [mut check, mut announce] = [Duration::from_secs(CHECK_SECS.into()), ANNOUNCE_EVERY].map(|period| {
-            let mut ticks = interval(period);
-            ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-            ticks.reset();
-            ticks
-        });
+        let mut check = every(Duration::from_secs(CHECK_SECS.into()));
+        let mut announce = every(ANNOUNCE_EVERY);
         while let Some(responder) = &self.responder {
             let event = tokio::select! {
                 // The responder hangs up if events come faster than they are read.
@@ -109,11 +106,11 @@ impl Discovery {
                     Err(_) => return,
                 },
             };
-            self.hear(event);
+            self.on_event(event);
         }
     }
 
-    fn hear(&mut self, event: ServiceEvent) {
+    fn on_event(&mut self, event: ServiceEvent) {
         match event {
             ServiceEvent::ServiceResolved(service) => {
                 if let Some(sighting) = record::read(&service).filter(|sighting| sighting.key != self.advert.key)
@@ -131,4 +128,11 @@ impl Discovery {
             _ => {}
         }
     }
+}
+
+/// Its first tick comes after one period.
+fn every(period: Duration) -> Interval {
+    let mut ticks = interval_at(Instant::now() + period, period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks
 }

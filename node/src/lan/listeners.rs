@@ -6,7 +6,7 @@ use if_addrs::Interface;
 use libp2p::Multiaddr;
 
 use crate::StartError;
-use crate::net::address::{TransportKind, Endpoint};
+use crate::net::address::{Endpoint, TransportKind};
 
 /// The TCP listeners that are not on loopback. There is at least one.
 #[derive(Clone, Debug)]
@@ -23,6 +23,7 @@ impl Listeners {
                 addresses.iter().map(Multiaddr::to_string).collect::<Vec<_>>().join(", ")
             )));
         }
+        // IPv6 first, and in each family a listener on all interfaces.
         sockets.sort_by_key(|socket| (socket.is_ipv4(), !socket.ip().is_unspecified()));
         Ok(Listeners(sockets))
     }
@@ -38,11 +39,11 @@ impl Listeners {
     }
 
     /// Whether a connection to this address of this machine, at the advertised port, would be accepted now.
-    pub(super) fn serve(&self, interface: &Interface) -> bool {
-        self.cover(interface.ip()) && is_assigned(interface)
+    pub(super) fn accepts_on(&self, interface: &Interface) -> bool {
+        self.covers(interface.ip()) && is_assigned(interface)
     }
 
-    fn cover(&self, ip: IpAddr) -> bool {
+    fn covers(&self, ip: IpAddr) -> bool {
         let port = if ip.is_ipv4() { self.ipv4_port() } else { self.port() };
         let covers = |own: IpAddr| own == ip || own.is_unspecified() && own.is_ipv4() == ip.is_ipv4();
         !ip.is_loopback() && self.0.iter().any(|socket| socket.port() == port && covers(socket.ip()))
@@ -72,7 +73,7 @@ pub(super) mod tests {
         let own = listeners(&own).unwrap();
         assert_eq!((own.port(), own.ipv4_port()), (4, 2));
         let all = ["192.0.2.1", "fe80::1", "192.0.2.2", "192.0.2.3", "127.0.0.1", "::1"];
-        assert_eq!(all.into_iter().filter(|ip| own.cover(ip.parse().unwrap())).collect::<Vec<_>>(), all[..2]);
+        assert_eq!(all.into_iter().filter(|ip| own.covers(ip.parse().unwrap())).collect::<Vec<_>>(), all[..2]);
     }
 
     #[test]

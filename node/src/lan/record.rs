@@ -30,7 +30,8 @@ impl Advert {
     pub(super) fn service(&self) -> mdns_sd::Result<ServiceInfo> {
         let label = BASE32_NOPAD.encode(&self.key.compressed()).to_ascii_lowercase();
         let versions: Vec<_> = VERSIONS.iter().map(u32::to_string).collect();
-        let (port, ipv4_port) = (self.listeners.port(), self.listeners.ipv4_port());
+        let port = self.listeners.port();
+        let ipv4_port = self.listeners.ipv4_port();
         let mut text =
             vec![("name", self.name.clone()), ("key", hex::encode(self.key.compressed())), ("v", versions.join(","))];
         text.extend((ipv4_port != port).then(|| ("port4", ipv4_port.to_string())));
@@ -119,7 +120,8 @@ mod tests {
 
     #[test]
     fn malformed_text_is_ignored() {
-        let (own, other) = (hex::encode(key(1).compressed()), hex::encode(key(2).compressed()));
+        let own = hex::encode(key(1).compressed());
+        let other = hex::encode(key(2).compressed());
         let is_read = |field, value| {
             // Of two values for one name, the first counts.
             let text = [(field, value), ("name", "pc"), ("key", &own[..]), ("v", "1,2")];

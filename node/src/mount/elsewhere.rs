@@ -1,4 +1,4 @@
-//! Where there is no FUSE, there is never a session.
+//! Where there is no FUSE, there is never a mount.
 
 use std::path::{Path, PathBuf};
 
@@ -6,10 +6,10 @@ use skep_protocol::drive::Drive;
 
 use super::MountError;
 
-pub(super) enum Session {}
+pub(super) enum Mount {}
 
-impl Session {
-    pub(super) async fn start(_: Drive, _dir: PathBuf, _data_dir: PathBuf) -> Result<Session, MountError> {
+impl Mount {
+    pub(super) async fn start(_: Drive, _dir: PathBuf, _data_dir: PathBuf) -> Result<Mount, MountError> {
         Err(MountError::Unsupported("that needs Linux"))
     }
 

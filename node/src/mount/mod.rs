@@ -12,13 +12,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 #[cfg(not(target_os = "linux"))]
-use elsewhere::Session;
+use elsewhere::Mount;
 #[cfg(target_os = "linux")]
-use linux::Session;
+use linux::Mount;
 use skep_protocol::drive::Drive;
 use skep_protocol::world::{Note, Notebook, Shelf, StoreError};
 use tokio::sync::Mutex;
 
+/// Where the notebook keeps the folder, for the next start.
 const SHELF: Shelf = Shelf("drive-mount");
 const KEY: &[u8] = b"dir";
 
@@ -45,6 +46,7 @@ pub(crate) enum MountError {
     Store(#[from] StoreError),
 }
 
+/// Makes and ends the mount, one change at a time.
 pub(crate) struct Mounter {
     drive: Drive,
     notebook: Arc<dyn Notebook>,
@@ -54,15 +56,15 @@ pub(crate) struct Mounter {
 
 #[derive(Default)]
 struct State {
-    session: Option<Session>,
+    mount: Option<Mount>,
     /// Why the last run's mount was not made again.
     failure: Option<String>,
 }
 
 impl State {
     /// Anyone may have ended it with `umount`.
-    fn live(&self) -> Option<&Session> {
-        self.session.as_ref().filter(|session| session.is_live())
+    fn live(&self) -> Option<&Mount> {
+        self.mount.as_ref().filter(|mount| mount.is_live())
     }
 }
 
@@ -86,20 +88,20 @@ impl Mounter {
     /// Where the drive is mounted, and why it is not where it last was.
     pub(crate) async fn status(&self) -> (Option<PathBuf>, Option<String>) {
         let state = self.state.lock().await;
-        (state.live().map(|session| session.dir().to_owned()), state.failure.clone())
+        (state.live().map(|mount| mount.dir().to_owned()), state.failure.clone())
     }
 
     /// Returns the folder's real path, once programs can use it.
     pub(crate) async fn mount(&self, dir: PathBuf) -> Result<PathBuf, MountError> {
         let mut state = self.state.lock().await;
-        if let Some(session) = state.live() {
-            let mounted = session.dir().to_owned();
-            return if session.is_at(dir).await { Ok(mounted) } else { Err(MountError::Mounted(mounted)) };
+        if let Some(mount) = state.live() {
+            let mounted = mount.dir().to_owned();
+            return if mount.is_at(dir).await { Ok(mounted) } else { Err(MountError::Mounted(mounted)) };
         }
-        let session = Session::start(self.drive.clone(), dir, self.data_dir.clone()).await?;
-        let dir = session.dir().to_owned();
+        let mount = Mount::start(self.drive.clone(), dir, self.data_dir.clone()).await?;
+        let dir = mount.dir().to_owned();
         self.remember(Some(dir.clone())).await?;
-        *state = State { session: Some(session), failure: None };
+        *state = State { mount: Some(mount), failure: None };
         tracing::info!(?dir, "mounted the drive");
         Ok(dir)
     }
@@ -107,14 +109,14 @@ impl Mounter {
     /// Unmounts for good. With `dir`, only if the drive is there.
     pub(crate) async fn unmount(&self, dir: Option<PathBuf>) -> Result<(), MountError> {
         let mut state = self.state.lock().await;
-        if let Some(session) = state.live() {
+        if let Some(mount) = state.live() {
             if let Some(dir) = dir
-                && !session.is_at(dir).await
+                && !mount.is_at(dir).await
             {
-                return Err(MountError::Elsewhere(session.dir().to_owned()));
+                return Err(MountError::Elsewhere(mount.dir().to_owned()));
             }
-            session.unmount().await?;
-        } else if state.session.is_none() && state.failure.is_none() {
+            mount.unmount().await?;
+        } else if state.mount.is_none() && state.failure.is_none() {
             return Err(MountError::NotMounted);
         }
         *state = State::default();
@@ -123,9 +125,9 @@ impl Mounter {
 
     /// Unmounts until the next start, even under programs that have files open.
     pub(crate) async fn close(&self) {
-        let session = self.state.lock().await.session.take();
-        if let Some(session) = session.filter(Session::is_live)
-            && let Err(error) = session.unmount().await
+        let mount = self.state.lock().await.mount.take();
+        if let Some(mount) = mount.filter(Mount::is_live)
+            && let Err(error) = mount.unmount().await
         {
             tracing::warn!(%error, "cutting the mount off; what was not closed there is lost");
         }

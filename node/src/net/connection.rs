@@ -82,10 +82,7 @@ impl Connection {
 
     /// Whether circuits can be asked for on it.
     pub fn can_relay(&self) -> bool {
-        !self.is_relayed()
-            && self.serving.is_set()
-            && self.welcomed.is_set()
-            && !self.unused.is_set()
+        !self.is_relayed() && self.serving.is_set() && self.welcomed.is_set() && !self.unused.is_set()
     }
 
     /// `None` if it is relayed.

@@ -113,7 +113,11 @@ pub(crate) async fn connect(
     mode: DialMode,
 ) -> Result<Link, DialError> {
     let stalled = wanted.and_then(|peer| net.tcp_stalls.lock().peek(&peer).copied());
-    let first = if stalled.is_some_and(|when| when.elapsed() < PREFER_QUIC_FOR) { TransportKind::Quic } else { TransportKind::Tcp };
+    let first = if stalled.is_some_and(|when| when.elapsed() < PREFER_QUIC_FOR) {
+        TransportKind::Quic
+    } else {
+        TransportKind::Tcp
+    };
     let race = Race::new(net, Goal { wanted, mode }, routes(underlays, mode, first)).run();
     let mut dialled = net.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
     dialled.0.take().map(|link| handle::link(&link)).ok_or_else(stopped)
@@ -282,7 +286,8 @@ mod tests {
             "/ip6zone/3/ip6/fe80::1/udp/1/quic-v1",
         ];
         let underlays = known.map(|text| text.parse::<Multiaddr>().unwrap().to_vec());
-        let tried = |mode| -> Vec<_> { routes(&underlays, mode, TransportKind::Tcp).iter().map(Route::label).collect() };
+        let tried =
+            |mode| -> Vec<_> { routes(&underlays, mode, TransportKind::Tcp).iter().map(Route::label).collect() };
         assert_eq!(tried(DialMode::Routed), known[2..3]);
         assert_eq!(tried(DialMode::OnLink), known[..3]);
     }

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketType, sockopt};
 use tokio::time::{sleep, timeout};
 
-use super::address::{TransportKind, Endpoint};
+use super::address::{Endpoint, TransportKind};
 use super::swarm::Behaviour;
 use super::{NetState, stack};
 

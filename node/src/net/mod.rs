@@ -185,7 +185,8 @@ impl Libp2p {
         });
         let mut swarm = swarm::build(&keypair, &net).map_err(ListenError::Identity)?;
         let bound = listen::bind_all(&mut swarm, listen)?;
-        let mut own = OwnAddresses { announced: options.announce.clone(), bound: bound.clone(), ..OwnAddresses::default() };
+        let mut own =
+            OwnAddresses { announced: options.announce.clone(), bound: bound.clone(), ..OwnAddresses::default() };
         own.refresh();
         net.own.send_replace(own);
         listen::bind_quic_dial_port(&mut swarm, &net);
@@ -200,7 +201,8 @@ impl Libp2p {
 
     /// Where a device on the same link can reach this one. It must put in the name of its own interface.
     pub(crate) fn link_local_addresses(&self) -> Vec<String> {
-        let everywhere = self.bound.iter().filter(|at| at.kind == TransportKind::Tcp && at.socket.ip().is_unspecified());
+        let everywhere =
+            self.bound.iter().filter(|at| at.kind == TransportKind::Tcp && at.socket.ip().is_unspecified());
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
         let on_link = everywhere.flat_map(|at| {
             let own = interfaces.iter().filter(|it| it.is_link_local() && it.ip().is_ipv4() == at.socket.is_ipv4());

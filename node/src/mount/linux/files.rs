@@ -1,6 +1,5 @@
 //! Open files, and when their drafts are committed.
 
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,12 +8,12 @@ use rustix::fs::OFlags;
 use skep_protocol::drive::{DriveError, OpenFile};
 
 use super::handle::Handle;
-use super::replies::{Failure, Opened, Result, Shown};
-use super::volume::{Entry, Volume, permissions};
+use super::replies::{Failure, Opened, Result, TimedAttr};
+use super::volume::{DirEntry, Volume, permissions};
 
 impl Volume {
-    async fn open_current(&self, number: INodeNo, may_write: bool) -> Result<OpenFile> {
-        let item = self.current(number)?;
+    async fn open_item(&self, number: INodeNo, may_write: bool) -> Result<OpenFile> {
+        let item = self.item(number)?;
         match self.drive.open(item.id, may_write).await {
             Ok(file) if file.attributes().epoch == item.epoch => Ok(file),
             Ok(_) | Err(DriveError::NotFound) => Err(Errno::ESTALE.into()),
@@ -24,29 +23,30 @@ impl Volume {
 
     pub async fn open(&self, number: INodeNo, flags: OFlags) -> Result<Opened> {
         let may_write = flags.intersects(OFlags::WRONLY | OFlags::RDWR | OFlags::TRUNC);
-        let file = self.open_current(number, may_write).await?;
+        let file = self.open_item(number, may_write).await?;
         let handle = Arc::new(Handle::new(self.new_handle(), file, may_write));
         if flags.contains(OFlags::TRUNC) {
-            self.changed(number, handle.set_size(0).await)?;
+            self.note_failure(number, handle.set_size(0).await)?;
         }
         let mut inodes = self.inodes.lock();
-        let (inode, mut flags) = (inodes.get(number)?, FopenFlags::empty());
-        flags.set(FopenFlags::FOPEN_KEEP_CACHE, !inode.is_spoiled);
+        let inode = inodes.get(number)?;
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, !inode.has_stale_pages);
         flags.set(FopenFlags::FOPEN_NOFLUSH, !may_write);
         inode.handles.push(handle.clone());
-        Ok(Opened(handle.number, flags))
+        Ok(Opened { handle: handle.number, flags })
     }
 
-    pub async fn create(&self, Entry(folder, name): Entry, mode: u32, flags: OFlags) -> Result<(Shown, Opened)> {
-        let item = match self.drive.create_file(self.current(folder)?.id, name.as_bytes(), permissions(mode)).await {
+    pub async fn create(&self, entry: DirEntry, mode: u32, flags: OFlags) -> Result<(TimedAttr, Opened)> {
+        let item = match self.drive.create_file(self.id(entry.folder)?, &entry.name, permissions(mode)).await {
             // It has come since the kernel looked, which it must now do again.
             Err(DriveError::Exists) if !flags.contains(OFlags::EXCL) => return Err(Errno::ESTALE.into()),
             created => created?,
         };
-        let shown = self.introduce(&item);
-        let opened = self.open(shown.attr.ino, flags - OFlags::TRUNC).await;
-        let opened = opened.inspect_err(|_| self.inodes.lock().forget(shown.attr.ino, 1))?;
-        Ok((shown, opened))
+        let timed = self.count_lookup(&item);
+        let opened = self.open(timed.attr.ino, flags - OFlags::TRUNC).await;
+        let opened = opened.inspect_err(|_| self.inodes.lock().forget(timed.attr.ino, 1))?;
+        Ok((timed, opened))
     }
 
     fn handle(&self, number: INodeNo, handle: FileHandle) -> Result<Arc<Handle>> {
@@ -59,17 +59,17 @@ impl Volume {
 
     /// With no offset it appends.
     pub async fn write(&self, number: INodeNo, handle: FileHandle, offset: Option<u64>, data: Vec<u8>) -> Result<u32> {
-        self.changed(number, self.handle(number, handle)?.write(offset, &data).await)?;
+        self.note_failure(number, self.handle(number, handle)?.write(offset, &data).await)?;
         Ok(data.len() as u32)
     }
 
     pub async fn truncate(&self, number: INodeNo, handle: Option<FileHandle>, size: u64) -> Result<()> {
         if let Some(handle) = handle {
-            return self.changed(number, self.handle(number, handle)?.set_size(size).await);
+            return self.note_failure(number, self.handle(number, handle)?.set_size(size).await);
         }
-        let file = self.open_current(number, true).await?;
-        self.changed(number, file.set_size(size).await)?;
-        self.changed(number, file.commit().await)
+        let file = self.open_item(number, true).await?;
+        self.note_failure(number, file.set_size(size).await)?;
+        self.note_failure(number, file.commit().await)
     }
 
     /// At each `close`. A shell closes one descriptor of `> file` before the command has written to the other, so a
@@ -77,28 +77,29 @@ impl Volume {
     pub async fn flush(&self, number: INodeNo, handle: FileHandle) -> Result<()> {
         let handle = self.handle(number, handle)?;
         if handle.has_writes() {
-            self.changed(number, handle.commit().await)?;
+            self.note_failure(number, handle.commit().await)?;
         }
         Ok(())
     }
 
+    /// Commits what any handle has written to the file.
     pub async fn commit_writers(&self, number: INodeNo) -> Result<()> {
         let handles = self.inodes.lock().get(number).map(|inode| inode.handles.clone()).unwrap_or_default();
         for handle in handles.iter().filter(|handle| handle.has_writes()) {
-            self.changed(number, handle.commit().await)?;
+            self.note_failure(number, handle.commit().await)?;
         }
         Ok(())
     }
 
     pub async fn sync(&self, number: INodeNo, handle: FileHandle) -> Result<()> {
-        self.changed(number, self.handle(number, handle)?.commit().await)?;
+        self.note_failure(number, self.handle(number, handle)?.commit().await)?;
         Ok(self.drive.sync().await?)
     }
 
     /// After the last `close` or `munmap`.
     pub async fn release(&self, number: INodeNo, handle: FileHandle) -> Result<()> {
         let open = self.handle(number, handle)?;
-        let outcome = if open.has_changes() { self.changed(number, open.commit().await) } else { Ok(()) };
+        let outcome = if open.has_changes() { self.note_failure(number, open.commit().await) } else { Ok(()) };
         self.inodes.lock().close(number, handle);
         outcome
     }
@@ -113,9 +114,10 @@ impl Volume {
         }
     }
 
-    fn changed(&self, number: INodeNo, outcome: Result<(), DriveError>) -> Result<()> {
+    /// Passes on the outcome of a change to the draft.
+    fn note_failure(&self, number: INodeNo, outcome: Result<(), DriveError>) -> Result<()> {
         if outcome.is_err() {
-            self.inodes.lock().get(number)?.is_spoiled = true;
+            self.inodes.lock().get(number)?.has_stale_pages = true;
         }
         Ok(outcome?)
     }

@@ -52,6 +52,7 @@ impl Handle {
     }
 
     pub async fn commit(&self) -> Result<(), DriveError> {
+        // Read first: a change that comes during the commit may not be in it.
         let changed = self.changed.load(Ordering::SeqCst);
         self.file.commit().await?;
         self.committed.fetch_max(changed, Ordering::SeqCst);

@@ -17,13 +17,14 @@ pub(super) struct Inode {
     pub epoch: u64,
     pub handles: Vec<Arc<Handle>>,
     /// A draft was lost, so the kernel may have pages that the file does not.
-    pub is_spoiled: bool,
+    pub has_stale_pages: bool,
+    /// How often the kernel has been told of it, less what it has forgotten.
     lookups: u64,
 }
 
 impl Inode {
     fn new(id: ItemId, epoch: u64) -> Inode {
-        Inode { id, epoch, handles: Vec::new(), is_spoiled: false, lookups: 0 }
+        Inode { id, epoch, handles: Vec::new(), has_stale_pages: false, lookups: 0 }
     }
 }
 
@@ -40,6 +41,7 @@ impl Inodes {
             return INodeNo::ROOT;
         }
         let key = (item.id, item.epoch);
+        // 0 is no inode and 1 is the root. The shift leaves room to step past taken numbers.
         let mut number = (BuildHasherDefault::<DefaultHasher>::new().hash_one(key) >> 2) + 2;
         while self.0.get(&INodeNo(number)).is_some_and(|taken| (taken.id, taken.epoch) != key) {
             number += 1;
@@ -74,6 +76,7 @@ impl Inodes {
         if let Ok(inode) = self.get(number) {
             inode.handles.retain(|open| open.number != handle);
         }
+        // The kernel may have forgotten it already, and only this handle kept it.
         self.forget(number, 0);
     }
 

@@ -5,7 +5,7 @@
 mod files;
 mod handle;
 mod inodes;
-mod point;
+mod mount_point;
 mod replies;
 mod requests;
 mod tasks;
@@ -25,32 +25,34 @@ use tokio_util::sync::CancellationToken;
 use volume::Volume;
 
 use super::MountError;
-use crate::node::blocking;
+use crate::blocking::blocking;
 
 /// A copy of the mount in another mount namespace keeps the session going after it is unmounted here.
-const END_PATIENCE: Duration = Duration::from_secs(2);
+const END_DEADLINE: Duration = Duration::from_secs(2);
 
 /// Dropping it cuts off whatever still uses the mount.
-pub(super) struct Session {
+pub(super) struct Mount {
     dir: PathBuf,
     volume: Arc<Volume>,
     tasks: Tasks,
+    /// It is no longer mounted here. `ended` implies this.
     unmounted: CancellationToken,
     /// The kernel has nothing more to ask.
     ended: CancellationToken,
 }
 
-impl Session {
-    pub(super) async fn start(drive: Drive, dir: PathBuf, data_dir: PathBuf) -> Result<Session, MountError> {
-        let (volume, tasks) = (Arc::new(Volume::new(drive)), Tasks::new());
+impl Mount {
+    pub(super) async fn start(drive: Drive, dir: PathBuf, data_dir: PathBuf) -> Result<Mount, MountError> {
+        let volume = Arc::new(Volume::new(drive));
+        let tasks = Tasks::new();
         blocking(move || {
             check_device()?;
-            let dir = point::prepare(&dir, &data_dir)?;
+            let dir = mount_point::prepare(&dir, &data_dir)?;
             let ended = CancellationToken::new();
             let requests = Requests { volume: volume.clone(), tasks: tasks.clone() };
             serve(requests, &dir, ended.clone()).map_err(|cause| MountError::Mount(dir.clone(), cause))?;
-            point::widen_readahead(&dir);
-            Ok(Session { dir, volume, tasks, unmounted: ended.child_token(), ended })
+            mount_point::widen_readahead(&dir);
+            Ok(Mount { dir, volume, tasks, unmounted: ended.child_token(), ended })
         })
         .await
     }
@@ -66,18 +68,18 @@ impl Session {
     pub(super) async fn is_at(&self, dir: PathBuf) -> bool {
         // Resolving a path inside the mount would have the node wait on itself.
         let is_inside = dir.starts_with(&self.dir) && dir != self.dir;
-        !is_inside && blocking(move || point::resolve(&dir)).await.is_ok_and(|dir| dir == self.dir)
+        !is_inside && blocking(move || mount_point::resolve(&dir)).await.is_ok_and(|dir| dir == self.dir)
     }
 
     /// Fails if the mount is in use. Otherwise all that was closed there is committed.
     pub(super) async fn unmount(&self) -> Result<(), MountError> {
         let dir = self.dir.clone();
-        blocking(move || point::unmount(&dir)).await.map_err(|cause| match cause.kind() {
+        blocking(move || mount_point::unmount(&dir)).await.map_err(|cause| match cause.kind() {
             ErrorKind::ResourceBusy => MountError::Busy(self.dir.clone()),
             _ => MountError::Unmount(self.dir.clone(), cause),
         })?;
         self.unmounted.cancel();
-        if timeout(END_PATIENCE, self.ended.cancelled()).await.is_ok() {
+        if timeout(END_DEADLINE, self.ended.cancelled()).await.is_ok() {
             self.tasks.finished().await;
             self.volume.release_all().await;
         }
@@ -85,10 +87,10 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for Mount {
     fn drop(&mut self) {
         if self.is_live()
-            && let Err(cause) = point::cut_off(&self.dir)
+            && let Err(cause) = mount_point::force_unmount(&self.dir)
         {
             tracing::warn!("{}", MountError::Unmount(self.dir.clone(), cause));
         }
@@ -107,7 +109,7 @@ fn check_device() -> Result<(), MountError> {
 fn serve(requests: Requests, dir: &Path, ended: CancellationToken) -> io::Result<()> {
     let mut config = fuser::Config::default();
     config.mount_options =
-        vec![MountOption::FSName(point::SOURCE.into()), MountOption::DefaultPermissions, MountOption::NoAtime];
+        vec![MountOption::FSName(mount_point::SOURCE.into()), MountOption::DefaultPermissions, MountOption::NoAtime];
     let session = fuser::Session::new(requests, dir, &config)?;
     let run = move || {
         let _ended = ended.drop_guard();

@@ -39,7 +39,8 @@ pub(super) fn prepare(given: &Path, data_dir: &Path) -> Result<PathBuf, MountErr
     if !given.is_absolute() {
         return Err(unsuitable("its path is relative; give the whole path"));
     }
-    let (dir, data_dir) = (resolve(given).map_err(failed)?, data_dir.canonicalize().map_err(failed)?);
+    let dir = resolve(given).map_err(failed)?;
+    let data_dir = data_dir.canonicalize().map_err(failed)?;
     if dir.starts_with(&data_dir) || data_dir.starts_with(&dir) {
         return Err(unsuitable("it is inside or above the node's data directory; choose a folder beside that"));
     }
@@ -47,7 +48,7 @@ pub(super) fn prepare(given: &Path, data_dir: &Path) -> Result<PathBuf, MountErr
         match dir.read_dir() {
             // What a killed node leaves.
             Err(error) if matches!(error.kind(), ErrorKind::NotConnected | ErrorKind::ConnectionAborted) => {
-                cut_off(&dir).map_err(|cause| MountError::Unmount(dir.clone(), cause))?;
+                force_unmount(&dir).map_err(|cause| MountError::Unmount(dir.clone(), cause))?;
             }
             _ => return Err(unsuitable("another node's drive is mounted there; choose another folder")),
         }
@@ -74,7 +75,7 @@ pub(super) fn unmount(dir: &Path) -> io::Result<()> {
 }
 
 /// Unmounts whoever uses the mount.
-pub(super) fn cut_off(dir: &Path) -> io::Result<()> {
+pub(super) fn force_unmount(dir: &Path) -> io::Result<()> {
     unmount_with(dir, UnmountFlags::DETACH | UnmountFlags::FORCE, "-uz")
 }
 
@@ -84,6 +85,7 @@ fn unmount_with(dir: &Path, flags: UnmountFlags, helper_flags: &str) -> io::Resu
         return Ok(());
     }
     match rustix::mount::unmount(dir, flags | UnmountFlags::NOFOLLOW) {
+        // A user other than root must ask the setuid helper.
         Err(Errno::PERM) => {}
         outcome => return Ok(outcome?),
     }
@@ -103,6 +105,8 @@ fn device_at(dir: &Path) -> Option<String> {
     find_device(&fs::read(MOUNTS).ok()?, dir)
 }
 
+/// Each line of the table has the device third and the mount point fifth, and ends in the type, source and options. Later
+/// lines lie on top.
 fn find_device(table: &[u8], dir: &Path) -> Option<String> {
     let escape = |byte: &u8| match byte {
         b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),

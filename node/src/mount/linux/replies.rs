@@ -54,13 +54,17 @@ impl Failure {
 }
 
 /// Attributes, and how long the kernel may keep them.
-pub(super) struct Shown {
+pub(super) struct TimedAttr {
     pub attr: FileAttr,
     pub valid: Duration,
 }
 
-pub(super) struct Opened(pub FileHandle, pub FopenFlags);
+pub(super) struct Opened {
+    pub handle: FileHandle,
+    pub flags: FopenFlags,
+}
 
+/// fuser has a type of reply for each kind of request, and nothing that they share for sending a `Result`.
 pub(super) trait Reply: Send + 'static {
     type Value;
 
@@ -88,10 +92,10 @@ replies! {
     ReplyDirectoryPlus: |reply, (): ()| reply.ok();
     ReplyData: |reply, bytes: Bytes| reply.data(&bytes);
     ReplyWrite: |reply, length: u32| reply.written(length);
-    ReplyAttr: |reply, shown: Shown| reply.attr(&shown.valid, &shown.attr);
-    ReplyEntry: |reply, shown: Shown| reply.entry_with_ttls(&shown.valid, &CACHE_TIME, &shown.attr, Generation(0));
-    ReplyOpen: |reply, opened: Opened| reply.opened(opened.0, opened.1);
-    ReplyCreate: |reply, (shown, opened): (Shown, Opened)| {
-        reply.created(&CACHE_TIME, &shown.attr, Generation(0), opened.0, opened.1)
+    ReplyAttr: |reply, timed: TimedAttr| reply.attr(&timed.valid, &timed.attr);
+    ReplyEntry: |reply, timed: TimedAttr| reply.entry_with_ttls(&timed.valid, &CACHE_TIME, &timed.attr, Generation(0));
+    ReplyOpen: |reply, opened: Opened| reply.opened(opened.handle, opened.flags);
+    ReplyCreate: |reply, (timed, opened): (TimedAttr, Opened)| {
+        reply.created(&CACHE_TIME, &timed.attr, Generation(0), opened.handle, opened.flags)
     };
 }

@@ -19,12 +19,13 @@ use skep_protocol::drive::Removal;
 
 use super::replies::{Opened, Reply, Result};
 use super::tasks::Tasks;
-use super::volume::{Entry, TRANSFER_BYTES, Volume};
+use super::volume::{BLOCK_BYTES, DirEntry, TRANSFER_BYTES, Volume};
 use crate::drive::unix_nanos;
 
 /// Reads ahead and releases that the kernel has under way. They leave most of the tasks to other requests.
 const BACKGROUND_REQUESTS: u16 = 48;
-const BLOCK_BYTES: u32 = 4096;
+/// Linux's `NAME_MAX`.
+const NAME_BYTES: u32 = 255;
 
 pub(super) struct Requests {
     pub volume: Arc<Volume>,
@@ -32,6 +33,7 @@ pub(super) struct Requests {
 }
 
 impl Requests {
+    /// For a request that may have to wait. Others are answered on fuser's thread.
     fn answer<R: Reply, F>(&self, reply: R, work: impl FnOnce(Arc<Volume>) -> F)
     where
         F: Future<Output = Result<R::Value>> + Send + 'static,
@@ -102,7 +104,7 @@ impl Filesystem for Requests {
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        reply.send(self.volume.current(inode).and_then(|link| Ok(self.volume.drive.read_link(link.id)?)));
+        reply.send(self.volume.id(inode).and_then(|link| Ok(self.volume.drive.read_link(link)?)));
     }
 
     fn mknod(
@@ -116,27 +118,28 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let entry = Entry(folder, name.into());
+        let entry = DirEntry::new(folder, name);
         self.answer(reply, |volume| async move { volume.make_node(entry, mode).await });
     }
 
     fn mkdir(&self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
-        let entry = Entry(folder, name.into());
+        let entry = DirEntry::new(folder, name);
         self.answer(reply, |volume| async move { volume.make_folder(entry, mode).await });
     }
 
     fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let entry = Entry(folder, name.into());
+        let entry = DirEntry::new(folder, name);
         self.answer(reply, |volume| async move { volume.remove(entry, Removal::File).await });
     }
 
     fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let entry = Entry(folder, name.into());
+        let entry = DirEntry::new(folder, name);
         self.answer(reply, |volume| async move { volume.remove(entry, Removal::EmptyFolder).await });
     }
 
     fn symlink(&self, _: &Request, folder: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
-        let (entry, target) = (Entry(folder, name.into()), target.into());
+        let entry = DirEntry::new(folder, name);
+        let target = target.into();
         self.answer(reply, |volume| async move { volume.make_symlink(entry, target).await });
     }
 
@@ -151,7 +154,8 @@ impl Filesystem for Requests {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (from, to) = (Entry(folder, name.into()), Entry(new_folder, new_name.into()));
+        let from = DirEntry::new(folder, name);
+        let to = DirEntry::new(new_folder, new_name);
         self.answer(reply, |volume| async move { volume.rename(from, to, flags).await });
     }
 
@@ -160,7 +164,7 @@ impl Filesystem for Requests {
         if std::fs::read(format!("/proc/{}/comm", request.pid())).is_ok_and(|program| program == b"git\n") {
             return reply.error(fuser::Errno::EPERM);
         }
-        let entry = Entry(folder, name.into());
+        let entry = DirEntry::new(folder, name);
         self.answer(reply, |volume| async move { volume.link(inode, entry).await });
     }
 
@@ -180,7 +184,7 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let entry = Entry(folder, name.into());
+        let entry = DirEntry::new(folder, name);
         self.answer(reply, |volume| async move { volume.create(entry, mode, open_flags(flags)).await });
     }
 
@@ -212,7 +216,8 @@ impl Filesystem for Requests {
     ) {
         // The kernel's idea of the end may be that of a draft that was lost.
         let appends = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let (offset, data) = ((!appends).then_some(offset), data.to_vec());
+        let offset = (!appends).then_some(offset);
+        let data = data.to_vec();
         self.answer(reply, |volume| async move { volume.write(inode, handle, offset, data).await });
     }
 
@@ -238,7 +243,8 @@ impl Filesystem for Requests {
     }
 
     fn opendir(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.send(self.volume.current(inode).map(|_| Opened(self.volume.new_handle(), FopenFlags::empty())));
+        let flags = FopenFlags::empty();
+        reply.send(self.volume.item(inode).map(|_| Opened { handle: self.volume.new_handle(), flags }));
     }
 
     fn readdirplus(&self, _: &Request, inode: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
@@ -257,7 +263,16 @@ impl Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let (free, capacity) = self.volume.drive.space();
-        let [free, capacity] = [free.min(capacity), capacity].map(|bytes| bytes / u64::from(BLOCK_BYTES));
-        reply.statfs(capacity, free, free, 0, 0, BLOCK_BYTES, 255, BLOCK_BYTES);
+        let free_blocks = free.min(capacity) / u64::from(BLOCK_BYTES);
+        reply.statfs(
+            capacity / u64::from(BLOCK_BYTES),
+            free_blocks,
+            free_blocks,
+            0,
+            0,
+            BLOCK_BYTES,
+            NAME_BYTES,
+            BLOCK_BYTES,
+        );
     }
 }

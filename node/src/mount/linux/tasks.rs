@@ -12,19 +12,19 @@ const MOST_TASKS: u32 = 128;
 #[derive(Clone)]
 pub(super) struct Tasks {
     runtime: Handle,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Tasks {
     pub fn new() -> Tasks {
-        Tasks { runtime: Handle::current(), turns: Arc::new(Semaphore::new(MOST_TASKS as usize)) }
+        Tasks { runtime: Handle::item(), permits: Arc::new(Semaphore::new(MOST_TASKS as usize)) }
     }
 
     /// Runs `work` here until it first has to wait, and then as a task. Most reads and writes never wait, and so cost
     /// no switch of threads. Those that do have joined their file's queue by then, in the order in which they came.
     pub fn run(&self, work: impl Future<Output = ()> + Send + 'static) {
-        let turn = futures::executor::block_on(self.turns.clone().acquire_owned());
-        let mut work = Box::pin(work.map(|()| drop(turn)));
+        let permit = futures::executor::block_on(self.permits.clone().acquire_owned());
+        let mut work = Box::pin(work.map(|()| drop(permit)));
         let _in_runtime = self.runtime.enter();
         if work.as_mut().now_or_never().is_none() {
             self.runtime.spawn(work);
@@ -32,6 +32,6 @@ impl Tasks {
     }
 
     pub async fn finished(&self) {
-        drop(self.turns.acquire_many(MOST_TASKS).await);
+        drop(self.permits.acquire_many(MOST_TASKS).await);
     }
 }

@@ -188,7 +188,6 @@ impl Circuit {
         let (Protocol::P2pCircuit, Protocol::P2p(relay)) = (last, rest.pop()?) else { return None };
         (!rest.is_empty() && !is_circuit(&rest)).then_some(Circuit { relay_address: rest, relay, target })
     }
-
 }
 
 /// The address of a circuit through `relay`, without a target.

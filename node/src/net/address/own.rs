@@ -68,7 +68,8 @@ impl OwnAddresses {
         let room = (MOST_ADDRESSES - 1).saturating_sub(self.announced.len() + self.circuits.len());
         // Every interface comes by TCP before the lesser ones come by QUIC too.
         while endpoints.len() > room {
-            let spare = endpoints.iter().rposition(|endpoint| endpoint.kind == TransportKind::Quic).filter(|at| *at > 1);
+            let spare =
+                endpoints.iter().rposition(|endpoint| endpoint.kind == TransportKind::Quic).filter(|at| *at > 1);
             endpoints.remove(spare.unwrap_or(endpoints.len() - 1));
         }
         let listened = endpoints.iter().map(Endpoint::multiaddr).filter(|address| !self.announced.contains(address));

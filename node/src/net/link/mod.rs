@@ -64,7 +64,10 @@ struct ByteBudget {
 
 impl ByteBudget {
     fn new(bytes: usize) -> ByteBudget {
-        ByteBudget { small: Semaphore::new(SMALL_BUDGET_BYTES).into(), bulk: Semaphore::new(bytes - SMALL_BUDGET_BYTES).into() }
+        ByteBudget {
+            small: Semaphore::new(SMALL_BUDGET_BYTES).into(),
+            bulk: Semaphore::new(bytes - SMALL_BUDGET_BYTES).into(),
+        }
     }
 
     async fn take(&self, bytes: usize, is_urgent: bool) -> Result<OwnedSemaphorePermit, LinkError> {
@@ -156,7 +159,12 @@ fn request_bytes_in_flight(version: Version) -> usize {
 }
 
 impl LinkState {
-    pub fn new(net: Arc<NetState>, version: Version, connection: Arc<Connection>, slot: Option<StrangerSlot>) -> Arc<LinkState> {
+    pub fn new(
+        net: Arc<NetState>,
+        version: Version,
+        connection: Arc<Connection>,
+        slot: Option<StrangerSlot>,
+    ) -> Arc<LinkState> {
         let window = Window::new(connection.is_loopback() && !net.is_limited());
         Arc::new(LinkState {
             id: net.links_made.fetch_add(1, Ordering::Relaxed),

@@ -59,7 +59,9 @@ impl WriteBatch {
     }
 
     fn add_frame(&mut self, queued: Queued) {
-        if let Exchange::Answering(id) = queued.exchange && queued.is_signal() {
+        if let Exchange::Answering(id) = queued.exchange
+            && queued.is_signal()
+        {
             self.answered.push(id);
         }
         self.add(queued.frame);

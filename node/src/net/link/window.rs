@@ -125,7 +125,8 @@ impl Window {
         let took = (now - ping.at).max(Duration::from_micros(1));
         let least = *self.least_round_trip.insert(self.least_round_trip.map_or(took, |least| least.min(took)));
         let usual = self.round_trip.filter(|_| ping.in_flight >= EMPTY_ROUTE_BYTES);
-        self.round_trip = Some(usual.map_or(took, |usual| (usual * (ROUND_TRIP_SAMPLES - 1) + took) / ROUND_TRIP_SAMPLES));
+        self.round_trip =
+            Some(usual.map_or(took, |usual| (usual * (ROUND_TRIP_SAMPLES - 1) + took) / ROUND_TRIP_SAMPLES));
         if ping.in_flight >= RATE_SAMPLE_BYTES {
             let rate = (ping.in_flight as f64 / took.as_secs_f64()) as u64;
             self.rate = Some(self.rate.map_or(rate, |usual| usual / 2 + rate / 2));

@@ -39,7 +39,9 @@ impl<T: Transport + Unpin> Transport for QuicDialPort<T> {
     fn dial(&mut self, address: Multiaddr, options: DialOpts) -> Result<T::Dial, TransportError<T::Error>> {
         let is_ours =
             |to: Endpoint| to.kind == TransportKind::Quic && to.socket.is_ipv4() && !to.socket.ip().is_loopback();
-        if self.net.own.borrow().quic_dial_port.is_some() && Endpoint::parse(&without_peer(&address)).is_some_and(is_ours) {
+        if self.net.own.borrow().quic_dial_port.is_some()
+            && Endpoint::parse(&without_peer(&address)).is_some_and(is_ours)
+        {
             self.quic.dial(address, options)
         } else {
             Err(TransportError::MultiaddrNotSupported(address))

@@ -53,7 +53,8 @@ impl Traffic {
 
     /// The most that a stream may move at once.
     pub fn turn_bytes(&self) -> usize {
-        self.limit.map_or(usize::MAX, |limit| (limit / TURNS_PER_SECOND).clamp(LEAST_TURN_BYTES, MOST_TURN_BYTES) as usize)
+        self.limit
+            .map_or(usize::MAX, |limit| (limit / TURNS_PER_SECOND).clamp(LEAST_TURN_BYTES, MOST_TURN_BYTES) as usize)
     }
 
     /// Counts bytes that a stream has moved. If it must pause, returns until when.

@@ -197,7 +197,9 @@ impl<H: ConnectionHandler> ConnectionHandler for GateHandler<H> {
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Self::OutboundOpenInfo, Self::ToBehaviour>> {
         let event = match (&mut self.stage, &mut self.inner) {
             (Stage::Open, Some(inner)) => {
-                return inner.poll_with(cx, |inner, cx| inner.poll(cx)).map(|event| event.map_custom(FromHandler::Pass));
+                return inner
+                    .poll_with(cx, |inner, cx| inner.poll(cx))
+                    .map(|event| event.map_custom(FromHandler::Pass));
             }
             (Stage::Untrusted(trusted), _) => {
                 std::task::ready!(trusted.poll_unpin(cx));

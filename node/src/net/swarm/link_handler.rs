@@ -109,7 +109,15 @@ impl LinkHandler {
         let end = timeout(net.timing.handshake, connection.evicted.clone().cancelled_owned()).map(drop).boxed();
         let awaiting_link = Some(AwaitingLink { end, _connection: ConnectionGuard::new(&connection) });
         let unused = Some(WakeFilter::new(connection.unused.wait().boxed()));
-        LinkHandler { net, connection, origin: Some(origin), awaiting_link, moves: WakeFilter::new(moves), link: None, unused }
+        LinkHandler {
+            net,
+            connection,
+            origin: Some(origin),
+            awaiting_link,
+            moves: WakeFilter::new(moves),
+            link: None,
+            unused,
+        }
     }
 
     fn path(&self, stream: Stream) -> Path {
@@ -139,7 +147,6 @@ impl LinkHandler {
             self.start_link(agreed, Some(slot));
         }
     }
-
 }
 
 impl ConnectionHandler for LinkHandler {
