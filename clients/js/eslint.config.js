@@ -5,5 +5,5 @@ import globals from 'globals'
 export default [
   js.configs.recommended,
   { files: ['clients/js/**'], languageOptions: { globals: globals.node } },
-  { files: ['testnet/src/dashboard/**', 'clients/js/test/browser/**'], languageOptions: { globals: globals.browser } },
+  { files: ['node/src/dashboard/**', 'clients/js/test/browser/**'], languageOptions: { globals: globals.browser } },
 ]

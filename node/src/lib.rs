@@ -12,6 +12,8 @@ pub mod bitcoin;
 mod blocking;
 mod compute;
 mod config;
+#[doc(hidden)]
+pub mod dashboard;
 mod directory;
 mod drive;
 mod error;

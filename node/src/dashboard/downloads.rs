@@ -1,4 +1,5 @@
-//! Downloads go straight to the browser's disk, by a navigation. That can carry no token, so it carries a ticket.
+//! Downloads go straight to the browser's disk, by a navigation. That can carry no token, so its URL holds a secret
+//! that works once.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,18 +15,19 @@ use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use skep_client::{Client, ClientError, Source};
 use skep_coding::Reference;
 use skep_protocol::ReadOptions;
 use tokio::time::Instant;
 
 use super::{Failure, Shared, secret};
-use crate::client::{Client, ClientError, Source};
 
-const TICKET_LIFE: Duration = Duration::from_secs(60);
-const MOST_TICKETS: usize = 64;
+const URL_LIFETIME: Duration = Duration::from_secs(60);
+const MOST_URLS: usize = 64;
+/// How many of a folder's paths an error gives as examples.
 const PATHS_NAMED: usize = 5;
 
-struct Ticket {
+struct OneTimeUrl {
     secret: String,
     made: Instant,
     client: Client,
@@ -34,7 +36,7 @@ struct Ticket {
 }
 
 #[derive(Default)]
-pub(super) struct Tickets(Mutex<VecDeque<Ticket>>);
+pub(super) struct Prepared(Mutex<VecDeque<OneTimeUrl>>);
 
 #[derive(Deserialize)]
 pub(super) struct Wanted {
@@ -46,6 +48,7 @@ pub(super) struct Wanted {
 /// The file at a reference, at a path under it, or alone in it.
 async fn find(client: &Client, Wanted { reference, path, name }: Wanted) -> Result<(Source, String), Failure> {
     let mut listing = match client.list(reference, path.as_bytes(), &ReadOptions::default()).await {
+        // It is no manifest, and so a plain file.
         Err(ClientError::Refused { status: 422, .. }) if path.is_empty() => return Ok((reference.into(), name)),
         listing => listing?,
     };
@@ -79,19 +82,20 @@ pub(super) async fn prepare(
     // The page can show a failure now, while later it would be saved as the file.
     client.download(source.clone(), &ReadOptions::default(), None).await?;
     let secret = secret().map_err(|error| Failure(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
-    let mut tickets = shared.downloads.0.lock();
-    tickets.truncate(MOST_TICKETS - 1);
-    tickets.push_front(Ticket { secret: secret.clone(), made: Instant::now(), client, source, name });
+    let mut prepared = shared.downloads.0.lock();
+    prepared.truncate(MOST_URLS - 1);
+    prepared.push_front(OneTimeUrl { secret: secret.clone(), made: Instant::now(), client, source, name });
     Ok(Json(json!({ "url": format!("/download/{secret}") })))
 }
 
-pub(super) async fn redeem(State(shared): State<Arc<Shared>>, Path(secret): Path<String>) -> Result<Response, Failure> {
-    let ticket = {
-        let mut tickets = shared.downloads.0.lock();
-        tickets.iter().position(|ticket| ticket.secret == secret).and_then(|place| tickets.remove(place))
+pub(super) async fn serve(State(shared): State<Arc<Shared>>, Path(secret): Path<String>) -> Result<Response, Failure> {
+    let url = {
+        let mut prepared = shared.downloads.0.lock();
+        prepared.iter().position(|url| url.secret == secret).and_then(|place| prepared.remove(place))
     };
     let spent = || Failure(StatusCode::NOT_FOUND, "this link is used up; download the file again".into());
-    let Ticket { client, source, name, .. } = ticket.filter(|it| it.made.elapsed() < TICKET_LIFE).ok_or_else(spent)?;
+    let OneTimeUrl { client, source, name, .. } =
+        url.filter(|it| it.made.elapsed() < URL_LIFETIME).ok_or_else(spent)?;
     let download = client.download(source, &ReadOptions::default(), None).await?;
     let name =
         format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&format!("{name:.255}"), NON_ALPHANUMERIC));

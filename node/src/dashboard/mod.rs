@@ -6,7 +6,7 @@
 mod downloads;
 mod guard;
 mod nodes;
-mod relay;
+mod proxy;
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -14,42 +14,51 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
 use axum::{Json, Router};
-use skep_node::api::{ErrorBody, Server};
-use skep_node::{Contact, ContactError};
+use skep_client::{Client, ClientError, Contact, ContactError};
+use skep_coding::Overlay;
 use tokio::net::TcpListener;
+use tokio::time::{Instant, sleep};
 
-use crate::client::{Client, ClientError};
-use crate::process::{Testnet, TestnetError};
+use crate::api::{ErrorBody, Server};
 
-const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 8] = [
-    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
-    ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
-    ("/main.js", SCRIPT, include_str!("page/main.js")),
-    ("/api.js", SCRIPT, include_str!("page/api.js")),
-    ("/dom.js", SCRIPT, include_str!("page/dom.js")),
-    ("/files.js", SCRIPT, include_str!("page/files.js")),
-    ("/health.js", SCRIPT, include_str!("page/health.js")),
-    ("/nodes.js", SCRIPT, include_str!("page/nodes.js")),
-];
 /// Long enough for a node to be restarted.
 const ABSENCE: Duration = Duration::from_secs(10);
 
+/// Why a testnet did not do as it was asked. The page shows its message.
+pub type ControlError = Box<dyn std::error::Error + Send + Sync>;
+
+/// What the dashboard asks of a testnet, whose nodes are numbered from 0.
+#[async_trait]
+pub trait TestnetControl: Send + Sync {
+    /// Those of all its nodes, running or not, in order.
+    fn overlays(&self) -> Result<Vec<Overlay>, ControlError>;
+    /// Fails if the node is not running.
+    fn client(&self, index: usize) -> Result<Client, ControlError>;
+    /// Ends a node as a crash would.
+    async fn kill(&self, index: usize) -> Result<(), ControlError>;
+    /// Starts a node again from its data directory.
+    async fn restart(&self, index: usize) -> Result<(), ControlError>;
+    /// Starts a new node, and returns its number.
+    async fn add(&self) -> Result<usize, ControlError>;
+    /// Returns once the whole testnet is down.
+    async fn taken_down(&self);
+}
+
 /// What a dashboard shows.
-#[non_exhaustive]
 pub enum Subject {
     /// The node in a data directory.
     Local(PathBuf),
     /// A node that is known only by its API.
     Remote(Client),
     /// Every node of a testnet.
-    Testnet(Testnet),
+    Testnet(Box<dyn TestnetControl>),
 }
 
 impl Subject {
@@ -65,7 +74,7 @@ impl Subject {
 struct Shared {
     subject: Subject,
     token: String,
-    downloads: downloads::Tickets,
+    downloads: downloads::Prepared,
 }
 
 /// A running dashboard. It stops when dropped.
@@ -85,12 +94,9 @@ impl Dashboard {
             .route("/nodes/{index}/kill", post(nodes::kill))
             .route("/nodes/{index}/restart", post(nodes::restart))
             .route("/nodes/{index}/download", post(downloads::prepare))
-            .route("/nodes/{index}/relay/{*path}", any(relay::relay))
+            .route("/nodes/{index}/relay/{*path}", any(proxy::forward))
             .route_layer(from_fn_with_state(shared.clone(), guard::require_token));
-        let page = FILES.into_iter().fold(Router::new(), |router, (path, kind, text)| {
-            router.route(path, get(async move || ([(CONTENT_TYPE, kind)], text)))
-        });
-        let router = page.nest("/api", api).route("/download/{ticket}", get(downloads::redeem));
+        let router = page().nest("/api", api).route("/download/{secret}", get(downloads::serve));
         let router = router.layer(from_fn(guard::screen)).with_state(shared.clone());
         Ok(Dashboard { shared, port: listener.local_addr()?.port(), _server: Server::start(listener, router) })
     }
@@ -106,11 +112,11 @@ impl Dashboard {
             Subject::Testnet(testnet) => testnet.taken_down().await,
             Subject::Remote(_) => std::future::pending().await,
             Subject::Local(dir) => {
-                let mut seen = tokio::time::Instant::now();
+                let mut seen = Instant::now();
                 while seen.elapsed() < ABSENCE && dir.exists() {
-                    tokio::time::sleep(Duration::from_secs(1)).await;
+                    sleep(Duration::from_secs(1)).await;
                     if !matches!(Contact::read(dir), Err(ContactError::NotRunning(_))) {
-                        seen = tokio::time::Instant::now();
+                        seen = Instant::now();
                     }
                 }
             }
@@ -118,10 +124,23 @@ impl Dashboard {
     }
 }
 
+/// The page's files, which are built into the binary.
+fn page() -> Router<Arc<Shared>> {
+    let file = |kind: &'static str, text: &'static str| get(async move || ([(CONTENT_TYPE, kind)], text));
+    let script = |text| file("text/javascript; charset=utf-8", text);
+    Router::new()
+        .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
+        .route("/style.css", file("text/css; charset=utf-8", include_str!("page/style.css")))
+        .route("/main.js", script(include_str!("page/main.js")))
+        .route("/api.js", script(include_str!("page/api.js")))
+        .route("/dom.js", script(include_str!("page/dom.js")))
+        .route("/files.js", script(include_str!("page/files.js")))
+        .route("/health.js", script(include_str!("page/health.js")))
+        .route("/nodes.js", script(include_str!("page/nodes.js")))
+}
+
 fn secret() -> io::Result<String> {
-    let mut bytes = [0; 16];
-    crate::random::fill(&mut bytes)?;
-    Ok(hex::encode(bytes))
+    crate::random::bytes::<16>().map(hex::encode).map_err(io::Error::other)
 }
 
 /// A request that failed, in the shape of the nodes' own errors.
@@ -129,7 +148,8 @@ struct Failure(StatusCode, String);
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        (self.0, Json(ErrorBody { code: self.0.as_u16(), message: self.1 })).into_response()
+        let Failure(status, message) = self;
+        (status, Json(ErrorBody { code: status.as_u16(), message })).into_response()
     }
 }
 
@@ -139,8 +159,8 @@ impl From<ClientError> for Failure {
     }
 }
 
-impl From<TestnetError> for Failure {
-    fn from(error: TestnetError) -> Failure {
+impl From<ControlError> for Failure {
+    fn from(error: ControlError) -> Failure {
         Failure(StatusCode::CONFLICT, error.to_string())
     }
 }

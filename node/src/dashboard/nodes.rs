@@ -10,8 +10,7 @@ use futures::{StreamExt, stream};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::{Failure, Shared, Subject};
-use crate::process::Testnet;
+use super::{Failure, Shared, Subject, TestnetControl};
 
 /// One node that hangs must not freeze the picture of the others.
 const STATUS_DEADLINE: Duration = Duration::from_secs(2);
@@ -19,7 +18,7 @@ const ASKED_AT_ONCE: usize = 32;
 
 pub(super) async fn list(State(shared): State<Arc<Shared>>) -> Result<Json<Value>, Failure> {
     let overlays = match &shared.subject {
-        Subject::Testnet(testnet) => testnet.status()?.into_iter().map(|member| Some(member.overlay)).collect(),
+        Subject::Testnet(testnet) => testnet.overlays()?.into_iter().map(Some).collect(),
         _ => vec![None],
     };
     let describe = |(index, overlay)| {
@@ -34,23 +33,23 @@ pub(super) async fn list(State(shared): State<Arc<Shared>>) -> Result<Json<Value
     Ok(Json(json!({ "testnet": testnet(&shared).is_ok(), "nodes": nodes })))
 }
 
-fn testnet(shared: &Shared) -> Result<&Testnet, Failure> {
+fn testnet(shared: &Shared) -> Result<&dyn TestnetControl, Failure> {
     match &shared.subject {
-        Subject::Testnet(testnet) => Ok(testnet),
+        Subject::Testnet(testnet) => Ok(&**testnet),
         _ => Err(Failure(StatusCode::NOT_FOUND, "this dashboard is not a testnet's".into())),
     }
 }
 
 pub(super) async fn kill(State(shared): State<Arc<Shared>>, Path(index): Path<usize>) -> Result<Json<()>, Failure> {
-    Ok(Json(testnet(&shared)?.kill(&[index]).await?))
+    Ok(Json(testnet(&shared)?.kill(index).await?))
 }
 
 pub(super) async fn restart(State(shared): State<Arc<Shared>>, Path(index): Path<usize>) -> Result<Json<()>, Failure> {
-    to_the_end(async move { Ok(Json(testnet(&shared)?.restart(&[index]).await?)) }).await
+    to_the_end(async move { Ok(Json(testnet(&shared)?.restart(index).await?)) }).await
 }
 
 pub(super) async fn add(State(shared): State<Arc<Shared>>) -> Result<Json<usize>, Failure> {
-    to_the_end(async move { Ok(Json(testnet(&shared)?.add(None).await?)) }).await
+    to_the_end(async move { Ok(Json(testnet(&shared)?.add().await?)) }).await
 }
 
 /// Even if the page is closed. A start that is dropped halfway can leave a member that the testnet does not list.

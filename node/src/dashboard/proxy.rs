@@ -6,8 +6,8 @@ use axum::body::Body;
 use axum::extract::{Path, Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use skep_client::api::{SKEP_NAME, SKEP_REPORT, SWARM_ENCRYPT, SWARM_REDUNDANCY_LEVEL};
 use skep_coding::Reference;
-use skep_node::api::{SKEP_NAME, SKEP_REPORT, SWARM_ENCRYPT, SWARM_REDUNDANCY_LEVEL};
 
 use super::{Failure, Shared};
 
@@ -25,7 +25,7 @@ fn allowed(method: &Method, path: &str) -> Option<String> {
     })
 }
 
-pub(super) async fn relay(
+pub(super) async fn forward(
     State(shared): State<Arc<Shared>>,
     Path((index, path)): Path<(usize, String)>,
     request: Request,
@@ -35,9 +35,9 @@ pub(super) async fn relay(
     let target = allowed(&request.method, &path).ok_or_else(refused)?;
     let names = [SKEP_NAME, SKEP_REPORT, SWARM_ENCRYPT, SWARM_REDUNDANCY_LEVEL].map(header::HeaderName::from_static);
     let passed = names.into_iter().filter_map(|name| request.headers.get(&name).cloned().map(|value| (name, value)));
-    let (headers, body) = (HeaderMap::from_iter(passed), reqwest::Body::wrap_stream(body.into_data_stream()));
-    let (client, body) = (shared.subject.client(index)?, (path == "bytes").then_some(body));
-    let reply = client.forward(request.method, &target, headers, body).await?;
-    let (status, kind) = (reply.status(), [(header::CONTENT_TYPE, "application/json")]);
-    Ok((status, kind, Body::from_stream(reply.bytes_stream())).into_response())
+    let headers = HeaderMap::from_iter(passed);
+    let body = (path == "bytes").then(|| reqwest::Body::wrap_stream(body.into_data_stream()));
+    let reply = shared.subject.client(index)?.forward(request.method, &target, headers, body).await?;
+    let kind = [(header::CONTENT_TYPE, "application/json")];
+    Ok((reply.status(), kind, Body::from_stream(reply.bytes_stream())).into_response())
 }
