@@ -2,6 +2,9 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use serde_json::Value;
 
 use crate::support::{LOOPBACK, Process, Sandbox, assert_mentions, on, text, wait_until};
 
@@ -94,6 +97,23 @@ fn a_damaged_backup_is_refused_and_one_that_an_editor_saved_is_not() {
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     sandbox.run_with_input("restore - --data-dir new", &utf16);
     assert_eq!(sandbox.read("new/identity.json"), sandbox.read("node/identity.json"));
+}
+
+#[test]
+fn a_backup_to_standard_output_gives_the_same_warnings_on_standard_error() {
+    let sandbox = Sandbox::new();
+    // A network of one, whose uploads are older than notes.
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/skep-0.1.0.tar.gz");
+    assert!(Command::new("tar").args(["-xzf", archive]).current_dir(sandbox.path("")).status().unwrap().success());
+    let warnings = sandbox.json("backup saved")["warnings"].clone();
+
+    let piped = sandbox.run("backup -");
+    assert_mentions(&text(&piped.stderr), &["warning: the backup names no other member", "warning: some uploads have no note"]);
+    assert_eq!(piped.stdout, sandbox.read("saved"));
+
+    let piped = sandbox.run("backup - --json");
+    assert_eq!(serde_json::from_slice::<Value>(&piped.stderr).unwrap()["warnings"], warnings);
+    assert_eq!(piped.stdout, sandbox.read("saved"));
 }
 
 #[test]
