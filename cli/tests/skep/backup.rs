@@ -108,7 +108,10 @@ fn a_backup_to_standard_output_gives_the_same_warnings_on_standard_error() {
     let warnings = sandbox.json("backup saved")["warnings"].clone();
 
     let piped = sandbox.run("backup -");
-    assert_mentions(&text(&piped.stderr), &["warning: the backup names no other member", "warning: some uploads have no note"]);
+    assert_mentions(
+        &text(&piped.stderr),
+        &["warning: the backup names no other member", "warning: some uploads have no note"],
+    );
     assert_eq!(piped.stdout, sandbox.read("saved"));
 
     let piped = sandbox.run("backup - --json");

@@ -28,6 +28,7 @@ const SECOND_CHANCE: Duration = Duration::from_millis(500);
 /// The time that the TCP dial took to fail stands for one.
 const SECOND_CHANCE_ROUND_TRIPS: u32 = 8;
 /// The longest head start of all the direct addresses over the relays. A link that is relayed needlessly soon moves.
+/// The protocol waits as long before it makes the link to a relay that a circuit needs.
 const RELAY_DELAY: Duration = Duration::from_millis(750);
 
 /// How long QUIC goes first to a peer whose TCP link has stalled.

@@ -9,6 +9,7 @@ mod feeds;
 mod files;
 mod guards;
 mod information;
+mod metrics;
 mod network;
 mod openapi;
 mod pins;
