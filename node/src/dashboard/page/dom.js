@@ -37,7 +37,8 @@ export function named(text) {
  * @param {Child[]} children
  */
 export function show(id, children) {
-  const [parent, draft] = [byId(id), make('div', '', ...children)]
+  const parent = byId(id)
+  const draft = make('div', '', ...children)
   if (draft.innerHTML === parent.innerHTML) return
   const key = parent.contains(document.activeElement) && document.activeElement?.getAttribute('data-key')
   parent.replaceChildren(...draft.childNodes)

@@ -30,7 +30,7 @@ use crate::blocking::blocking;
 /// A copy of the mount in another mount namespace keeps the session going after it is unmounted here.
 const END_DEADLINE: Duration = Duration::from_secs(2);
 
-/// Dropping it cuts off whatever still uses the mount.
+/// Dropping it unmounts by force, whatever still uses it.
 pub(super) struct Mount {
     dir: PathBuf,
     volume: Arc<Volume>,

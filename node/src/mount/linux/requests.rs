@@ -263,16 +263,8 @@ impl Filesystem for Requests {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let (free, capacity) = self.volume.drive.space();
+        let blocks = capacity / u64::from(BLOCK_BYTES);
         let free_blocks = free.min(capacity) / u64::from(BLOCK_BYTES);
-        reply.statfs(
-            capacity / u64::from(BLOCK_BYTES),
-            free_blocks,
-            free_blocks,
-            0,
-            0,
-            BLOCK_BYTES,
-            NAME_BYTES,
-            BLOCK_BYTES,
-        );
+        reply.statfs(blocks, free_blocks, free_blocks, 0, 0, BLOCK_BYTES, NAME_BYTES, BLOCK_BYTES);
     }
 }
