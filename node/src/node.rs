@@ -68,7 +68,7 @@ struct Disk {
 impl Node {
     /// Founds, joins or resumes a network. Returns once the API is serving and [`Contact::read`] finds it.
     pub async fn start(config: Config) -> Result<Node, StartError> {
-        config.check()?;
+        config.check().map_err(StartError::Setting)?;
         Membership::check_exists(&config)?;
         let path = config.data_dir.clone();
         let dir = blocking(move || DataDir::open(&path)).await?;

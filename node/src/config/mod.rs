@@ -14,9 +14,9 @@ use skep_protocol::Prefix;
 use skep_protocol::datagram::Way;
 use skep_protocol::device::clean_name;
 
+use crate::Ticket;
 use crate::net::is_announceable;
 use crate::parse::check_limit;
-use crate::{StartError, Ticket};
 
 /// Mining a prefix takes two to this power hashes.
 const MAX_PREFIX_BITS: usize = 24;
@@ -141,31 +141,28 @@ impl Default for Config {
 
 impl Config {
     /// Refuses values that cannot work, before anything is written.
-    pub(crate) fn check(&self) -> Result<(), StartError> {
-        let check = || {
-            self.copies.map(check_copies).transpose()?;
-            self.grace.map(check_grace).transpose()?;
-            self.repair_rate.map(check_repair_rate).transpose()?;
-            self.upload_limit.map(check_limit).transpose()?;
-            self.download_limit.map(check_limit).transpose()?;
-            if let Some(address) = self.announce.iter().find(|address| !is_announceable(address)) {
-                return Err(format!("{:?} cannot be announced; give a TCP or QUIC address", address.to_string()));
-            }
-            if self.announce.len() > MAX_ANNOUNCED {
-                return Err(format!("at most {MAX_ANNOUNCED} addresses can be announced, and HOST:PORT counts as two"));
-            }
-            self.allowed_hosts.iter().try_for_each(|host| check_host(host).map(drop))?;
-            self.allowed_origins.iter().try_for_each(|origin| check_origin(origin).map(drop))?;
-            self.device_name.as_deref().map(check_device_name).transpose()?;
-            if self.prefix.is_some_and(|prefix| prefix.bits() > MAX_PREFIX_BITS) {
-                return Err(format!("a prefix of more than {MAX_PREFIX_BITS} bits takes too long to mine; shorten it"));
-            }
-            if self.data_dir.as_os_str().is_empty() {
-                return Err("the data directory's name is empty; name one with --data-dir".to_owned());
-            }
-            Ok(())
-        };
-        check().map_err(StartError::Setting)
+    pub(crate) fn check(&self) -> Result<(), String> {
+        self.copies.map(check_copies).transpose()?;
+        self.grace.map(check_grace).transpose()?;
+        self.repair_rate.map(check_repair_rate).transpose()?;
+        self.upload_limit.map(check_limit).transpose()?;
+        self.download_limit.map(check_limit).transpose()?;
+        if let Some(address) = self.announce.iter().find(|address| !is_announceable(address)) {
+            return Err(format!("{:?} cannot be announced; give a TCP or QUIC address", address.to_string()));
+        }
+        if self.announce.len() > MAX_ANNOUNCED {
+            return Err(format!("at most {MAX_ANNOUNCED} addresses can be announced, and HOST:PORT counts as two"));
+        }
+        self.allowed_hosts.iter().try_for_each(|host| check_host(host).map(drop))?;
+        self.allowed_origins.iter().try_for_each(|origin| check_origin(origin).map(drop))?;
+        self.device_name.as_deref().map(check_device_name).transpose()?;
+        if self.prefix.is_some_and(|prefix| prefix.bits() > MAX_PREFIX_BITS) {
+            return Err(format!("a prefix of more than {MAX_PREFIX_BITS} bits takes too long to mine; shorten it"));
+        }
+        if self.data_dir.as_os_str().is_empty() {
+            return Err("the data directory's name is empty; name one with --data-dir".to_owned());
+        }
+        Ok(())
     }
 }
 

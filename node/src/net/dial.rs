@@ -114,11 +114,8 @@ pub(crate) async fn connect(
     mode: DialMode,
 ) -> Result<Link, DialError> {
     let stalled = wanted.and_then(|peer| net.tcp_stalls.lock().peek(&peer).copied());
-    let first = if stalled.is_some_and(|when| when.elapsed() < PREFER_QUIC_FOR) {
-        TransportKind::Quic
-    } else {
-        TransportKind::Tcp
-    };
+    let prefers_quic = stalled.is_some_and(|when| when.elapsed() < PREFER_QUIC_FOR);
+    let first = if prefers_quic { TransportKind::Quic } else { TransportKind::Tcp };
     let race = Race::new(net, Goal { wanted, mode }, routes(underlays, mode, first)).run();
     let mut dialled = net.stop.run_until_cancelled(race).await.unwrap_or_else(|| Err(stopped()))?;
     dialled.0.take().map(|link| handle::link(&link)).ok_or_else(stopped)

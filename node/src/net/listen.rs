@@ -68,6 +68,7 @@ pub(super) fn bind_all(swarm: &mut Swarm<Behaviour>, addresses: &[Multiaddr]) ->
 pub(super) fn bind_quic_dial_port(swarm: &mut Swarm<Behaviour>, net: &NetState) {
     let any = Endpoint { kind: TransportKind::Quic, socket: SocketAddr::from(([0; 4], 0)) };
     if net.own.borrow().bound.iter().any(|it| it.kind == any.kind && it.socket.ip() == any.socket.ip()) {
+        // The transport takes the listener only if it finds the port there.
         let port = probe(any).ok();
         net.own.send_modify(|own| own.quic_dial_port = port);
         if port.is_some_and(|port| swarm.listen_on(port.multiaddr()).is_err()) {

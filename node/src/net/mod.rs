@@ -44,7 +44,7 @@ use tokio_util::task::TaskTracker;
 
 pub(crate) use self::address::parse::is_announceable;
 pub use self::address::parse::{parse_address, parse_announcement};
-use self::address::{Circuit, Endpoint, OwnAddresses, TransportKind, multiaddrs};
+use self::address::{Circuit, Endpoint, OwnAddresses, TransportKind, interfaces, multiaddrs};
 use self::connection::Connections;
 use self::dial::DialMode;
 use self::flag::Flag;
@@ -185,10 +185,11 @@ impl Libp2p {
         });
         let mut swarm = swarm::build(&keypair, &net).map_err(ListenError::Identity)?;
         let bound = listen::bind_all(&mut swarm, listen)?;
-        let mut own =
-            OwnAddresses { announced: options.announce.clone(), bound: bound.clone(), ..OwnAddresses::default() };
-        own.refresh();
-        net.own.send_replace(own);
+        net.own.send_modify(|own| {
+            own.announced = options.announce.clone();
+            own.bound = bound.clone();
+            own.interfaces = interfaces::list();
+        });
         listen::bind_quic_dial_port(&mut swarm, &net);
         net.tasks.spawn(swarm::run(net.clone(), swarm, wanted_dials));
         Ok(Libp2p { net, bound, inbox: requests.into() })

@@ -37,7 +37,7 @@ impl Volume {
         Ok(Opened { handle: handle.number, flags })
     }
 
-    pub async fn create(&self, entry: DirEntry, mode: u32, flags: OFlags) -> Result<(TimedAttr, Opened)> {
+    pub async fn create(self: Arc<Self>, entry: DirEntry, mode: u32, flags: OFlags) -> Result<(TimedAttr, Opened)> {
         let item = match self.drive.create_file(self.id(entry.folder)?, &entry.name, permissions(mode)).await {
             // It has come since the kernel looked, which it must now do again.
             Err(DriveError::Exists) if !flags.contains(OFlags::EXCL) => return Err(Errno::ESTALE.into()),

@@ -118,29 +118,23 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let entry = DirEntry::new(folder, name);
-        self.answer(reply, |volume| async move { volume.make_node(entry, mode).await });
+        self.answer(reply, |volume| volume.make_node(DirEntry::new(folder, name), mode));
     }
 
     fn mkdir(&self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
-        let entry = DirEntry::new(folder, name);
-        self.answer(reply, |volume| async move { volume.make_folder(entry, mode).await });
+        self.answer(reply, |volume| volume.make_folder(DirEntry::new(folder, name), mode));
     }
 
     fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let entry = DirEntry::new(folder, name);
-        self.answer(reply, |volume| async move { volume.remove(entry, Removal::File).await });
+        self.answer(reply, |volume| volume.remove(DirEntry::new(folder, name), Removal::File));
     }
 
     fn rmdir(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let entry = DirEntry::new(folder, name);
-        self.answer(reply, |volume| async move { volume.remove(entry, Removal::EmptyFolder).await });
+        self.answer(reply, |volume| volume.remove(DirEntry::new(folder, name), Removal::EmptyFolder));
     }
 
     fn symlink(&self, _: &Request, folder: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
-        let entry = DirEntry::new(folder, name);
-        let target = target.into();
-        self.answer(reply, |volume| async move { volume.make_symlink(entry, target).await });
+        self.answer(reply, |volume| volume.make_symlink(DirEntry::new(folder, name), target.into()));
     }
 
     fn rename(
@@ -156,7 +150,7 @@ impl Filesystem for Requests {
     ) {
         let from = DirEntry::new(folder, name);
         let to = DirEntry::new(new_folder, new_name);
-        self.answer(reply, |volume| async move { volume.rename(from, to, flags).await });
+        self.answer(reply, |volume| volume.rename(from, to, flags));
     }
 
     fn link(&self, request: &Request, inode: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -164,8 +158,7 @@ impl Filesystem for Requests {
         if std::fs::read(format!("/proc/{}/comm", request.pid())).is_ok_and(|program| program == b"git\n") {
             return reply.error(fuser::Errno::EPERM);
         }
-        let entry = DirEntry::new(folder, name);
-        self.answer(reply, |volume| async move { volume.link(inode, entry).await });
+        self.answer(reply, |volume| volume.link(inode, DirEntry::new(folder, name)));
     }
 
     fn open(&self, _: &Request, inode: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -184,8 +177,7 @@ impl Filesystem for Requests {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let entry = DirEntry::new(folder, name);
-        self.answer(reply, |volume| async move { volume.create(entry, mode, open_flags(flags)).await });
+        self.answer(reply, |volume| volume.create(DirEntry::new(folder, name), mode, open_flags(flags)));
     }
 
     fn read(

@@ -127,32 +127,32 @@ impl Volume {
         self.attributes(number)
     }
 
-    pub async fn make_folder(&self, entry: DirEntry, mode: u32) -> Result<TimedAttr> {
+    pub async fn make_folder(self: Arc<Self>, entry: DirEntry, mode: u32) -> Result<TimedAttr> {
         Ok(self.count_lookup(&self.drive.create_folder(self.id(entry.folder)?, &entry.name, permissions(mode)).await?))
     }
 
-    pub async fn make_node(&self, entry: DirEntry, mode: u32) -> Result<TimedAttr> {
+    pub async fn make_node(self: Arc<Self>, entry: DirEntry, mode: u32) -> Result<TimedAttr> {
         if rustix::fs::FileType::from_raw_mode(mode) != rustix::fs::FileType::RegularFile {
             return Err(Errno::EPERM.into());
         }
         Ok(self.count_lookup(&self.drive.create_file(self.id(entry.folder)?, &entry.name, permissions(mode)).await?))
     }
 
-    pub async fn make_symlink(&self, entry: DirEntry, target: OsString) -> Result<TimedAttr> {
+    pub async fn make_symlink(self: Arc<Self>, entry: DirEntry, target: OsString) -> Result<TimedAttr> {
         Ok(self.count_lookup(&self.drive.create_link(self.id(entry.folder)?, &entry.name, target.as_bytes()).await?))
     }
 
     /// A hard link is a copy.
-    pub async fn link(&self, source: INodeNo, entry: DirEntry) -> Result<TimedAttr> {
+    pub async fn link(self: Arc<Self>, source: INodeNo, entry: DirEntry) -> Result<TimedAttr> {
         self.commit_writers(source).await?;
         Ok(self.count_lookup(&self.drive.copy(self.id(source)?, self.id(entry.folder)?, &entry.name).await?))
     }
 
-    pub async fn remove(&self, entry: DirEntry, removal: Removal) -> Result<()> {
+    pub async fn remove(self: Arc<Self>, entry: DirEntry, removal: Removal) -> Result<()> {
         Ok(self.drive.remove(self.id(entry.folder)?, &entry.name, removal).await?)
     }
 
-    pub async fn rename(&self, from: DirEntry, to: DirEntry, flags: RenameFlags) -> Result<()> {
+    pub async fn rename(self: Arc<Self>, from: DirEntry, to: DirEntry, flags: RenameFlags) -> Result<()> {
         if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
             return Err(Errno::EINVAL.into());
         }

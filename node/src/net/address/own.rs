@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 
-use super::interfaces::{self, Interface, Rank};
+use super::interfaces::{Interface, Rank};
 use super::{Endpoint, MOST_ADDRESSES, TransportKind};
 
 #[derive(Clone, Default, PartialEq)]
@@ -92,9 +92,5 @@ impl OwnAddresses {
         let is_replaced = |bound: &Endpoint| bound.kind == TransportKind::Quic && dial_port.is_some();
         let bound = self.bound.iter().filter(|bound| bound.socket.is_ipv4() == ip.is_ipv4() && !is_replaced(bound));
         bound.chain(&dial_port).map(|endpoint| endpoint.with_ip(ip).multiaddr()).collect()
-    }
-
-    pub fn refresh(&mut self) {
-        self.interfaces = interfaces::list();
     }
 }

@@ -22,7 +22,7 @@ use self::gate::Gate;
 use self::link_behaviour::LinkBehaviour;
 use self::relays::Relays;
 use self::repoll::repoll;
-use super::address::{self, Endpoint, MOST_ADDRESSES, TransportKind};
+use super::address::{self, Endpoint, MOST_ADDRESSES, TransportKind, interfaces};
 use super::dial::{self, Outcome};
 use super::link::challenge::challenge;
 use super::link::driver::LINGER;
@@ -233,7 +233,7 @@ impl SwarmTask {
     fn publish(&mut self) {
         let old = self.net.own.borrow().clone();
         let mut own = old.clone();
-        own.refresh();
+        own.interfaces = interfaces::list();
         own.circuits = self.relays.circuits(self.net.peer);
         if old.interfaces.iter().any(|interface| !own.has(interface.ip)) {
             challenge(&self.net, |_| true);
