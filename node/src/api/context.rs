@@ -16,7 +16,7 @@ use tokio_util::task::TaskTracker;
 
 use super::devices::PendingAnswers;
 use super::limits::Limits;
-use super::metrics::Replies;
+use super::metrics::Metrics;
 use super::records::{Batches, Tags};
 use crate::invitation::Invitation;
 use crate::membership::Membership;
@@ -46,7 +46,7 @@ pub(crate) struct Context {
     pub(super) mounter: Arc<Mounter>,
     pub(super) backups: backup::Source,
     pub(super) pending_answers: PendingAnswers,
-    pub(super) replies: Replies,
+    pub(super) metrics: Metrics,
     pub(super) batches: Batches,
     pub(super) key: SecretKey,
     pub(super) transport: Arc<Libp2p>,
@@ -84,7 +84,7 @@ impl Context {
             mounter,
             backups,
             pending_answers: PendingAnswers::default(),
-            replies: Replies::default(),
+            metrics: Metrics::new(),
             url: format!("http://{api}"),
             stop: CancellationToken::new(),
             tags: Tags::load(notebook.clone()).await?,

@@ -4,7 +4,6 @@ use axum::body::Body;
 use axum::http::{StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{get, post};
-use libp2p::Multiaddr;
 use skep_client::api::{AdvisedInvite, LinkedPeer, LinkedPeers, NodeStatus, RekeyReply, RekeyRequest};
 use skep_protocol::world::{Transport, Underlay};
 use skep_protocol::{ForgetError, LeaveError, RekeyError};
@@ -13,7 +12,7 @@ use super::params::{self, Segment};
 use super::reply::{self, ApiError, Reply};
 use super::{NodeState, Routes, body, ledgers};
 use crate::invitation::Invitation;
-use crate::net::address::{is_circuit, without_peer};
+use crate::net::address::{is_circuit, multiaddrs, without_peer};
 
 const UNDIALABLE: &str = "no member is known that can be dialled from the Internet, so this ticket works only on the \
     same local network or VPN; for another home, forward a port to one member and start it with --announce HOST:PORT";
@@ -101,9 +100,8 @@ async fn stop(context: NodeState) -> Response {
 
 /// Addresses as text. A peer chose them, and some kinds of multiaddr can hold any character.
 pub(super) fn address_texts(underlays: Vec<Underlay>) -> Vec<String> {
-    let addresses = underlays.into_iter().filter_map(|underlay| Multiaddr::try_from(underlay).ok());
     let mut texts: Vec<String> = Vec::new();
-    for address in addresses.map(|address| if is_circuit(&address) { address } else { without_peer(&address) }) {
+    for address in multiaddrs(&underlays).map(|it| if is_circuit(&it) { it } else { without_peer(&it) }) {
         let text = address.to_string().escape_debug().collect();
         if !texts.contains(&text) {
             texts.push(text);

@@ -14,6 +14,7 @@ use skep_coding::{Address, Reference, keccak256};
 use skep_protocol::{Download, File, ReadError, ReadOptions};
 
 use super::limits::{self, Permit};
+use super::metrics::Stopwatch;
 use super::outcome::{Part, Reporting};
 use super::range::{self, Selection};
 use super::reply::{ApiError, Reply};
@@ -25,6 +26,7 @@ pub(super) struct DownloadRequest {
     reporting: Reporting,
     /// A `HEAD` reads only the root, and needs none.
     permit: Option<Permit>,
+    stopwatch: Stopwatch,
 }
 
 /// An open file, and what a reply says of it. Its bodies fetch nothing until they are polled, which that of a `HEAD`
@@ -40,9 +42,10 @@ impl DownloadRequest {
     pub(super) async fn begin(context: &Context, request: &Parts) -> Result<DownloadRequest, ApiError> {
         let options = params::read_options(&request.headers)?;
         let reporting = Reporting::asked(request)?;
+        let stopwatch = Stopwatch::start(&context.metrics.downloads);
         let permit =
             if request.method == Method::HEAD { None } else { Some(context.limits.downloads.acquire().await?) };
-        Ok(DownloadRequest { options, reporting, permit })
+        Ok(DownloadRequest { options, reporting, permit, stopwatch })
     }
 
     /// Answers with as much of `content` as the request's conditions and ranges select.
@@ -76,7 +79,7 @@ impl DownloadRequest {
             head = head.header(header::CONTENT_TYPE, content_type);
         }
         let length = range.end - range.start;
-        let parts = stream::iter([range]).flat_map(move |range| content.read(range));
+        let parts = stream::iter([range]).flat_map(move |range| content.read(range, &self.stopwatch));
         self.reporting.reply(head, length, limits::holding(self.permit, parts).boxed())
     }
 
@@ -96,7 +99,8 @@ impl DownloadRequest {
             length.saturating_add(heading.len() as u64).saturating_add(range.end - range.start)
         });
         let text = |text: String| stream::iter([Part::Data(text.into())]);
-        let parts = stream::iter(sections).flat_map(move |(heading, range)| text(heading).chain(content.read(range)));
+        let section = move |(heading, range)| text(heading).chain(content.read(range, &self.stopwatch));
+        let parts = stream::iter(sections).flat_map(section);
         let head = head.header(header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));
         Reporting::Off.reply(head, length, limits::holding(self.permit, parts.chain(text(end))).boxed())
     }
@@ -108,9 +112,10 @@ impl Content {
         Content { file, reference, content_type: Some(HeaderValue::from_static(media::BINARY)), has_etag: true }
     }
 
-    fn read(&self, range: Range<u64>) -> BoxStream<'static, Part> {
+    fn read(&self, range: Range<u64>, stopwatch: &Stopwatch) -> BoxStream<'static, Part> {
         let download = self.file.read(range.clone());
-        Transfer { download, root: self.reference.address, range, sent: 0, error: None }.into_parts()
+        let stopwatch = stopwatch.clone();
+        Transfer { download, root: self.reference.address, range, sent: 0, error: None, stopwatch }.into_parts()
     }
 }
 
@@ -136,6 +141,7 @@ struct Transfer {
     range: Range<u64>,
     sent: u64,
     error: Option<String>,
+    stopwatch: Stopwatch,
 }
 
 impl Transfer {
@@ -167,7 +173,10 @@ impl Drop for Transfer {
             None if *sent < range.end - range.start => {
                 tracing::info!(%root, ?range, sent, ?report, "download abandoned")
             }
-            None => tracing::info!(%root, ?range, ?report, "downloaded"),
+            None => {
+                self.stopwatch.record();
+                tracing::info!(%root, ?range, ?report, "downloaded");
+            }
         }
     }
 }

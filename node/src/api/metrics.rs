@@ -4,11 +4,10 @@
 //! measures itself is kept here.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
-use axum::extract::{MatchedPath, Request, State};
+use axum::extract::{MatchedPath, Request};
 use axum::http::header::CONTENT_TYPE;
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
@@ -22,7 +21,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 use tokio::time::timeout;
 
-use super::{Context, Routes};
+use super::{Context, NodeState, Routes};
 
 /// A hung disk must not hold up the figures that say so.
 const DISK_DEADLINE: Duration = Duration::from_secs(2);
@@ -98,7 +97,7 @@ impl<G: EncodeMetric> EncodeMetric for Total<G> {
 }
 
 /// The layer that counts and times every request, until the head of its reply.
-pub(super) async fn measure(State(context): State<Arc<Context>>, request: Request, next: Next) -> Response {
+pub(super) async fn measure(context: NodeState, request: Request, next: Next) -> Response {
     let method = METHODS.into_iter().find(|method| request.method() == *method).unwrap_or(OTHER);
     let route = request.extensions().get().map_or(OTHER, MatchedPath::as_str).to_owned();
     let stopwatch = Stopwatch::start(&context.metrics.requests.get_or_create(&RequestLabels { method, route }));
@@ -112,7 +111,7 @@ pub(super) fn routes() -> Routes {
     Routes::new().route("/metrics", get(scrape))
 }
 
-async fn scrape(State(context): State<Arc<Context>>) -> impl IntoResponse {
+async fn scrape(context: NodeState) -> impl IntoResponse {
     let mut registry = Registry::default();
     let skep = registry.sub_registry_with_prefix("skep");
     add_gauges(skep, &context).await;

@@ -65,7 +65,7 @@ pub(crate) fn router(context: &Arc<Context>, access: Access) -> Router {
     let access = Arc::new(access);
     let routes = routes(&access).layer(from_fn_with_state(context.clone(), bzz::serve_site_hosts));
     guard::protect(routes.with_state(context.clone()), access)
-        .layer(from_fn_with_state(context.clone(), metrics::count))
+        .layer(from_fn_with_state(context.clone(), metrics::measure))
 }
 
 fn routes(access: &Arc<Access>) -> Routes {

@@ -7,6 +7,7 @@ use skep_coding::Level;
 use skep_protocol::{UploadOptions, Uploaded};
 
 use super::limits::Permit;
+use super::metrics::Stopwatch;
 use super::records::{Creator, Unfinished};
 use super::reply::{self, ApiError, Reply};
 use super::{Context, files, params, tags};
@@ -29,6 +30,7 @@ pub(super) struct UploadRequest {
     counting: Counting,
     pin: bool,
     report: bool,
+    stopwatch: Stopwatch,
     _permit: Permit,
 }
 
@@ -68,11 +70,12 @@ impl UploadRequest {
             Some(uid) => Counting::OnTag(tags::find(context, uid)?.uid),
             None => Counting::OnNewTag,
         };
+        let stopwatch = Stopwatch::start(&context.metrics.uploads);
         let _permit = context.limits.uploads.acquire().await?;
         options.encrypt &= kind != UploadKind::SingleOwner;
         // With too many deferred uploads waiting, this one is direct.
         options.deferred = deferred && context.tags.can_follow_more();
-        Ok(UploadRequest { options, kind, counting, pin, report, _permit })
+        Ok(UploadRequest { options, kind, counting, pin, report, stopwatch, _permit })
     }
 
     /// Pins and counts what has been stored, and gives the reply.
@@ -105,6 +108,7 @@ impl UploadRequest {
             context.tags.count(uid, address, chunks, pending.then_some(part).as_slice()).await?;
             response.headers_mut().insert(SWARM_TAG, uid.into());
         }
+        self.stopwatch.record();
         Ok(response)
     }
 }

@@ -12,13 +12,14 @@ use crate::StartError;
 use crate::store::is_unreadable;
 
 /// A client takes the lock for a moment, and a node that was just killed may take a moment to lose it.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TAKE_DEADLINE: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(2);
 
 /// Held until it is dropped.
 pub(super) struct Lock {
     file: File,
     /// Whether the file names this process. A disk that takes no write leaves the last holder's number in it.
-    pub is_signed: bool,
+    pub has_own_pid: bool,
 }
 
 impl Lock {
@@ -30,13 +31,13 @@ impl Lock {
             opened => opened,
         };
         let file = file.map_err(&failed)?;
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TAKE_DEADLINE;
         loop {
             match file.try_lock() {
-                Ok(()) => return Ok(Lock { is_signed: sign(&file).is_ok(), file }),
+                Ok(()) => return Ok(Lock { has_own_pid: write_pid(&file).is_ok(), file }),
                 Err(TryLockError::Error(cause)) => return Err(failed(cause)),
                 Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
-                    std::thread::sleep(Duration::from_millis(2));
+                    std::thread::sleep(RETRY_PAUSE);
                 }
                 Err(TryLockError::WouldBlock) => {
                     return Err(StartError::InUse { dir: dir.to_owned(), pid: holder(dir) });
@@ -54,9 +55,10 @@ impl Drop for Lock {
 }
 
 // In place, since a full disk would not give the block back.
-fn sign(file: &File) -> io::Result<()> {
+fn write_pid(file: &File) -> io::Result<()> {
     let line = format!("{}\n", std::process::id());
     match file.write_all_at(line.as_bytes(), 0) {
+        // Writing part of a bad sector needs it read first, so the block is given up.
         Err(error) if is_unreadable(&error) => file.set_len(0).and_then(|()| file.write_all_at(line.as_bytes(), 0))?,
         outcome => outcome?,
     }

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lock::Lock;
-use outside::Outside;
+use outside::OutsideContact;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use skep_client::contact::{CONTACT_FILE, Contact, LOCK_FILE};
@@ -44,7 +44,7 @@ impl Record for Contact {
 pub(crate) struct DataDir {
     path: PathBuf,
     /// The contact, if the directory did not take it.
-    outside: Option<Outside>,
+    outside: Option<OutsideContact>,
     is_published: bool,
     lock: Lock,
 }
@@ -99,11 +99,11 @@ impl DataDir {
     pub(crate) fn publish(&mut self, contact: &Contact) -> Result<(), StartError> {
         self.is_published = true;
         let saved = self.save(contact);
-        if saved.is_ok() && self.lock.is_signed {
+        if saved.is_ok() && self.lock.has_own_pid {
             return Ok(());
         }
         let written =
-            serde_json::to_vec(contact).map_err(Into::into).and_then(|json| Outside::write(&self.path, &json));
+            serde_json::to_vec(contact).map_err(Into::into).and_then(|json| OutsideContact::write(&self.path, &json));
         let outside = written.map_err(|cause| saved.err().unwrap_or_else(|| StartError::file(&self.path)(cause)))?;
         tracing::warn!(path = ?outside.path, "the data directory takes no write, so the contact is outside it");
         self.outside = Some(outside);

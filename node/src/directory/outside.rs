@@ -11,25 +11,25 @@ use std::path::{Path, PathBuf};
 use skep_client::contact::{LOCK_FILE, outside_paths};
 
 /// Removed when it is dropped.
-pub(super) struct Outside {
+pub(super) struct OutsideContact {
     pub path: PathBuf,
     _locked: File,
 }
 
-impl Outside {
-    pub fn write(dir: &Path, bytes: &[u8]) -> io::Result<Outside> {
+impl OutsideContact {
+    pub fn write(dir: &Path, bytes: &[u8]) -> io::Result<OutsideContact> {
         let [first, second] = outside_paths(&dir.join(LOCK_FILE).metadata()?);
-        Outside::write_at(first, bytes).or_else(|_| Outside::write_at(second, bytes))
+        OutsideContact::write_at(first, bytes).or_else(|_| OutsideContact::write_at(second, bytes))
     }
 
-    fn write_at(path: PathBuf, bytes: &[u8]) -> io::Result<Outside> {
+    fn write_at(path: PathBuf, bytes: &[u8]) -> io::Result<OutsideContact> {
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
         file.write_all(bytes).and_then(|()| file.lock()).inspect_err(|_| drop(fs::remove_file(&path)))?;
-        Ok(Outside { path, _locked: file })
+        Ok(OutsideContact { path, _locked: file })
     }
 }
 
-impl Drop for Outside {
+impl Drop for OutsideContact {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.path);
     }

@@ -17,7 +17,7 @@ pub(super) struct Tasks {
 
 impl Tasks {
     pub fn new() -> Tasks {
-        Tasks { runtime: Handle::item(), permits: Arc::new(Semaphore::new(MOST_TASKS as usize)) }
+        Tasks { runtime: Handle::current(), permits: Arc::new(Semaphore::new(MOST_TASKS as usize)) }
     }
 
     /// Runs `work` here until it first has to wait, and then as a task. Most reads and writes never wait, and so cost
