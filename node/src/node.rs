@@ -97,7 +97,7 @@ impl Node {
                 let server = Server::start(listener, crate::api::router(&context, Access::new(&config, api, token)));
                 let mut tag_task = JoinSet::new();
                 let shared = context.clone();
-                tag_task.spawn(async move { shared.tags.tend(&shared.peer).await });
+                tag_task.spawn(async move { shared.tags.run(&shared.peer).await });
                 Ok(Node { server, tag_task, context, parts })
             }
             Err(error) => {

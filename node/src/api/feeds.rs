@@ -62,7 +62,8 @@ async fn download(context: NodeState, segments: TwoSegments, request: Parts) -> 
 
 /// The feed that a manifest with these settings stands for, if any.
 pub(super) fn named_in(settings: &Metadata) -> Result<Option<Feed>, ApiError> {
-    let (Some(owner), Some(topic)) = (settings.get(FEED_OWNER), settings.get(FEED_TOPIC)) else { return Ok(None) };
+    let Some(owner) = settings.get(FEED_OWNER) else { return Ok(None) };
+    let Some(topic) = settings.get(FEED_TOPIC) else { return Ok(None) };
     let refusal = |message| ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, message);
     if settings.get(FEED_TYPE).is_some_and(|kind| !kind.is_empty() && !kind.eq_ignore_ascii_case(SEQUENCE)) {
         return Err(refusal("the manifest names a feed that is not a sequence feed, the only kind that is served"));

@@ -230,7 +230,7 @@ impl Tags {
     }
 
     /// Writes changes and follows unfinished uploads, until it is dropped.
-    pub(crate) async fn tend(&self, peer: &Peer) {
+    pub(crate) async fn run(&self, peer: &Peer) {
         tokio::join!(self.write_behind(), self.follow(peer));
     }
 
