@@ -9,6 +9,8 @@ use skep_protocol::world::{Batch, Store};
 use skep_protocol::{Holding, Lease};
 
 const CHUNK: u8 = 1;
+const SLOT_BYTES: usize = 4352;
+const CELL_BYTES: usize = 128;
 
 /// A record with a few possible addresses and leases, so that records meet, and perhaps with a damaged byte.
 fn record(space: &mut [u8], number: usize, [kind, sequence, name, lease, stage, length, at, flip]: [u8; 8]) {
@@ -32,15 +34,21 @@ fn chunk(name: u8) -> Chunk {
     Chunk::content([1, 0, 0, 0, 0, 0, 0, 0, name % 4].to_vec().into()).unwrap()
 }
 
-fuzz_target!(|input: (Vec<[[u8; 8]; 2]>, Vec<[u8; 8]>, u8)| {
-    let mut slots = vec![0; input.0.len() * 4352];
-    let mut cells = vec![0; input.1.len() * 128];
-    for (number, (slot, [head, body])) in slots.chunks_mut(4352).zip(input.0).enumerate() {
+/// A tuple, which libFuzzer can make up with no derive macro.
+type Input = (Vec<[[u8; 8]; 2]>, Vec<[u8; 8]>, u8);
+
+fuzz_target!(|input: Input| {
+    let (slot_fields, cell_fields, cut) = input;
+    let mut slots = vec![0; slot_fields.len() * SLOT_BYTES];
+    let mut cells = vec![0; cell_fields.len() * CELL_BYTES];
+    for (number, (slot, [head, body])) in slots.chunks_mut(SLOT_BYTES).zip(slot_fields).enumerate() {
         record(&mut slot[..96], number, head);
         record(&mut slot[96..], number, body);
     }
-    cells.chunks_mut(128).zip(input.1).enumerate().for_each(|(number, (cell, fields))| record(cell, number, fields));
-    slots.truncate(slots.len().saturating_sub(usize::from(input.2) * 20));
+    for (number, (cell, fields)) in cells.chunks_mut(CELL_BYTES).zip(cell_fields).enumerate() {
+        record(cell, number, fields);
+    }
+    slots.truncate(slots.len().saturating_sub(usize::from(cut) * 20));
     let dir = tempfile::tempdir().unwrap();
     for (name, bytes) in [("format", &b"skep-store 1\n"[..]), ("chunks.slots", &slots), ("leases.slots", &cells)] {
         std::fs::write(dir.path().join(name), bytes).unwrap();

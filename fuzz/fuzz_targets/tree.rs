@@ -5,7 +5,10 @@
 use libfuzzer_sys::fuzz_target;
 use skep_coding::{Chunk, Node, replica};
 
-fuzz_target!(|input: (u64, Option<[u8; 32]>, Vec<u8>, [u64; 2], Vec<u8>)| {
+/// A tuple, which libFuzzer can make up with no derive macro.
+type Input = (u64, Option<[u8; 32]>, Vec<u8>, [u64; 2], Vec<u8>);
+
+fuzz_target!(|input: Input| {
     let (span, key, payload, lost, leaf) = input;
     let _ = Chunk::from_single_owner(payload.clone().into()).map(|chunk| replica::original(&chunk));
     let Ok(leaf) = Chunk::content(leaf.into()) else { return };

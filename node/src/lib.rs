@@ -37,7 +37,7 @@ pub use libp2p::Multiaddr;
 pub use node::Node;
 pub use parse::parse_duration;
 #[doc(hidden)]
-pub use parse::{nearest_name, parse_api, parse_limit, parse_rate, parse_size, unpasted};
+pub use parse::{nearest_name, parse_api, parse_bits, parse_limit, parse_rate, parse_size, unpasted};
 pub use skep_client::{Contact, ContactError};
 pub use skep_store as store;
 pub use ticket::{Ticket, TicketError};

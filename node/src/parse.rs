@@ -21,14 +21,19 @@ pub fn parse_rate(text: &str) -> Option<u64> {
     parse_size(text.trim().strip_suffix("/s").unwrap_or(text))
 }
 
+/// Reads a number of bits, from text such as `4Mbit` or `4 Mbps`. Text in any other unit gives `None`.
+pub fn parse_bits(text: &str) -> Option<u64> {
+    let lower = text.to_ascii_lowercase();
+    let number = ["bits", "bit"].iter().find_map(|unit| lower.strip_suffix(unit)).or(text.strip_suffix("bps"))?;
+    parse_size(number).filter(|_| !number.ends_with(['b', 'B']))
+}
+
 /// Reads a link's rate as bytes a second, from text such as `500kB/s`, `4Mbit` or `4 Mbps`. The error says what to write.
 pub fn parse_limit(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let rate = text.strip_suffix("/s").unwrap_or(text);
-    let lower = rate.to_ascii_lowercase();
-    let bits = ["bits", "bit"].iter().find_map(|unit| lower.strip_suffix(unit)).or(rate.strip_suffix("bps"));
-    let bytes = match bits {
-        Some(bits) => parse_size(bits).filter(|_| !bits.ends_with(['b', 'B'])).map(|bits| bits.div_ceil(8)),
+    let bytes = match parse_bits(rate) {
+        Some(bits) => Some(bits.div_ceil(8)),
         // Links are sold in bits and files are counted in bytes, and people write either so.
         None if rate.ends_with('b') => {
             let number = &rate[..rate.len() - 1];

@@ -158,12 +158,8 @@ pub(crate) fn parse_rate(text: &str) -> Result<Option<u64>, Hint> {
         return Ok(None);
     }
     let text = text.strip_suffix("/s").unwrap_or(text);
-    let lower = text.to_ascii_lowercase();
-    let rate = match lower.strip_suffix("bit").or(text.strip_suffix("bps")) {
-        Some(bits) => skep_node::parse_size(bits),
-        None if text.ends_with('B') => skep_node::parse_size(text).and_then(|bytes| bytes.checked_mul(8)),
-        None => None,
-    };
+    let in_bytes = || skep_node::parse_size(text).filter(|_| text.ends_with('B'))?.checked_mul(8);
+    let rate = skep_node::parse_bits(text).or_else(in_bytes);
     rate.filter(|rate| RATES.contains(rate)).map(Some).ok_or("a rate from 8kbit to 100Gbit, like 10Mbit, or none")
 }
 

@@ -31,9 +31,9 @@ impl From<Errno> for Failure {
     }
 }
 
-impl Failure {
-    fn errno(self) -> Errno {
-        match self {
+impl From<Failure> for Errno {
+    fn from(failure: Failure) -> Errno {
+        match failure {
             Failure::System(errno) => errno,
             Failure::Drive(DriveError::NotFound) => Errno::ENOENT,
             Failure::Drive(DriveError::Exists) => Errno::EEXIST,
@@ -64,30 +64,33 @@ pub(super) struct Opened {
     pub flags: FopenFlags,
 }
 
-/// fuser has a type of reply for each kind of request, and nothing that they share for sending a `Result`.
-pub(super) trait Reply: Send + 'static {
-    type Value;
+/// fuser has a type of reply for each kind of request, and nothing that they share for sending a `Result`. This defines
+/// a trait `Reply` for that, over the caller's `Result`, whose error must convert to an `Errno`. The lab's disks use it too.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! fuse_replies {
+    ($($kind:ty: |$reply:ident, $value:tt: $type:ty| $success:expr;)*) => {
+        pub(super) trait Reply: Send + 'static {
+            type Value;
 
-    fn send(self, result: Result<Self::Value>);
-}
+            fn send(self, result: Result<Self::Value>);
+        }
 
-macro_rules! replies {
-    ($($kind:ty: |$reply:ident, $value:tt: $type:ty| $success:expr;)*) => {$(
-        impl Reply for $kind {
+        $(impl Reply for $kind {
             type Value = $type;
 
             fn send(self, result: Result<$type>) {
                 let $reply = self;
                 match result {
                     Ok($value) => $success,
-                    Err(failure) => $reply.error(failure.errno()),
+                    Err(failure) => $reply.error(failure.into()),
                 }
             }
-        }
-    )*};
+        })*
+    };
 }
 
-replies! {
+fuse_replies! {
     ReplyEmpty: |reply, (): ()| reply.ok();
     ReplyDirectoryPlus: |reply, (): ()| reply.ok();
     ReplyData: |reply, bytes: Bytes| reply.data(&bytes);

@@ -37,29 +37,7 @@ struct Listed {
     attributes: FileAttr,
 }
 
-trait Reply: Send + 'static {
-    type Value;
-
-    fn send(self, result: Result<Self::Value>);
-}
-
-macro_rules! replies {
-    ($($kind:ty: |$reply:ident, $value:tt: $type:ty| $success:expr;)*) => {$(
-        impl Reply for $kind {
-            type Value = $type;
-
-            fn send(self, result: Result<$type>) {
-                let $reply = self;
-                match result {
-                    Ok($value) => $success,
-                    Err(errno) => $reply.error(errno),
-                }
-            }
-        }
-    )*};
-}
-
-replies! {
+skep_node::fuse_replies! {
     ReplyEmpty: |reply, (): ()| reply.ok();
     ReplyData: |reply, bytes: Vec<u8>| reply.data(&bytes);
     ReplyWrite: |reply, length: usize| reply.written(length as u32);
