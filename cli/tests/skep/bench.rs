@@ -16,6 +16,7 @@ fn the_bench_measures_every_part_and_leaves_nothing() {
     let metered = usize::from(cfg!(target_os = "linux"));
     let counts = [
         ("idle: memory of a node", 12 * metered),
+        ("idle: anonymous memory of a node", 12 * metered),
         ("upload", 1),
         ("upload: CPU", metered),
         ("download NONE", 1),

@@ -38,6 +38,11 @@ impl Meter {
         self.read("status", |status| megabytes(status, "VmRSS:"))
     }
 
+    /// Resident memory without the pages of files, such as the program's own, which processes share.
+    pub fn anonymous_megabytes(&self) -> Result<Vec<f64>, BenchError> {
+        self.read("status", |status| megabytes(status, "RssAnon:"))
+    }
+
     /// The most that each process has had resident since it started.
     pub fn peak_megabytes(&self) -> Result<Vec<f64>, BenchError> {
         self.read("status", |status| megabytes(status, "VmHWM:"))

@@ -22,6 +22,7 @@ pub async fn idle(meter: &Meter, plan: &Plan, figures: &mut Figures) -> Result<(
     // One node uses too few clock ticks to count, so this is the mean of them all.
     let share = used.map(|used| 100.0 * used / start.elapsed().as_secs_f64() / resident.len() as f64);
     figures.extend("idle: memory of a node", Unit::Megabytes, resident);
+    figures.extend("idle: anonymous memory of a node", Unit::Megabytes, meter.anonymous_megabytes()?);
     figures.extend("idle: share of a core for a node", Unit::Percent, share);
     Ok(())
 }
