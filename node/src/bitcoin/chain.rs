@@ -14,6 +14,7 @@ pub(super) struct Record {
     /// Of the block, past its frame.
     pub offset: u64,
     pub length: u32,
+    /// Its place in the list of files.
     pub file: u32,
     pub bits: CompactTarget,
 }
@@ -39,11 +40,12 @@ pub(super) fn choose(
     let mut kept = 0;
     for index in 0..records.len() {
         let record = records[index];
+        // Only a block that has another copy is read here. Any other is read if it ends up as the tip.
         let repeated = kept > 0 && records[kept - 1].hash == record.hash;
-        let has_twin = records.get(index + 1).is_some_and(|next| next.hash == record.hash);
+        let has_another_copy = records.get(index + 1).is_some_and(|next| next.hash == record.hash);
         if repeated {
             skipped.duplicate += 1;
-        } else if has_twin && !is_whole(&record)? {
+        } else if has_another_copy && !is_whole(&record)? {
             skipped.cut_off += 1;
         } else {
             records[kept] = record;
@@ -52,14 +54,15 @@ pub(super) fn choose(
     }
     records.truncate(kept);
     loop {
-        let (chain, related) = best(records);
+        let (chain, connected) = best(records);
         match chain.last() {
             Some(&tip) if !is_whole(&records[tip as usize])? => {
                 records.remove(tip as usize);
                 skipped.cut_off += 1;
             }
             _ => {
-                (skipped.stale, skipped.orphaned) = ((related - chain.len()) as u64, (records.len() - related) as u64);
+                skipped.stale = (connected - chain.len()) as u64;
+                skipped.orphaned = (records.len() - connected) as u64;
                 return Ok(chain);
             }
         }
@@ -73,9 +76,14 @@ pub(super) fn position(records: &[Record], hash: &[u8; 32]) -> Option<usize> {
 /// The chain with the most work, from a genesis if there is one, and how many blocks share its anchor.
 fn best(records: &[Record]) -> (Vec<u32>, usize) {
     let parent = |index: &usize| position(records, &records[*index].previous);
-    // The work up to each block, which is zero until it is known, and the first block of its chain.
-    let (mut works, mut roots) = (vec![0u128; records.len()], vec![0u32; records.len()]);
-    let (mut path, mut last) = (Vec::new(), None);
+    // The work up to each block, which is zero until it is known.
+    let mut works = vec![0u128; records.len()];
+    // The first block of each block's chain.
+    let mut roots = vec![0u32; records.len()];
+    let mut path = Vec::new();
+    // The division is slow, and the target seldom changes.
+    let mut last_work = None;
+    // From each block it walks back to one whose work is known, and then adds up forwards.
     for start in 0..records.len() {
         let mut at = Some(start);
         while let Some(index) = at.filter(|index| works[*index] == 0) {
@@ -84,17 +92,17 @@ fn best(records: &[Record]) -> (Vec<u32>, usize) {
         }
         while let Some(index) = path.pop() {
             let record = &records[index as usize];
-            // The division is slow, and the target seldom changes.
-            let known = last.filter(|(bits, _)| *bits == record.bits);
-            let (_, work) = *last.insert(known.unwrap_or_else(|| (record.bits, record.work().max(1))));
-            let (before, root) = at.map_or((0, index), |parent| (works[parent], roots[parent]));
-            (works[index as usize], roots[index as usize]) = (before.saturating_add(work), root);
+            let known = last_work.filter(|(bits, _)| *bits == record.bits);
+            let (_, work) = *last_work.insert(known.unwrap_or_else(|| (record.bits, record.work().max(1))));
+            works[index as usize] = at.map_or(0, |parent| works[parent]).saturating_add(work);
+            roots[index as usize] = at.map_or(index, |parent| roots[parent]);
             at = Some(index as usize);
         }
     }
     let anchor = |index: usize| records[roots[index] as usize].previous;
-    let seen = |index: usize| std::cmp::Reverse((records[index].file, records[index].offset));
-    let tip = (0..records.len()).max_by_key(|index| (anchor(*index) == [0; 32], works[*index], seen(*index)));
+    // Of two with the same work, the one that was written first.
+    let earliness = |index: usize| std::cmp::Reverse((records[index].file, records[index].offset));
+    let tip = (0..records.len()).max_by_key(|index| (anchor(*index) == [0; 32], works[*index], earliness(*index)));
     let mut chain: Vec<u32> = std::iter::successors(tip, parent).map(|index| index as u32).collect();
     chain.reverse();
     (chain, (0..records.len()).filter(|index| Some(anchor(*index)) == tip.map(anchor)).count())

@@ -12,7 +12,7 @@ use super::chain::Record;
 
 /// The byte at an offset of a file is XORed with the key's byte at that offset modulo 8.
 pub(super) type Key = [u8; 8];
-pub(super) const PLAIN: Key = [0; 8];
+pub(super) const NO_KEY: Key = [0; 8];
 
 pub(super) struct BlockFile<'a> {
     pub path: &'a Path,
@@ -35,7 +35,8 @@ impl<'a> BlockFile<'a> {
         let mut bytes = vec![0; self.length.saturating_sub(offset).min(length as u64) as usize];
         let failed = |cause| ImportError::Read { path: self.path.into(), offset, cause };
         self.file.read_exact_at(&mut bytes, offset).map_err(failed)?;
-        if self.key != PLAIN {
+        if self.key != NO_KEY {
+            // Turned so that it starts at `offset`, and applied a word at a time.
             let key = u64::from_le_bytes(self.key).rotate_right(offset as u32 % 8 * 8);
             let (words, rest) = bytes.as_chunks_mut();
             words.iter_mut().for_each(|word| *word = (u64::from_le_bytes(*word) ^ key).to_le_bytes());
@@ -78,9 +79,10 @@ pub(super) fn locate(path: &Path) -> Result<(Vec<PathBuf>, Key), ImportError> {
 
 fn read_key(path: &Path) -> Result<Key, ImportError> {
     if !path.is_file() {
-        return Ok(PLAIN);
+        return Ok(NO_KEY);
     }
     let mut key = Vec::new();
+    // One byte too many is enough to refuse it.
     File::open(path).and_then(|file| file.take(9).read_to_end(&mut key)).map_err(ImportError::opening(path))?;
     key.try_into().map_err(|_| ImportError::Key { path: path.into() })
 }

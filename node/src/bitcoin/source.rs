@@ -42,18 +42,19 @@ impl BlockSource {
     /// Scans a `blocks` folder, a data directory with one in it, a `.dat` file, or an unframed `.raw` block.
     pub fn open(path: &Path) -> Result<BlockSource, ImportError> {
         let (paths, key) = file::locate(path)?;
-        let (mut scan, mut files) = (Scan::default(), Vec::new());
+        let mut scan = Scan::default();
+        let mut files = Vec::new();
         for (number, path) in (0..).zip(paths) {
             let mut file = BlockFile::open(&path, key)?;
             match path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("raw")) {
-                true => scan.unframed(&mut file)?,
-                false => scan.framed(&mut file, number)?,
+                true => scan.add_unframed(&mut file)?,
+                false => scan.add_framed(&mut file, number)?,
             }
             files.push((path.clone(), file.key));
         }
         let Scan { mut records, network, cut_off } = scan;
         let mut skipped = Skipped { cut_off, ..Skipped::default() };
-        let chain = chain::choose(&mut records, &mut skipped, |record| file_of(&files, record)?.is_whole(record))?;
+        let chain = chain::choose(&mut records, &mut skipped, |record| open_file_of(&files, record)?.is_whole(record))?;
         let last = chain.len().checked_sub(1).ok_or_else(|| ImportError::NoBlocks { path: path.into() })?;
         records.shrink_to_fit();
         let mut indices = vec![None; records.len()];
@@ -102,7 +103,7 @@ impl BlockSource {
     pub fn read(&self, index: usize) -> Result<Bytes, ImportError> {
         let position = self.chain.get(index).ok_or(ImportError::PastEnd { index, len: self.len() })?;
         let record = &self.records[*position as usize];
-        file_of(&self.files, record)?.block(record).map(Bytes::from)
+        open_file_of(&self.files, record)?.block(record).map(Bytes::from)
     }
 
     /// What was left out.
@@ -111,7 +112,7 @@ impl BlockSource {
     }
 }
 
-fn file_of<'a>(files: &'a [(PathBuf, Key)], record: &Record) -> Result<BlockFile<'a>, ImportError> {
+fn open_file_of<'a>(files: &'a [(PathBuf, Key)], record: &Record) -> Result<BlockFile<'a>, ImportError> {
     let (path, key) = &files[record.file as usize];
     BlockFile::open(path, *key)
 }

@@ -24,7 +24,8 @@ fn mine(mut block: Block) -> Block {
 /// A coinbase and two spends with witnesses.
 fn child(parent: &Block, height: i64, salt: u8) -> Block {
     let mut block = genesis_block(Network::Regtest);
-    (block.header.prev_blockhash, block.header.time) = (parent.block_hash(), 1_700_000_000);
+    block.header.prev_blockhash = parent.block_hash();
+    block.header.time = 1_700_000_000;
     block.header.version = bitcoin::block::Version::TWO;
     block.txdata[0].input[0].script_sig = Builder::new().push_int(height).push_slice([salt]).into_script();
     for vout in 0..2 {
@@ -119,7 +120,8 @@ fn most_work_wins_and_then_the_first_seen() {
 fn a_record_cut_off_anywhere_is_left_out() {
     let mut blocks = chain(3);
     blocks.push(child(&blocks[1], 2, 1));
-    let (whole, start) = (pick(&blocks, &[0, 1, 2]), pick(&blocks, &[0, 1]).len());
+    let whole = pick(&blocks, &[0, 1, 2]);
+    let start = pick(&blocks, &[0, 1]).len();
     for cut in (start + 4..whole.len() - 8).step_by(23) {
         let torn = &whole[..cut];
         for file in [xor(torn), [xor(torn), vec![0; 2000]].concat(), [torn, &[0; 2000]].concat()] {

@@ -2,52 +2,36 @@
 //!
 //! [`Ledgers`] is the way in. A ledger's owner signs it, its followers check and code it, and any member can read it.
 
-mod append;
-mod archive;
-mod bitcoin;
-mod charter;
-mod circle;
-mod draw;
+// Each of these uses only those above it:
+//
+// chain      the format, and the decisions that need no I/O
+// followers  who else follows a ledger, what each has, and who has lied
+// local      this node's part: its files, and its note in the notebook
+// ledger     one ledger's parts, put together
+// gossip     greeting the other followers, which spreads heads and finds forks
+// fetch      getting groups, tails and blocks back from whoever has them
+// update     changing this node's part: appending, catching up, repairing, resizing
+// service    all the ledgers, for the driver and for peers
+mod chain;
 mod error;
-mod follow;
-mod harvest;
-mod holdings;
-mod intake;
-mod kind;
-mod liars;
-mod library;
-mod mend;
+mod fetch;
+mod followers;
+mod gossip;
+mod ledger;
+mod local;
 mod names;
-mod providers;
-mod read;
-mod reliance;
-mod resize;
-mod safety;
-mod serve;
 mod service;
-mod signed;
-mod state;
-mod status;
-mod tail;
-mod verify;
-mod witnesses;
+mod tasks;
+mod update;
 
-pub use append::Appender;
-pub use charter::Shape;
-pub use error::LedgerError;
-pub use holdings::Keep;
-pub use kind::Kind;
-pub use liars::Liar;
-pub(crate) use library::Library;
-pub use names::{BlockHash, BlockName, LedgerId, ParseNameError};
-pub use read::{Block, BlockInfo};
-pub use resize::Blocks;
-pub use service::Ledgers;
-#[doc(hidden)]
-pub use state::FOLLOWED;
-pub use status::{LedgerStatus, Reach};
-pub use verify::Verified;
-
-pub use self::bitcoin::{
-    BitcoinBlock, BitcoinFault, MAX_BITCOIN_BLOCK_BYTES, check_bitcoin_block, check_bitcoin_header,
+pub use chain::{
+    BitcoinBlock, BitcoinFault, Keep, Kind, MAX_BITCOIN_BLOCK_BYTES, Shape, check_bitcoin_block, check_bitcoin_header,
 };
+pub use error::LedgerError;
+pub use fetch::{Block, BlockInfo, Verified};
+pub use followers::Liar;
+#[doc(hidden)]
+pub use local::FOLLOWED;
+pub use names::{BlockHash, BlockName, LedgerId, ParseNameError};
+pub use service::{LedgerStatus, Ledgers, Reach};
+pub use update::{Appender, Blocks};

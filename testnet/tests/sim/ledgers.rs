@@ -1,5 +1,6 @@
 mod copies;
 mod disks;
+mod scrub;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -29,7 +30,8 @@ struct Chain {
 
 impl Chain {
     async fn new(nodes: usize, k: usize, group_bytes: u64, sizes: &[usize]) -> Chain {
-        let (cluster, shape) = (cluster(nodes, 3).await, Shape::new(k, group_bytes).unwrap());
+        let cluster = cluster(nodes, 3).await;
+        let shape = Shape::new(k, group_bytes).unwrap();
         let id = cluster.ledgers(0).create(shape).await.unwrap();
         let mut chain = Chain { cluster, id, shape, blocks: Vec::new() };
         chain.append(sizes).await;
@@ -143,7 +145,8 @@ async fn a_newcomer_rebuilds_the_chain_from_low_storage_nodes_alone() {
 async fn a_follower_never_has_much_more_than_its_share_on_disk() {
     let chain = Chain::new(2, 100, 50_000, &[9_000_000, 900, 40_000, 6_000_000, 70_000]).await;
     chain.follow(1..2, 5).await;
-    let (peak, chain_bytes) = (chain.cluster.files(1).peak_disk_bytes(), chain.status(1).await.chain_bytes);
+    let peak = chain.cluster.files(1).peak_disk_bytes();
+    let chain_bytes = chain.status(1).await.chain_bytes;
     assert_eq!(chain_bytes, 15_110_900);
     assert!(peak > chain_bytes / 20 && peak < chain_bytes * 6 / 100, "{peak}");
 }
@@ -229,7 +232,8 @@ async fn what_an_honest_node_signed_is_no_evidence() {
     chain.cluster.kill(0).await;
     chain.make_lie(1, 0..1).await;
     let heard = std::sync::Arc::new(std::sync::Mutex::new(None));
-    let (ear, judge) = (heard.clone(), chain.cluster.ledgers(3));
+    let ear = heard.clone();
+    let judge = chain.cluster.ledgers(3);
     let listen = move |reply: &mut skep_proto::wire::Reply| match &reply.body {
         Some(reply::Body::Ledger(Answer { body: Some(answer::Body::Fragments(sent)) })) => {
             ear.lock().unwrap().get_or_insert((None, None)).0 = Some(sent.clone())

@@ -9,6 +9,7 @@ use bitcoin::{Block, Target, Transaction, merkle_tree};
 pub const MAX_BITCOIN_BLOCK_BYTES: usize = 4_000_000;
 /// A day after segregated witness began on mainnet. Some earlier blocks have a commitment but no witness.
 const WITNESS_UNIX_SECS: u32 = 1_503_626_400;
+/// How the script of a witness commitment begins (BIP 141): `OP_RETURN`, a push of 36 bytes, and four fixed ones.
 const COMMITMENT_TAG: [u8; 6] = [0x6a, 0x24, 0xaa, 0x21, 0xa9, 0xed];
 
 /// What a checked block says of itself.
@@ -50,7 +51,7 @@ pub enum BitcoinFault {
 pub fn check_bitcoin_header(header: &Header) -> Result<BitcoinBlock, BitcoinFault> {
     let [exponent, mantissa @ ..] = header.bits.to_consensus().to_be_bytes();
     let zeros = mantissa.iter().take_while(|byte| **byte == 0).count();
-    // The crate would let a target that overflows wrap around.
+    // The mantissa's top bit is a sign. The crate would let a target that overflows 32 bytes wrap around.
     if mantissa[0] >= 0x80 || usize::from(exponent) > 32 + zeros || header.target() == Target::ZERO {
         return Err(BitcoinFault::Target);
     }

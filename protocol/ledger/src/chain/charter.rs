@@ -1,4 +1,4 @@
-//! What is fixed about a ledger when it is made.
+//! A ledger's charter: what is fixed about it when it is made. Its id is the hash of that.
 
 use std::ops::{Range, RangeInclusive};
 
@@ -14,6 +14,9 @@ const VERSION: u8 = 1;
 const K: RangeInclusive<usize> = 1..=128;
 /// A few groups are in memory at once, which sets the upper end.
 const GROUP_BYTES: RangeInclusive<u64> = 100..=16 << 20;
+/// What the groups that are fetched side by side may add up to, and how many they may be.
+const WINDOW_BYTES: u64 = 8 << 20;
+const WINDOW_GROUPS: u64 = 8;
 /// Leaves room to add any count of blocks to a height, and any length to an offset.
 pub(crate) const LARGEST_COUNT: u64 = 1 << 56;
 
@@ -54,6 +57,15 @@ impl Shape {
     /// The size of every fragment.
     pub fn fragment_bytes(&self) -> usize {
         linear::piece_bytes(self.group_bytes as usize, self.k)
+    }
+
+    pub(crate) fn rows_per_reply(&self) -> usize {
+        FRAGMENT_BYTES_PER_REPLY / self.fragment_bytes()
+    }
+
+    /// How many groups to fetch side by side.
+    pub(crate) fn groups_at_once(&self) -> usize {
+        (WINDOW_BYTES / self.group_bytes).clamp(1, WINDOW_GROUPS) as usize
     }
 }
 
@@ -120,9 +132,19 @@ impl Charter {
         read(Fields(bytes)).map(Some).ok_or_else(unknown)
     }
 
-    /// The group in which a stream offset lies, and how far into it.
-    pub fn split(&self, offset: u64) -> (u64, usize) {
-        (offset / self.shape.group_bytes, (offset % self.shape.group_bytes) as usize)
+    /// The group in which a stream offset lies. At the chain's end, that is the number of full groups.
+    pub fn group_of(&self, offset: u64) -> u64 {
+        offset / self.shape.group_bytes
+    }
+
+    /// At the chain's end, this is the length of the tail.
+    pub fn offset_in_group(&self, offset: u64) -> usize {
+        (offset % self.shape.group_bytes) as usize
+    }
+
+    /// How much of a group lies before a stream offset.
+    pub fn bytes_before(&self, group: u64, offset: u64) -> usize {
+        offset.saturating_sub(self.start_of(group)).min(self.shape.group_bytes) as usize
     }
 
     pub fn start_of(&self, group: u64) -> u64 {
@@ -135,30 +157,32 @@ impl Charter {
             sha256(&[b"skep-ledger-", &self.id.as_bytes()[..], &key.compressed(), &group.to_be_bytes()].concat());
         linear::coefficients(&seed, self.shape.k, rows)
     }
+
+    /// The same, for the rows that a reply names. `coder` is `None` for a full node's, which are the group's own pieces.
+    pub fn coefficients_of_rows(&self, coder: Option<&PublicKey>, group: u64, rows: &[u8]) -> Vec<u8> {
+        let coefficients = |row: usize| match coder {
+            Some(key) => self.coefficients(key, group, row..row + 1),
+            None => (0..self.shape.k).map(|column| u8::from(column == row)).collect(),
+        };
+        rows.iter().flat_map(|row| coefficients(usize::from(*row))).collect()
+    }
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
-    use skep_coding::SecretKey;
-
+mod tests {
     use super::*;
-
-    pub fn sample() -> (SecretKey, Charter) {
-        let key = SecretKey::from_bytes(&[1; 32]).unwrap();
-        let charter = Charter::new(Kind::Log, Shape::new(4, 1000).unwrap(), 0, key.public(), [2; 32].into());
-        (key, charter)
-    }
+    use crate::chain::testing::{charter, key};
 
     #[test]
     fn the_id_and_the_coefficients_never_change() {
-        let (key, charter) = sample();
+        let charter = charter();
         assert_eq!(charter.id.to_string(), "a9d582c5f16f905c09911257c27a8b6e7d9c1a706252551f605ae16e4646d708");
-        assert_eq!(hex::encode(charter.coefficients(&key.public(), 7, 1..3)), "8eeb6f472e22823a");
+        assert_eq!(hex::encode(charter.coefficients(&key(1).public(), 7, 1..3)), "8eeb6f472e22823a");
     }
 
     #[test]
     fn a_charter_is_believed_only_under_its_own_id() {
-        let (_, charter) = sample();
+        let charter = charter();
         let mut bytes = charter.encode();
         assert_eq!(Charter::decode(&charter.id, &bytes).unwrap().unwrap().shape, charter.shape);
         bytes[0] = VERSION + 1;

@@ -6,9 +6,7 @@ use std::ops::Range;
 use skep_coding::PublicKey;
 use skep_coding::linear::Rank;
 
-use crate::charter::Charter;
-use crate::holdings::{Holdings, Keep};
-use crate::signed::Head;
+use super::{Charter, Head, Keep, StoredPart};
 
 /// The chance that is accepted of dependent rows in any group at all, as for a group of chunks.
 const RISK: f64 = 1e-6;
@@ -21,32 +19,33 @@ pub(crate) struct Safety {
     pub fragments: usize,
     /// The first group that cannot be had, with its rank.
     pub lost: Option<(u64, usize)>,
+    /// Any this many followers can be lost.
     pub survives: usize,
 }
 
 /// Judges the chain up to `head`, leaving out the groups for which `matters` is false. It is asked only where some
-/// follower's holdings change.
+/// follower's part changes.
 pub(crate) fn assess(
     charter: &Charter,
     head: &Head,
-    followers: &[(PublicKey, Holdings)],
+    followers: &[(PublicKey, StoredPart)],
     matters: impl Fn(u64) -> bool,
 ) -> Safety {
-    let (k, (groups, tail_bytes)) = (charter.shape.k(), charter.split(head.end.offset));
+    let k = charter.shape.k();
+    let groups = charter.group_of(head.end.offset);
+    let tail = (charter.offset_in_group(head.end.offset) > 0).then_some(groups..groups + 1);
+    // k random rows are dependent about once in 256 times, and each spare row makes that 256 times rarer.
     let spare = (0..).find(|spare| groups as f64 * 256f64.powi(-spare - 1) <= RISK).unwrap_or_default() as usize;
     let mut safety = Safety { fragments: usize::MAX, lost: None, survives: followers.len().saturating_sub(1) };
     let mut rank_budget = MOST_RANKED_GROUPS;
-    for run in runs(followers, groups).into_iter().chain((tail_bytes > 0).then_some(groups..groups + 1)) {
-        if !matters(run.start) {
-            continue;
-        }
-        let part = |holdings: &Holdings| match run.start {
-            group if holdings.unsound.contains(&group) => None,
-            group if group < holdings.groups => Some(holdings.keeping.at(group)),
-            group if group == groups => holdings.tail(charter).filter(|tail| tail.end == head.end).map(|_| Keep::Full),
+    for run in runs(followers, groups).into_iter().chain(tail).filter(|run| matters(run.start)) {
+        let part = |stored: &StoredPart| match run.start {
+            group if stored.damaged.contains(&group) => None,
+            group if group < stored.groups => Some(stored.retention.at(group)),
+            group if group == groups => stored.tail(charter).filter(|tail| tail.end == head.end).map(|_| Keep::Full),
             _ => None,
         };
-        let mut parts: Vec<_> = followers.iter().filter_map(|(key, holdings)| Some((part(holdings)?, key))).collect();
+        let mut parts: Vec<_> = followers.iter().filter_map(|(key, stored)| Some((part(stored)?, key))).collect();
         parts.sort();
         let rows = |parts: &[(Keep, &PublicKey)]| parts.iter().map(|(keep, _)| keep.rows(k)).sum::<usize>();
         let is_enough = |parts: &[(Keep, &PublicKey)]| {
@@ -58,6 +57,7 @@ pub(crate) fn assess(
         if run.start < groups || groups == 0 {
             safety.fragments = safety.fragments.min(rows(&parts));
         }
+        // Without spare rows, only each group's own coefficients can tell.
         if safety.lost.is_none() && !is_enough(&parts) {
             safety.lost = run.clone().find_map(|group| {
                 let mut rank = Rank::new(k);
@@ -72,12 +72,12 @@ pub(crate) fn assess(
     Safety { fragments: if safety.fragments == usize::MAX { 0 } else { safety.fragments }, ..safety }
 }
 
-/// The groups, cut wherever some follower's holdings change.
-fn runs(followers: &[(PublicKey, Holdings)], groups: u64) -> Vec<Range<u64>> {
+/// The groups, cut wherever some follower's part changes.
+fn runs(followers: &[(PublicKey, StoredPart)], groups: u64) -> Vec<Range<u64>> {
     let mut cuts = BTreeSet::from([0, groups]);
-    for (_, holdings) in followers {
-        cuts.extend(holdings.keeping.bands.iter().map(|(before, _)| *before));
-        cuts.extend([holdings.groups, holdings.unsound.start, holdings.unsound.end]);
+    for (_, stored) in followers {
+        cuts.extend(stored.retention.bands().iter().map(|band| band.before_group));
+        cuts.extend([stored.groups, stored.damaged.start, stored.damaged.end]);
     }
     let cuts: Vec<u64> = cuts.range(..=groups).copied().collect();
     cuts.windows(2).map(|pair| pair[0]..pair[1]).collect()
@@ -85,24 +85,17 @@ fn runs(followers: &[(PublicKey, Holdings)], groups: u64) -> Vec<Range<u64>> {
 
 #[cfg(test)]
 mod tests {
-    use skep_coding::SecretKey;
-
-    use super::super::charter::tests::sample;
-    use super::super::signed::Position;
     use super::*;
+    use crate::chain::testing::{charter, head, key, stored_at};
 
-    /// With k = 4 and no tail.
+    fn numbered(parts: Vec<StoredPart>) -> Vec<(PublicKey, StoredPart)> {
+        (1..).zip(parts).map(|(number, stored)| (key(number).public(), stored)).collect()
+    }
+
+    /// With no tail.
     fn assess_with(groups: u64, keeps: &[Keep]) -> Safety {
-        let (key, charter) = sample();
-        let head =
-            Head::sign(&charter, &key, Position { blocks: 1, offset: groups * 1000, tip: charter.anchor }, [0; 32]);
-        let follower = |(seed, keep): (u8, &Keep)| {
-            (
-                SecretKey::from_bytes(&[seed; 32]).unwrap().public(),
-                Holdings { groups, ..Holdings::new(&charter, *keep) },
-            )
-        };
-        assess(&charter, &head, &(1..).zip(keeps).map(follower).collect::<Vec<_>>(), |_| true)
+        let head = head(1, groups * 1000, 1);
+        assess(&charter(), &head, &numbered(keeps.iter().map(|keep| stored_at(head, *keep)).collect()), |_| true)
     }
 
     #[test]
@@ -115,10 +108,35 @@ mod tests {
 
     #[test]
     fn the_largest_followers_go_first_and_spare_rows_must_remain() {
-        let (one, four) = (Keep::Fragments(1), Keep::Fragments(4));
+        let one = Keep::Fragments(1);
+        let four = Keep::Fragments(4);
         assert_eq!(assess_with(3, &[one, one, one, Keep::Full]).survives, 0);
         assert_eq!(assess_with(3, &[Keep::Full, four, one, one, Keep::Full]).survives, 2);
         assert_eq!(assess_with(3, &[one; 8]).survives, 2);
         assert_eq!(assess_with(3, &[one; 3]).lost, Some((0, 3)));
+    }
+
+    #[test]
+    fn what_is_damaged_shrunk_or_not_yet_fetched_does_not_count() {
+        // Three groups and a tail, which counts as group 3.
+        let latest = head(4, 3500, 4);
+        let whole = stored_at(latest, Keep::Full);
+        let damaged = |damaged| StoredPart { damaged, ..whole.clone() };
+        let behind = |offset| stored_at(head(2, offset, 2), Keep::Full);
+        let shrunk = whole.shrunk_to(whole.retention.lowered(1, Some(2))).unwrap();
+        for (case, parts, first_that_matters, lost) in [
+            ("a whole copy", vec![whole.clone()], 0, None),
+            ("nobody", vec![], 0, Some((0, 0))),
+            ("a damaged group", vec![damaged(1..2)], 0, Some((1, 0))),
+            ("a damaged tail", vec![damaged(3..4)], 0, Some((3, 0))),
+            ("damage in different places", vec![damaged(0..2), damaged(2..4)], 0, None),
+            ("a group behind", vec![behind(2500)], 0, Some((2, 0))),
+            ("an older tail", vec![behind(3200)], 0, Some((3, 0))),
+            ("old groups shrunk", vec![shrunk.clone()], 0, Some((0, 1))),
+            ("the same, where they do not matter", vec![shrunk], 2, None),
+        ] {
+            let safety = assess(&charter(), &latest, &numbered(parts), |group| group >= first_that_matters);
+            assert_eq!(safety.lost, lost, "{case}");
+        }
     }
 }

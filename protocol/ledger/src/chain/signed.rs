@@ -2,18 +2,21 @@
 //!
 //! The blocks form one stream of `header ‖ block`, which is cut into groups wherever the boundaries fall.
 
+use bytes::Bytes;
 use skep_coding::{SecretKey, Signature};
 use skep_host::fields::Fields;
 use skep_host::world::Compute;
 
+use super::{Charter, LARGEST_COUNT};
 use crate::BlockHash;
-use crate::charter::{Charter, LARGEST_COUNT};
+
+const SIGNATURE_BYTES: usize = size_of::<Signature>();
 
 fn message(charter: &Charter, purpose: &str, parts: &[&[u8]]) -> Vec<u8> {
     [purpose.as_bytes(), charter.id.as_bytes(), &parts.concat()].concat()
 }
 
-fn is_owners(charter: &Charter, compute: &dyn Compute, message: &[u8], signature: &Signature) -> bool {
+fn is_signed_by_owner(charter: &Charter, compute: &dyn Compute, message: &[u8], signature: &Signature) -> bool {
     compute.recover(message, signature) == Some(charter.owner)
 }
 
@@ -32,11 +35,7 @@ impl Position {
     }
 
     pub fn after(&self, header: &Header) -> Position {
-        Position {
-            blocks: self.blocks + 1,
-            offset: self.offset + Header::BYTES as u64 + header.length,
-            tip: header.hash,
-        }
+        Position { blocks: self.blocks + 1, offset: self.offset + header.stream_bytes(), tip: header.hash }
     }
 
     /// The height of the block before it.
@@ -65,11 +64,8 @@ impl Head {
     }
 
     pub fn sign(charter: &Charter, key: &SecretKey, end: Position, tail_digest: [u8; 32]) -> Head {
-        Head {
-            end,
-            tail_digest,
-            signature: key.sign(&message(charter, "skep-head-", &[&Head::fields(&end, &tail_digest)])),
-        }
+        let signature = key.sign(&message(charter, "skep-head-", &[&Head::fields(&end, &tail_digest)]));
+        Head { end, tail_digest, signature }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -82,7 +78,7 @@ impl Head {
         let head = Head { end, tail_digest: fields.take()?, signature: fields.take()?.into() };
         let signed = message(charter, "skep-head-", &[&Head::fields(&end, &head.tail_digest)]);
         let is_sane = end.blocks.max(end.offset) < LARGEST_COUNT;
-        fields.end(head).filter(|_| is_sane && is_owners(charter, compute, &signed, &head.signature))
+        fields.end(head).filter(|_| is_sane && is_signed_by_owner(charter, compute, &signed, &head.signature))
     }
 }
 
@@ -94,7 +90,7 @@ pub(crate) struct Seal {
 }
 
 impl Seal {
-    pub const BYTES: usize = 32 + 65;
+    pub const BYTES: usize = 32 + SIGNATURE_BYTES;
 
     fn message(charter: &Charter, group: u64, digest: &[u8; 32]) -> Vec<u8> {
         message(charter, "skep-seal-", &[&group.to_be_bytes(), digest])
@@ -111,10 +107,17 @@ impl Seal {
     pub fn verify(charter: &Charter, compute: &dyn Compute, group: u64, bytes: &[u8]) -> Option<Seal> {
         let mut fields = Fields(bytes);
         let seal = Seal { digest: fields.take()?, signature: fields.take()?.into() };
-        fields
-            .end(seal)
-            .filter(|_| is_owners(charter, compute, &Seal::message(charter, group, &seal.digest), &seal.signature))
+        let signed = Seal::message(charter, group, &seal.digest);
+        fields.end(seal).filter(|_| is_signed_by_owner(charter, compute, &signed, &seal.signature))
     }
+}
+
+/// A full group that matches its seal.
+pub(crate) struct Group {
+    pub bytes: Bytes,
+    pub seal: Seal,
+    /// Whether it was rebuilt from coded fragments.
+    pub decoded: bool,
 }
 
 /// What stands before a block in the stream. Its signature covers its place, so a reader need not trust whoever told
@@ -128,7 +131,12 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub const BYTES: usize = 8 + 4 + 32 + 32 + 65;
+    pub const BYTES: usize = 8 + 4 + 32 + 32 + SIGNATURE_BYTES;
+
+    /// Of the header and its block together.
+    pub fn stream_bytes(&self) -> u64 {
+        Header::BYTES as u64 + self.length
+    }
 
     fn fields(&self) -> Vec<u8> {
         [&self.length.to_be_bytes()[..], &self.unix_secs.to_be_bytes(), self.previous.as_bytes(), self.hash.as_bytes()]
@@ -145,9 +153,11 @@ impl Header {
 
     pub fn verify(charter: &Charter, compute: &dyn Compute, index: u64, offset: u64, bytes: &[u8]) -> Option<Header> {
         let mut fields = Fields(bytes);
-        let (length, unix_secs) = (fields.u64().filter(|length| *length < LARGEST_COUNT)?, fields.u32()?);
+        let length = fields.u64().filter(|length| *length < LARGEST_COUNT)?;
+        let unix_secs = fields.u32()?;
         let header = Header { length, unix_secs, previous: fields.take()?.into(), hash: fields.take()?.into() };
         let signature = fields.take()?.into();
-        fields.end(header).filter(|_| is_owners(charter, compute, &header.message(charter, index, offset), &signature))
+        let signed = header.message(charter, index, offset);
+        fields.end(header).filter(|_| is_signed_by_owner(charter, compute, &signed, &signature))
     }
 }

@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use futures::{StreamExt, stream};
+use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 
-use crate::draw::Breadth;
+use super::{Breadth, StreamChecker};
+use crate::chain::Position;
 use crate::error::Result;
-use crate::intake::Intake;
-use crate::signed::Position;
-use crate::state::Ledger;
-use crate::{BlockHash, Liar};
+use crate::ledger::Ledger;
+use crate::{BlockHash, Liar, gossip};
 
 /// What a verification has found so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,34 +30,34 @@ pub struct Verified {
     pub liars: Vec<Liar>,
 }
 
-impl Ledger {
-    pub async fn verify(self: &Arc<Self>, progress: &mut (dyn FnMut(&Verified) + Send)) -> Result<Verified> {
-        self.census().await;
-        self.check_unforked()?;
-        let head = self.latest();
-        let last = self.charter.split(head.end.offset).0;
-        let mut intake = Intake::new(self.charter, Position::start(&self.charter));
-        let mut verified = Verified { chain_bytes: head.end.chain_bytes(), ..Verified::default() };
-        let mut groups =
-            stream::iter(0..last).map(|number| self.draw_ahead(number, Breadth::Everyone)).buffered(self.window());
-        // Whether a part of the block under way was decoded.
-        let mut carried = false;
-        for number in 0..=last {
-            let (bytes, decoded) = match groups.next().await.transpose()? {
-                Some(group) => (group.bytes, group.decoded),
-                None => (self.tail(&head).await?, false),
-            };
-            let ended = intake.feed(self, number, bytes).await?.len() as u64;
-            verified.decoded_blocks += if decoded { ended } else { ended.min(carried.into()) };
-            carried = intake.checked.offset < self.charter.start_of(number + 1) && (decoded || (carried && ended == 0));
-            (verified.blocks, verified.bytes) = (intake.checked.blocks, intake.checked.chain_bytes());
-            verified.tip = (verified.blocks > 0).then_some(intake.checked.tip);
-            verified.liars = self.liars.lock().list();
-            progress(&verified);
-        }
-        if intake.checked != head.end {
-            return Err(self.note_fork(head.end.blocks.saturating_sub(1), Some(head)).await);
-        }
-        self.check_unforked().map(|()| verified)
+pub(crate) async fn verify(ledger: &Arc<Ledger>, progress: &mut (dyn FnMut(&Verified) + Send)) -> Result<Verified> {
+    let Ledger { charter, state, .. } = &**ledger;
+    gossip::poll(ledger).await;
+    state.check_unforked()?;
+    let head = state.latest();
+    let last = charter.group_of(head.end.offset);
+    let mut checker = StreamChecker::new(*charter, Position::start(charter));
+    let mut verified = Verified { chain_bytes: head.end.chain_bytes(), ..Verified::default() };
+    let mut groups = super::groups(ledger, 0..last, Breadth::Everyone);
+    // Whether a part of the block under way was decoded.
+    let mut began_decoded = false;
+    for number in 0..=last {
+        let (bytes, decoded) = match groups.try_next().await? {
+            Some(group) => (group.bytes, group.decoded),
+            None => (super::tail(ledger, &head).await?, false),
+        };
+        let ended = checker.feed(ledger, number, bytes).await?.len() as u64;
+        let checked = checker.checked();
+        verified.decoded_blocks += if decoded { ended } else { ended.min(began_decoded.into()) };
+        began_decoded = checked.offset < charter.start_of(number + 1) && (decoded || (began_decoded && ended == 0));
+        verified.blocks = checked.blocks;
+        verified.bytes = checked.chain_bytes();
+        verified.tip = (checked.blocks > 0).then_some(checked.tip);
+        verified.liars = ledger.liars.list();
+        progress(&verified);
     }
+    if checker.checked() != head.end {
+        return Err(gossip::report_fork(ledger, head.end.blocks, Some(head)).await);
+    }
+    state.check_unforked().map(|()| verified)
 }

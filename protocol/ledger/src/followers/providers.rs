@@ -6,71 +6,25 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prost::Message;
-use skep_coding::{Overlay, PublicKey};
+use skep_coding::Overlay;
 use skep_host::Host;
 use skep_host::members::Platform;
-use skep_host::refusal::{field, onward};
+use skep_host::refusal::onward;
 use skep_host::relay::{Batch, ask_around};
 use skep_proto::ledger::{self as wire, Followers, Search, answer, ask};
 use skep_proto::limits;
 use tokio::time::{Instant, timeout};
 
+use super::Announcement;
+use super::follower::call;
 use crate::LedgerId;
-use crate::serve::ask;
 
 /// Several of the followers' longest pauses between announcements.
-const LIFE: Duration = Duration::from_secs(1800);
+const RECORD_LIFE: Duration = Duration::from_secs(1800);
 /// About 8 MB at the worst.
 const MOST_RECORDS: usize = 8192;
-const RECORD_BYTES: usize = 1024;
 /// One silent keeper among several must not hold up a search.
 const KEEPER_PATIENCE: Duration = Duration::from_secs(2);
-
-/// An announcement whose signature has been checked.
-#[derive(Clone)]
-pub(crate) struct Follower {
-    pub overlay: Overlay,
-    pub key: PublicKey,
-    pub record: wire::Follower,
-}
-
-fn message(host: &Host, ledger: &LedgerId, record: &wire::Follower) -> Vec<u8> {
-    let mut message = [
-        b"skep-follower-",
-        &host.network.id.to_be_bytes()[..],
-        ledger.as_bytes(),
-        &record.nonce,
-        &record.unix_secs.to_be_bytes(),
-    ]
-    .concat();
-    for underlay in &record.underlays {
-        message.extend((underlay.len() as u32).to_be_bytes().iter().chain(underlay));
-    }
-    message
-}
-
-impl Follower {
-    pub fn own(host: &Host, ledger: &LedgerId, unix_secs: u64) -> Follower {
-        // The key, the time and the signature need the rest.
-        let mut room = RECORD_BYTES - 128;
-        let fits = |underlay: &Vec<u8>| room.checked_sub(underlay.len() + 3).map(|left| room = left).is_some();
-        let underlays = host.transport.underlays().into_iter().filter(fits).map(Into::into).collect();
-        let mut record = wire::Follower { underlays, nonce: field(&host.nonce), unix_secs, ..Default::default() };
-        record.signature = field(host.key.sign(&message(host, ledger, &record)).as_bytes());
-        Follower { overlay: host.overlay, key: host.key.public(), record }
-    }
-
-    pub fn verify(host: &Host, ledger: &LedgerId, record: &wire::Follower) -> Option<Follower> {
-        if record.encoded_len() > RECORD_BYTES {
-            return None;
-        }
-        let key = host.compute.recover(&message(host, ledger, record), &record.signature[..].try_into().ok()?)?;
-        let overlay = Overlay::derive(&key.owner(), host.network.id, record.nonce[..].try_into().ok()?);
-        // Decoded afresh, or it would keep the whole frame in memory that it came in.
-        Some(Follower { overlay, key, record: wire::Follower::decode(&record.encode_to_vec()[..]).ok()? })
-    }
-}
 
 struct Record {
     follower: wire::Follower,
@@ -87,7 +41,7 @@ impl Providers {
         Providers { peer: peer.clone(), records: Mutex::default() }
     }
 
-    fn add(&self, ledger: LedgerId, follower: Follower) {
+    fn add(&self, ledger: LedgerId, follower: Announcement) {
         let mut records = self.records.lock();
         records.insert((ledger, follower.overlay), Record { follower: follower.record, heard: Instant::now() });
         if records.len() > MOST_RECORDS
@@ -98,43 +52,42 @@ impl Providers {
     }
 
     /// The most lately heard first.
-    fn of(&self, ledger: LedgerId) -> Vec<wire::Follower> {
+    fn records_of(&self, ledger: LedgerId) -> Vec<wire::Follower> {
         let records = self.records.lock();
         let all = records.range((ledger, [0; 32].into())..=(ledger, [255; 32].into())).map(|(_, record)| record);
-        let mut live: Vec<_> = all.filter(|record| record.heard.elapsed() < LIFE).collect();
+        let mut live: Vec<_> = all.filter(|record| record.heard.elapsed() < RECORD_LIFE).collect();
         live.sort_by_key(|record| record.heard.elapsed());
         live.into_iter().take(limits::LISTED_PEERS).map(|record| record.follower.clone()).collect()
     }
 
     /// The ledger's followers. `announced` becomes one of them.
-    pub async fn search(&self, ledger: LedgerId, announced: Option<wire::Follower>) -> Vec<Follower> {
-        let records = self.survey(ledger, Search { announced, hops_left: limits::HOPS }).await;
-        records.iter().filter_map(|record| Follower::verify(&self.peer.host, &ledger, record)).collect()
+    pub async fn search(&self, ledger: LedgerId, announced: Option<wire::Follower>) -> Vec<Announcement> {
+        let records = self.ask_keepers(ledger, Search { announced, hops_left: limits::HOPS }).await;
+        records.iter().filter_map(|record| Announcement::verify(&self.peer.host, &ledger, record)).collect()
     }
 
     pub async fn answer(&self, ledger: LedgerId, search: Search) -> Followers {
         let followers = match search.hops_left {
-            0 => self.here(ledger, &search),
-            hops_left => self.survey(ledger, Search { hops_left: onward(hops_left), ..search }).await,
+            0 => self.answer_alone(ledger, &search),
+            hops_left => self.ask_keepers(ledger, Search { hops_left: onward(hops_left), ..search }).await,
         };
         Followers { followers }
     }
 
-    fn here(&self, ledger: LedgerId, search: &Search) -> Vec<wire::Follower> {
-        if let Some(follower) =
-            search.announced.as_ref().and_then(|record| Follower::verify(&self.peer.host, &ledger, record))
-        {
+    fn answer_alone(&self, ledger: LedgerId, search: &Search) -> Vec<wire::Follower> {
+        let verify = |record| Announcement::verify(&self.peer.host, &ledger, record);
+        if let Some(follower) = search.announced.as_ref().and_then(verify) {
             self.add(ledger, follower);
         }
-        self.of(ledger)
+        self.records_of(ledger)
     }
 
-    async fn survey(&self, ledger: LedgerId, search: Search) -> Vec<wire::Follower> {
+    async fn ask_keepers(&self, ledger: LedgerId, search: Search) -> Vec<wire::Follower> {
         let routes = self.peer.members.routes();
         let ask = |batch: &Batch| self.ask(batch.to, ledger, Search { hops_left: batch.hops_left, ..search.clone() });
         let mut lists = ask_around(&*routes, ledger.0, search.hops_left, ask).await;
         if !routes.relays(&ledger.0) {
-            lists.push(self.here(ledger, &search));
+            lists.push(self.answer_alone(ledger, &search));
         }
         merge(&self.peer.host, ledger, lists)
     }
@@ -142,7 +95,7 @@ impl Providers {
     async fn ask(&self, node: Overlay, ledger: LedgerId, search: Search) -> Option<Vec<wire::Follower>> {
         let channel = self.peer.members.channel_to(&node)?;
         let is_relayed = search.hops_left > 0;
-        let asking = ask(&channel, ledger, ask::Body::Search(search));
+        let asking = call(&channel, ledger, ask::Body::Search(search));
         let answer =
             if is_relayed { asking.await } else { timeout(KEEPER_PATIENCE + channel.patience(), asking).await.ok()? };
         if let Ok(answer::Body::Followers(list)) = answer { Some(list.followers) } else { None }
@@ -155,7 +108,7 @@ fn merge(host: &Host, ledger: LedgerId, lists: Vec<Vec<wire::Follower>>) -> Vec<
     records.sort_by(|a, b| (b.unix_secs, &b.signature).cmp(&(a.unix_secs, &a.signature)));
     records.dedup();
     let mut newest = BTreeMap::new();
-    for follower in records.iter().filter_map(|record| Follower::verify(host, &ledger, record)) {
+    for follower in records.iter().filter_map(|record| Announcement::verify(host, &ledger, record)) {
         newest.entry(follower.overlay).or_insert(follower.record);
         if newest.len() == limits::LISTED_PEERS {
             break;

@@ -1,67 +1,30 @@
-//! One ledger as this node knows it.
+//! What this node knows of the chain's end and has of the chain, in memory and in the notebook.
+//!
+//! The two are one value and one note, because they must change together: nobody may see a part that has reached a head
+//! beyond the latest. Heads that were only heard of, and damage, show at once and are saved with the next commit.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use prost::Message;
 use skep_host::Host;
-use skep_host::hedge::UsualDelay;
-use skep_host::members::Members;
-use skep_host::world::{Compute, Note, Shelf, StoreError};
-use skep_proto::ledger::Followed;
+use skep_host::world::{Note, Shelf, StoreError};
+use skep_proto::ledger::{self as wire, Followed};
 use tokio::sync::{Notify, watch};
 
-use crate::archive::Archive;
-use crate::charter::Charter;
-use crate::circle::Circle;
-use crate::error::Result;
-use crate::holdings::{Holdings, Horizon, Keeping};
-use crate::liars::Liars;
-use crate::providers::Providers;
-use crate::signed::Head;
-use crate::witnesses::Witnesses;
-use crate::{LedgerError, Library};
+use crate::chain::{Charter, Head, Heads, Retention, StoredPart};
+use crate::error::{LedgerError, Result};
+use crate::followers::HeadCertainty;
+use crate::tasks::run_to_end;
 
 /// The ledgers that this node follows, by id.
 pub const FOLLOWED: Shelf = Shelf("ledgers");
-
-#[derive(Clone)]
-pub(crate) struct State {
-    /// `None` unless this node follows the ledger.
-    pub holdings: Option<Holdings>,
-    pub horizon: Horizon,
-    /// What was found damaged since the last round of mending began.
-    pub lately_damaged: Range<u64>,
-    /// Why the last attempt to catch up failed.
-    pub trouble: Option<LedgerError>,
-    /// Attempts to catch up that have begun, and that have ended.
-    pub attempts: (u64, u64),
-    /// What it is about to shrink to, and already tells the others, so that two nodes cannot each count on the other.
-    pub shrinking_to: Option<Option<Keeping>>,
-}
-
-impl State {
-    pub fn is_caught_up(&self) -> bool {
-        self.holdings
-            .as_ref()
-            .and_then(|holdings| holdings.reached)
-            .is_some_and(|head| head.end == self.horizon.latest.end)
-    }
-
-    /// What the others may count on.
-    pub fn offered(&self) -> Option<Holdings> {
-        let holdings = self.holdings.clone()?;
-        match self.shrinking_to.clone() {
-            None => Some(holdings),
-            Some(keeping) => Some(Holdings { keeping: keeping?, ..holdings }),
-        }
-    }
-}
+/// How far the scrub of each has come.
+pub(crate) const SCRUBS: Shelf = Shelf("ledger-scrubs");
 
 /// The least range that has both.
-pub(crate) fn hull(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
+pub(crate) fn covering(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
     match (a.is_empty(), b.is_empty()) {
         (true, _) => b.clone(),
         (_, true) => a.clone(),
@@ -69,205 +32,241 @@ pub(crate) fn hull(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
     }
 }
 
-pub(crate) struct Ledger {
-    pub host: Arc<Host>,
-    pub members: Arc<dyn Members>,
-    pub providers: Arc<Providers>,
-    pub charter: Charter,
-    pub archive: Archive,
-    pub state: watch::Sender<State>,
-    pub circle: watch::Sender<Circle>,
-    pub liars: Mutex<Liars>,
-    pub witnesses: Mutex<Witnesses>,
-    /// Whether groups that were mended may be readable and yet not on disk, as after a failed sync.
-    pub has_doubts: AtomicBool,
-    /// Why the last write to the notebook failed. It may have landed all the same.
-    pub failed_commit: Mutex<Option<StoreError>>,
-    pub usual_delay: UsualDelay,
-    /// Held by whoever changes the files.
-    pub writing: Arc<tokio::sync::Mutex<()>>,
-    /// Wakes the task that follows.
-    pub wake: Notify,
-    /// Keeps the notebook's writes in order.
-    saving: tokio::sync::Mutex<()>,
+#[derive(Clone)]
+struct Values {
+    /// `None` unless this node follows the ledger.
+    stored: Option<StoredPart>,
+    heads: Heads,
+    /// What was found damaged since the last repair began.
+    lately_damaged: Range<u64>,
+    /// What it is about to shrink to, and already tells the others, so that two nodes cannot each count on the other.
+    shrinking_to: Option<Retention>,
+    attempts: Attempts,
 }
 
-impl Ledger {
+/// Attempts to catch up.
+#[derive(Clone, Default)]
+struct Attempts {
+    begun: u64,
+    ended: u64,
+    /// Why the last one failed.
+    trouble: Option<LedgerError>,
+}
+
+pub(crate) struct State {
+    host: Arc<Host>,
+    charter: Charter,
+    /// Its record of followers is a part of the same note.
+    certainty: Arc<Mutex<HeadCertainty>>,
+    values: watch::Sender<Values>,
+    /// Why the last write to the notebook failed. It may have landed all the same.
+    failed_commit: Mutex<Option<StoreError>>,
+    /// Keeps the notebook's writes in order.
+    saving: tokio::sync::Mutex<()>,
+    work_to_do: Notify,
+}
+
+impl State {
     pub fn new(
-        library: &Library,
+        host: Arc<Host>,
         charter: Charter,
-        holdings: Option<Holdings>,
-        horizon: Horizon,
-        liars: Liars,
-    ) -> Arc<Ledger> {
-        Arc::new(Ledger {
-            host: library.host.clone(),
-            members: library.members.clone(),
-            providers: library.providers.clone(),
-            archive: Archive::new(library.files.clone(), charter),
-            charter,
-            state: watch::Sender::new(State {
-                holdings,
-                horizon,
-                lately_damaged: 0..0,
-                trouble: None,
-                attempts: (0, 0),
-                shrinking_to: None,
-            }),
-            circle: watch::Sender::default(),
-            liars: liars.into(),
-            witnesses: Mutex::default(),
-            has_doubts: AtomicBool::new(false),
-            failed_commit: Mutex::default(),
-            usual_delay: UsualDelay::default(),
-            writing: Arc::default(),
-            wake: Notify::new(),
-            saving: tokio::sync::Mutex::default(),
-        })
+        certainty: Arc<Mutex<HeadCertainty>>,
+        stored: Option<StoredPart>,
+        heads: Heads,
+    ) -> State {
+        let values = Values { stored, heads, lately_damaged: 0..0, shrinking_to: None, attempts: Attempts::default() };
+        let values = watch::Sender::new(values);
+        let saving = tokio::sync::Mutex::default();
+        State { host, charter, certainty, values, failed_commit: Mutex::default(), saving, work_to_do: Notify::new() }
     }
 
-    pub fn compute(&self) -> &dyn Compute {
-        &*self.host.compute
+    pub fn stored(&self) -> Option<StoredPart> {
+        self.values.borrow().stored.clone()
     }
 
-    pub fn holdings(&self) -> Option<Holdings> {
-        self.state.borrow().holdings.clone()
-    }
-
-    pub fn followed(&self) -> Result<Holdings> {
+    /// Like [`State::stored`], for work that only a follower can do.
+    pub fn followed(&self) -> Result<StoredPart> {
         let refusal = || format!("this node does not follow the ledger {}; see `skep ledger follow`", self.charter.id);
-        self.holdings().ok_or_else(|| LedgerError::Refused(refusal()))
+        self.stored().ok_or_else(|| LedgerError::Refused(refusal()))
+    }
+
+    /// Both as of one moment.
+    pub fn snapshot(&self) -> (Option<StoredPart>, Heads) {
+        let values = self.values.borrow();
+        (values.stored.clone(), values.heads)
     }
 
     pub fn latest(&self) -> Head {
-        self.state.borrow().horizon.latest
+        self.values.borrow().heads.latest
+    }
+
+    pub fn is_caught_up(&self) -> bool {
+        let (stored, heads) = self.snapshot();
+        stored.is_some_and(|stored| stored.has_reached(&heads.latest))
     }
 
     pub fn check_unforked(&self) -> Result<()> {
-        self.state.borrow().horizon.fork_height.map_or(Ok(()), |height| Err(LedgerError::Forked { height }))
+        self.values.borrow().heads.fork_height.map_or(Ok(()), |height| Err(LedgerError::Forked { height }))
+    }
+
+    /// What the others may count on.
+    pub fn offered(&self) -> Option<wire::Holdings> {
+        let Values { stored, heads, shrinking_to, .. } = self.values.borrow().clone();
+        let offered = if let Some(retention) = shrinking_to { stored?.shrunk_to(retention) } else { stored };
+        Some(offered?.encode(&heads))
+    }
+
+    pub fn set_shrinking_to(&self, retention: Option<Retention>) {
+        self.values.send_modify(|values| values.shrinking_to = retention);
+    }
+
+    /// Takes `head` as the latest if it is.
+    pub fn advance(&self, head: Head) {
+        if self.values.send_if_modified(|values| values.heads.advance(head)) {
+            self.wake();
+        }
+    }
+
+    /// Notes that this node's own part of some groups is damaged, for the follower's task to repair.
+    pub fn note_damage(&self, groups: Range<u64>) {
+        let is_news = self.values.send_if_modified(|values| {
+            values.lately_damaged = covering(&values.lately_damaged, &groups);
+            let Some(StoredPart { damaged, .. }) = &mut values.stored else { return false };
+            std::mem::replace(damaged, covering(damaged, &groups)) != *damaged
+        });
+        // A repair reads the damage too, and must not cut its own pause short.
+        if is_news {
+            self.wake();
+        }
+    }
+
+    pub fn begin_repair(&self) {
+        self.values.send_modify(|values| values.lately_damaged = 0..0);
+    }
+
+    pub fn begin_attempt(&self) {
+        self.values.send_modify(|values| values.attempts.begun += 1);
+    }
+
+    pub fn end_attempt(&self, trouble: Option<LedgerError>) {
+        self.values.send_modify(|Values { attempts, .. }| {
+            attempts.ended = attempts.begun;
+            attempts.trouble = trouble;
+        });
+    }
+
+    /// Why the last attempt to catch up failed.
+    pub fn trouble(&self) -> Option<LedgerError> {
+        self.values.borrow().attempts.trouble.clone()
+    }
+
+    /// Wakes the follower's task.
+    pub fn wake(&self) {
+        self.work_to_do.notify_one();
+    }
+
+    pub async fn woken(&self) {
+        self.work_to_do.notified().await;
+    }
+
+    pub async fn until_unfollowed(&self) {
+        let _ = self.values.subscribe().wait_for(|values| values.stored.is_none()).await;
+    }
+
+    /// Returns once the head that is now the latest has been reached, or an attempt that began after this has failed.
+    pub async fn until_caught_up(&self) -> Result<()> {
+        let mut changes = self.values.subscribe();
+        let blocks = self.latest().end.blocks;
+        let attempts_before = changes.borrow().attempts.begun;
+        self.wake();
+        loop {
+            let attempts = changes.borrow_and_update().attempts.clone();
+            self.check_unforked()?;
+            if self.followed()?.reached.is_some_and(|head| head.end.blocks >= blocks) {
+                return Ok(());
+            }
+            if let Some(trouble) = attempts.trouble.filter(|_| attempts.ended > attempts_before) {
+                return Err(trouble);
+            }
+            tokio::select! {
+                biased;
+                () = self.host.stopped() => return Err(LedgerError::Stopped),
+                _ = changes.changed() => {}
+            }
+        }
     }
 
     /// Makes a change durable, and only then visible: an owner that told of a head and then lost it would fork.
     ///
-    /// It runs as a task of its own, so that the notebook and the memory agree even if the caller is dropped.
-    pub async fn commit(self: &Arc<Self>, change: impl Fn(&mut State) + Send + Sync + 'static) -> Result<()> {
-        self.finish(|ledger| async move {
-            let _turn = ledger.saving.lock().await;
-            let mut next = ledger.state.borrow().clone();
+    /// `change` is applied twice, to a copy and then to the values as they are after the write, so that what was heard
+    /// meanwhile is kept. It runs as a task of its own, so that the notebook and the memory agree even if the caller is
+    /// dropped.
+    async fn commit(self: &Arc<Self>, change: impl Fn(&mut Values) + Send + Sync + 'static) -> Result<()> {
+        let state = self.clone();
+        run_to_end(&self.host, async move {
+            let _turn = state.saving.lock().await;
+            let mut next = state.values.borrow().clone();
             change(&mut next);
-            let value = next.holdings.map(|holdings| {
-                let holdings = Some(holdings.encode(&next.horizon));
-                let followed = Followed { charter: ledger.charter.encode().into(), holdings };
-                [followed.encode_to_vec(), ledger.witnesses.lock().encode()].concat()
-            });
-            let note = Note { shelf: FOLLOWED, key: ledger.charter.id.as_bytes().into(), value };
-            let outcome = ledger.host.notebook.write(vec![note]).await;
-            *ledger.failed_commit.lock() = outcome.clone().err();
+            let outcome = state.host.notebook.write(state.notes(&next)).await;
+            *state.failed_commit.lock() = outcome.clone().err();
             outcome?;
-            ledger.state.send_modify(&change);
+            state.values.send_modify(&change);
             Ok(())
         })
         .await
     }
 
-    /// Makes the notebook agree with the memory again. Until then it may name bytes that the memory does not, and those
-    /// must be neither deleted nor written over.
-    pub async fn resolve_failed_commit(self: &Arc<Self>) -> Result<()> {
-        if self.failed_commit.lock().is_none() {
-            return Ok(());
-        }
+    fn notes(&self, values: &Values) -> Vec<Note> {
+        let note = |shelf, value| Note { shelf, key: self.charter.id.as_bytes().into(), value };
+        let Some(stored) = &values.stored else { return vec![note(FOLLOWED, None), note(SCRUBS, None)] };
+        let followed = Followed { charter: self.charter.encode().into(), holdings: Some(stored.encode(&values.heads)) };
+        vec![note(FOLLOWED, Some([followed.encode_to_vec(), self.certainty.lock().encode()].concat()))]
+    }
+
+    /// Writes the note as the memory has it.
+    pub async fn save(self: &Arc<Self>) -> Result<()> {
         self.commit(|_| ()).await
     }
 
-    /// After a failure, all that was written since the last sync must be written again.
-    pub async fn sync(&self, holdings: &Holdings) -> Result<()> {
-        Ok(self.archive.sync(holdings).await.inspect_err(|_| self.has_doubts.store(true, Ordering::Relaxed))?)
+    pub fn failed_commit(&self) -> Option<StoreError> {
+        self.failed_commit.lock().clone()
     }
 
-    /// Syncs the files, and then commits `holdings` as what they contain. Damage that was found meanwhile stays noted.
-    pub async fn commit_holdings(self: &Arc<Self>, holdings: Holdings) -> Result<()> {
-        self.sync(&holdings).await?;
-        self.commit(move |state| {
-            let unsound = state.holdings.as_ref().map_or(0..0, |before| before.unsound.clone());
-            state.holdings = Some(Holdings { unsound, ..holdings.clone() });
-            if let Some(head) = holdings.reached.filter(|head| head.end.blocks > state.horizon.latest.end.blocks) {
-                state.horizon.latest = head;
+    /// Makes the notebook agree with the memory again. Until then it may name bytes that the memory does not, and those
+    /// must be neither deleted nor written over.
+    pub async fn resolve_failed_commit(self: &Arc<Self>) -> Result<()> {
+        if self.failed_commit().is_some() { self.save().await } else { Ok(()) }
+    }
+
+    /// The files must have been synced. Damage that was found meanwhile stays noted.
+    pub(super) async fn commit_stored(self: &Arc<Self>, stored: StoredPart) -> Result<()> {
+        self.commit(move |values| {
+            let damaged = values.stored.as_ref().map_or(0..0, |before| before.damaged.clone());
+            values.stored = Some(StoredPart { damaged, ..stored.clone() });
+            stored.reached.inspect(|head| _ = values.heads.advance(*head));
+        })
+        .await
+    }
+
+    /// All is repaired and synced, but for `left` and what was found since [`State::begin_repair`].
+    pub async fn commit_repair(self: &Arc<Self>, left: Range<u64>) -> Result<()> {
+        self.commit(move |values| {
+            if let Some(stored) = &mut values.stored {
+                stored.damaged = covering(&left, &values.lately_damaged);
             }
         })
         .await
     }
 
-    /// Runs `work` to its end even if the caller stops waiting.
-    pub async fn finish<T: Send + 'static, F>(self: &Arc<Self>, work: impl FnOnce(Arc<Ledger>) -> F) -> Result<T>
-    where
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        let (sender, receiver) = tokio::sync::oneshot::channel();
-        let work = work(self.clone());
-        self.host.spawn(async move { drop(sender.send(work.await)) });
-        receiver.await.unwrap_or(Err(LedgerError::Stopped))
+    pub async fn commit_unfollowed(self: &Arc<Self>) -> Result<()> {
+        self.commit(|values| values.stored = None).await
     }
 
-    /// Runs `work` whether or not the caller is looking, and until it is dropped. Work that is merely left unpolled may
-    /// be holding a turn that others wait for.
-    pub fn ahead<T: Send + 'static, F>(&self, work: F) -> impl Future<Output = Result<T>> + use<T, F>
-    where
-        F: Future<Output = Result<T>> + Send + 'static,
-    {
-        let task = self.host.spawn_owned(work);
-        async { task.await.ok().flatten().unwrap_or(Err(LedgerError::Stopped)) }
-    }
-
-    /// Notes that this node's own part of some groups is damaged, for the follower's task to mend.
-    pub fn note_damage(&self, groups: Range<u64>) {
-        let is_news = self.state.send_if_modified(|state| {
-            state.lately_damaged = hull(&state.lately_damaged, &groups);
-            let Some(Holdings { unsound, .. }) = &mut state.holdings else { return false };
-            std::mem::replace(unsound, hull(unsound, &groups)) != *unsound
-        });
-        // Mending reads the damage too, and must not cut its own pause short.
-        if is_news {
-            self.wake.notify_one();
-        }
-    }
-
-    /// Compares a head with the history that is known here, and takes it as the latest if it is.
-    pub async fn hear(self: &Arc<Self>, head: Head) {
-        let (latest, checked) = (self.latest(), self.holdings().map(|holdings| holdings.checked));
-        let ours = match (checked, head.end.blocks.checked_sub(1)) {
-            (Some(checked), _) if checked.blocks == head.end.blocks => Some(checked.tip),
-            (Some(checked), Some(last)) if last < checked.blocks => {
-                self.archive.entry(last).await.map(|entry| entry.hash)
-            }
-            _ => (latest.end.blocks == head.end.blocks).then_some(latest.end.tip),
-        };
-        // The same blocks, appended again at another time, have the same hashes under other headers.
-        let mut own_heads = self.holdings().and_then(|holdings| holdings.reached).into_iter().chain([latest]);
-        let differs = own_heads.any(|own| own.end == head.end && own.tail_digest != head.tail_digest);
-        if differs || ours.is_some_and(|tip| tip != head.end.tip) {
-            self.note_fork(head.end.blocks.saturating_sub(1), Some(head)).await;
-        } else if self.state.send_if_modified(|state| {
-            let is_later = head.end.blocks > state.horizon.latest.end.blocks;
-            state.horizon.latest = if is_later { head } else { state.horizon.latest };
-            is_later
-        }) {
-            self.wake.notify_one();
-        }
-    }
-
-    /// Records that the owner has signed two histories, which differ at or before block `index`.
-    pub async fn note_fork(self: &Arc<Self>, index: u64, rival: Option<Head>) -> LedgerError {
-        if let Err(known) = self.check_unforked() {
-            return known;
-        }
-        let height = self.charter.first_height + index;
-        tracing::warn!(ledger = %self.charter.id, height, "the ledger's owner has signed two histories");
-        let change = move |state: &mut State| (state.horizon.fork_height, state.horizon.rival) = (Some(height), rival);
-        self.state.send_modify(change);
-        if let Err(error) = self.commit(change).await {
-            tracing::warn!(%error, "cannot record the fork");
-        }
-        self.start_census();
-        LedgerError::Forked { height }
+    /// Unlike other changes this shows at once, and even if the write fails: no more blocks may be taken.
+    pub async fn commit_fork(self: &Arc<Self>, height: u64, rival: Option<Head>) -> Result<()> {
+        let change =
+            move |values: &mut Values| values.heads = Heads { fork_height: Some(height), rival, ..values.heads };
+        self.values.send_modify(change);
+        self.commit(change).await
     }
 }

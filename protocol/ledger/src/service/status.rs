@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use skep_coding::{Owner, PublicKey};
+use skep_coding::Owner;
 
-use crate::holdings::{Holdings, Keep};
-use crate::safety::assess;
-use crate::state::Ledger;
-use crate::{BlockHash, Kind, LedgerId, Liar};
+use crate::chain::assess;
+use crate::ledger::Ledger;
+use crate::{BlockHash, Keep, Kind, LedgerId, Liar, gossip};
 
 /// What this node has and knows of a ledger.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,64 +74,50 @@ pub struct Reach {
     pub survives_followers: usize,
 }
 
-impl Ledger {
-    /// The holdings of the others as last heard, and `own`.
-    pub fn followers(&self, own: Option<Holdings>) -> Vec<(PublicKey, Holdings)> {
-        let others = self.sources().into_iter().map(|(contact, holdings)| (contact.follower.key, holdings));
-        others.chain(own.map(|holdings| (self.host.key.public(), holdings))).collect()
-    }
+pub(super) async fn reach(ledger: &Arc<Ledger>) -> Reach {
+    gossip::poll(ledger).await;
+    // What a disk cannot even list is not within reach.
+    let own = ledger.files.disk_bytes().await.ok().and_then(|_| ledger.state.stored());
+    let charter = ledger.charter;
+    let head = ledger.state.latest();
+    let parts = ledger.parts(own);
+    // After a fork, nobody can tell whose fragments belong together.
+    let is_unforked = ledger.state.check_unforked().is_ok();
+    let followers = parts.len();
+    let full_followers = parts.iter().filter(|(_, stored)| stored.is_full_copy()).count();
+    let safety = ledger.host.offload(move || assess(&charter, &head, &parts, |_| true)).await;
+    let recoverable = is_unforked && safety.lost.is_none();
+    let survives_followers = if is_unforked { safety.survives } else { 0 };
+    Reach { followers, full_followers, fragments: safety.fragments, recoverable, survives_followers }
+}
 
-    pub async fn reach(self: &Arc<Self>) -> Reach {
-        self.census().await;
-        // What a disk cannot even list is not within reach.
-        let own = self.archive.disk_bytes().await.ok().and_then(|_| self.holdings());
-        let (charter, head, followers) = (self.charter, self.latest(), self.followers(own));
-        // After a fork, nobody can tell whose fragments belong together.
-        let is_one = self.check_unforked().is_ok();
-        self.host
-            .offload(move || {
-                let safety = assess(&charter, &head, &followers, |_| true);
-                Reach {
-                    followers: followers.len(),
-                    full_followers: followers
-                        .iter()
-                        .filter(|(_, holdings)| holdings.keeping.newest == Keep::Full)
-                        .count(),
-                    fragments: safety.fragments,
-                    recoverable: is_one && safety.lost.is_none(),
-                    survives_followers: if is_one { safety.survives } else { 0 },
-                }
-            })
-            .await
-    }
-
-    pub async fn status(&self, reach: Option<Reach>) -> LedgerStatus {
-        let charter = &self.charter;
-        let disk_bytes = self.archive.disk_bytes().await;
-        let state = self.state.borrow().clone();
-        let failure = disk_bytes.clone().err().or(self.archive.failure()).or(self.failed_commit.lock().clone());
-        let (end, holdings) = (state.horizon.latest.end, state.holdings.as_ref());
-        LedgerStatus {
-            id: charter.id,
-            kind: charter.kind,
-            k: charter.shape.k(),
-            group_bytes: charter.shape.group_bytes(),
-            owner: charter.owner.owner(),
-            is_owner: charter.owner == self.host.key.public(),
-            keep: holdings.map(|holdings| holdings.keeping.newest),
-            keep_oldest: holdings.map(|holdings| holdings.keeping.at(0)),
-            first_height: charter.first_height,
-            height: holdings.and_then(|holdings| holdings.checked.height(charter)),
-            latest_height: end.height(charter),
-            tip: (end.blocks > 0).then_some(end.tip),
-            caught_up: state.is_caught_up(),
-            chain_bytes: end.chain_bytes(),
-            disk_bytes: disk_bytes.unwrap_or(0),
-            reach,
-            liars: self.liars.lock().list(),
-            fork_height: state.horizon.fork_height,
-            trouble: state.trouble.as_ref().map(ToString::to_string).or(failure.map(|error| error.to_string())),
-            damaged_groups: holdings.map_or(0, |holdings| holdings.unsound.end.saturating_sub(holdings.unsound.start)),
-        }
+pub(super) async fn status(ledger: &Ledger, reach: Option<Reach>) -> LedgerStatus {
+    let Ledger { charter, state, files, .. } = ledger;
+    let disk_bytes = files.disk_bytes().await;
+    let failure = disk_bytes.clone().err().or(files.failure()).or(state.failed_commit());
+    let (stored, heads) = state.snapshot();
+    let stored = stored.as_ref();
+    let end = heads.latest.end;
+    LedgerStatus {
+        id: charter.id,
+        kind: charter.kind,
+        k: charter.shape.k(),
+        group_bytes: charter.shape.group_bytes(),
+        owner: charter.owner.owner(),
+        is_owner: ledger.is_owned(),
+        keep: stored.map(|stored| stored.retention.newest()),
+        keep_oldest: stored.map(|stored| stored.retention.at(0)),
+        first_height: charter.first_height,
+        height: stored.and_then(|stored| stored.checked.height(charter)),
+        latest_height: end.height(charter),
+        tip: (end.blocks > 0).then_some(end.tip),
+        caught_up: stored.is_some_and(|stored| stored.has_reached(&heads.latest)),
+        chain_bytes: end.chain_bytes(),
+        disk_bytes: disk_bytes.unwrap_or(0),
+        reach,
+        liars: ledger.liars.list(),
+        fork_height: heads.fork_height,
+        trouble: state.trouble().or(failure.map(Into::into)).map(|error| error.to_string()),
+        damaged_groups: stored.map_or(0, |stored| stored.damaged.end.saturating_sub(stored.damaged.start)),
     }
 }

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
+use futures::StreamExt;
 
-use crate::LedgerError;
-use crate::draw::Breadth;
-use crate::error::Result;
-use crate::holdings::{Holdings, Keep, Keeping};
-use crate::safety::assess;
-use crate::state::Ledger;
+use super::repair::fetch_again;
+use crate::chain::{Charter, Keep, Retention, StoredPart, assess};
+use crate::error::{LedgerError, Result};
+use crate::fetch::{self, Breadth};
+use crate::gossip;
+use crate::ledger::Ledger;
 
 /// Groups, beside the first and the last, whose fragments are fetched and checked before any are deleted.
 const AUDITS: usize = 6;
@@ -28,129 +28,172 @@ pub enum Blocks {
     OlderThan(Duration),
 }
 
-/// Lets the others count on this node's whole holdings again, however the shrink ends.
+/// Lets the others count on this node's whole part again, however the shrink ends.
 struct Shrinking<'a>(&'a Arc<Ledger>);
 
 impl Drop for Shrinking<'_> {
     fn drop(&mut self) {
-        self.0.state.send_modify(|state| state.shrinking_to = None);
-        self.0.start_census();
+        self.0.state.set_shrinking_to(None);
+        gossip::start_poll(self.0);
     }
 }
 
-impl Ledger {
-    /// Keeps at most `rows` fragments of these blocks. None of any is the end of following.
-    pub async fn shrink(self: &Arc<Self>, rows: usize, blocks: Blocks, force: bool) -> Result<()> {
-        let _writing = self.writing.lock().await;
-        let before = self.followed()?;
-        let lowered = before.keeping.lowered(rows, self.first_spared(&before, blocks).await);
-        if before.keeping.newest == Keep::Full && blocks != Blocks::All {
-            return Err(LedgerError::Refused(
-                "this node keeps the whole chain; first shrink all of it to some number of fragments".into(),
-            ));
-        }
-        if lowered == before.keeping {
-            let why = format!(
-                "this node keeps no more than {rows} fragments of any such block; `skep ledger follow` raises the number"
-            );
-            return Err(LedgerError::Refused(why));
-        }
-        let keeping = Some(lowered).filter(|keeping| keeping.newest != Keep::Fragments(0));
-        let _shrinking = Shrinking(self);
-        self.state.send_modify(|state| state.shrinking_to = Some(keeping.clone()));
-        if !force {
-            self.check_spared(&before, keeping.clone()).await?;
-        }
-        match keeping {
-            Some(keeping) if before.keeping.newest == Keep::Full => self.convert(before, keeping).await?,
-            Some(keeping) => self.commit_holdings(Holdings { keeping, ..before }).await?,
-            // The files go first: after a crash, nothing would know of them any more.
-            None => {
-                let leave = async {
-                    self.archive.sweep(None).await?;
-                    self.commit(|state| state.holdings = None).await
-                };
-                leave.await.inspect_err(|_| self.note_damage(0..before.groups + 1))?;
-            }
-        }
-        self.tidy().await
+/// Keeps at most `rows` fragments of these blocks. None of any is the end of following.
+pub(crate) async fn shrink(ledger: &Arc<Ledger>, rows: usize, blocks: Blocks, force: bool) -> Result<()> {
+    let Ledger { state, files, storage, .. } = &**ledger;
+    let _writing = files.lock().await;
+    let before = state.followed()?;
+    let retention = lower(&before.retention, rows, first_group_beyond(ledger, &before, blocks).await)?;
+    let after = before.shrunk_to(retention.clone());
+    let _shrinking = Shrinking(ledger);
+    state.set_shrinking_to(Some(retention));
+    if !force {
+        check_others_suffice(ledger, &before, after.clone()).await?;
     }
-
-    /// Deletes what the holdings no longer need.
-    pub async fn tidy(self: &Arc<Self>) -> Result<()> {
-        self.resolve_failed_commit().await?;
-        let holdings = self.holdings();
-        if let Some(holdings) = &holdings {
-            self.archive.erase_old(holdings).await?;
-        }
-        Ok(self.archive.sweep(holdings.as_ref()).await?)
-    }
-
-    /// Fails unless every group of which this node would have less can still be had.
-    pub async fn check_spared(self: &Arc<Self>, before: &Holdings, keeping: Option<Keeping>) -> Result<()> {
-        self.census().await;
-        let after = keeping.map(|keeping| Holdings { keeping, ..before.clone() });
-        let (charter, head, groups, has_tail) =
-            (self.charter, self.latest(), before.groups, before.tail(&self.charter).is_some());
-        let keepings = (before.keeping.clone(), after.as_ref().map(|after| after.keeping.clone()));
-        let loses = move |group| match &keepings {
-            (before, Some(after)) => group < groups && after.at(group) < before.at(group),
-            (_, None) => group < groups || (group == groups && has_tail),
-        };
-        // Those who lie about a sample, or lack it, are left out of the count.
-        let picked = (0..AUDITS).map(|_| u64::from_be_bytes(self.host.random()) % groups.max(1));
-        let sample: BTreeSet<u64> =
-            picked.chain([0, groups.saturating_sub(1)]).filter(|group| *group < groups && loses(*group)).collect();
-        for group in sample {
-            self.draw(group, Breadth::Everyone).await?;
-        }
-        self.check_unforked()?;
-        let mut followers = self.followers(after);
-        // With nothing in it, it adds only the places where this node's holdings changed.
-        followers.push((charter.owner, Holdings { unsound: 0..u64::MAX, ..before.clone() }));
-        match self.host.offload(move || assess(&charter, &head, &followers, loses)).await.lost {
-            Some((group, found)) => Err(LedgerError::WouldLose { group, found, needed: charter.shape.k() }),
-            None => Ok(()),
+    match after {
+        Some(after) if before.is_full_copy() => recode(ledger, after).await?,
+        // The fragments that are kept are the first of those that were.
+        Some(after) => storage.commit(after).await?,
+        // The files go first: after a crash, nothing would know of them any more.
+        None => {
+            let leave = async {
+                files.trim_to(None).await?;
+                state.commit_unfollowed().await
+            };
+            leave.await.inspect_err(|_| state.note_damage(0..before.groups + 1))?;
         }
     }
+    storage.tidy().await
+}
 
-    /// The first group that has a part of a block which is not among `blocks`.
-    async fn first_spared(&self, holdings: &Holdings, blocks: Blocks) -> Option<u64> {
-        let count = holdings.checked.blocks;
-        let spared = match blocks {
-            Blocks::All => return None,
-            Blocks::Below(height) => match height.saturating_sub(self.charter.first_height) {
-                index if index >= count => None,
-                index => Some(self.archive.entry(index).await.map_or(0, |entry| entry.offset)),
-            },
-            Blocks::OlderThan(age) => {
-                let since = self.host.unix_secs().saturating_sub(age.as_secs());
-                self.archive
-                    .find(count, |entry| u64::from(entry.unix_secs) > since)
-                    .await
-                    .map(|(_, entry)| entry.offset)
-            }
-        };
-        Some(self.charter.split(spared.unwrap_or(holdings.checked.offset)).0)
+/// [`Retention::lowered`], unless that cannot be stored or would change nothing.
+fn lower(retention: &Retention, rows: usize, before_group: Option<u64>) -> Result<Retention> {
+    if retention.newest() == Keep::Full && before_group.is_some() {
+        let why = "this node keeps the whole chain; first shrink all of it to some number of fragments";
+        return Err(LedgerError::Refused(why.into()));
+    }
+    Some(retention.lowered(rows, before_group)).filter(|lowered| lowered != retention).ok_or_else(|| {
+        LedgerError::Refused(format!(
+            "this node keeps no more than {rows} fragments of any such block; `skep ledger follow` raises the number"
+        ))
+    })
+}
+
+/// Whether a node would have less of a group, or of the tail.
+fn loses(charter: &Charter, before: &StoredPart, after: Option<&StoredPart>, group: u64) -> bool {
+    match after {
+        Some(after) => group < before.groups && after.retention.at(group) < before.retention.at(group),
+        None => group < before.groups || (group == before.groups && before.tail(charter).is_some()),
+    }
+}
+
+/// Fails unless every group of which this node would have less can still be had.
+pub(crate) async fn check_others_suffice(
+    ledger: &Arc<Ledger>,
+    before: &StoredPart,
+    after: Option<StoredPart>,
+) -> Result<()> {
+    gossip::poll(ledger).await;
+    let charter = ledger.charter;
+    let head = ledger.state.latest();
+    // Those who lie about a sample, or lack it, are left out of the count.
+    let picked = (0..AUDITS).map(|_| u64::from_be_bytes(ledger.host.random()) % before.groups.max(1));
+    let mut sample: BTreeSet<u64> = picked.chain([0, before.groups.saturating_sub(1)]).collect();
+    sample.retain(|group| *group < before.groups && loses(&charter, before, after.as_ref(), *group));
+    for group in sample {
+        fetch::group(ledger, group, Breadth::Everyone).await?;
+    }
+    ledger.state.check_unforked()?;
+    let mut parts = ledger.parts(after.clone());
+    // Damaged throughout, this adds no rows. It makes `assess` ask wherever this node's old part changes.
+    parts.push((charter.owner, StoredPart { damaged: 0..u64::MAX, ..before.clone() }));
+    let before = before.clone();
+    let matters = move |group| loses(&charter, &before, after.as_ref(), group);
+    match ledger.host.offload(move || assess(&charter, &head, &parts, matters)).await.lost {
+        Some((group, found)) => Err(LedgerError::WouldLose { group, found, needed: charter.shape.k() }),
+        None => Ok(()),
+    }
+}
+
+/// The first group that has a part of a block which is not among `blocks`. `None` if they are all, those to come too.
+async fn first_group_beyond(ledger: &Ledger, stored: &StoredPart, blocks: Blocks) -> Option<u64> {
+    let count = stored.checked.blocks;
+    let offset = match blocks {
+        Blocks::All => return None,
+        Blocks::Below(height) => match height.saturating_sub(ledger.charter.first_height) {
+            index if index >= count => None,
+            // If the entry is damaged, nothing is deleted.
+            index => Some(ledger.files.entry(index).await.map_or(0, |entry| entry.offset)),
+        },
+        Blocks::OlderThan(age) => {
+            let since = ledger.host.unix_secs().saturating_sub(age.as_secs());
+            ledger.files.find(count, |entry| u64::from(entry.unix_secs) > since).await.map(|(_, entry)| entry.offset)
+        }
+    };
+    Some(ledger.charter.group_of(offset.unwrap_or(stored.checked.offset)))
+}
+
+/// Goes through the chain again to store it as `after` says. The old files serve until the new ones are whole. The
+/// caller holds the lock of the files.
+pub(crate) async fn recode(ledger: &Arc<Ledger>, after: StoredPart) -> Result<()> {
+    let rewrite = async {
+        let mut groups = fetch::groups(ledger, 0..after.groups, Breadth::Enough).enumerate();
+        while let Some((number, group)) = groups.next().await {
+            ledger.storage.put_group(number as u64, &group?, &after.retention).await?;
+        }
+        if after.tail(&ledger.charter).is_some() {
+            fetch_again(ledger, &after, after.groups).await?;
+        }
+        ledger.storage.commit(after).await
+    };
+    let outcome = rewrite.await;
+    outcome.and(ledger.storage.tidy().await)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chain::testing::{charter, head, stored_at};
+
+    #[test]
+    fn a_shrink_keeps_the_least_of_each_group_and_answers_for_those_that_it_lowers() {
+        let full = Retention::all(Keep::Full);
+        let three = Retention::all(Keep::Fragments(3));
+        let banded = three.lowered(1, Some(2));
+        // The rows of groups 0 to 3, unless it stops following, and the groups that lose some. The tail is group 4.
+        for (retention, rows, before_group, kept, losing) in [
+            (&full, 4, None, Some([4, 4, 4, 4]), 0..4),
+            (&three, 2, None, Some([2, 2, 2, 2]), 0..4),
+            (&three, 1, Some(2), Some([1, 1, 3, 3]), 0..2),
+            (&three, 0, Some(4), Some([0, 0, 0, 0]), 0..4),
+            (&banded, 2, None, Some([1, 1, 2, 2]), 2..4),
+            (&banded, 2, Some(3), Some([1, 1, 2, 3]), 2..3),
+            (&banded, 0, Some(1), Some([0, 1, 3, 3]), 0..1),
+            (&banded, 0, None, None, 0..5),
+            (&full, 0, None, None, 0..5),
+        ] {
+            let case = format!("{retention:?} to {rows} before {before_group:?}");
+            let before = StoredPart { retention: retention.clone(), ..stored_at(head(1, 4500, 1), Keep::Full) };
+            let after = before.shrunk_to(lower(retention, rows, before_group).unwrap());
+            let found = after.as_ref().map(|after| [0, 1, 2, 3].map(|group| after.retention.at(group)));
+            assert_eq!(found, kept.map(|kept| kept.map(Keep::Fragments)), "{case}");
+            let found = (0..7).filter(|group| loses(&charter(), &before, after.as_ref(), *group));
+            assert_eq!(Vec::from_iter(found), Vec::from_iter(losing), "{case}");
+        }
     }
 
-    /// Goes through the chain again to store it another way. The old files serve until the new ones are whole.
-    pub async fn convert(self: &Arc<Self>, before: Holdings, keeping: Keeping) -> Result<()> {
-        let rewrite = async {
-            let mut groups = stream::iter(0..before.groups)
-                .map(|number| self.draw_ahead(number, Breadth::Enough))
-                .buffered(self.window())
-                .enumerate();
-            while let Some((number, group)) = groups.next().await {
-                self.store(number as u64, &group?, &keeping).await?;
-            }
-            let after = Holdings { keeping: keeping.clone(), ..before.clone() };
-            if after.tail(&self.charter).is_some() {
-                self.replace(&after, after.groups).await?;
-            }
-            self.commit_holdings(after).await
-        };
-        let outcome = rewrite.await;
-        outcome.and(self.tidy().await)
+    #[test]
+    fn a_shrink_is_refused_if_it_changes_nothing_or_cuts_into_a_whole_copy() {
+        let three = Retention::all(Keep::Fragments(3));
+        for (retention, rows, before_group, reason) in [
+            (&Retention::all(Keep::Full), 1, Some(2), "keeps the whole chain"),
+            (&three, 3, None, "no more than 3"),
+            (&three, 4, Some(2), "no more than 4"),
+            (&three, 1, Some(0), "no more than 1"),
+            (&three.lowered(1, Some(2)), 2, Some(2), "no more than 2"),
+        ] {
+            let refusal = lower(retention, rows, before_group).unwrap_err().to_string();
+            assert!(refusal.contains(reason), "{refusal}");
+        }
     }
 }
