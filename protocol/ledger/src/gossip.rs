@@ -9,10 +9,9 @@ use skep_coding::Overlay;
 use skep_proto::ledger::Greeting;
 use tokio::sync::watch;
 
-use crate::LedgerError;
 use crate::chain::{Head, StoredPart};
 use crate::followers::{Announcement, Follower, FollowerTable};
-use crate::ledger::Ledger;
+use crate::{Ledger, LedgerError};
 
 /// The owner tells everyone of a new head. This many more greetings from each follower reach those whom it could not.
 const FAN_OUT: usize = 3;

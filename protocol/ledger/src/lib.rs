@@ -35,3 +35,7 @@ pub use local::FOLLOWED;
 pub use names::{BlockHash, BlockName, LedgerId, ParseNameError};
 pub use service::{LedgerStatus, Ledgers, Reach};
 pub use update::{Appender, Blocks};
+
+use crate::error::Result;
+use crate::ledger::Ledger;
+use crate::names::sha256;

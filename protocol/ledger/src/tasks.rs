@@ -2,7 +2,7 @@
 
 use skep_host::Host;
 
-use crate::error::{LedgerError, Result};
+use crate::{LedgerError, Result};
 
 /// Runs `work` to its end even if the caller stops waiting.
 pub(crate) async fn run_to_end<T: Send + 'static>(

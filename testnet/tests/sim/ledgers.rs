@@ -25,7 +25,12 @@ struct Chain {
     cluster: Cluster,
     id: LedgerId,
     shape: Shape,
-    blocks: Vec<(BlockInfo, Bytes)>,
+    blocks: Vec<Appended>,
+}
+
+struct Appended {
+    info: BlockInfo,
+    bytes: Bytes,
 }
 
 impl Chain {
@@ -42,7 +47,8 @@ impl Chain {
         let mut appender = self.cluster.ledgers(0).appender(self.id).await.unwrap();
         for size in sizes {
             let bytes = random_bytes((self.blocks.len() + size) as u64, *size);
-            self.blocks.push((appender.append(stream::iter([Ok(bytes.clone())])).await.unwrap(), bytes));
+            let info = appender.append(stream::iter([Ok(bytes.clone())])).await.unwrap();
+            self.blocks.push(Appended { info, bytes });
         }
         appender.commit().await.unwrap();
     }
@@ -70,7 +76,7 @@ impl Chain {
     /// Reads every block, by height and by hash in turn, and returns how many were decoded.
     async fn read_all(&self, reader: usize) -> usize {
         let mut decoded = 0;
-        for (info, bytes) in &self.blocks {
+        for Appended { info, bytes } in &self.blocks {
             let name = if info.height % 2 == 0 { BlockName::Height(info.height) } else { BlockName::Hash(info.hash) };
             let (got, was_decoded) = self.get(reader, name).await.unwrap();
             assert!(got == bytes, "block {} came back changed", info.height);
@@ -135,7 +141,7 @@ async fn a_newcomer_rebuilds_the_chain_from_low_storage_nodes_alone() {
     let failure = chain.get(31, BlockName::Height(0)).await.unwrap_err();
     assert_eq!(failure, LedgerError::TooFewFragments { group: 0, found: 95, needed: 100 });
     assert_eq!(chain.status(31).await.reach.map(|reach| (reach.fragments, reach.recoverable)), Some((95, false)));
-    assert_eq!(chain.get(31, BlockName::Height(8)).await.unwrap(), (chain.blocks[8].1.clone(), false));
+    assert_eq!(chain.get(31, BlockName::Height(8)).await.unwrap(), (chain.blocks[8].bytes.clone(), false));
     for name in [BlockName::Height(9), BlockName::Hash([7; 32].into())] {
         assert_eq!(chain.get(31, name).await.unwrap_err(), LedgerError::NoBlock { name, first_height: 0, blocks: 9 });
     }
@@ -227,19 +233,25 @@ async fn what_an_honest_node_signed_is_no_evidence() {
     use prost::Message;
     use sha2::{Digest, Sha256};
 
+    #[derive(Clone, Default)]
+    struct Heard {
+        fragments: Option<skep_proto::ledger::Fragments>,
+        announcement: Option<skep_proto::ledger::Follower>,
+    }
+
     let mut chain = Chain::new(4, 4, 1000, &[1500]).await;
     chain.follow(1..3, 4).await;
     chain.cluster.kill(0).await;
     chain.make_lie(1, 0..1).await;
-    let heard = std::sync::Arc::new(std::sync::Mutex::new(None));
-    let ear = heard.clone();
+    let heard = std::sync::Arc::new(std::sync::Mutex::new(Heard::default()));
+    let listener = heard.clone();
     let judge = chain.cluster.ledgers(3);
     let listen = move |reply: &mut skep_proto::wire::Reply| match &reply.body {
         Some(reply::Body::Ledger(Answer { body: Some(answer::Body::Fragments(sent)) })) => {
-            ear.lock().unwrap().get_or_insert((None, None)).0 = Some(sent.clone())
+            listener.lock().unwrap().fragments = Some(sent.clone())
         }
         Some(reply::Body::Ledger(Answer { body: Some(answer::Body::Greeting(sent)) })) => {
-            ear.lock().unwrap().get_or_insert((None, None)).1 = sent.follower.clone()
+            listener.lock().unwrap().announcement = sent.follower.clone()
         }
         _ => {}
     };
@@ -247,7 +259,9 @@ async fn what_an_honest_node_signed_is_no_evidence() {
     let liars = judge.verify(chain.id, |_| ()).await.unwrap().liars;
     let lie =
         skep_proto::ledger::Statement::decode(&hex::decode(liars[0].evidence.as_ref().unwrap()).unwrap()[..]).unwrap();
-    let (Some(sent), Some(follower)) = heard.lock().unwrap().take().unwrap() else { panic!("node 2 was not asked") };
+    let Heard { fragments: Some(sent), announcement: Some(follower) } = heard.lock().unwrap().clone() else {
+        panic!("node 2 was not asked")
+    };
     let truth = skep_proto::ledger::Statement {
         data_digest: Sha256::digest(&sent.data).to_vec().into(),
         key: chain.cluster.key(2).public().compressed().to_vec().into(),
@@ -285,7 +299,7 @@ async fn a_slow_follower_is_replaced() {
     (1..4).for_each(|index| chain.cluster.wire().set_silent(index, true));
     for height in 0..6 {
         let (got, took) = timed(chain.get(7, BlockName::Height(height))).await;
-        assert!(got.unwrap().0 == chain.blocks[height as usize].1 && took < Duration::from_secs(2), "{took:?}");
+        assert!(got.unwrap().0 == chain.blocks[height as usize].bytes && took < Duration::from_secs(2), "{took:?}");
     }
 }
 
@@ -346,8 +360,9 @@ async fn shrinking_only_deletes_and_never_loses_a_block_unless_forced() {
     assert_eq!(chain.cluster.ledgers(1).depending_on_this_node().await, []);
 
     // Either could go alone, but not both.
-    let both = tokio::join!(shrink(&chain, 0, 0, Blocks::All, false), shrink(&chain, 2, 4, Blocks::All, false));
-    assert!(both.0.is_err() || both.1.is_err());
+    let (first, second) =
+        tokio::join!(shrink(&chain, 0, 0, Blocks::All, false), shrink(&chain, 2, 4, Blocks::All, false));
+    assert!(first.is_err() || second.is_err());
     chain.cluster.start(1).await;
     chain.read_all(3).await;
 
@@ -379,7 +394,7 @@ async fn a_fork_by_the_owner_is_reported_whatever_its_length() {
         [(&[10][..], &[11][..]), (&[10], &[11, 11]), (&[10, 10], &[11]), (&[2500], &[3000, 3000]), (&[718], &[719, 5])]
     {
         let mut chain = Chain::new(4, 4, 1000, &[0]).await;
-        let backup = chain.cluster.notebook(0).scan(Shelf("ledgers"), Vec::new(), 1).await.unwrap().remove(0);
+        let (key, backup) = chain.cluster.notebook(0).scan(Shelf("ledgers"), Vec::new(), 1).await.unwrap().remove(0);
         chain.follow(1..3, 4).await;
         chain.cluster.kill(2).await;
         chain.append(ours).await;
@@ -387,7 +402,7 @@ async fn a_fork_by_the_owner_is_reported_whatever_its_length() {
         chain.kill(0..2).await;
         let first_history = chain.blocks.split_off(1);
 
-        let note = Note { shelf: Shelf("ledgers"), key: backup.0, value: Some(backup.1) };
+        let note = Note { shelf: Shelf("ledgers"), key, value: Some(backup) };
         chain.cluster.notebook(0).write(vec![note]).await.unwrap();
         chain.cluster.start(0).await;
         chain.cluster.start(2).await;
@@ -401,7 +416,7 @@ async fn a_fork_by_the_owner_is_reported_whatever_its_length() {
         chain.cluster.start(1).await;
         assert!(matches!(chain.cluster.ledgers(1).caught_up(chain.id).await, Err(LedgerError::Forked { .. })));
         assert!(matches!(chain.cluster.ledgers(0).appender(chain.id).await, Err(LedgerError::Forked { .. })));
-        assert_eq!(chain.get(1, BlockName::Height(1)).await.unwrap().0, first_history[0].1);
+        assert_eq!(chain.get(1, BlockName::Height(1)).await.unwrap().0, first_history[0].bytes);
         assert_eq!(chain.named_by(1).await, []);
     }
 }
@@ -461,5 +476,5 @@ async fn a_head_that_died_with_its_owner_does_not_hide_the_blocks_before_it() {
     chain.cluster.ledgers(2).follow(chain.id, Keep::Fragments(2)).await.unwrap();
     assert!(matches!(chain.cluster.ledgers(2).caught_up(chain.id).await, Err(LedgerError::Unreachable(_))));
     chain.cluster.kill(1).await;
-    assert_eq!(chain.get(2, BlockName::Height(0)).await.unwrap().0, chain.blocks[0].1);
+    assert_eq!(chain.get(2, BlockName::Height(0)).await.unwrap().0, chain.blocks[0].bytes);
 }

@@ -6,9 +6,7 @@ use skep_coding::{PublicKey, linear};
 use skep_host::fields::Fields;
 use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
 
-use crate::error::Result;
-use crate::names::sha256;
-use crate::{BlockHash, Kind, LedgerError, LedgerId};
+use crate::{BlockHash, Kind, LedgerError, LedgerId, Result, sha256};
 
 const VERSION: u8 = 1;
 const K: RangeInclusive<usize> = 1..=128;

@@ -15,11 +15,9 @@ use skep_proto::ledger::{Find, Place, answer, ask, find};
 use super::Breadth;
 use super::checker::check_block;
 use crate::chain::{Header, Rule};
-use crate::error::{LedgerError, Result};
 use crate::gossip::FollowerWatch;
-use crate::ledger::Ledger;
 use crate::tasks::run_ahead;
-use crate::{BlockHash, BlockName};
+use crate::{BlockHash, BlockName, Ledger, LedgerError, Result};
 
 /// Followers that are asked at once where a block is, so that a slow one costs nothing.
 const FINDERS: usize = 3;

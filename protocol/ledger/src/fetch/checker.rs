@@ -6,10 +6,9 @@ use bytes::Bytes;
 use skep_host::world::Compute;
 
 use crate::chain::{Charter, Header, Position, Rule};
-use crate::error::{LedgerError, Result};
 use crate::gossip::report_fork;
-use crate::ledger::Ledger;
 use crate::local::IndexEntry;
+use crate::{Ledger, LedgerError, Result};
 
 pub(crate) struct StreamChecker {
     charter: Charter,

@@ -8,12 +8,10 @@ use bytes::Bytes;
 use skep_coding::linear::{self, Decoder, Rank, Row};
 use skep_proto::ledger::Fragments;
 
-use crate::LedgerError;
 use crate::chain::{Group, Seal, Shape};
 use crate::followers::{Announcement, statement};
 use crate::gossip::report_fork;
-use crate::ledger::Ledger;
-use crate::names::sha256;
+use crate::{Ledger, LedgerError, sha256};
 
 #[derive(Clone)]
 struct Reply {

@@ -6,10 +6,7 @@ use skep_coding::{PublicKey, linear};
 use skep_proto::ledger::Statement;
 
 use super::Breadth;
-use crate::error::{LedgerError, Result};
-use crate::ledger::Ledger;
-use crate::names::sha256;
-use crate::{Liar, gossip};
+use crate::{Ledger, LedgerError, Liar, Result, gossip, sha256};
 
 /// Fetches the group that a statement is about, and convicts its maker if it is false. Its signature must be checked.
 pub(crate) async fn check_statement(ledger: &Arc<Ledger>, statement: Statement) -> Result<Liar> {

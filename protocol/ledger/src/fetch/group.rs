@@ -11,11 +11,10 @@ use skep_proto::ledger::{Draw, Fragments, answer, ask};
 
 use super::decoder::GroupDecoder;
 use crate::chain::{Group, Keep, Shape};
-use crate::error::Result;
 use crate::followers::Follower;
 use crate::gossip::FollowerWatch;
-use crate::ledger::Ledger;
 use crate::tasks::run_ahead;
+use crate::{Ledger, Result};
 
 /// However many followers there are, one fetch asks for no more than this many times k rows.
 const MOST_ROWS_IN_K: usize = 8;

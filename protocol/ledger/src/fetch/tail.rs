@@ -10,10 +10,9 @@ use skep_proto::limits::FRAGMENT_BYTES_PER_REPLY;
 
 use super::Breadth;
 use crate::chain::{Head, StoredPart};
-use crate::error::{LedgerError, Result};
 use crate::followers::Follower;
 use crate::gossip::FollowerWatch;
-use crate::ledger::Ledger;
+use crate::{Ledger, LedgerError, Result};
 
 /// Each may bring as much as a group.
 const TAILS_AT_ONCE: usize = 8;

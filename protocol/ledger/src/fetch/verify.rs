@@ -7,9 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Breadth, StreamChecker};
 use crate::chain::Position;
-use crate::error::Result;
-use crate::ledger::Ledger;
-use crate::{BlockHash, Liar, gossip};
+use crate::{BlockHash, Ledger, Liar, Result, gossip};
 
 /// What a verification has found so far.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

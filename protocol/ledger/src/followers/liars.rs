@@ -14,9 +14,7 @@ use skep_host::world::{Shelf, StoreError};
 use skep_proto::ledger::{Fragments, Statement};
 
 use super::Announcement;
-use crate::LedgerId;
-use crate::error::{LedgerError, Result};
-use crate::names::sha256;
+use crate::{LedgerError, LedgerId, Result, sha256};
 
 /// Their statements, by the ledger's id and then the liar's key.
 const LIARS: Shelf = Shelf("ledger-liars");

@@ -14,9 +14,9 @@ use skep_proto::ledger::{self as wire, Followed};
 use tokio::sync::{Notify, watch};
 
 use crate::chain::{Charter, Head, Heads, Retention, StoredPart};
-use crate::error::{LedgerError, Result};
 use crate::followers::HeadCertainty;
 use crate::tasks::run_to_end;
+use crate::{LedgerError, Result};
 
 /// The ledgers that this node follows, by id.
 pub const FOLLOWED: Shelf = Shelf("ledgers");
@@ -264,8 +264,8 @@ impl State {
 
     /// Unlike other changes this shows at once, and even if the write fails: no more blocks may be taken.
     pub async fn commit_fork(self: &Arc<Self>, height: u64, rival: Option<Head>) -> Result<()> {
-        let change =
-            move |values: &mut Values| values.heads = Heads { fork_height: Some(height), rival, ..values.heads };
+        let fork_height = Some(height);
+        let change = move |values: &mut Values| values.heads = Heads { fork_height, rival, ..values.heads };
         self.values.send_modify(change);
         self.commit(change).await
     }

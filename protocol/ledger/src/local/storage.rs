@@ -9,10 +9,8 @@ use skep_host::refusal::word;
 use skep_proto::ledger::{Draw, Fragments, Place, find};
 
 use super::{LedgerFiles, State};
-use crate::BlockHash;
 use crate::chain::{Charter, Group, Head, Keep, Retention, Seal, StoredPart};
-use crate::error::Result;
-use crate::names::sha256;
+use crate::{BlockHash, Result, sha256};
 
 pub(crate) struct Storage {
     host: Arc<Host>,

@@ -10,14 +10,11 @@ use super::registry::{MOST_FOLLOWED, Registry};
 use super::serve::Server;
 use super::status::{reach, status};
 use crate::chain::{Charter, Head, Heads, LARGEST_COUNT, Position, Retention, StoredPart};
-use crate::error::Result;
 use crate::followers::read_evidence;
-use crate::ledger::Ledger;
-use crate::names::sha256;
 use crate::tasks::run_to_end;
 use crate::{
-    Appender, Block, BlockHash, BlockName, Blocks, Keep, Kind, LedgerError, LedgerId, LedgerStatus, Liar, Shape,
-    Verified, fetch, gossip, update,
+    Appender, Block, BlockHash, BlockName, Blocks, Keep, Kind, Ledger, LedgerError, LedgerId, LedgerStatus, Liar,
+    Result, Shape, Verified, fetch, gossip, sha256, update,
 };
 
 /// A peer's part in ledgers. It runs until the peer is shut down.

@@ -12,10 +12,9 @@ use skep_host::world::{Files, StoreError};
 use skep_proto::ledger::{Followed, Greeting};
 
 use crate::chain::{Charter, Heads, StoredPart};
-use crate::error::{LedgerError, Result};
 use crate::followers::{Follower, HeadCertainty, Liars, Providers};
 use crate::ledger::{Ledger, Shared};
-use crate::{FOLLOWED, LedgerId, gossip};
+use crate::{FOLLOWED, LedgerError, LedgerId, Result, gossip};
 
 pub(super) const MOST_FOLLOWED: usize = 256;
 /// Ledgers that were only read, and that nothing uses now. At this many, all of them are forgotten.

@@ -20,8 +20,7 @@ use tokio::time::timeout;
 use super::registry::Registry;
 use crate::chain::assess;
 use crate::followers::{signed_message, statement};
-use crate::gossip;
-use crate::ledger::Ledger;
+use crate::{Ledger, gossip};
 
 /// Requests that read the disk, for all peers together. Each may hold a group in memory.
 const READS_AT_ONCE: usize = 8;

@@ -6,8 +6,7 @@ use serde::{Deserialize, Serialize};
 use skep_coding::Owner;
 
 use crate::chain::assess;
-use crate::ledger::Ledger;
-use crate::{BlockHash, Keep, Kind, LedgerId, Liar, gossip};
+use crate::{BlockHash, Keep, Kind, Ledger, LedgerId, Liar, gossip};
 
 /// What this node has and knows of a ledger.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

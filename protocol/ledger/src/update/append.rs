@@ -9,12 +9,9 @@ use tokio::sync::OwnedMutexGuard;
 
 use super::repair::fetch_again;
 use crate::chain::{Head, Header, Keep, Position, Seal, StoredPart};
-use crate::error::{LedgerError, Result};
-use crate::ledger::Ledger;
 use crate::local::IndexEntry;
-use crate::names::sha256;
 use crate::tasks::run_to_end;
-use crate::{BlockHash, BlockInfo, gossip};
+use crate::{BlockHash, BlockInfo, Ledger, LedgerError, Result, gossip, sha256};
 
 /// A block is written and hashed in pieces of about this size.
 const PIECE_BYTES: usize = 1 << 20;

@@ -1,5 +1,6 @@
 //! Goes through the new part of the chain in order: checks each block, codes each group, and drops the rest.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,10 +9,9 @@ use futures::TryStreamExt;
 use tokio::time::Instant;
 
 use crate::chain::{Charter, Head, StoredPart};
-use crate::error::{LedgerError, Result};
 use crate::fetch::{self, Breadth, StreamChecker};
 use crate::gossip::report_fork;
-use crate::ledger::Ledger;
+use crate::{Ledger, LedgerError, Result};
 
 /// Progress is made durable this often, which is also the most that a crash makes it do again.
 const COMMIT_BYTES: u64 = 16 << 20;
@@ -26,7 +26,7 @@ pub(super) async fn catch_up(ledger: &Arc<Ledger>) -> Result<()> {
         }
         let _writing = ledger.files.lock().await;
         let latest = state.latest();
-        let checked_before = state.followed()?.checked.offset;
+        let unchecked = state.followed()?.checked.offset + 1..latest.end.offset;
         let error = match go_to(ledger, latest).await {
             Ok(()) => continue,
             Err(error @ LedgerError::Store(_)) => return Err(error),
@@ -34,7 +34,7 @@ pub(super) async fn catch_up(ledger: &Arc<Ledger>) -> Result<()> {
         };
         // The latest head may have gone with its owner. The blocks before it should still gain a holder.
         let held = ledger.followers.sources().into_iter().filter_map(|(_, stored)| stored.tail(charter));
-        if let Some(head) = fallback(charter, held, checked_before, state.followed()?.groups, &latest) {
+        if let Some(head) = fallback(charter, held, unchecked, state.followed()?.groups) {
             state.check_unforked()?;
             go_to(ledger, head).await?;
         }
@@ -42,16 +42,10 @@ pub(super) async fn catch_up(ledger: &Arc<Ledger>) -> Result<()> {
     }
 }
 
-/// The furthest of the heads `held` by others between the offset `checked` and `latest`. It is of no use if its tail
-/// lies in one of the `groups` that are stored already.
-fn fallback(
-    charter: &Charter,
-    held: impl Iterator<Item = Head>,
-    checked: u64,
-    groups: u64,
-    latest: &Head,
-) -> Option<Head> {
-    let between = held.filter(|head| (checked + 1..latest.end.offset).contains(&head.end.offset));
+/// The furthest of the heads `held` by others that end at one of the offsets `wanted`. It is of no use if its tail lies
+/// in one of the `groups` that are stored already.
+fn fallback(charter: &Charter, held: impl Iterator<Item = Head>, wanted: Range<u64>, groups: u64) -> Option<Head> {
+    let between = held.filter(|head| wanted.contains(&head.end.offset));
     between.max_by_key(|head| head.end.offset).filter(|head| charter.group_of(head.end.offset) >= groups)
 }
 
@@ -161,7 +155,7 @@ mod tests {
             (&[4500], 5, None),
         ] {
             let heads = held.iter().map(|offset| head(1, *offset, 1));
-            let chosen = fallback(&charter(), heads, 2500, groups, &head(9, 9500, 9));
+            let chosen = fallback(&charter(), heads, 2501..9500, groups);
             assert_eq!(chosen.map(|head| head.end.offset), expected, "{held:?} with {groups} groups");
         }
     }

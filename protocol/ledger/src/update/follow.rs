@@ -10,9 +10,8 @@ use tokio::time::{sleep, timeout};
 use super::catch_up::catch_up;
 use super::repair::repair;
 use super::scrub::scrub_forever;
-use crate::ledger::Ledger;
 use crate::local::SCRUBS;
-use crate::{LedgerError, gossip};
+use crate::{Ledger, LedgerError, gossip};
 
 /// It announces itself and compares heads with a few others after the first pause, and then ever less often.
 const FIRST_REST: Duration = Duration::from_secs(5);

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::error::{LedgerError, Result};
-use crate::gossip;
-use crate::ledger::Ledger;
+use crate::{Ledger, LedgerError, Result, gossip};
 
 /// Silent followers that a refusal names.
 const MOST_NAMED: usize = 3;

@@ -5,11 +5,9 @@ use std::sync::Arc;
 use skep_proto::ledger::{Draw, answer, ask};
 
 use crate::chain::{Keep, Seal, StoredPart};
-use crate::error::{LedgerError, Result};
 use crate::fetch::{self, Breadth, Reader};
-use crate::gossip;
-use crate::ledger::Ledger;
 use crate::local::{INDEX_PAGE, IndexEntry, covering};
+use crate::{Ledger, LedgerError, Result, gossip};
 
 /// Followers that are asked in turn for a lost seal.
 const SEAL_SOURCES: usize = 4;

@@ -8,10 +8,8 @@ use futures::StreamExt;
 
 use super::repair::fetch_again;
 use crate::chain::{Charter, Keep, Retention, StoredPart, assess};
-use crate::error::{LedgerError, Result};
 use crate::fetch::{self, Breadth};
-use crate::gossip;
-use crate::ledger::Ledger;
+use crate::{Ledger, LedgerError, Result, gossip};
 
 /// Groups, beside the first and the last, whose fragments are fetched and checked before any are deleted.
 const AUDITS: usize = 6;

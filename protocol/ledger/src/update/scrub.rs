@@ -6,9 +6,8 @@ use skep_host::fields::Fields;
 use skep_host::sweep::{Step, Sweep};
 
 use super::repair::repair_index;
-use crate::Keep;
-use crate::ledger::Ledger;
 use crate::local::SCRUBS;
+use crate::{Keep, Ledger};
 
 /// A seal's signature costs as much to check as some tens of kilobytes.
 const LEAST_STEP_BYTES: u64 = 32 << 10;

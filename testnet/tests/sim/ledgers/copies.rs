@@ -48,7 +48,7 @@ async fn a_rolled_back_or_restored_owner_signs_nothing_until_every_follower_has_
 
         chain.cluster.start(1).await;
         chain.append(&[300]).await;
-        assert_eq!(chain.blocks[2].0.height, 2);
+        assert_eq!(chain.blocks[2].info.height, 2);
         chain.assert_one_history(1..3).await;
         within(MINUTE, "mending", async || chain.own_status(0).await.damaged_groups == 0).await;
         chain.kill(1..3).await;
