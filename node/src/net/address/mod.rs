@@ -185,7 +185,8 @@ impl Circuit {
             target = Some(peer);
             last = rest.pop()?;
         }
-        let (Protocol::P2pCircuit, Protocol::P2p(relay)) = (last, rest.pop()?) else { return None };
+        let Protocol::P2pCircuit = last else { return None };
+        let Protocol::P2p(relay) = rest.pop()? else { return None };
         (!rest.is_empty() && !is_circuit(&rest)).then_some(Circuit { relay_address: rest, relay, target })
     }
 }
