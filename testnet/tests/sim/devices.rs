@@ -22,7 +22,8 @@ fn name(index: usize) -> String {
 
 /// Members of one storage network, none of them paired.
 async fn strangers(count: usize) -> (Cluster, Vec<Devices>) {
-    let (cluster, mut devices) = (cluster(count, 1).await, Vec::new());
+    let cluster = cluster(count, 1).await;
+    let mut devices = Vec::new();
     for index in 0..count {
         devices.push(cluster.start_devices(index, &name(index)).await);
     }
@@ -49,7 +50,8 @@ async fn restart(cluster: &mut Cluster, devices: &mut [Devices], index: usize) {
 }
 
 fn sighting(device: &Devices, at: usize) -> Sighting {
-    let (name, key) = (device.name().to_owned(), device.key());
+    let name = device.name().to_owned();
+    let key = device.key();
     Sighting { name, key, versions: VERSIONS.into(), underlays: vec![Wire::underlay(at)] }
 }
 

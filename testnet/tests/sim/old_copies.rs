@@ -3,8 +3,8 @@
 use skep_protocol::world::{Files, Note, Notebook, Shelf};
 use skep_testnet::sim::Cluster;
 
-const LEFT_OUT: [&str; 6] =
-    ["drive-records", "drive-stocks", "drive-clocks", "drive-kept", "drive-expiry", "ledger-stops"];
+const LEFT_OUT: [&str; 7] =
+    ["drive-records", "drive-stocks", "drive-clocks", "drive-kept", "drive-expiry", "drive-scrub", "ledger-stops"];
 
 /// Removes from a stopped node's disk its files, and their shelves that a backup lacks.
 pub async fn keep_only_the_backup(cluster: &Cluster, index: usize) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use skep_coding::seal::{ContentKey, HopKey};
+
 use skep_host::Host;
 use skep_host::channel::Channel;
 use skep_host::refusal::field;
@@ -16,13 +16,15 @@ use skep_proto::drive::{Landing, Offer};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::packet::Header;
+use super::packet::{Header, Keys};
 use super::receiver::{Outcome, Receiver};
 use super::sender::Sender;
 use super::{Transfers, Way};
 
 /// Sent before the socket is read again.
 const BATCH: usize = 32;
+/// Each device's half of a session's secret.
+const SECRET_BYTES: usize = 32;
 /// Above this loss `auto` codes. docs/datagrams.md has the measurements.
 const LOSS_WORTH_CODING: f64 = 0.005;
 /// On the stream it learns nothing of the loss, so it codes a sample again after this long. A path that was blocked is
@@ -35,32 +37,35 @@ const LONGEST_TRANSFER: Duration = Duration::from_secs(240);
 /// Datagrams for one address.
 type Batch = (SocketAddr, Vec<Vec<u8>>);
 
-struct Inlet {
+/// A session in which this device receives.
+struct Inbound {
     channel: Arc<Channel>,
     address: SocketAddr,
     receiver: Receiver,
     waiting: BTreeMap<u32, oneshot::Sender<Bytes>>,
 }
 
-struct Outlet {
+/// A session in which this device sends.
+struct Outbound {
     link: u64,
     address: SocketAddr,
     sender: Sender,
     waiting: BTreeMap<u32, oneshot::Sender<bool>>,
     /// How many samples of the loss there were when the last came, and when that was.
-    measured: (u64, Option<Instant>),
+    samples: u64,
+    measured_at: Option<Instant>,
     blocked_at: Option<Instant>,
 }
 
 /// Both kinds are known by the number that their receiver chose.
 #[derive(Default)]
 struct Sessions {
-    inlets: BTreeMap<u32, Inlet>,
-    outlets: BTreeMap<u32, Outlet>,
+    inbound: BTreeMap<u32, Inbound>,
+    outbound: BTreeMap<u32, Outbound>,
     counts: Transfers,
 }
 
-pub(crate) struct Carrier {
+pub(crate) struct Endpoint {
     host: Arc<Host>,
     socket: Arc<dyn Datagrams>,
     way: Way,
@@ -70,43 +75,46 @@ pub(crate) struct Carrier {
 
 /// A transfer that this device has asked for. Dropping it tells the sender to stop.
 pub(crate) struct Expected<'a> {
-    carrier: &'a Carrier,
+    endpoint: &'a Endpoint,
     pub landing: Landing,
     pub bytes: oneshot::Receiver<Bytes>,
 }
 
 impl Drop for Expected<'_> {
     fn drop(&mut self) {
-        if let Some(inlet) = self.carrier.sessions.lock().inlets.get_mut(&self.landing.session) {
-            inlet.receiver.cancel(self.landing.first_block);
-            inlet.waiting.remove(&self.landing.first_block);
+        if let Some(session) = self.endpoint.sessions.lock().inbound.get_mut(&self.landing.session) {
+            session.receiver.cancel(self.landing.first_block);
+            session.waiting.remove(&self.landing.first_block);
         }
     }
 }
 
-struct Sending<'a>(&'a Carrier, u32, u32);
+/// A transfer that this device is sending. Dropping it stops that.
+struct Sending<'a> {
+    endpoint: &'a Endpoint,
+    landing: Landing,
+}
 
 impl Drop for Sending<'_> {
     fn drop(&mut self) {
-        if let Some(outlet) = self.0.sessions.lock().outlets.get_mut(&self.1) {
-            outlet.sender.cancel(self.2);
-            outlet.waiting.remove(&self.2);
+        if let Some(session) = self.endpoint.sessions.lock().outbound.get_mut(&self.landing.session) {
+            session.sender.cancel(self.landing.first_block);
+            session.waiting.remove(&self.landing.first_block);
         }
     }
 }
 
 /// Both devices bring half of the secret.
-fn keys(asker: &Offer, answerer: &Offer) -> (HopKey, ContentKey) {
-    let secret = [&asker.secret[..], &answerer.secret].concat();
-    (HopKey::new(&secret), ContentKey::new(&secret))
+fn keys(asker: &Offer, answerer: &Offer) -> Keys {
+    Keys::new(&[&asker.secret[..], &answerer.secret].concat())
 }
 
-impl Carrier {
-    pub fn start(host: &Arc<Host>, socket: Arc<dyn Datagrams>, way: Way) -> Arc<Carrier> {
-        let carrier =
-            Arc::new(Carrier { host: host.clone(), socket, way, sessions: Mutex::default(), wake: Notify::new() });
-        host.spawn(carrier.clone().run());
-        carrier
+impl Endpoint {
+    pub fn start(host: &Arc<Host>, socket: Arc<dyn Datagrams>, way: Way) -> Arc<Endpoint> {
+        let endpoint =
+            Arc::new(Endpoint { host: host.clone(), socket, way, sessions: Mutex::default(), wake: Notify::new() });
+        host.spawn(endpoint.clone().run());
+        endpoint
     }
 
     fn insists(&self) -> bool {
@@ -120,88 +128,85 @@ impl Carrier {
     /// This side's part of a new session, which goes over the devices' encrypted link.
     pub async fn offer(&self) -> Option<Offer> {
         let port = self.socket.port().await?.into();
-        Some(Offer { session: u32::from_be_bytes(self.host.random()), secret: field(&self.host.random::<32>()), port })
+        let session = u32::from_be_bytes(self.host.random());
+        Some(Offer { session, secret: field(&self.host.random::<SECRET_BYTES>()), port })
     }
 
     fn locate(&self, channel: &Channel, theirs: &Offer) -> Option<SocketAddr> {
-        self.socket.locate(&channel.link, theirs.port.try_into().ok()?).filter(|_| theirs.secret.len() == 32)
+        self.socket.locate(&channel.link, theirs.port.try_into().ok()?).filter(|_| theirs.secret.len() == SECRET_BYTES)
     }
 
     /// Opens the receiving end, once the other device has answered this one's offer.
-    pub fn open_inlet(&self, channel: &Arc<Channel>, ours: &Offer, theirs: &Offer) {
+    pub fn open_inbound(&self, channel: &Arc<Channel>, ours: &Offer, theirs: &Offer) {
         let Some(address) = self.locate(channel, theirs) else { return };
         let receiver = Receiver::new(keys(ours, theirs), ours.session, Instant::now());
-        let inlets = &mut self.sessions.lock().inlets;
-        inlets.retain(|_, inlet| inlet.channel.link.id() != channel.link.id());
-        inlets.entry(ours.session).or_insert(Inlet {
-            channel: channel.clone(),
-            address,
-            receiver,
-            waiting: BTreeMap::new(),
-        });
+        let inbound = &mut self.sessions.lock().inbound;
+        inbound.retain(|_, session| !session.is_on(channel));
+        let session = Inbound { channel: channel.clone(), address, receiver, waiting: BTreeMap::new() };
+        inbound.entry(ours.session).or_insert(session);
     }
 
     /// Opens the sending end, in place of any that the link had, and returns this side's answer.
-    pub async fn open_outlet(&self, channel: &Channel, theirs: &Offer) -> Option<Offer> {
-        let (address, ours, link) = (self.locate(channel, theirs)?, self.offer().await?, channel.link.id());
+    pub async fn open_outbound(&self, channel: &Channel, theirs: &Offer) -> Option<Offer> {
+        let address = self.locate(channel, theirs)?;
+        let ours = self.offer().await?;
+        let link = channel.link.id();
         let sender = Sender::new(keys(theirs, &ours), theirs.session, self.host.random(), Instant::now());
-        let outlets = &mut self.sessions.lock().outlets;
-        outlets.retain(|_, outlet| outlet.link != link);
-        let outlet = Outlet { link, address, sender, waiting: BTreeMap::new(), measured: (0, None), blocked_at: None };
-        (!outlets.contains_key(&theirs.session)).then(|| outlets.insert(theirs.session, outlet)).map(|_| ours)
+        let outbound = &mut self.sessions.lock().outbound;
+        outbound.retain(|_, session| session.link != link);
+        let session = Outbound {
+            link,
+            address,
+            sender,
+            waiting: BTreeMap::new(),
+            samples: 0,
+            measured_at: None,
+            blocked_at: None,
+        };
+        (!outbound.contains_key(&theirs.session)).then(|| outbound.insert(theirs.session, session)).map(|_| ours)
     }
 
     /// Ends the sessions of every link but these.
     pub fn retain(&self, is_current: impl Fn(u64) -> bool) {
         let mut sessions = self.sessions.lock();
-        sessions.inlets.retain(|_, inlet| is_current(inlet.channel.link.id()));
-        sessions.outlets.retain(|_, outlet| is_current(outlet.link));
+        sessions.inbound.retain(|_, session| is_current(session.channel.link.id()));
+        sessions.outbound.retain(|_, session| is_current(session.link));
     }
 
     /// Whether the session in which `channel` sends has used up its numbers.
     pub fn is_spent(&self, channel: &Channel) -> bool {
-        self.sessions
-            .lock()
-            .inlets
-            .values()
-            .any(|inlet| inlet.channel.link.id() == channel.link.id() && inlet.receiver.is_spent())
+        self.sessions.lock().inbound.values().any(|session| session.is_on(channel) && session.receiver.is_spent())
     }
 
     /// Makes ready for `length` bytes from the device at `channel`, if there is a session with it.
     pub fn expect(&self, channel: &Channel, length: usize) -> Option<Expected<'_>> {
         let mut sessions = self.sessions.lock();
-        let (session, inlet) = sessions
-            .inlets
-            .iter_mut()
-            .find(|(_, inlet)| inlet.channel.link.id() == channel.link.id() && !inlet.receiver.is_spent())?;
-        let (first_block, (sender, bytes)) = (inlet.receiver.expect(length), oneshot::channel());
-        inlet.waiting.insert(first_block, sender);
-        let landing = Landing { session: *session, first_block, length: length as u32, insists: self.insists() };
-        Some(Expected { carrier: self, landing, bytes })
+        let (number, session) =
+            sessions.inbound.iter_mut().find(|(_, session)| session.is_on(channel) && !session.receiver.is_spent())?;
+        let first_block = session.receiver.expect(length);
+        let (sender, bytes) = oneshot::channel();
+        session.waiting.insert(first_block, sender);
+        let landing = Landing { session: *number, first_block, length: length as u32, insists: self.insists() };
+        Some(Expected { endpoint: self, landing, bytes })
     }
 
     /// Sends `data` if that is the better way or either side insists, and returns whether it has arrived.
-    pub async fn send(&self, channel: &Channel, session: u32, first_block: u32, data: Bytes, insists: bool) -> bool {
+    pub async fn send(&self, channel: &Channel, landing: Landing, data: Bytes) -> bool {
+        let Landing { first_block, insists, .. } = landing;
         let (sender, arrived) = oneshot::channel();
         {
             let mut sessions = self.sessions.lock();
-            let Some(outlet) = sessions.outlets.get_mut(&session).filter(|outlet| outlet.link == channel.link.id())
-            else {
-                return false;
-            };
+            let session = sessions.outbound.get_mut(&landing.session);
+            let Some(session) = session.filter(|session| session.link == channel.link.id()) else { return false };
             let is_fresh = |at: Option<Instant>| at.is_some_and(|at| at.elapsed() < REMEASURE);
-            let is_better = !is_fresh(outlet.measured.1) || outlet.sender.congestion.own_loss() >= LOSS_WORTH_CODING;
-            let is_open = !is_fresh(outlet.blocked_at);
-            if !(is_open
-                && (is_better || insists || self.insists())
-                && !outlet.waiting.contains_key(&first_block)
-                && outlet.sender.push(first_block, data))
-            {
+            let is_better = !is_fresh(session.measured_at) || session.sender.congestion.own_loss() >= LOSS_WORTH_CODING;
+            let is_chosen = !is_fresh(session.blocked_at) && (is_better || insists || self.insists());
+            if !is_chosen || session.waiting.contains_key(&first_block) || !session.sender.push(first_block, data) {
                 return false;
             }
-            outlet.waiting.insert(first_block, sender);
+            session.waiting.insert(first_block, sender);
         }
-        let _sending = Sending(self, session, first_block);
+        let _sending = Sending { endpoint: self, landing };
         self.wake.notify_one();
         timeout(LONGEST_TRANSFER, arrived).await == Ok(Ok(true))
     }
@@ -225,41 +230,45 @@ impl Carrier {
 
     /// What is to be sent now, and when to look again.
     fn poll(&self, now: Instant) -> (Vec<Batch>, Option<Instant>) {
-        let Sessions { inlets, outlets, counts } = &mut *self.sessions.lock();
-        let (mut batches, mut dues) = (Vec::new(), Vec::new());
-        for inlet in inlets.values_mut() {
-            batches.extend(inlet.receiver.report(now).map(|report| (inlet.address, vec![report])));
-            dues.extend(inlet.receiver.report_due());
+        let Sessions { inbound, outbound, counts } = &mut *self.sessions.lock();
+        let mut batches = Vec::new();
+        let mut dues = Vec::new();
+        for session in inbound.values_mut() {
+            batches.extend(session.receiver.report(now).map(|report| (session.address, vec![report])));
+            dues.extend(session.receiver.report_due());
         }
-        for outlet in outlets.values_mut() {
+        for session in outbound.values_mut() {
             let mut datagrams = Vec::new();
-            dues.extend(outlet.sender.poll(now, BATCH, &mut datagrams));
-            batches.extend((!datagrams.is_empty()).then_some((outlet.address, datagrams)));
-            counts.repair_datagrams += std::mem::take(&mut outlet.sender.repairs);
-            for (first_block, has_arrived) in outlet.sender.ended.drain(..) {
-                outlet.blocked_at = (!has_arrived).then_some(now);
-                outlet.waiting.remove(&first_block).map(|waiter| waiter.send(has_arrived));
+            dues.extend(session.sender.poll(now, BATCH, &mut datagrams));
+            batches.extend((!datagrams.is_empty()).then_some((session.address, datagrams)));
+            counts.repair_datagrams += std::mem::take(&mut session.sender.repairs);
+            for (first_block, has_arrived) in session.sender.ended.drain(..) {
+                session.blocked_at = (!has_arrived).then_some(now);
+                session.waiting.remove(&first_block).map(|waiter| waiter.send(has_arrived));
             }
-            if outlet.measured.0 != outlet.sender.congestion.samples && outlet.sender.congestion.is_sure() {
-                outlet.measured = (outlet.sender.congestion.samples, Some(now));
+            if let Some(samples) = session.sender.congestion.sure_samples().filter(|it| *it != session.samples) {
+                session.samples = samples;
+                session.measured_at = Some(now);
             }
         }
         for datagram in batches.iter().flat_map(|(_, datagrams)| datagrams) {
-            (counts.datagrams, counts.datagram_bytes) =
-                (counts.datagrams + 1, counts.datagram_bytes + datagram.len() as u64);
+            counts.datagrams += 1;
+            counts.datagram_bytes += datagram.len() as u64;
         }
         (batches, dues.into_iter().min())
     }
 
     /// Where a datagram came from counts for nothing: replies go only to the address that the link vouches for.
     fn take(&self, datagrams: &[Bytes], now: Instant) {
-        let Sessions { inlets, outlets, counts } = &mut *self.sessions.lock();
+        let Sessions { inbound, outbound, counts } = &mut *self.sessions.lock();
         for datagram in datagrams {
             let is_taken = match Header::read(datagram) {
-                Some(header) if header.is_report() => {
-                    outlets.get_mut(&header.session).is_some_and(|outlet| outlet.sender.receive(header, datagram, now))
+                Some(header) if header.is_report() => outbound
+                    .get_mut(&header.session)
+                    .is_some_and(|session| session.sender.receive(header, datagram, now)),
+                Some(header) => {
+                    inbound.get_mut(&header.session).is_some_and(|session| session.take(header, datagram, now))
                 }
-                Some(header) => inlets.get_mut(&header.session).is_some_and(|inlet| inlet.take(header, datagram, now)),
                 None => false,
             };
             counts.ignored_datagrams += u64::from(!is_taken);
@@ -267,7 +276,11 @@ impl Carrier {
     }
 }
 
-impl Inlet {
+impl Inbound {
+    fn is_on(&self, channel: &Channel) -> bool {
+        self.channel.link.id() == channel.link.id()
+    }
+
     fn take(&mut self, header: Header, datagram: &Bytes, now: Instant) -> bool {
         match self.receiver.receive(header, datagram, now) {
             Outcome::Ignored => return false,

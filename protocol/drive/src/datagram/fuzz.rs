@@ -3,19 +3,22 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use skep_coding::seal::{ContentKey, HopKey};
+
 use skep_host::fields::Fields;
 use tokio::time::Instant;
 
-use super::packet::{Header, SEALED_BYTES};
+use super::packet::{Header, Keys, SEALED_BYTES};
 use super::receiver::{Outcome, Receiver};
 use super::sender::Sender;
 
 /// Each step is a byte of choices and a count, and then perhaps so many bytes that are sent with the right MAC.
 pub fn session(script: &[u8]) {
-    let keys = || (HopKey::new(b"fuzz"), ContentKey::new(b"fuzz"));
-    let (hop, data, mut now) = (keys().0, Bytes::from(vec![7; 80_000]), Instant::now());
-    let (mut sender, mut receiver) = (Sender::new(keys(), 1, [0; 32], now), Receiver::new(keys(), 1, now));
+    let keys = || Keys::new(b"fuzz");
+    let hop = keys().hop;
+    let data = Bytes::from(vec![7; 80_000]);
+    let mut now = Instant::now();
+    let mut sender = Sender::new(keys(), 1, [0; 32], now);
+    let mut receiver = Receiver::new(keys(), 1, now);
     assert!(sender.push(receiver.expect(data.len()), data.clone()));
     let mut script = Fields(script);
     while let Some([choice, count]) = script.take() {

@@ -1,9 +1,9 @@
 //! A second way for the drive's bulk data: sealed pieces over UDP, with random combinations to make up for losses.
 //!
-//! `sender`, `receiver` and `congestion` decide, and `carrier` runs them on a socket.
+//! `sender`, `receiver` and `congestion` decide, and `endpoint` runs them on a socket.
 
-mod carrier;
 mod congestion;
+mod endpoint;
 pub(crate) mod fuzz;
 mod packet;
 mod receiver;
@@ -14,7 +14,7 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
-pub(crate) use carrier::Carrier;
+pub(crate) use endpoint::Endpoint;
 pub use packet::DATAGRAM_BYTES;
 use serde::{Deserialize, Serialize};
 

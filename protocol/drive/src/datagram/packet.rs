@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use skep_coding::linear::Row;
-use skep_coding::seal::{HopKey, TAG_BYTES};
+use skep_coding::seal::{ContentKey, HopKey, TAG_BYTES};
 use skep_host::fields::Fields;
 
 /// What fits the smallest IPv6 MTU, 1,280 bytes, after the IP and UDP headers.
@@ -10,16 +10,35 @@ pub const DATAGRAM_BYTES: usize = 1232;
 /// The pieces of a full block. Each costs a byte in every combination, and a block's repairs take rounds of their own.
 pub(super) const BLOCK_PIECES: usize = 64;
 const HEADER_BYTES: usize = 9;
+/// The serial, the block and the number of pieces.
+const PIECE_HEADER_BYTES: usize = 9;
+/// The four numbers before a report's runs, and each run.
+const REPORT_HEADER_BYTES: usize = 16;
+const RUN_BYTES: usize = 6;
 /// A sealed piece leaves room for the coefficients, so that a combination fits too.
-pub(super) const SEALED_BYTES: usize = DATAGRAM_BYTES - HEADER_BYTES - 9 - BLOCK_PIECES - TAG_BYTES;
+pub(super) const SEALED_BYTES: usize = DATAGRAM_BYTES - HEADER_BYTES - PIECE_HEADER_BYTES - BLOCK_PIECES - TAG_BYTES;
 pub(super) const PIECE_BYTES: usize = SEALED_BYTES - TAG_BYTES;
 pub(super) const BLOCK_BYTES: usize = BLOCK_PIECES * PIECE_BYTES;
-pub(super) const MOST_RUNS: usize = (DATAGRAM_BYTES - HEADER_BYTES - 16 - TAG_BYTES) / 6;
+pub(super) const MOST_RUNS: usize = (DATAGRAM_BYTES - HEADER_BYTES - REPORT_HEADER_BYTES - TAG_BYTES) / RUN_BYTES;
 
 const PLAIN: u8 = 1;
 const CODED: u8 = 2;
 const PING: u8 = 3;
 const REPORT: u8 = 4;
+
+/// The keys of a session.
+pub(super) struct Keys {
+    /// Vouches for each datagram between two neighbours.
+    pub hop: HopKey,
+    /// Seals the pieces from end to end.
+    pub content: ContentKey,
+}
+
+impl Keys {
+    pub fn new(secret: &[u8]) -> Keys {
+        Keys { hop: HopKey::new(secret), content: ContentKey::new(secret) }
+    }
+}
 
 /// Consecutive blocks that each lack so many pieces, or all that they have if that is fewer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +61,7 @@ pub(super) struct Report {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Mix {
+pub(super) enum Encoding {
     /// One of so many pieces, as it is.
     Plain { index: u8, pieces: u8 },
     /// In the clear, so that a relay can recombine without the content's key.
@@ -53,15 +72,15 @@ pub(super) enum Mix {
 pub(super) struct Piece {
     pub serial: u32,
     pub block: u32,
-    pub mix: Mix,
+    pub encoding: Encoding,
     pub sealed: Bytes,
 }
 
 impl Piece {
     pub fn row(&self) -> Row {
-        match &self.mix {
-            Mix::Plain { index, pieces } => Row::plain((*pieces).into(), (*index).into(), self.sealed.clone()),
-            Mix::Coded(coefficients) => Row { coefficients: coefficients.clone(), fragment: self.sealed.clone() },
+        match &self.encoding {
+            Encoding::Plain { index, pieces } => Row::plain((*pieces).into(), (*index).into(), self.sealed.clone()),
+            Encoding::Coded(coefficients) => Row { coefficients: coefficients.clone(), fragment: self.sealed.clone() },
         }
     }
 }
@@ -85,7 +104,9 @@ pub(super) struct Header {
 impl Header {
     pub fn read(datagram: &[u8]) -> Option<Header> {
         let mut fields = Fields(datagram);
-        let ([kind], session, number) = (fields.take()?, fields.u32()?, fields.u32()?);
+        let [kind] = fields.take()?;
+        let session = fields.u32()?;
+        let number = fields.u32()?;
         (datagram.len() <= DATAGRAM_BYTES).then_some(Header { kind, session, number })
     }
 
@@ -104,7 +125,7 @@ impl Header {
 
 pub(super) fn encode(key: &HopKey, session: u32, number: u32, body: &Body) -> Vec<u8> {
     let kind = match body {
-        Body::Piece(Piece { mix: Mix::Plain { .. }, .. }) => PLAIN,
+        Body::Piece(Piece { encoding: Encoding::Plain { .. }, .. }) => PLAIN,
         Body::Piece(_) => CODED,
         Body::Ping => PING,
         Body::Report(_) => REPORT,
@@ -113,11 +134,11 @@ pub(super) fn encode(key: &HopKey, session: u32, number: u32, body: &Body) -> Ve
     out.push(kind);
     out.extend([session, number].map(u32::to_be_bytes).as_flattened());
     match body {
-        Body::Piece(Piece { serial, block, mix, sealed }) => {
+        Body::Piece(Piece { serial, block, encoding, sealed }) => {
             out.extend([*serial, *block].map(u32::to_be_bytes).as_flattened());
-            match mix {
-                Mix::Plain { index, pieces } => out.extend([pieces, index]),
-                Mix::Coded(coefficients) => out.extend([coefficients.len() as u8].iter().chain(coefficients)),
+            match encoding {
+                Encoding::Plain { index, pieces } => out.extend([pieces, index]),
+                Encoding::Coded(coefficients) => out.extend([coefficients.len() as u8].iter().chain(coefficients)),
             }
             out.extend_from_slice(sealed);
         }
@@ -134,7 +155,8 @@ pub(super) fn encode(key: &HopKey, session: u32, number: u32, body: &Body) -> Ve
 
 /// Nothing of the body is looked at unless the MAC is right.
 pub(super) fn decode(key: &HopKey, datagram: &Bytes) -> Option<Body> {
-    let (header, (bytes, tag)) = (Header::read(datagram)?, datagram.split_last_chunk()?);
+    let header = Header::read(datagram)?;
+    let (bytes, tag) = datagram.split_last_chunk()?;
     key.vouches(header.nonce(), bytes, tag)
         .then(|| read_body(header.kind, datagram.slice_ref(bytes.get(HEADER_BYTES..)?)))?
 }
@@ -143,22 +165,26 @@ pub(super) fn read_body(kind: u8, body: Bytes) -> Option<Body> {
     let mut fields = Fields(&body);
     match kind {
         PLAIN | CODED => {
-            let (serial, block, [pieces]) = (fields.u32()?, fields.u32()?, fields.take()?);
-            let mix = match kind {
-                PLAIN => Mix::Plain { index: fields.take::<1>().filter(|[index]| *index < pieces)?[0], pieces },
-                _ => Mix::Coded(fields.0.split_off(..usize::from(pieces))?.into()),
+            let serial = fields.u32()?;
+            let block = fields.u32()?;
+            let [pieces] = fields.take()?;
+            let encoding = match kind {
+                PLAIN => Encoding::Plain { index: fields.take::<1>().filter(|[index]| *index < pieces)?[0], pieces },
+                _ => Encoding::Coded(fields.0.split_off(..usize::from(pieces))?.into()),
             };
             (fields.0.len() == SEALED_BYTES)
-                .then(|| Body::Piece(Piece { serial, block, mix, sealed: body.slice_ref(fields.0) }))
+                .then(|| Body::Piece(Piece { serial, block, encoding, sealed: body.slice_ref(fields.0) }))
         }
         PING => fields.end(Body::Ping),
         REPORT => {
-            let (highest, received, held_micros, horizon) =
-                (fields.u32()?, fields.u32()?, fields.u32()?, fields.u32()?);
-            let run = |[first @ .., blocks, needed]: &[u8; 6]| Run {
-                first: u32::from_be_bytes(*first),
-                blocks: *blocks,
-                needed: *needed,
+            let highest = fields.u32()?;
+            let received = fields.u32()?;
+            let held_micros = fields.u32()?;
+            let horizon = fields.u32()?;
+            let run = |&[first @ .., blocks, needed]: &[u8; RUN_BYTES]| Run {
+                first: u32::from_be_bytes(first),
+                blocks,
+                needed,
             };
             let (runs, rest) = fields.0.as_chunks();
             rest.is_empty().then(|| {

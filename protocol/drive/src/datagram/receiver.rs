@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use skep_coding::linear::Decoder;
-use skep_coding::seal::{ContentKey, HopKey, Origin};
+use skep_coding::seal::Origin;
 use tokio::time::Instant;
 
 use super::packet::{
-    self, BLOCK_BYTES, BLOCK_PIECES, Body, Header, MOST_RUNS, Mix, PIECE_BYTES, Piece, Report, Run, SEALED_BYTES,
-    span_of,
+    self, BLOCK_BYTES, BLOCK_PIECES, Body, Encoding, Header, Keys, MOST_RUNS, PIECE_BYTES, Piece, Report, Run,
+    SEALED_BYTES, span_of,
 };
 
 /// A report follows this many datagrams, or this long after the first of fewer. They cost under 1% on a fast link.
@@ -52,13 +52,15 @@ pub(super) enum Outcome {
 }
 
 pub(super) struct Receiver {
-    keys: (HopKey, ContentKey),
+    keys: Keys,
     session: u32,
     transfers: BTreeMap<u32, Transfer>,
     next_block: u32,
     /// The last number that was seen in each slot.
     seen: Vec<u32>,
-    highest: (u32, Instant),
+    /// The highest number that has come, and when.
+    highest: u32,
+    highest_at: Instant,
     received: u32,
     reports: u32,
     unreported: u32,
@@ -66,14 +68,15 @@ pub(super) struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(keys: (HopKey, ContentKey), session: u32, now: Instant) -> Receiver {
+    pub fn new(keys: Keys, session: u32, now: Instant) -> Receiver {
         Receiver {
             keys,
             session,
             transfers: BTreeMap::new(),
             next_block: 0,
             seen: vec![0; REPLAY_WINDOW],
-            highest: (0, now),
+            highest: 0,
+            highest_at: now,
             received: 0,
             reports: 0,
             unreported: 0,
@@ -82,12 +85,13 @@ impl Receiver {
     }
 
     pub fn is_spent(&self) -> bool {
-        self.next_block.max(self.reports).max(self.highest.0) >= LAST_NUMBER
+        self.next_block.max(self.reports).max(self.highest) >= LAST_NUMBER
     }
 
     /// Sets blocks aside for a transfer of `length` bytes, and returns the first, which names it.
     pub fn expect(&mut self, length: usize) -> u32 {
-        let (first, count) = (self.next_block, length.div_ceil(BLOCK_BYTES));
+        let first = self.next_block;
+        let count = length.div_ceil(BLOCK_BYTES);
         self.next_block += count as u32;
         let blocks = (0..count).map(|place| (place, None)).collect();
         self.transfers.insert(first, Transfer { length, serial: None, output: Vec::new(), blocks, spoiled: 0 });
@@ -101,12 +105,16 @@ impl Receiver {
     pub fn receive(&mut self, header: Header, datagram: &Bytes, now: Instant) -> Outcome {
         let slot = header.number as usize % REPLAY_WINDOW;
         let is_new =
-            header.number > self.seen[slot] && self.highest.0.saturating_sub(header.number) < REPLAY_WINDOW as u32;
-        let body = (is_new && !header.is_report()).then(|| packet::decode(&self.keys.0, datagram)).flatten();
+            header.number > self.seen[slot] && self.highest.saturating_sub(header.number) < REPLAY_WINDOW as u32;
+        let body = (is_new && !header.is_report()).then(|| packet::decode(&self.keys.hop, datagram)).flatten();
         let Some(body) = body else { return Outcome::Ignored };
         self.seen[slot] = header.number;
-        self.highest = self.highest.max((header.number, now));
-        (self.received, self.unreported) = (self.received.wrapping_add(1), self.unreported + 1);
+        if header.number > self.highest {
+            self.highest = header.number;
+            self.highest_at = now;
+        }
+        self.received = self.received.wrapping_add(1);
+        self.unreported += 1;
         let outcome = if let Body::Piece(piece) = &body { self.take(piece) } else { None };
         let is_urgent = outcome.is_some() || body == Body::Ping || self.unreported >= DATAGRAMS_PER_REPORT;
         self.report_due = Some(if is_urgent { now } else { self.report_due.unwrap_or(now + REPORT_DELAY) });
@@ -115,8 +123,8 @@ impl Receiver {
 
     /// Returns the outcome if the piece ends a transfer.
     fn take(&mut self, piece: &Piece) -> Option<Outcome> {
-        let (first, transfer) = self.transfers.range_mut(..=piece.block).next_back()?;
-        let (first, place) = (*first, (piece.block - first) as usize);
+        let (&first, transfer) = self.transfers.range_mut(..=piece.block).next_back()?;
+        let place = (piece.block - first) as usize;
         let slot = transfer.blocks.get_mut(&place)?;
         if *transfer.serial.get_or_insert(piece.serial) != piece.serial {
             return None;
@@ -127,12 +135,13 @@ impl Receiver {
         let output = &mut transfer.output[span_of(place, transfer.length)];
         let pieces = output.len().div_ceil(PIECE_BYTES);
         let block = slot.get_or_insert_with(|| Block { decoder: Decoder::new(pieces, SEALED_BYTES), opened: 0 });
-        let (key, transfer_bytes) = (&self.keys.1, transfer.length as u32);
+        let key = &self.keys.content;
+        let transfer_bytes = transfer.length as u32;
         let mut open = |index: usize, sealed: &[u8]| {
             let origin = Origin { serial: piece.serial, block: piece.block, piece: index as u8, transfer_bytes };
             key.open(origin, sealed, output.chunks_mut(PIECE_BYTES).nth(index)?)
         };
-        if let Mix::Plain { index, .. } = piece.mix {
+        if let Encoding::Plain { index, .. } = piece.encoding {
             open(index.into(), &piece.sealed)?;
             block.opened |= 1 << index;
         }
@@ -141,13 +150,9 @@ impl Receiver {
             return None;
         }
         let Block { decoder, opened } = slot.take()?;
+        let is_good = |(index, sealed): (usize, &[u8])| opened >> index & 1 == 1 || open(index, sealed).is_some();
         let is_genuine = opened.count_ones() as usize == pieces
-            || decoder.finish().is_ok_and(|sealed| {
-                sealed
-                    .chunks(SEALED_BYTES)
-                    .enumerate()
-                    .all(|(index, sealed)| opened >> index & 1 == 1 || open(index, sealed).is_some())
-            });
+            || decoder.finish().is_ok_and(|sealed| sealed.chunks(SEALED_BYTES).enumerate().all(is_good));
         if is_genuine {
             transfer.blocks.remove(&place);
         } else {
@@ -167,20 +172,19 @@ impl Receiver {
     /// The report, if one is due.
     pub fn report(&mut self, now: Instant) -> Option<Vec<u8>> {
         self.report_due.take_if(|due| *due <= now)?;
-        (self.unreported, self.reports) = (0, self.reports.checked_add(1)?);
-        let (mut runs, mut horizon) = (Vec::<Run>::new(), self.next_block);
+        self.unreported = 0;
+        self.reports = self.reports.checked_add(1)?;
+        let mut runs = Vec::<Run>::new();
+        let mut horizon = self.next_block;
         let incomplete = self.transfers.iter().flat_map(|(first, transfer)| {
             transfer.blocks.iter().map(move |(place, block)| (first + *place as u32, block))
         });
         for (number, block) in incomplete {
             let needed = block.as_ref().map_or(BLOCK_PIECES, |block| block.decoder.missing()) as u8;
             let is_full = runs.len() == MOST_RUNS;
+            let goes_on = |run: &Run| run.needed == needed && run.first + u32::from(run.blocks) == number;
             match runs.last_mut() {
-                Some(run)
-                    if run.needed == needed && run.first + u32::from(run.blocks) == number && run.blocks < u8::MAX =>
-                {
-                    run.blocks += 1
-                }
+                Some(run) if goes_on(run) && run.blocks < u8::MAX => run.blocks += 1,
                 _ if is_full => {
                     horizon = number;
                     break;
@@ -188,8 +192,8 @@ impl Receiver {
                 _ => runs.push(Run { first: number, blocks: 1, needed }),
             }
         }
-        let held_micros = now.duration_since(self.highest.1).as_micros().min(u32::MAX.into()) as u32;
-        let report = Report { highest: self.highest.0, received: self.received, held_micros, horizon, runs };
-        Some(packet::encode(&self.keys.0, self.session, self.reports, &Body::Report(report)))
+        let held_micros = now.duration_since(self.highest_at).as_micros().min(u32::MAX.into()) as u32;
+        let report = Report { highest: self.highest, received: self.received, held_micros, horizon, runs };
+        Some(packet::encode(&self.keys.hop, self.session, self.reports, &Body::Report(report)))
     }
 }

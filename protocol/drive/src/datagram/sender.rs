@@ -10,27 +10,42 @@ use bytes::Bytes;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use skep_coding::linear;
-use skep_coding::seal::{ContentKey, HopKey, Origin};
+use skep_coding::seal::Origin;
 use tokio::time::Instant;
 
 use super::congestion::Congestion;
-use super::packet::{self, BLOCK_BYTES, Body, Header, Mix, PIECE_BYTES, Piece, Report, SEALED_BYTES, span_of};
+use super::packet::{
+    self, BLOCK_BYTES, Body, Encoding, Header, Keys, PIECE_BYTES, Piece, Report, SEALED_BYTES, span_of,
+};
 use super::receiver::LAST_NUMBER;
 
 /// All the transfers that wait or are under way.
 const QUEUE_BYTES: usize = 32 << 20;
 /// A datagram is taken for lost once this many later ones have come, or one that was sent well after it.
 const REORDERING: u32 = 3;
+/// "Well after" is by this part of a round trip.
+const REORDERING_PARTS: u32 = 4;
 /// Timers are coarse, so what has become due during this long may go together.
 const BURST: Duration = Duration::from_millis(2);
+/// Until a first report proves that UDP gets through, only pings are sent, this far apart.
 const PING_BEFORE_PROOF: Duration = Duration::from_millis(25);
+/// Later, the pause doubles after every so many unanswered pings, so many times at most, and up to a limit.
+const PINGS_PER_DOUBLING: u32 = 2;
+const MOST_DOUBLINGS: u32 = 8;
 const LONGEST_PING_PAUSE: Duration = Duration::from_millis(200);
+/// On a lossy link, fewer go unanswered by chance.
 const PINGS_BEFORE_CUT: u32 = 4;
 /// Silence for this long, on a path that never worked and on one that did, sends the transfers another way.
 const PROOF_DEADLINE: Duration = Duration::from_millis(400);
 const SILENCE_DEADLINE: Duration = Duration::from_millis(1500);
-/// A block that is still lacking after this many times its pieces is not going to arrive.
+/// On a slow path the silence must also last this many round trips.
+const SILENT_ROUND_TRIPS: u32 = 4;
+/// A block that is still lacking after this many times its pieces is not going to arrive. A short one, with which bad
+/// luck counts for more, is allowed for by a few extra pieces.
 const MOST_EFFORT: usize = 8;
+const EXTRA_PIECES: usize = 4;
+/// Well past where the receiver replaces the session, and well short of where the numbers would wrap.
+const LAST_SENT_NUMBER: u32 = LAST_NUMBER + (1 << 30);
 
 struct Block {
     /// The first block of its transfer.
@@ -57,8 +72,31 @@ struct Sent {
     block: Option<u32>,
 }
 
+/// The last report.
+#[derive(Clone, Copy, Default)]
+struct Reported {
+    number: u32,
+    highest: u32,
+    received: u32,
+}
+
+/// The wait for a report.
+#[derive(Clone, Copy)]
+struct Waiting {
+    since: Instant,
+    last_sent: Instant,
+    /// Those that have gone unanswered.
+    pings: u32,
+}
+
+impl Waiting {
+    fn new(now: Instant) -> Waiting {
+        Waiting { since: now, last_sent: now, pings: 0 }
+    }
+}
+
 pub(super) struct Sender {
-    keys: (HopKey, ContentKey),
+    keys: Keys,
     session: u32,
     rng: ChaCha8Rng,
     blocks: BTreeMap<u32, Block>,
@@ -68,12 +106,11 @@ pub(super) struct Sender {
     serials: u32,
     latest: u32,
     flight: VecDeque<Sent>,
-    /// The number, the highest and the count of the last report.
-    reported: (u32, u32, u32),
+    reported: Reported,
     pub congestion: Congestion,
     next_send: Instant,
-    /// Since when a report is awaited, when the last datagram went, and how many pings have gone unanswered.
-    waiting: Option<(Instant, Instant, u32)>,
+    waiting: Option<Waiting>,
+    /// Whether a report has shown that the path works.
     is_proven: bool,
     /// Transfers that have ended, and whether they arrived.
     pub ended: Vec<(u32, bool)>,
@@ -82,7 +119,7 @@ pub(super) struct Sender {
 }
 
 impl Sender {
-    pub fn new(keys: (HopKey, ContentKey), session: u32, seed: [u8; 32], now: Instant) -> Sender {
+    pub fn new(keys: Keys, session: u32, seed: [u8; 32], now: Instant) -> Sender {
         Sender {
             keys,
             session,
@@ -93,7 +130,7 @@ impl Sender {
             serials: 0,
             latest: 0,
             flight: VecDeque::new(),
-            reported: (0, 0, 0),
+            reported: Reported::default(),
             congestion: Congestion::new(now),
             next_send: now,
             waiting: None,
@@ -110,28 +147,19 @@ impl Sender {
         if !is_free
             || data.is_empty()
             || self.queued_bytes + data.len() > QUEUE_BYTES
-            || self.latest.max(self.serials) >= LAST_NUMBER + (1 << 30)
+            || self.latest.max(self.serials) >= LAST_SENT_NUMBER
         {
             return false;
         }
-        (self.queued_bytes, self.serials) = (self.queued_bytes + data.len(), self.serials + 1);
+        self.queued_bytes += data.len();
+        self.serials += 1;
         for number in first..first + count {
             let origin = Origin { serial: self.serials, block: number, piece: 0, transfer_bytes: data.len() as u32 };
             let data = data.slice(span_of((number - first) as usize, data.len()));
             let pieces = data.len().div_ceil(PIECE_BYTES);
-            self.blocks.insert(
-                number,
-                Block {
-                    transfer: first,
-                    origin,
-                    data,
-                    sealed: Bytes::new(),
-                    pieces,
-                    sent: 0,
-                    needed: pieces,
-                    in_flight: 0,
-                },
-            );
+            let sealed = Bytes::new();
+            let block = Block { transfer: first, origin, data, sealed, pieces, sent: 0, needed: pieces, in_flight: 0 };
+            self.blocks.insert(number, block);
             self.lacking.insert(number);
         }
         true
@@ -166,18 +194,19 @@ impl Sender {
             self.waiting = None;
             return None;
         }
-        let deadline =
-            if self.is_proven { SILENCE_DEADLINE.max(4 * self.congestion.round_trip) } else { PROOF_DEADLINE };
-        if self.waiting.is_some_and(|(since, ..)| now >= since + deadline) {
+        let silence = SILENCE_DEADLINE.max(SILENT_ROUND_TRIPS * self.congestion.round_trip());
+        let deadline = if self.is_proven { silence } else { PROOF_DEADLINE };
+        if self.waiting.is_some_and(|waiting| now >= waiting.since + deadline) {
             self.give_up();
-            (self.is_proven, self.waiting) = (false, None);
+            self.is_proven = false;
+            self.waiting = None;
             self.flight.clear();
             return None;
         }
         self.next_send = self.next_send.max(now.checked_sub(BURST).unwrap_or(now));
         while self.is_proven
             && !self.lacking.is_empty()
-            && self.congestion.allows((self.latest - self.reported.1) as usize)
+            && self.congestion.allows((self.latest - self.reported.highest) as usize)
         {
             if self.next_send > now || out.len() >= most {
                 return Some(self.next_send.max(now));
@@ -186,34 +215,30 @@ impl Sender {
             self.next_send += self.congestion.gap();
             out.push(self.send(Body::Piece(piece), now));
         }
-        let pause = |pings: u32| {
-            if self.is_proven {
-                (self.congestion.patience() * (1 << (pings / 2).min(8)))
-                    .min(LONGEST_PING_PAUSE.max(self.congestion.patience()))
-            } else {
-                PING_BEFORE_PROOF
-            }
-        };
-        match self.waiting {
-            Some((_, last, pings)) if now < last + pause(pings) => Some(last + pause(pings)),
-            _ => {
-                out.push(self.send(Body::Ping, now));
-                let pings = self.waiting.as_mut().map_or(0, |(_, _, pings)| {
-                    *pings += 1;
-                    *pings
-                });
-                if pings >= PINGS_BEFORE_CUT && self.is_proven {
-                    self.congestion.on_silence(self.latest);
-                }
-                Some(now)
+        let next_ping = self.waiting.map(|waiting| waiting.last_sent + self.ping_pause(waiting.pings));
+        if next_ping > Some(now) {
+            return next_ping;
+        }
+        out.push(self.send(Body::Ping, now));
+        if let Some(waiting) = &mut self.waiting {
+            waiting.pings += 1;
+            if waiting.pings >= PINGS_BEFORE_CUT && self.is_proven {
+                self.congestion.on_silence(self.latest);
             }
         }
+        Some(now)
+    }
+
+    fn ping_pause(&self, pings: u32) -> Duration {
+        let first = self.congestion.report_timeout();
+        let doubled = first * (1 << (pings / PINGS_PER_DOUBLING).min(MOST_DOUBLINGS));
+        if self.is_proven { doubled.min(LONGEST_PING_PAUSE.max(first)) } else { PING_BEFORE_PROOF }
     }
 
     fn next_piece(&mut self) -> Option<Piece> {
         let number = *self.lacking.first()?;
         let block = self.blocks.get_mut(&number)?;
-        if block.sent >= MOST_EFFORT * (block.pieces + 4) {
+        if block.sent >= MOST_EFFORT * (block.pieces + EXTRA_PIECES) {
             self.give_up();
             return None;
         }
@@ -222,13 +247,13 @@ impl Sender {
             for ((piece, text), place) in (0..).zip(block.data.chunks(PIECE_BYTES)).zip(sealed.chunks_mut(SEALED_BYTES))
             {
                 place[..text.len()].copy_from_slice(text);
-                self.keys.1.seal(Origin { piece, ..block.origin }, place);
+                self.keys.content.seal(Origin { piece, ..block.origin }, place);
             }
             block.sealed = sealed.into();
         }
-        let (mix, sealed) = if block.sent < block.pieces {
+        let (encoding, sealed) = if block.sent < block.pieces {
             (
-                Mix::Plain { index: block.sent as u8, pieces: block.pieces as u8 },
+                Encoding::Plain { index: block.sent as u8, pieces: block.pieces as u8 },
                 block.sealed.slice(block.sent * SEALED_BYTES..(block.sent + 1) * SEALED_BYTES),
             )
         } else {
@@ -236,64 +261,62 @@ impl Sender {
             self.rng.fill_bytes(&mut coefficients);
             self.repairs += 1;
             let combined = linear::encode(&block.sealed, block.pieces, &coefficients);
-            (Mix::Coded(coefficients), combined.into())
+            (Encoding::Coded(coefficients), combined.into())
         };
-        (block.sent, block.in_flight) = (block.sent + 1, block.in_flight + 1);
+        block.sent += 1;
+        block.in_flight += 1;
         if !block.lacks() {
             self.lacking.remove(&number);
         }
-        Some(Piece { serial: block.origin.serial, block: number, mix, sealed })
+        Some(Piece { serial: block.origin.serial, block: number, encoding, sealed })
     }
 
     fn send(&mut self, body: Body, now: Instant) -> Vec<u8> {
         self.latest += 1;
         let block = if let Body::Piece(piece) = &body { Some(piece.block) } else { None };
         self.flight.push_back(Sent { number: self.latest, at: now, block });
-        self.waiting = Some(self.waiting.map_or((now, now, 0), |(since, _, pings)| (since, now, pings)));
-        packet::encode(&self.keys.0, self.session, self.latest, &body)
+        self.waiting.get_or_insert(Waiting::new(now)).last_sent = now;
+        packet::encode(&self.keys.hop, self.session, self.latest, &body)
     }
 
     /// Returns whether it was a genuine report, newer than the last.
     pub fn receive(&mut self, header: Header, datagram: &Bytes, now: Instant) -> bool {
-        let is_new = header.is_report() && header.number > self.reported.0;
-        let Some(Body::Report(report)) = is_new.then(|| packet::decode(&self.keys.0, datagram)).flatten() else {
+        let is_new = header.is_report() && header.number > self.reported.number;
+        let Some(Body::Report(report)) = is_new.then(|| packet::decode(&self.keys.hop, datagram)).flatten() else {
             return false;
         };
-        let (_, highest, received) = self.reported;
-        if report.highest > self.latest || report.highest < highest {
+        let last = self.reported;
+        if report.highest > self.latest || report.highest < last.highest {
             return false;
         }
-        (self.reported, self.is_proven) = ((header.number, report.highest, report.received), true);
-        if report.highest > highest {
-            self.waiting = Some((now, now, 0));
+        self.reported = Reported { number: header.number, highest: report.highest, received: report.received };
+        self.is_proven = true;
+        let sent = report.highest - last.highest;
+        if sent > 0 {
+            self.waiting = Some(Waiting::new(now));
         }
-        self.land(&report, report.highest > highest, now);
-        let sent = report.highest - highest;
-        self.congestion.on_report(
-            report.highest,
-            sent,
-            i64::from(sent) - i64::from(report.received.wrapping_sub(received)),
-            self.latest,
-        );
+        self.update_flight(&report, sent > 0, now);
+        // It is negative when datagrams that were taken for lost have come after all.
+        let lost = i64::from(sent) - i64::from(report.received.wrapping_sub(last.received));
+        self.congestion.on_report(report.highest, sent, lost, self.latest);
         self.take_needs(&report);
         true
     }
 
     /// Takes the datagrams whose fate is known out of flight.
-    fn land(&mut self, report: &Report, is_news: bool, now: Instant) {
+    fn update_flight(&mut self, report: &Report, is_news: bool, now: Instant) {
         let Ok(place) = self.flight.binary_search_by_key(&report.highest, |sent| sent.number) else { return };
         let sent_at = self.flight[place].at;
         if is_news {
-            self.congestion.on_round_trip(
-                now.duration_since(sent_at).saturating_sub(Duration::from_micros(report.held_micros.into())),
-                now,
-            );
+            let held = Duration::from_micros(report.held_micros.into());
+            self.congestion.on_round_trip(now.duration_since(sent_at).saturating_sub(held), now);
         }
-        let is_landed = |sent: &mut Sent| {
+        let is_decided = |sent: &mut Sent| {
             sent.number + REORDERING <= report.highest
-                || (sent.number < report.highest && sent.at + self.congestion.round_trip / 4 + BURST < sent_at)
+                || (sent.number < report.highest
+                    && sent.at + self.congestion.round_trip() / REORDERING_PARTS + BURST < sent_at)
         };
-        while let Some(sent) = self.flight.pop_front_if(is_landed) {
+        while let Some(sent) = self.flight.pop_front_if(is_decided) {
             if let Some(block) = sent.block.and_then(|number| self.blocks.get_mut(&number)) {
                 block.in_flight = block.in_flight.saturating_sub(1);
             }

@@ -11,20 +11,29 @@ use skep_host::world::{Link, Underlay};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::state::State;
-use super::{Core, DeviceError, Trouble};
+use super::{DeviceError, DeviceManager, Trouble};
 
 /// The head start of each address over the next.
 const STAGGER: Duration = Duration::from_millis(100);
+/// Between two attempts, however much news there is.
 const LEAST_PAUSE: Duration = Duration::from_millis(50);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(250);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(15);
+
+/// A change in any of these is a reason to dial a device again at once.
+#[derive(PartialEq)]
+struct Hints {
+    underlays: Vec<Underlay>,
+    sighted_at: Option<Instant>,
+    last_pairing: Option<Instant>,
+}
 
 impl State {
     /// Where `key` may be, the likeliest first.
     fn underlays(&self, key: &PublicKey) -> Vec<Underlay> {
         let sighted = self.sightings.get(key).into_iter().flat_map(|(sighting, _)| sighting.underlays.clone());
-        let remembered = self.book.routes.get(key).into_iter().flatten().cloned();
-        let told = self.book.register.get(key).into_iter().flat_map(|entry| &entry.about.underlays);
+        let remembered = self.saved.routes.get(key).into_iter().flatten().cloned();
+        let told = self.saved.register.get(key).into_iter().flat_map(|entry| &entry.about.underlays);
         let mut all = Vec::new();
         for underlay in sighted.chain(remembered).chain(told.map(|underlay| underlay.to_vec())) {
             if !all.contains(&underlay) {
@@ -34,33 +43,35 @@ impl State {
         all
     }
 
-    /// Changes whenever there is a reason to dial `key` again at once.
-    fn leads(&self, key: &PublicKey) -> (Vec<Underlay>, Option<Instant>, Option<Instant>) {
-        (self.underlays(key), self.sightings.get(key).map(|(_, when)| *when), self.last_pairing)
+    fn hints(&self, key: &PublicKey) -> Hints {
+        let sighted_at = self.sightings.get(key).map(|(_, when)| *when);
+        Hints { underlays: self.underlays(key), sighted_at, last_pairing: self.last_pairing }
     }
 }
 
-impl Core {
+impl DeviceManager {
     pub(super) async fn keep_channels(self: Arc<Self>) {
-        let (mut rolls, mut diallers) = (self.roll.subscribe(), BTreeMap::new());
+        let mut changes = self.paired.subscribe();
+        let mut diallers = BTreeMap::new();
         loop {
-            let roll = rolls.borrow_and_update().clone();
-            diallers.retain(|key, _| roll.others.contains_key(key));
-            for key in roll.others.keys() {
+            let paired = changes.borrow_and_update().clone();
+            diallers.retain(|key, _| paired.others.contains_key(key));
+            for key in paired.others.keys() {
                 diallers.entry(*key).or_insert_with(|| self.host.spawn_owned(self.clone().keep_channel(*key)));
             }
-            let _ = rolls.changed().await;
+            let _ = changes.changed().await;
         }
     }
 
     async fn keep_channel(self: Arc<Self>, key: PublicKey) {
+        let is_linked = |state: &State| state.channels.contains_key(&key);
         let mut back_off = FIRST_BACK_OFF;
         loop {
-            self.until(|state| (!state.channels.contains_key(&key)).then_some(())).await;
-            let leads = self.state.lock().leads(&key);
+            self.until(|state| (!is_linked(state)).then_some(())).await;
+            let hints = self.state.lock().hints(&key);
             // An address that is silent must not hold up one that has just become known.
-            let overtaken = self
-                .until(|state| (state.channels.contains_key(&key) || state.underlays(&key) != leads.0).then_some(()));
+            let overtaken =
+                self.until(|state| (is_linked(state) || state.underlays(&key) != hints.underlays).then_some(()));
             let reached = tokio::select! {
                 biased;
                 () = overtaken => None,
@@ -68,14 +79,13 @@ impl Core {
             };
             if let Some((link, underlay)) = reached {
                 let is_relayed = link.gauge().is_some_and(|gauge| gauge.relay.is_some());
-                self.greet(link).await;
+                self.say_hello(link).await;
                 // A relay is the last resort, and must not be tried first the next time.
                 if !is_relayed {
-                    self.update(|state| state.book.routes.insert(key, vec![underlay]));
+                    self.update(|state| state.saved.routes.insert(key, vec![underlay]));
                 }
             }
-            let news =
-                self.until(|state| (state.channels.contains_key(&key) || state.leads(&key) != leads).then_some(()));
+            let news = self.until(|state| (is_linked(state) || state.hints(&key) != hints).then_some(()));
             back_off = match timeout(back_off, news).await {
                 Ok(()) => FIRST_BACK_OFF,
                 Err(_) => LONGEST_BACK_OFF.min(back_off * 2),
@@ -96,20 +106,21 @@ impl Core {
             self.host.transport.dial_device(vec![underlay.clone()]).await.map(|link| (link, underlay))
         };
         let mut dials: FuturesUnordered<_> = (0..).zip(underlays.to_vec()).map(dial).collect();
-        let (mut cause, mut is_usurped) = ("it has no address".to_owned(), false);
+        let mut cause = "it has no address".to_owned();
+        let mut has_other_key = false;
         while let Some(outcome) = dials.next().await {
             match outcome {
                 Ok((link, underlay)) if link.remote_key() == *key => return Ok((link, underlay)),
                 Ok((link, _)) => {
                     link.close();
-                    is_usurped |= !self.state.lock().book.register.is_member(&link.remote_key());
+                    has_other_key |= !self.state.lock().saved.register.is_member(&link.remote_key());
                     cause = "another key answers at its address".to_owned();
                 }
                 Err(error) => cause = error.to_string(),
             }
         }
         self.update(|state| {
-            if is_usurped {
+            if has_other_key {
                 state.troubles.insert(*key, Trouble::ChangedKey);
             } else if state.troubles.get(key) != Some(&Trouble::LoweredVersion) {
                 state.troubles.remove(key);

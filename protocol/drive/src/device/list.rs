@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use skep_coding::PublicKey;
 
-use super::name::{is_called, label, spell};
+use super::name::{is_called, key_hex, label};
 use super::state::State;
-use super::{Core, DeviceError};
+use super::{DeviceError, DeviceManager};
 
 /// Every device that this one knows of. Equal names end in `#` and the end of the key.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,44 +79,41 @@ impl State {
     /// The names of members and strangers. A stranger cannot rename a member.
     fn all_names(&self) -> BTreeMap<PublicKey, &str> {
         let sighted = self.sightings.iter().map(|(key, (sighting, _))| (*key, sighting.name.as_str()));
-        let asking = self.requests.waiting.iter().map(|request| (request.key, request.name.as_str()));
+        let asking = self.requests.waiting().map(|request| (request.key, request.name.as_str()));
         sighted.chain(asking).chain(self.names()).collect()
     }
 }
 
-impl Core {
+impl DeviceManager {
     pub(super) fn list(&self) -> DeviceList {
         let state = &*self.state.lock();
-        let (roll, names, register) = (self.roll.borrow().clone(), state.all_names(), &state.book.register);
+        let paired = self.paired.borrow().clone();
+        let names = state.all_names();
+        let register = &state.saved.register;
         let strangers = || state.sightings.values().map(|(seen, _)| seen).filter(|seen| !register.is_member(&seen.key));
         let stranger = |key: &PublicKey, versions: &[u32]| Stranger {
             name: label(key, names[key], &names),
-            key: spell(key),
+            key: key_hex(key),
             compatible: self.common_version(versions).is_some(),
         };
-        let paired = roll.others.iter().map(|(key, device)| {
-            let is_usurped = !state.sightings.contains_key(key) && strangers().any(|seen| seen.name == names[key]);
-            let trouble = state.troubles.get(key).copied().or(is_usurped.then_some(Trouble::ChangedKey));
+        let devices = paired.others.iter().map(|(key, device)| {
+            let has_other_key = !state.sightings.contains_key(key) && strangers().any(|seen| seen.name == names[key]);
+            let trouble = state.troubles.get(key).copied().or(has_other_key.then_some(Trouble::ChangedKey));
             Device {
                 name: device.name.clone(),
-                key: spell(key),
+                key: key_hex(key),
                 online: device.channel.is_some(),
                 version: register.get(key).map_or(0, |entry| entry.version),
                 trouble: trouble.filter(|_| device.channel.is_none()),
             }
         });
         let mut list = DeviceList {
-            name: roll.own_name.clone(),
-            key: spell(&self.key),
-            shut_out_by: state.book.shut_out_by.clone(),
-            paired: paired.collect(),
+            name: paired.own_name.clone(),
+            key: key_hex(&self.key),
+            shut_out_by: state.saved.shut_out_by.clone(),
+            paired: devices.collect(),
             nearby: strangers().map(|seen| stranger(&seen.key, &seen.versions)).collect(),
-            requests: state
-                .requests
-                .waiting
-                .iter()
-                .map(|asking| stranger(&asking.key, &asking.offer.versions))
-                .collect(),
+            requests: state.requests.waiting().map(|asking| stranger(&asking.key, &asking.offer.versions)).collect(),
         };
         list.paired.sort_by(|a, b| a.name.cmp(&b.name));
         list.nearby.sort_by(|a, b| a.name.cmp(&b.name));
@@ -127,7 +124,7 @@ impl Core {
     pub(super) fn find_to_pair(&self, wanted: &str) -> Result<PublicKey, DeviceError> {
         let state = &*self.state.lock();
         let names = state.all_names();
-        let found = find(&names, wanted, |key| !state.book.register.is_member(key))
+        let found = find(&names, wanted, |key| !state.saved.register.is_member(key))
             .or_else(|| find(&names, wanted, |key| *key != self.key))
             .or_else(|| is_called(&self.key, &self.name, wanted).then_some(Err(DeviceError::Itself)));
         found.unwrap_or_else(|| Err(DeviceError::Unknown(wanted.to_owned())))

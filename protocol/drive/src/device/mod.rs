@@ -1,21 +1,21 @@
 //! One person's devices: pairing them, the set of those that are trusted, and a link to each.
 //!
 //! Trust is by key, and has nothing to do with the storage network. `register` is the replicated set, `pairing`
-//! adds to it, `greet` turns a link into a channel, and `dial` keeps a channel to every device.
+//! adds to it, `handshake` turns a link into a channel, and `dial` keeps a channel to every device.
 
-mod book;
 mod dial;
 mod error;
-mod greet;
+mod handshake;
 mod list;
 mod name;
 mod pairing;
 mod register;
 mod requests;
+mod saved;
 mod serve;
 mod service;
 mod state;
-mod talk;
+mod steps;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,14 +24,14 @@ use skep_coding::PublicKey;
 use skep_host::channel::Channel;
 use skep_host::world::Underlay;
 
-#[doc(hidden)]
-pub use book::SHELF;
 pub use error::DeviceError;
 pub use list::{Device, DeviceList, Stranger, Trouble};
 pub use name::clean_name;
 pub use pairing::{Pairing, Target};
+#[doc(hidden)]
+pub use saved::SHELF;
 pub use service::Devices;
-pub(crate) use state::Core;
+pub(crate) use state::DeviceManager;
 
 /// The versions of the protocol among devices that this release speaks.
 pub const VERSIONS: &[u32] = &[1];
@@ -53,7 +53,7 @@ pub struct Sighting {
 
 /// The paired devices at one moment. The names are unique and safe to print.
 #[derive(Default, PartialEq)]
-pub(crate) struct Roll {
+pub(crate) struct PairedDevices {
     pub own_name: String,
     pub others: BTreeMap<PublicKey, Paired>,
 }

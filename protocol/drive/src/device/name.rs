@@ -6,6 +6,7 @@ use skep_coding::PublicKey;
 
 /// As long as a label in DNS.
 const NAME_BYTES: usize = 63;
+/// In hex digits.
 const SHORTEST_SUFFIX: usize = 4;
 
 /// `text` as a device's name: at most 63 bytes of letters, digits, spaces and ASCII signs other than `#`, `/` and `\`.
@@ -23,14 +24,14 @@ pub fn clean_name(text: &str) -> String {
     if name.is_empty() { "device".to_owned() } else { name.trim_end().to_owned() }
 }
 
-pub(super) fn spell(key: &PublicKey) -> String {
+pub(super) fn key_hex(key: &PublicKey) -> String {
     hex::encode(key.compressed())
 }
 
 /// The name of `key`, with as much of the key's end as tells it from the others of that name.
 pub(super) fn label(key: &PublicKey, name: &str, names: &BTreeMap<PublicKey, &str>) -> String {
-    let own = spell(key);
-    let shared = |other| own.bytes().rev().zip(spell(other).bytes().rev()).take_while(|(a, b)| a == b).count();
+    let own = key_hex(key);
+    let shared = |other| own.bytes().rev().zip(key_hex(other).bytes().rev()).take_while(|(a, b)| a == b).count();
     let namesakes = names.iter().filter(|(other, theirs)| *other != key && **theirs == name);
     match namesakes.map(|(other, _)| shared(other)).max() {
         None => name.to_owned(),
@@ -41,7 +42,7 @@ pub(super) fn label(key: &PublicKey, name: &str, names: &BTreeMap<PublicKey, &st
 /// Whether `wanted` is the name, alone or with the end of the key.
 pub(super) fn is_called(key: &PublicKey, name: &str, wanted: &str) -> bool {
     let (base, suffix) = wanted.split_once('#').unwrap_or((wanted, ""));
-    base == name && spell(key).ends_with(suffix)
+    base == name && key_hex(key).ends_with(suffix)
 }
 
 #[cfg(test)]

@@ -19,13 +19,14 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::register::clean_about;
 use super::requests::{REQUEST_LIFE, Request};
 use super::state::State;
-use super::talk::Talk;
-use super::{Core, DeviceError, MOST_DEVICES, clean_name};
+use super::steps::StepChannel;
+use super::{DeviceError, DeviceManager, MOST_DEVICES, clean_name};
 
 const WAIT_FOR_REQUEST: Duration = Duration::from_secs(120);
 const WAIT_FOR_YES: Duration = Duration::from_secs(30);
 /// For a step that needs no person.
 const WAIT_FOR_STEP: Duration = Duration::from_secs(10);
+/// How long the asker waits for the other side's hello, if the link was lost at the last step.
 const PROMISE_LIFE: Duration = Duration::from_secs(600);
 
 /// Whom to pair with.
@@ -42,7 +43,7 @@ pub enum Target {
 
 /// A pairing whose digits are waiting to be compared. Dropping it is a refusal.
 pub struct Pairing {
-    talk: Talk,
+    steps: StepChannel,
     terms: Terms,
     name: String,
     digits: String,
@@ -68,16 +69,24 @@ fn commitment(key: &PublicKey, part: &[u8]) -> [u8; 32] {
     Sha256::new_with_prefix(b"skep-pair-part").chain_update(key.compressed()).chain_update(part).finalize().into()
 }
 
-fn digits(mut sides: [(PublicKey, &Offer, &[u8]); 2]) -> String {
-    sides.sort_by_key(|(key, ..)| *key);
+/// What one device has brought to a pairing.
+#[derive(Clone, Copy)]
+struct Side<'a> {
+    key: PublicKey,
+    offer: &'a Offer,
+    part: &'a [u8],
+}
+
+fn digits(mut sides: [Side; 2]) -> String {
+    sides.sort_by_key(|side| side.key);
     let mut hash = Sha256::new_with_prefix(b"skep-pair-digits");
-    for (key, offer, part) in sides {
+    for Side { key, offer, part } in sides {
         hash.update([&key.compressed()[..], &offer.encode_length_delimited_to_vec(), part].concat());
     }
     format!("{:06}", u64::from_be_bytes(hash.finalize().as_chunks().0[0]) % 1_000_000)
 }
 
-impl Core {
+impl DeviceManager {
     pub(super) async fn pair(self: &Arc<Self>, target: Target) -> Result<Pairing, DeviceError> {
         let part: [u8; 32] = self.host.random();
         let commitment = field(&commitment(&self.key, &part));
@@ -99,68 +108,64 @@ impl Core {
                 }
             }
             Target::Address(underlays) => {
-                let link = self
-                    .members
-                    .clone()
-                    .with_relays(&underlays, self.host.transport.dial_device(underlays.clone()))
-                    .await;
+                let dial = self.host.transport.dial_device(underlays.clone());
+                let link = self.members.clone().with_relays(&underlays, dial).await;
                 let link = link.map_err(|error| DeviceError::Unreachable(error.to_string()))?;
                 (self.ask(link, &ours).await?, underlays)
             }
         };
-        let Request { key, name, offer: theirs, mut talk } = request;
-        talk.channel.link.admit();
+        let Request { key, name, offer: theirs, mut steps } = request;
+        steps.channel.link.admit();
         let exchange = async {
             let version = self.common_version(&theirs.versions).ok_or(DeviceError::NoCommonVersion)?;
-            if !talk.channel.dialled_here {
-                talk.send(Body::Offer(ours.clone())).await?;
+            if !steps.channel.dialled_here {
+                steps.send(Body::Offer(ours.clone())).await?;
             }
-            talk.send(Body::Part(field(&part))).await?;
-            match talk.receive().await? {
-                Body::Part(other)
-                    if other.len() == part.len() && theirs.commitment[..] == self::commitment(&key, &other) =>
-                {
-                    Ok((version, digits([(self.key, &ours, &part), (key, &theirs, &other)])))
-                }
-                _ => Err(DeviceError::Garbled),
+            steps.send(Body::Part(field(&part))).await?;
+            let Body::Part(other) = steps.receive().await? else { return Err(DeviceError::Garbled) };
+            if other.len() != part.len() || theirs.commitment[..] != self::commitment(&key, &other) {
+                return Err(DeviceError::Garbled);
             }
+            let here = Side { key: self.key, offer: &ours, part: &part };
+            Ok((version, digits([here, Side { key, offer: &theirs, part: &other }])))
         };
         let exchanged = timeout(WAIT_FOR_STEP, exchange).await.unwrap_or(Err(DeviceError::Lost));
-        let (version, digits) = talk.noting(exchanged)?;
+        let (version, digits) = steps.note_failure(exchanged)?;
         let terms = Terms { key, version, versions: theirs.versions, route };
-        Ok(Pairing { talk, terms, name, digits, deadline: Instant::now() + WAIT_FOR_YES })
+        Ok(Pairing { steps, terms, name, digits, deadline: Instant::now() + WAIT_FOR_YES })
     }
 
     /// Gets the offer of the device on `link`. If both ask at once, the request of the lower key stands.
     async fn ask(self: &Arc<Self>, link: Link, ours: &Offer) -> Result<Request, DeviceError> {
         let key = link.remote_key();
-        let mut talk = self.state.lock().requests.open(self, link, true);
+        let mut steps = self.state.lock().requests.open(self, link, true);
         if key == self.key {
             return Err(DeviceError::Itself);
         }
         if let Some(request) = self.state.lock().requests.take(Some(key)) {
             return Ok(request);
         }
-        talk.send(Body::Offer(ours.clone())).await?;
+        steps.send(Body::Offer(ours.clone())).await?;
         let answer = tokio::select! {
             biased;
             request = self.until(|state| state.requests.take(Some(key))), if key < self.key => return Ok(request),
-            answer = timeout(REQUEST_LIFE + WAIT_FOR_STEP, talk.receive()) => answer,
+            answer = timeout(REQUEST_LIFE + WAIT_FOR_STEP, steps.receive()) => answer,
         };
         match answer.map_err(|_| DeviceError::NotTaken)?? {
-            Body::Offer(offer) => Ok(Request { key, name: clean_name(&offer.name), offer, talk }),
+            Body::Offer(offer) => Ok(Request { key, name: clean_name(&offer.name), offer, steps }),
             _ => Err(DeviceError::Garbled),
         }
     }
 
+    /// This device, and all that it is paired with.
     fn company(&self) -> Company {
-        let register = &self.state.lock().book.register;
+        let register = &self.state.lock().saved.register;
         let keys = register.members().map(|(key, _)| field(&key.compressed())).collect();
         Company { about: register.get(&self.key).map(|entry| entry.about.clone()), keys }
     }
 
     fn check_room(&self, state: &State, key: PublicKey, company: &Company) -> Result<(), DeviceError> {
-        let register = &state.book.register;
+        let register = &state.saved.register;
         let new = keys(company).filter(|key| register.get(key).is_none());
         let all: BTreeSet<PublicKey> = register.members().map(|(key, _)| *key).chain(new).chain([key]).collect();
         if all.len() > MOST_DEVICES { Err(DeviceError::TooMany) } else { Ok(()) }
@@ -168,17 +173,17 @@ impl Core {
 
     fn enrol(&self, state: &mut State, terms: &Terms, company: &Company) -> Result<(), DeviceError> {
         self.check_room(state, terms.key, company)?;
-        let book = &mut state.book;
-        book.register.entry(self.key).agree(terms.version, &self.versions);
-        let entry = book.register.entry(terms.key);
+        let saved = &mut state.saved;
+        saved.register.entry(self.key).agree(terms.version, &self.versions);
+        let entry = saved.register.entry(terms.key);
         entry.lift_bans();
         entry.agree(terms.version, &terms.versions);
         entry.about = clean_about(company.about.as_ref());
         if !terms.route.is_empty() {
-            book.routes.insert(terms.key, terms.route.clone());
+            saved.routes.insert(terms.key, terms.route.clone());
         }
-        keys(company).for_each(|key| _ = book.left.remove(&key));
-        book.shut_out_by = None;
+        keys(company).for_each(|key| _ = saved.left.remove(&key));
+        saved.shut_out_by = None;
         state.last_pairing = Some(Instant::now());
         Ok(())
     }
@@ -215,24 +220,26 @@ impl Pairing {
     pub async fn conclude(mut self, answer: impl Future<Output = bool>) -> Result<(), DeviceError> {
         let outcome = async {
             timeout_at(self.deadline, self.agree(answer)).await.map_err(|_| DeviceError::TimedOut)??;
-            if self.talk.channel.dialled_here { self.promise().await } else { self.decide().await }
+            if self.steps.channel.dialled_here { self.promise().await } else { self.decide().await }
         };
         let outcome = outcome.await;
-        self.talk.noting(outcome)
+        self.steps.note_failure(outcome)
     }
 
     async fn agree(&mut self, answer: impl Future<Output = bool>) -> Result<(), DeviceError> {
-        let (mut answer, mut here, mut there) = (std::pin::pin!(answer), false, false);
+        let mut answer = std::pin::pin!(answer);
+        let mut here = false;
+        let mut there = false;
         while !(here && there) {
             tokio::select! {
                 biased;
-                step = self.talk.receive() => match step? {
+                step = self.steps.receive() => match step? {
                     Body::Yes(true) if !there => there = true,
                     _ => return Err(DeviceError::Garbled),
                 },
                 yes = &mut answer, if !here => {
                     here = yes.then_some(true).ok_or(DeviceError::RefusedHere)?;
-                    self.talk.send(Body::Yes(true)).await?;
+                    self.steps.send(Body::Yes(true)).await?;
                 }
             }
         }
@@ -240,7 +247,7 @@ impl Pairing {
     }
 
     async fn receive_company(&mut self) -> Result<Company, DeviceError> {
-        match timeout(WAIT_FOR_STEP, self.talk.receive()).await.map_err(|_| DeviceError::Lost)?? {
+        match timeout(WAIT_FOR_STEP, self.steps.receive()).await.map_err(|_| DeviceError::Lost)?? {
             Body::Company(company) => Ok(company),
             _ => Err(DeviceError::Garbled),
         }
@@ -248,41 +255,42 @@ impl Pairing {
 
     /// The end for the side that was asked.
     async fn decide(&mut self) -> Result<(), DeviceError> {
-        let core = self.talk.core.clone();
-        self.talk.send(Body::Company(core.company())).await?;
+        let manager = self.steps.manager.clone();
+        self.steps.send(Body::Company(manager.company())).await?;
         let company = self.receive_company().await?;
-        core.update(|state| core.enrol(state, &self.terms, &company))?;
-        self.talk.farewell = None;
-        let saved = core.save().await;
+        manager.update(|state| manager.enrol(state, &self.terms, &company))?;
+        self.steps.stop_reason = None;
+        let outcome = manager.save().await;
         // If this fails, the next link does the same.
-        core.greet(self.talk.channel.link.clone()).await;
-        Ok(saved?)
+        manager.say_hello(self.steps.channel.link.clone()).await;
+        Ok(outcome?)
     }
 
     /// The end for the side that asked.
     async fn promise(&mut self) -> Result<(), DeviceError> {
-        let (core, key) = (self.talk.core.clone(), self.terms.key);
+        let manager = self.steps.manager.clone();
+        let key = self.terms.key;
         let company = self.receive_company().await?;
-        core.update(|state| {
-            core.check_room(state, key, &company)?;
+        manager.update(|state| {
+            manager.check_room(state, key, &company)?;
             state.promises.retain(|_, promise| promise.made.elapsed() < PROMISE_LIFE);
             state.promises.insert(key, Promise { terms: self.terms.clone(), company, made: Instant::now() });
             Ok::<_, DeviceError>(())
         })?;
         let stopped = async {
-            let sent = self.talk.send(Body::Company(core.company())).await;
-            match if sent.is_ok() { self.talk.receive().await.map(drop) } else { sent } {
+            let sent = self.steps.send(Body::Company(manager.company())).await;
+            match if sent.is_ok() { self.steps.receive().await.map(drop) } else { sent } {
                 Ok(()) | Err(DeviceError::Lost) => std::future::pending().await,
                 Err(error) => error,
             }
         };
         let sealed =
-            core.until(|state| (!state.promises.contains_key(&key)).then(|| state.book.register.is_member(&key)));
+            manager.until(|state| (!state.promises.contains_key(&key)).then(|| state.saved.register.is_member(&key)));
         let is_member = tokio::select! {
             biased;
             sealed = timeout(WAIT_FOR_STEP, sealed) => sealed.map_err(|_| DeviceError::Unconfirmed)?,
             error = stopped => {
-                core.update(|state| state.promises.remove(&key));
+                manager.update(|state| state.promises.remove(&key));
                 return Err(error);
             }
         };
@@ -290,8 +298,8 @@ impl Pairing {
             return Err(DeviceError::TooMany);
         }
         // The other side closes the link if it has no use for it.
-        self.talk.farewell = None;
-        Ok(core.save().await?)
+        self.steps.stop_reason = None;
+        Ok(manager.save().await?)
     }
 }
 
@@ -306,12 +314,20 @@ mod tests {
         let [a, b, c] = [1, 2, 3].map(|byte| SecretKey::from_bytes(&[byte; 32]).unwrap().public());
         let offer =
             |name: &str, versions: &[u32]| Offer { name: name.into(), versions: versions.into(), ..Offer::default() };
-        let (plain, part) = (offer("a", &[1, 2]), &[0; 32][..]);
-        let with = |other| digits([(a, &plain, part), other]);
-        assert_eq!(with((b, &plain, part)), digits([(b, &plain, part), (a, &plain, part)]));
-        let (renamed, lowered) = (offer("b", &[1, 2]), offer("a", &[1]));
-        let all =
-            [(b, &plain, part), (c, &plain, part), (b, &renamed, part), (b, &lowered, part), (b, &plain, &[1; 32])];
+        let plain = offer("a", &[1, 2]);
+        let part = &[0; 32][..];
+        let side = |key, offer, part| Side { key, offer, part };
+        let with = |other| digits([side(a, &plain, part), other]);
+        assert_eq!(with(side(b, &plain, part)), digits([side(b, &plain, part), side(a, &plain, part)]));
+        let renamed = offer("b", &[1, 2]);
+        let lowered = offer("a", &[1]);
+        let all = [
+            side(b, &plain, part),
+            side(c, &plain, part),
+            side(b, &renamed, part),
+            side(b, &lowered, part),
+            side(b, &plain, &[1; 32]),
+        ];
         assert_eq!(BTreeSet::from(all.map(with)).len(), 5);
     }
 }

@@ -13,6 +13,7 @@ use skep_proto::device::{self as wire, About};
 
 use super::{MOST_DEVICES, clean_name};
 
+/// These bound a register, which another device sends whole.
 pub(super) const MOST_UNDERLAYS: usize = 16;
 pub(super) const UNDERLAY_BYTES: usize = 256;
 const MOST_REMOVED: usize = 256;
@@ -27,6 +28,7 @@ pub(super) struct Entry {
     pub about: About,
     pub bans: BTreeSet<Ban>,
     lifted: BTreeSet<Ban>,
+    /// The highest that it has agreed on, and how often a pairing has lowered that.
     pub version: u32,
     lowerings: u32,
 }
@@ -43,7 +45,8 @@ impl Entry {
     /// Records a pairing at `version` by a device that speaks `versions`.
     pub fn agree(&mut self, version: u32, versions: &[u32]) {
         if self.version > version && !versions.contains(&self.version) {
-            (self.version, self.lowerings) = (0, self.lowerings.saturating_add(1));
+            self.version = 0;
+            self.lowerings = self.lowerings.saturating_add(1);
         }
         self.version = self.version.max(version);
     }
@@ -61,7 +64,11 @@ impl Entry {
         self.lifted.extend(&theirs.lifted);
         self.bans = &(&self.bans | &theirs.bans) - &self.lifted;
         let lowerings = theirs.lowerings.min(self.lowerings.saturating_add(LONGEST_STEP));
-        (self.lowerings, self.version) = (self.lowerings, self.version).max((lowerings, theirs.version));
+        // A version that was lowered on purpose beats any from before.
+        if (lowerings, theirs.version) > (self.lowerings, self.version) {
+            self.lowerings = lowerings;
+            self.version = theirs.version;
+        }
     }
 }
 
@@ -153,7 +160,8 @@ impl Register {
             _ => None,
         };
         let entry = |entry: &wire::Entry| {
-            let (bans, lifted) = (split(&entry.bans)?, split(&entry.lifted)?);
+            let bans = split(&entry.bans)?;
+            let lifted = split(&entry.lifted)?;
             let about = clean_about(entry.about.as_ref());
             let key = PublicKey::from_compressed(&entry.key).ok()?;
             Some((key, Entry { about, bans, lifted, version: entry.version, lowerings: entry.lowerings }))
@@ -190,7 +198,8 @@ mod tests {
 
     #[test]
     fn only_another_member_that_has_seen_a_ban_lifts_it() {
-        let (mut here, mut forged) = (of(0..3), of(0..3));
+        let mut here = of(0..3);
+        let mut forged = of(0..3);
         here.entry(key(2)).bans.insert([7; 16]);
         forged.entry(key(2)).lifted.insert([8; 16]);
         forged.entry(key(2)).about.sequence = u64::MAX;
@@ -205,7 +214,8 @@ mod tests {
 
     #[test]
     fn a_merge_stops_at_the_limit_and_still_takes_bans() {
-        let (mut here, mut theirs) = (of(0..10), of(1..40));
+        let mut here = of(0..10);
+        let mut theirs = of(1..40);
         theirs.entry(key(5)).bans.insert([7; 16]);
         here.merge(&key(0), &key(1), &Register::decode(&theirs.encode()).unwrap(), |_| false);
         assert_eq!(here.members().count(), MOST_DEVICES);

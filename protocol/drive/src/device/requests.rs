@@ -12,11 +12,12 @@ use skep_proto::wire::{Refusal, refusal::Reason};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
-use super::talk::Talk;
-use super::{Core, clean_name};
+use super::steps::StepChannel;
+use super::{DeviceManager, clean_name};
 
 /// Just under the time that the transport gives a link that is not admitted.
 pub(super) const REQUEST_LIFE: Duration = Duration::from_secs(28);
+/// Anyone can ask, so few requests may wait at once, and few that nobody takes may come within a window.
 const MOST_WAITING: usize = 4;
 const MOST_PER_WINDOW: usize = 12;
 const WINDOW: Duration = Duration::from_secs(60);
@@ -26,13 +27,13 @@ pub(super) struct Request {
     pub key: PublicKey,
     pub name: String,
     pub offer: Offer,
-    pub talk: Talk,
+    pub steps: StepChannel,
 }
 
 #[derive(Default)]
 pub(super) struct Requests {
     /// The oldest first.
-    pub waiting: Vec<Request>,
+    waiting: Vec<Request>,
     /// When those came that nobody took.
     untaken: VecDeque<Instant>,
     /// By link, for every pairing under way.
@@ -40,11 +41,15 @@ pub(super) struct Requests {
 }
 
 impl Requests {
-    pub fn open(&mut self, core: &Arc<Core>, link: Link, dialled_here: bool) -> Talk {
-        let (talk, inbox) = Talk::new(core, link, dialled_here);
+    pub fn waiting(&self) -> impl Iterator<Item = &Request> {
+        self.waiting.iter()
+    }
+
+    pub fn open(&mut self, manager: &Arc<DeviceManager>, link: Link, dialled_here: bool) -> StepChannel {
+        let (steps, inbox) = StepChannel::new(manager, link, dialled_here);
         self.inboxes.retain(|_, inbox| !inbox.is_closed());
-        self.inboxes.insert(talk.channel.link.id(), inbox);
-        talk
+        self.inboxes.insert(steps.channel.link.id(), inbox);
+        steps
     }
 
     /// The oldest request from `key`, or from anyone.
@@ -55,14 +60,15 @@ impl Requests {
     }
 
     fn drop_link(&mut self, link: u64, why: Stop) {
-        let ended = self.waiting.extract_if(.., |request| request.talk.channel.link.id() == link);
-        ended.for_each(|request| request.talk.stop(why));
+        let ended = self.waiting.extract_if(.., |request| request.steps.channel.link.id() == link);
+        ended.for_each(|request| request.steps.stop(why));
     }
 }
 
-impl Core {
+impl DeviceManager {
     pub(super) fn hear_step(self: &Arc<Self>, link: Link, step: step::Body) -> Result<(), Refusal> {
-        let (id, key) = (link.id(), link.remote_key());
+        let id = link.id();
+        let key = link.remote_key();
         let mut state = self.state.lock();
         let requests = &mut state.requests;
         if let Some(inbox) = requests.inboxes.get(&id).cloned() {
@@ -82,13 +88,13 @@ impl Core {
             return Err(refuse(Reason::Other, "it has too many requests to pair; try again in a minute"));
         }
         requests.untaken.push_back(Instant::now());
-        let talk = requests.open(self, link.clone(), false);
+        let steps = requests.open(self, link.clone(), false);
         drop(state);
-        self.update(|state| state.requests.waiting.push(Request { key, name: clean_name(&offer.name), offer, talk }));
-        // A request holds the core, so it must go even when the peer stops.
-        let lapse = Lapse(self.clone(), id);
+        self.update(|state| state.requests.waiting.push(Request { key, name: clean_name(&offer.name), offer, steps }));
+        // A request holds the manager, so it must go even when the peer stops.
+        let expiry = Expiry { manager: self.clone(), link: id };
         self.host.spawn(async move {
-            let _lapse = lapse;
+            let _expiry = expiry;
             let _ = timeout(REQUEST_LIFE, link.closed()).await;
         });
         Ok(())
@@ -96,10 +102,13 @@ impl Core {
 }
 
 /// Ends the request on a link, if it is still waiting.
-struct Lapse(Arc<Core>, u64);
+struct Expiry {
+    manager: Arc<DeviceManager>,
+    link: u64,
+}
 
-impl Drop for Lapse {
+impl Drop for Expiry {
     fn drop(&mut self) {
-        self.0.state.lock().requests.drop_link(self.1, Stop::NotTaken);
+        self.manager.state.lock().requests.drop_link(self.link, Stop::NotTaken);
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 use skep_coding::PublicKey;
 use skep_host::refusal::field;
-use skep_host::world::{Note, Notebook, Shelf, StoreError, Underlay};
+use skep_host::world::{Notebook, Shelf, StoreError, Underlay};
 use skep_proto::device::{self as wire, Route};
 
 use super::register::Register;
@@ -15,7 +15,7 @@ pub const SHELF: Shelf = Shelf("devices");
 const KEY: &[u8] = b"book";
 
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct Book {
+pub(super) struct Saved {
     pub register: Register,
     /// Where each was last reached. These may mean something only on this machine, so they are never passed on.
     pub routes: BTreeMap<PublicKey, Vec<Underlay>>,
@@ -24,36 +24,36 @@ pub(super) struct Book {
     pub shut_out_by: Option<String>,
 }
 
-impl Book {
-    pub async fn load(notebook: &dyn Notebook) -> Result<Book, StoreError> {
-        let Some((_, bytes)) = notebook.scan(SHELF, KEY.to_vec(), 1).await?.pop() else { return Ok(Book::default()) };
-        Book::decode(&bytes)
+impl Saved {
+    pub async fn load(notebook: &dyn Notebook) -> Result<Saved, StoreError> {
+        let Some((_, bytes)) = notebook.scan(SHELF, KEY.to_vec(), 1).await?.pop() else { return Ok(Saved::default()) };
+        Saved::decode(&bytes)
             .ok_or_else(|| StoreError::Failed("the notebook's list of paired devices is damaged".into()))
     }
 
-    fn decode(bytes: &[u8]) -> Option<Book> {
-        let book = wire::Book::decode(bytes).ok()?;
+    fn decode(bytes: &[u8]) -> Option<Saved> {
+        let stored = wire::Book::decode(bytes).ok()?;
         let key = |bytes: &[u8]| PublicKey::from_compressed(bytes).ok();
         let route = |route: &Route| Some((key(&route.key)?, route.underlays.iter().map(|u| u.to_vec()).collect()));
-        Some(Book {
-            register: Register::decode(&book.register?)?,
-            routes: book.routes.iter().map(route).collect::<Option<_>>()?,
-            left: book.left.iter().map(|bytes| key(bytes)).collect::<Option<_>>()?,
-            shut_out_by: book.shut_out_by,
+        Some(Saved {
+            register: Register::decode(&stored.register?)?,
+            routes: stored.routes.iter().map(route).collect::<Option<_>>()?,
+            left: stored.left.iter().map(|bytes| key(bytes)).collect::<Option<_>>()?,
+            shut_out_by: stored.shut_out_by,
         })
     }
 
-    pub async fn save(&self, notebook: &dyn Notebook) -> Result<(), StoreError> {
+    pub async fn save(&self, notebook: &(dyn Notebook + 'static)) -> Result<(), StoreError> {
         let route = |(key, underlays): (&PublicKey, &Vec<Underlay>)| Route {
             key: field(&key.compressed()),
             underlays: underlays.iter().map(|underlay| field(underlay)).collect(),
         };
-        let book = wire::Book {
+        let stored = wire::Book {
             register: Some(self.register.encode()),
             routes: self.routes.iter().map(route).collect(),
             left: self.left.iter().map(|key| field(&key.compressed())).collect(),
             shut_out_by: self.shut_out_by.clone(),
         };
-        notebook.write(vec![Note { shelf: SHELF, key: KEY.to_vec(), value: Some(book.encode_to_vec()) }]).await
+        notebook.set(SHELF, KEY, Some(stored.encode_to_vec())).await
     }
 }

@@ -1,4 +1,4 @@
-//! What the tasks of [`Devices`](super::Devices) share. Every change goes through [`Core::update`].
+//! What the tasks of [`Devices`](super::Devices) share. Every change goes through [`DeviceManager::update`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,42 +14,46 @@ use skep_proto::device::About;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
-use super::book::Book;
 use super::name::label;
 use super::pairing::Promise;
 use super::register::clean_about;
 use super::requests::Requests;
-use super::{Paired, Roll, Sighting, Trouble};
+use super::saved::Saved;
+use super::{Paired, PairedDevices, Sighting, Trouble};
 
 /// How often it looks for new addresses of its own, and tries a failed save again.
 const REVIEW: Duration = Duration::from_secs(5);
 
-pub(crate) struct Core {
+/// What is behind [`Devices`](super::Devices).
+pub(crate) struct DeviceManager {
     pub(super) host: Arc<Host>,
     pub(super) members: Arc<dyn Members>,
     pub(super) key: PublicKey,
     pub(super) name: String,
     pub(super) versions: Vec<u32>,
+    /// Tells this start from the others.
     pub(super) run: u64,
     pub(super) state: Mutex<State>,
-    pub(super) roll: watch::Sender<Arc<Roll>>,
+    pub(super) paired: watch::Sender<Arc<PairedDevices>>,
     changes: watch::Sender<()>,
     /// What is on disk. Locked throughout a save, which keeps saves in order.
-    saved: tokio::sync::Mutex<Option<Book>>,
+    on_disk: tokio::sync::Mutex<Option<Saved>>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
-    pub book: Book,
-    pub channels: BTreeMap<PublicKey, Current>,
+    pub saved: Saved,
+    pub channels: BTreeMap<PublicKey, Linked>,
     pub troubles: BTreeMap<PublicKey, Trouble>,
+    /// Each with when it came.
     pub sightings: BTreeMap<PublicKey, (Sighting, Instant)>,
     pub requests: Requests,
     pub promises: BTreeMap<PublicKey, Promise>,
     pub last_pairing: Option<Instant>,
 }
 
-pub(super) struct Current {
+/// The one channel to a paired device.
+pub(super) struct Linked {
     pub channel: Arc<Channel>,
     /// Which start of the other device it leads to.
     pub run: u64,
@@ -57,19 +61,16 @@ pub(super) struct Current {
 
 impl State {
     pub fn names(&self) -> BTreeMap<PublicKey, &str> {
-        self.book.register.members().map(|(key, entry)| (*key, entry.about.name.as_str())).collect()
+        self.saved.register.members().map(|(key, entry)| (*key, entry.about.name.as_str())).collect()
     }
 
     pub fn channel_with_id(&self, key: &PublicKey, link: u64) -> Option<Arc<Channel>> {
-        self.channels
-            .get(key)
-            .filter(|current| current.channel.link.id() == link)
-            .map(|current| current.channel.clone())
+        self.channels.get(key).map(|linked| linked.channel.clone()).filter(|channel| channel.link.id() == link)
     }
 
     /// Drops all that belongs to devices that are no longer members.
     fn tidy(&mut self) {
-        let Book { register, routes, left, .. } = &mut self.book;
+        let Saved { register, routes, left, .. } = &mut self.saved;
         register.trim();
         routes.retain(|key, _| register.is_member(key));
         left.retain(|key| !register.is_member(key));
@@ -78,38 +79,43 @@ impl State {
     }
 }
 
-impl Core {
-    pub(super) async fn load(peer: &Platform, name: String, versions: &[u32]) -> Result<Arc<Core>, StoreError> {
+impl DeviceManager {
+    pub(super) async fn load(
+        peer: &Platform,
+        name: String,
+        versions: &[u32],
+    ) -> Result<Arc<DeviceManager>, StoreError> {
         let host = &peer.host;
-        let book = Book::load(&*host.notebook).await?;
-        let core = Arc::new(Core {
+        let saved = Saved::load(&*host.notebook).await?;
+        let manager = Arc::new(DeviceManager {
             host: host.clone(),
             members: peer.members.clone(),
             key: host.key.public(),
             name,
             versions: versions.to_vec(),
             run: u64::from_be_bytes(host.random()),
-            saved: Some(book.clone()).into(),
-            state: State { book, ..State::default() }.into(),
-            roll: watch::Sender::default(),
+            on_disk: Some(saved.clone()).into(),
+            state: State { saved, ..State::default() }.into(),
+            paired: watch::Sender::default(),
             changes: watch::Sender::default(),
         });
-        core.describe_self();
-        Ok(core)
+        manager.describe_self();
+        Ok(manager)
     }
 
-    /// Changes the state, publishes the roll, and wakes whoever waits in [`Core::until`].
+    /// Changes the state, publishes the paired devices, and wakes whoever waits in [`DeviceManager::until`].
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let state = &mut *self.state.lock();
         let result = change(state);
         state.tidy();
         let names = state.names();
         let others = names.iter().filter(|(key, _)| **key != self.key).map(|(key, name)| {
-            let channel = state.channels.get(key).map(|current| current.channel.clone());
+            let channel = state.channels.get(key).map(|linked| linked.channel.clone());
             (*key, Paired { name: label(key, name, &names), channel })
         });
-        let roll = Arc::new(Roll { own_name: label(&self.key, &self.name, &names), others: others.collect() });
-        self.roll.send_if_modified(|old| std::mem::replace(old, roll) != *old);
+        let paired =
+            Arc::new(PairedDevices { own_name: label(&self.key, &self.name, &names), others: others.collect() });
+        self.paired.send_if_modified(|old| std::mem::replace(old, paired) != *old);
         self.changes.send_replace(());
         result
     }
@@ -135,33 +141,33 @@ impl Core {
         let underlays = self.host.transport.underlays().into_iter().map(Into::into).collect();
         let now = clean_about(Some(&About { sequence: 0, name: self.name.clone(), underlays }));
         self.update(|state| {
-            let about = &mut state.book.register.entry(self.key).about;
+            let about = &mut state.saved.register.entry(self.key).about;
             if (&about.name, &about.underlays) != (&now.name, &now.underlays) {
                 *about = About { sequence: about.sequence.saturating_add(1), ..now };
             }
         });
     }
 
-    /// Returns once the book, as it is now, is on disk.
+    /// Returns once [`Saved`], as it is now, is on disk.
     pub(super) async fn save(&self) -> Result<(), StoreError> {
-        let mut saved = self.saved.lock().await;
-        let book = self.state.lock().book.clone();
+        let mut on_disk = self.on_disk.lock().await;
+        let saved = self.state.lock().saved.clone();
         // Unknown while it is written, in case this is cancelled.
-        if saved.take().as_ref() != Some(&book) {
-            book.save(&*self.host.notebook).await?;
+        if on_disk.take().as_ref() != Some(&saved) {
+            saved.save(&*self.host.notebook).await?;
         }
-        *saved = Some(book);
+        *on_disk = Some(saved);
         Ok(())
     }
 
-    pub(super) async fn keep_book(self: Arc<Self>) {
+    pub(super) async fn save_forever(self: Arc<Self>) {
         loop {
             self.describe_self();
-            let book = self.state.lock().book.clone();
+            let saved = self.state.lock().saved.clone();
             if let Err(error) = self.save().await {
                 tracing::warn!(%error, "cannot write the paired devices to the notebook");
             }
-            let _ = timeout(REVIEW, self.until(|state| (state.book != book).then_some(()))).await;
+            let _ = timeout(REVIEW, self.until(|state| (state.saved != saved).then_some(()))).await;
         }
     }
 }

@@ -1,10 +1,7 @@
 //! What a listing says of a file or folder.
 
 use super::content::Content;
-use super::edit::FOLDER_MODE;
-use super::record::ItemId;
-use super::state::State;
-use super::view::Item;
+use super::tree::{FOLDER_MODE, Item, ItemId};
 
 /// What an item is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -47,14 +44,5 @@ impl Attributes {
         };
         let (mode, modified) = item.body().map_or((FOLDER_MODE, 0), |body| (body.mode, body.modified));
         Attributes { id: item.id, kind, size: item.content().size(), mode, modified, epoch }
-    }
-}
-
-impl State {
-    pub fn attributes(&self, item: &Item) -> Attributes {
-        let stored = Attributes::of(item, self.tree.epoch(item.id));
-        let sketch = self.open.get(&item.id).map(|opened| opened.sketch.lock());
-        let draft = sketch.filter(|sketch| sketch.is_dirty && sketch.attributes.epoch == stored.epoch);
-        draft.map_or(stored, |draft| Attributes { mode: stored.mode, ..draft.attributes })
     }
 }

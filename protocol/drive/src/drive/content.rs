@@ -5,19 +5,20 @@ use sha2::{Digest, Sha256};
 
 /// Content is cut at multiples of this. Each generation costs every device about 300 bytes of memory, and a read costs
 /// a whole one: 35 ms on gigabit Ethernet.
-pub(super) const GENERATION_BYTES: usize = 4 << 20;
+pub const GENERATION_BYTES: usize = 4 << 20;
 /// The pieces of a generation. It divides evenly among 1, 2, 3, 4, 6 or 8 devices, and decodes at over 1 GB/s.
-pub(super) const PIECES: usize = 24;
-/// Up to this size the bytes are in the tree itself, where they cost no more than the books on a generation would.
-pub(super) const INLINE_BYTES: u64 = 256;
+pub const PIECES: usize = 24;
+/// Up to this size the bytes are in the tree itself, where they cost no more than the inventory's entry for a
+/// generation would.
+pub const INLINE_BYTES: u64 = 256;
 /// The longest target of a symbolic link, as on Linux.
-pub(super) const LINK_BYTES: u64 = 4095;
+pub const LINK_BYTES: u64 = 4095;
 /// The largest file, whose list of generations is 2 MiB.
 pub const MAX_FILE_BYTES: u64 = 256 << 30;
 
 /// The SHA-256 of a generation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Hash(pub [u8; 32]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Hash(pub [u8; 32]);
 
 impl Hash {
     pub fn of(bytes: &[u8]) -> Hash {
@@ -27,7 +28,7 @@ impl Hash {
 
 /// A generation, by its hash and its length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Generation {
+pub struct Generation {
     pub hash: Hash,
     pub length: usize,
 }
@@ -39,7 +40,7 @@ impl Generation {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Content {
+pub enum Content {
     Folder,
     Link(Bytes),
     Inline(Bytes),
@@ -71,11 +72,11 @@ impl Content {
 }
 
 /// How many generations a file of `size` has.
-pub(super) fn count_for(size: u64) -> usize {
+pub fn count_for(size: u64) -> usize {
     size.div_ceil(GENERATION_BYTES as u64) as usize
 }
 
 /// The length of one of them.
-pub(super) fn length_of(size: u64, index: usize) -> usize {
+pub fn length_of(size: u64, index: usize) -> usize {
     size.saturating_sub(index as u64 * GENERATION_BYTES as u64).min(GENERATION_BYTES as u64) as usize
 }

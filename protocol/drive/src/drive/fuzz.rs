@@ -1,22 +1,21 @@
 //! A tree that is made of any records that a paired device may send.
 
+use std::sync::Arc;
+
 use skep_coding::SecretKey;
 
-use super::clock::Dot;
-use super::codec::{put_record, read_records};
-use super::edit::Pen;
-use super::record::ItemId;
 use super::state::State;
-use super::view::Folder;
+use super::tree::{Clock, Folder, put_record, read_records};
 
 /// Merges the records, and looks at all that they make.
 pub fn records(bytes: &[u8]) {
-    let (Some(records), Ok(key)) = (read_records(bytes), SecretKey::from_bytes(&[1; 32])) else { return };
-    let mut state = State::new(key.public(), Pen { last: Dot { writer: 1, count: 0 }, author: [0; 16] });
-    records.iter().for_each(|record| state.merge(record, 0));
+    let Some(records) = read_records(bytes) else { return };
+    let Ok(key) = SecretKey::from_bytes(&[1; 32]) else { return };
+    let mut state = State::new(key.public(), 1, 0, Arc::default());
+    state.merge(&records, &Clock::default(), 0);
     state.replan();
-    state.tree.walk(Folder(vec![ItemId::ROOT]), Vec::new(), |_, item| _ = state.tree.whereabouts(item));
-    let _ = state.tree.old_versions(b"", &state.trash_clock);
+    state.tree.walk(Folder::root(), |_, item| _ = state.tree.whereabouts(item));
+    let _ = state.tree.old_versions(b"", 0);
     for record in state.tree.records() {
         let mut stored = Vec::new();
         put_record(&mut stored, record);

@@ -1,57 +1,45 @@
 //! A drive that paired devices share: each has the whole tree, and its own random combinations of the content.
 //!
-//! [`Drive`] is the way in. `record`, `tree`, `view` and `edit` are the tree; `plan`, `judge` and `tend` decide who stores
-//! what; `journal` and `flush` make changes durable, and `converse` spreads them. `disk`, `damage` and `rewrite` deal
-//! with a disk that fails.
+//! [`Drive`] is the way in. Each folder has one job:
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `tree` | Names and versions, and in `tree/merge.rs` every rule for changes that were made apart |
+//! | `inventory` | Who holds how much of each generation of content, and what still uses it |
+//! | `placement` | Who ought to hold how much, and growing or shrinking to that |
+//! | `peers` | How far the other devices have got, and exchanging changes with them |
+//! | `storage` | This device's files of content, and the health of its disk |
+//! | `journal` | Making changes durable |
+//! | `transfers` | Fetching content from the other devices |
+//! | `open` | Open files and their drafts |
+//! | `maintenance` | Expiry, and freeing what nothing uses |
+//!
+//! `state.rs` says what must change together, and in what order locks are taken.
 
 mod attributes;
-mod audit;
-mod bulk;
-mod cache;
-mod chores;
-mod clock;
-mod codec;
 mod content;
-mod converse;
-mod damage;
-mod disk;
-mod edit;
 mod error;
-mod expiry;
-mod flush;
-mod fresh;
 pub(crate) mod fuzz;
-mod gather;
 mod inventory;
 mod journal;
-mod judge;
-mod name;
-mod open_file;
-mod parts;
-mod plan;
-mod published;
-mod record;
-mod renew;
-mod rewrite;
+mod maintenance;
+mod open;
+mod peers;
+mod placement;
 mod serve;
 mod service;
-mod settings;
-mod start;
 mod state;
 mod status;
-mod tend;
-mod trash;
-mod trash_clock;
+mod storage;
+#[cfg(test)]
+mod tests;
+mod transfers;
 mod tree;
-mod vault;
-mod view;
 
 pub use attributes::{Attributes, ItemKind};
 pub use content::MAX_FILE_BYTES;
 pub use error::DriveError;
-pub use open_file::OpenFile;
-pub use record::ItemId;
+pub use open::OpenFile;
 pub use service::{Drive, DriveOptions, DriveSetting, Removal};
-pub use settings::MAX_TOLERANCE;
 pub use status::{DeviceShare, DriveStatus, Paths};
-pub use trash::OldVersion;
+pub use tree::{ItemId, MAX_TOLERANCE, OldVersion};

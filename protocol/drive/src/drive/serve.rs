@@ -1,56 +1,38 @@
-//! The requests that paired devices make about the drive: sending one, and answering each kind.
+//! Answers the requests that paired devices make about the drive.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use skep_coding::{PublicKey, linear};
-use skep_host::channel::{CallError, Channel};
+use skep_host::channel::Channel;
 use skep_host::refusal::{bounded, malformed, refuse, unsupported, word};
 use skep_host::service::{Answered, Service};
 use skep_host::world::{Link, Responder};
-use skep_proto::drive::fetch::Rows;
-use skep_proto::drive::{Answer, Ask, Fetch, Hashes, ask};
+use skep_proto::drive::{Answer, Fetch, Hashes, ask, fetch::Rows};
 use skep_proto::limits::{BATCH_CHUNKS, DRIVE_BYTES_PER_MESSAGE};
 use skep_proto::wire::{Refusal, refusal::Reason, reply, request};
 
 use super::content::{GENERATION_BYTES, Generation, Hash, PIECES};
-use super::inventory::Stock;
-use super::plan::coefficients;
-use super::state::Core;
+use super::inventory::Holding;
+use super::peers::Exchange;
+use super::placement::coefficients;
+use super::state::Shared;
+use super::storage::Storage;
+use super::transfers::Bulk;
 use crate::device::Devices;
-
-/// How long a device may say nothing at all. Programs wait on these requests, and the devices share a LAN.
-const SILENCE: Duration = Duration::from_secs(4);
-/// A reply may wait behind 16 MB of others, which takes this long at 55 kB/s.
-const LONGEST_WAIT: Duration = Duration::from_secs(300);
-
-pub(super) async fn ask(core: &Core, channel: &Channel, body: ask::Body) -> Result<Answer, CallError> {
-    let request = request::Body::Drive(Ask { body: Some(body) });
-    match channel
-        .open(request)
-        .within(SILENCE.min(core.host.settings.request_timeout))
-        .lasting(LONGEST_WAIT)
-        .next()
-        .await?
-    {
-        Some(reply::Body::Drive(answer)) => Ok(answer),
-        _ => Err(CallError::Garbled),
-    }
-}
-
-pub(super) fn hashes(hashes: impl IntoIterator<Item = Hash>) -> Hashes {
-    Hashes { hashes: hashes.into_iter().flat_map(|hash| hash.0).collect() }
-}
 
 fn read_hashes(list: &Hashes) -> Result<impl Iterator<Item = Hash>, Refusal> {
     Ok(bounded(list.hashes.as_chunks().0, BATCH_CHUNKS, "hashes")?.iter().copied().map(Hash))
 }
 
-pub(super) struct DriveService {
+/// It has no state of its own: only the parts that have the answers.
+pub struct DriveService {
     pub devices: Devices,
-    pub core: Arc<Core>,
+    pub shared: Arc<Shared>,
+    pub storage: Arc<Storage>,
+    pub exchange: Arc<Exchange>,
+    pub bulk: Arc<Bulk>,
 }
 
 #[async_trait]
@@ -64,100 +46,68 @@ impl Service for DriveService {
     async fn answer(self: Arc<Self>, link: Link, request: request::Body, _: &dyn Responder) -> Answered {
         let request::Body::Drive(request) = request else { return Err(unsupported()) };
         let channel = self.devices.channel_of(&link).await.ok_or_else(|| refuse(Reason::NotAMember, "not paired"))?;
-        Ok(Some(reply::Body::Drive(answer(&self.core, &channel, request).await?)))
+        Ok(Some(reply::Body::Drive(self.answer_paired(&channel, request.body.ok_or_else(unsupported)?).await?)))
     }
 }
 
-async fn answer(core: &Arc<Core>, channel: &Channel, request: Ask) -> Result<Answer, Refusal> {
-    let from = channel.link.remote_key();
-    let data = match request.body.ok_or_else(unsupported)? {
-        ask::Body::Compare(compare) => core.answer_compare(&from, compare),
-        ask::Body::Tell(tell) => core.answer_tell(&from, tell).map(|()| Bytes::new())?,
-        ask::Body::Pull(pull) => return core.answer_pull(&from, pull),
-        ask::Body::Fetch(fetch) => {
-            let (turn, landing) = (channel.reads.acquire().await, fetch.landing);
-            let rows = core.answer_fetch(from, fetch).await?;
-            // The datagrams' own queue bounds those that wait for it.
-            drop(turn);
-            return Ok(core.bulk.deliver(channel, landing, rows).await);
-        }
-        ask::Body::Offer(theirs) => {
-            let offer = match &core.bulk.carrier {
-                Some(carrier) => carrier.open_outlet(channel, &theirs).await,
-                None => None,
-            };
-            return Ok(Answer { offer, ..Answer::default() });
-        }
-        ask::Body::Confirm(list) => {
-            let state = core.state.lock();
-            // What the tree here has no use for may be freed at any time, so nobody may count on it. Nor on a
-            // disk that fails.
-            let offer = |hash| {
-                state
-                    .inventory
-                    .get(&hash)
-                    .filter(|entry| entry.is_used() && state.disk_error.is_none())
-                    .map(|entry| entry.shrinking_to.unwrap_or(entry.stock(state.own())))
-            };
-            read_hashes(&list)?.map(|hash| offer(hash).unwrap_or(Stock::NONE).to_byte()).collect()
-        }
-        ask::Body::Spoiled(list) => {
-            for hash in read_hashes(&list)? {
-                core.give_up_rows(hash).await;
+impl DriveService {
+    async fn answer_paired(&self, channel: &Channel, request: ask::Body) -> Result<Answer, Refusal> {
+        let from = channel.link.remote_key();
+        let data = match request {
+            ask::Body::Compare(compare) => self.exchange.answer_compare(&from, compare),
+            ask::Body::Tell(tell) => self.exchange.answer_tell(&from, tell).map(|()| Bytes::new())?,
+            ask::Body::Pull(pull) => return self.exchange.answer_pull(&from, pull),
+            ask::Body::Fetch(fetch) => {
+                let turn = channel.reads.acquire().await;
+                let rows = self.read_rows(from, &fetch).await?;
+                // The datagrams' own queue bounds those that wait for it.
+                drop(turn);
+                return Ok(self.bulk.deliver(channel, fetch.landing, rows).await);
             }
-            Bytes::new()
-        }
-    };
-    Ok(Answer { data, ..Answer::default() })
-}
+            ask::Body::Offer(theirs) => {
+                return Ok(Answer { offer: self.bulk.answer_offer(channel, &theirs).await, ..Answer::default() });
+            }
+            ask::Body::Confirm(list) => {
+                let state = self.shared.lock();
+                // Nobody may count on a disk that fails.
+                let is_failing = self.storage.health().is_failing();
+                let confirm = |hash| if is_failing { Holding::NONE } else { state.inventory.confirmed(&hash) };
+                read_hashes(&list)?.map(|hash| confirm(hash).to_byte()).collect()
+            }
+            ask::Body::Spoiled(list) => {
+                for hash in read_hashes(&list)? {
+                    self.storage.give_up_rows(hash).await;
+                }
+                Bytes::new()
+            }
+        };
+        Ok(Answer { data, ..Answer::default() })
+    }
 
-impl Core {
     /// As many of the rows as it has intact, from the first on.
-    async fn answer_fetch(&self, from: PublicKey, fetch: Fetch) -> Result<Bytes, Refusal> {
+    async fn read_rows(&self, from: PublicKey, fetch: &Fetch) -> Result<Bytes, Refusal> {
         let generation = Generation { hash: Hash(word(&fetch.hash, "hash")?), length: fetch.length as usize };
-        let (size, rows) = (
-            generation.piece_bytes(),
-            fetch.first as usize..(fetch.first as usize).saturating_add(fetch.count as usize),
-        );
+        let size = generation.piece_bytes();
+        let rows = fetch.first as usize..(fetch.first as usize).saturating_add(fetch.count as usize);
         if generation.length > GENERATION_BYTES || rows.end > PIECES || rows.len() * size > DRIVE_BYTES_PER_MESSAGE {
             return Err(malformed("rows"));
         }
         // Under another length the files would seem damaged.
-        if self.state.lock().inventory.get(&generation.hash).is_none_or(|entry| entry.length != generation.length) {
+        if self.shared.lock().inventory.generation(generation.hash) != Some(generation) {
             return Ok(Bytes::new());
         }
         if fetch.rows() == Rows::Stored {
-            return Ok(self.own_rows(&generation, rows).await.concat().into());
+            return Ok(self.storage.read_rows(&generation, rows).await.concat().into());
         }
-        let Some(whole) = self.own_whole(&generation).await else {
-            let pieces =
-                if fetch.rows() == Rows::Plain { self.own_pieces(&generation, rows).await } else { Vec::new() };
-            return Ok(pieces.concat().into());
-        };
-        Ok(match fetch.rows() {
+        Ok(match (fetch.rows(), self.storage.read_whole(&generation).await) {
             // A slice would keep the whole generation in memory for as long as the reply waits.
-            Rows::Plain => Bytes::copy_from_slice(&linear::pieces(&whole, PIECES, rows)),
-            _ => {
-                self.host
-                    .offload(move || {
-                        linear::encode(&whole, PIECES, &coefficients(&from, &generation.hash, rows)).into()
-                    })
-                    .await
+            (Rows::Plain, Some(whole)) => Bytes::copy_from_slice(&linear::pieces(&whole, PIECES, rows)),
+            (Rows::Plain, None) => self.storage.read_pieces(&generation, rows).await.concat().into(),
+            (_, Some(whole)) => {
+                let encode = move || linear::encode(&whole, PIECES, &coefficients(&from, &generation.hash, rows));
+                self.shared.host().offload(encode).await.into()
             }
+            (_, None) => Bytes::new(),
         })
-    }
-
-    /// Drops rows that are wrong in spite of their checksums, so that they are made again.
-    pub(super) async fn give_up_rows(&self, hash: Hash) {
-        let _turn = self.vault.lock(&hash).await;
-        {
-            let state = &mut *self.state.lock();
-            state.set_own_stock(hash, Stock { rows: 0, ..state.inventory.stock(state.own(), &hash) });
-        }
-        // Or the next start would find them, and count them again.
-        if let Err(error) = self.vault.cut_rows(&Generation { hash, length: 0 }, 0).await {
-            tracing::warn!(%error, "cannot delete a wrong share");
-        }
-        self.announce();
     }
 }

@@ -5,14 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use skep_coding::PublicKey;
 
-use super::content::{Generation, Hash};
-use super::inventory::DeviceId;
-use super::name::{conflict_stem, text};
-use super::plan::survives;
-use super::record::ItemId;
-use super::settings::Key;
-use super::state::{Core, State};
-use super::view::Folder;
+use super::content::Hash;
+use super::inventory::{DeviceId, Entry};
+use super::peers::Peer;
+use super::placement::survives;
+use super::state::{Shared, State};
+use super::storage::{Health, Storage};
+use super::tree::{Folder, Item, SettingKey, conflict_stem, text};
 use crate::datagram::Transfers;
 
 /// Paths in each list of a status.
@@ -113,161 +112,188 @@ pub struct DeviceShare {
 
 impl Paths {
     fn add(&mut self, path: &[u8], bytes: u64) {
-        (self.count, self.bytes) = (self.count + 1, self.bytes + bytes);
+        self.count += 1;
+        self.bytes += bytes;
         self.paths.extend((self.paths.len() < LISTED).then(|| text(path)));
     }
 }
 
-/// How many losses something survives: among all devices, and among those online. `None` if it cannot be read at all.
-type Margins = [Option<usize>; 2];
+/// How many losses of devices something survives. `None` if it cannot be read at all.
+#[derive(Clone, Copy)]
+struct Margins {
+    all: Option<usize>,
+    /// If the devices that are offline never come back.
+    online: Option<usize>,
+}
 
-struct Standing {
+impl Margins {
+    fn min(self, other: Margins) -> Margins {
+        Margins { all: self.all.min(other.all), online: self.online.min(other.online) }
+    }
+}
+
+/// A device that the status counts.
+#[derive(Clone, Copy)]
+struct Counted {
+    key: PublicKey,
     is_online: bool,
     is_failing: bool,
 }
 
-impl State {
-    fn shares(&self, devices: &[PublicKey]) -> Vec<DeviceShare> {
-        let describe = |key: &PublicKey| {
-            let mate = self.mates.get(key);
-            let mut share = DeviceShare {
-                name: mate.map_or(&self.name, |mate| &mate.name).clone(),
-                online: self.is_linked(key),
-                capacity_bytes: self.tree.setting(Key::CapacityBytes(*key)),
-                share_24ths: self.plan.place_of(key).map_or(0, |place| self.plan.rows[place]),
-                share_is_fixed: self.plan.members.iter().any(|member| member.key == *key && member.fixed.is_some()),
-                full: mate.map_or(self.is_full, |mate| mate.is_full),
-                failing: self.is_failing(key),
-                ..DeviceShare::default()
-            };
-            let device = DeviceId::of(key);
-            for (hash, entry) in self.inventory.all() {
-                let total = if entry.current_uses > 0 { &mut share.stored_bytes } else { &mut share.old_bytes };
-                *total += entry.stock(device).bytes(&Generation { hash: *hash, length: entry.length });
-            }
-            share
-        };
-        devices.iter().map(describe).collect()
-    }
+/// A generation whose margins do not follow from the plan alone. They are worked out by rank, outside the lock.
+struct Unranked {
+    hash: Hash,
+    /// Of each device that is counted.
+    rows: Vec<usize>,
+    /// Whether it can be read here whatever those say, as one that was just written can.
+    is_here: bool,
+}
 
-    /// The stocks of the present generations whose margins do not follow from the plan alone, and whether each is
-    /// readable here all the same, as one that was just written is.
-    fn doubtful(&self, devices: &[PublicKey], margins: Margins) -> Vec<(Hash, Vec<usize>, bool)> {
-        let is_plain = margins == [Some(self.tree.tolerance()); 2] && !devices.iter().any(|key| self.is_failing(key));
-        let doubtful =
-            self.inventory.all().filter(|(_, entry)| entry.current_uses > 0 && !(is_plain && self.meets_plan(entry)));
-        let worths = |hash| devices.iter().map(|key| self.inventory.stock(DeviceId::of(key), hash).worth()).collect();
-        doubtful.map(|(hash, entry)| (*hash, worths(hash), entry.is_on_disk && entry.pins > 0)).collect()
+impl Unranked {
+    fn margins(&self, devices: &[Counted], tolerate: usize) -> Margins {
+        let among = |counts: &dyn Fn(&Counted) -> bool| {
+            let counted = devices.iter().zip(&self.rows).filter(|(device, _)| counts(device));
+            let shares: Vec<_> = counted.map(|(device, rows)| (device.key, *rows)).collect();
+            survives(&self.hash, &shares, tolerate)
+        };
+        // A disk that fails adds no safety, but may still be read.
+        let margin = |counts: fn(&Counted) -> bool| {
+            let is_readable = || self.is_here || among(&counts).is_some();
+            among(&|device| counts(device) && !device.is_failing).or_else(|| is_readable().then_some(0))
+        };
+        Margins { all: margin(|_| true), online: margin(|device| device.is_online) }
     }
 }
 
-impl Core {
-    /// `gone` is counted as if it had never been paired. If it is this device, all the others are.
-    pub(super) async fn status(&self, gone: Option<PublicKey>) -> DriveStatus {
-        let (devices, standings, tolerate, doubtful) = {
-            let state = self.state.lock();
-            let is_gone =
-                |key: &PublicKey| *key != state.key && gone.is_some_and(|gone| gone == *key || gone == state.key);
-            let devices: Vec<_> =
-                [state.key].into_iter().chain(state.mates.keys().copied().filter(|key| !is_gone(key))).collect();
-            let standing =
-                |key: &PublicKey| Standing { is_online: state.is_linked(key), is_failing: state.is_failing(key) };
-            let standings: Vec<_> = devices.iter().map(standing).collect();
-            let away = state
-                .plan
-                .members
-                .iter()
-                .filter(|member| !state.is_linked(&member.key) || is_gone(&member.key))
-                .count();
-            let doubtful =
-                state.doubtful(&devices, [Some(state.plan.tolerance), state.plan.tolerance.checked_sub(away)]);
-            (devices, standings, state.tree.tolerance(), doubtful)
-        };
-        let keys = devices.clone();
-        let rank = move |(hash, rows, is_here): (Hash, Vec<usize>, bool)| {
-            let among = |is_any: bool| {
-                let margin = |counts_failing: bool| {
-                    let counts = |it: &Standing| (is_any || it.is_online) && (counts_failing || !it.is_failing);
-                    let shares = keys.iter().copied().zip(rows.iter().copied()).zip(&standings);
-                    let shares: Vec<_> = shares.filter(|(_, it)| counts(it)).map(|(share, _)| share).collect();
-                    survives(&hash, &shares, tolerate)
-                };
-                // A disk that fails may still be read.
-                margin(false).or_else(|| (is_here || margin(true).is_some()).then_some(0))
-            };
-            (hash, [among(true), among(false)])
-        };
-        let ranked: BTreeMap<Hash, Margins> = self.host.offload(move || doubtful.into_iter().map(rank).collect()).await;
+fn is_failing(state: &State, health: &Health, key: &PublicKey) -> bool {
+    state.peers.get(key).map_or(health.is_failing(), Peer::is_failing)
+}
 
-        let free_bytes = self.room();
-        let state = self.state.lock();
-        let mut status = DriveStatus {
-            tolerate,
-            devices: state.shares(&devices),
-            cache_bytes: state.cache.bytes,
-            ..DriveStatus::default()
-        };
-        let mates: Vec<_> = devices.iter().filter_map(|key| state.mates.get(key)).collect();
-        let best = tolerate.min(mates.len());
-        let (mut least, mut lacking) =
-            ([best, best.min(mates.iter().filter(|mate| mate.channel.is_some()).count())], BTreeSet::new());
-        state.tree.walk(Folder(vec![ItemId::ROOT]), Vec::new(), |path, item| {
-            // The name and the list of generations must survive too.
-            let clock = &item.record.clock;
-            let knowing = mates.iter().filter(|mate| mate.failing_since.is_none() && mate.seen.includes(clock));
-            let is_saved = state.published.get(item.record.id).is_some_and(|saved| saved.clock.includes(clock));
-            let own = usize::from(is_saved && state.disk_error.is_none());
-            let holders = [knowing.clone().count() + own, knowing.filter(|mate| mate.channel.is_some()).count() + own];
-            let mut margins: Margins = holders.map(|count| Some(count.saturating_sub(1)));
-            for Generation { hash, .. } in item.content().generations() {
-                // One that has come into the tree since they were ranked is taken at its worst.
-                let meets_plan = state.inventory.get(&hash).is_some_and(|entry| state.meets_plan(entry));
-                let own =
-                    ranked.get(&hash).copied().unwrap_or([Some(if meets_plan { state.plan.tolerance } else { 0 }); 2]);
-                margins = [0, 1].map(|among| margins[among].min(own[among]));
-                lacking.extend(own[1].is_none().then_some(hash));
-            }
-            least = [0, 1].map(|among| least[among].min(margins[among].unwrap_or(0)));
-            let size = item.content().size();
-            *(if item.is_folder() { &mut status.folders } else { &mut status.files }) += 1;
-            status.bytes += size;
-            let lists = [
-                (&mut status.not_safe, margins[0] < Some(tolerate) || holders[0] == 0 || mates.is_empty()),
-                (&mut status.unreadable, margins[1].is_none()),
-                (&mut status.conflicts, conflict_stem(&item.name).is_some()),
-            ];
-            lists
-                .into_iter()
-                .filter(|(_, applies)| *applies && !item.is_folder())
-                .for_each(|(list, _)| list.add(path, size));
-        });
-        let mut working = state.mates.values().filter(|mate| mate.channel.is_some() && mate.failing_since.is_none());
-        let is_level = working.all(|mate| mate.has_told && mate.seen == state.seen);
-        // This disk may be an old copy, whose word on the others' shares is long out of date.
-        let is_confirmed = mates.iter().any(|mate| mate.has_told);
-        let missing = state
-            .kept
-            .iter()
-            .filter_map(|hash| state.inventory.get(hash))
-            .filter(|entry| !entry.stock(state.own()).is_whole);
-        DriveStatus {
-            survives_devices: least[0],
-            survives_online: least[1],
-            cut_off: !mates.is_empty() && mates.iter().all(|mate| mate.channel.is_none()),
-            disk_error: state.disk_error.as_ref().map(ToString::to_string),
-            damage_found: state.damage.found,
-            safe: is_confirmed && least[0] >= tolerate && status.not_safe.count == 0,
-            settled: is_level
-                && state.unsettled.is_empty()
-                && state.inventory.due.is_empty()
-                && state.unsynced.is_empty(),
-            needed_devices: state.away_with(&lacking.into_iter().collect::<Vec<_>>()),
-            kept: state.kept_paths.iter().map(|path| format!("/{}", text(path))).collect(),
-            kept_missing_bytes: missing.map(|entry| entry.length as u64).sum(),
-            free_bytes: free_bytes.saturating_add(state.cache.bytes),
-            transfers: self.bulk.counts(),
-            keep_old_secs: state.tree.retention().as_secs(),
-            ..status
-        }
+fn unranked(state: &State, devices: &[Counted]) -> Vec<Unranked> {
+    let plan = state.placement.plan();
+    let is_there = |key: PublicKey| devices.iter().any(|device| device.key == key && device.is_online);
+    let plan_suffices = plan.tolerance == state.tree.tolerance()
+        && plan.members.iter().all(|member| is_there(member.key))
+        && !devices.iter().any(|device| device.is_failing);
+    let needs_rank = |entry: &Entry| entry.is_current() && !(plan_suffices && state.placement.is_met(entry));
+    let unranked = |hash, entry: &Entry| Unranked {
+        hash,
+        rows: devices.iter().map(|device| entry.holding(DeviceId::of(&device.key)).worth()).collect(),
+        is_here: entry.is_on_disk() && entry.is_pinned(),
+    };
+    state.inventory.all().filter(|(_, entry)| needs_rank(entry)).map(|(it, entry)| unranked(it.hash, entry)).collect()
+}
+
+fn share_of(state: &State, health: &Health, key: &PublicKey) -> DeviceShare {
+    let peer = state.peers.get(key);
+    let plan = state.placement.plan();
+    let mut share = DeviceShare {
+        name: peer.map_or(state.peers.own_name(), Peer::name).into(),
+        online: state.peers.is_linked(key),
+        capacity_bytes: state.tree.setting(SettingKey::CapacityBytes(*key)),
+        share_24ths: plan.place_of(key).map_or(0, |place| plan.rows[place]),
+        share_is_fixed: plan.members.iter().any(|member| member.key == *key && member.fixed.is_some()),
+        full: peer.map_or(health.is_full(), Peer::is_full),
+        failing: is_failing(state, health, key),
+        ..DeviceShare::default()
+    };
+    let device = DeviceId::of(key);
+    for (generation, entry) in state.inventory.all() {
+        let total = if entry.is_current() { &mut share.stored_bytes } else { &mut share.old_bytes };
+        *total += entry.holding(device).bytes(&generation);
     }
+    share
+}
+
+/// `gone` is counted as if it had never been paired. If it is this device, all the others are.
+pub(super) async fn check(
+    shared: &Shared,
+    storage: &Storage,
+    transfers: Transfers,
+    gone: Option<PublicKey>,
+) -> DriveStatus {
+    let health = storage.health();
+    let devices: Vec<Counted>;
+    let (tolerate, unranked) = {
+        let state = &*shared.lock();
+        let own = state.peers.own_key();
+        let stays = |key: &PublicKey| *key == own || gone.is_none_or(|gone| gone != *key && gone != own);
+        let count =
+            |key| Counted { key, is_online: state.peers.is_linked(&key), is_failing: is_failing(state, health, &key) };
+        devices = state.peers.all_keys().filter(stays).map(count).collect();
+        (state.tree.tolerance(), unranked(state, &devices))
+    };
+    let counted = devices.clone();
+    let rank = move || unranked.iter().map(|it| (it.hash, it.margins(&counted, tolerate))).collect();
+    let ranked: BTreeMap<Hash, Margins> = shared.host().offload(rank).await;
+
+    let free_bytes = storage.free_bytes();
+    let disk_error = health.error().map(|error| error.to_string());
+    let state = &*shared.lock();
+    let peers: Vec<&Peer> = devices.iter().filter_map(|device| state.peers.get(&device.key)).collect();
+    let linked = peers.iter().filter(|peer| peer.is_linked()).count();
+    let mut status = DriveStatus::default();
+    let mut survives_devices = tolerate.min(peers.len());
+    let mut survives_online = tolerate.min(linked);
+    let mut lacking = BTreeSet::new();
+    state.tree.walk(Folder::root(), |path, item| {
+        // The name and the list of generations must survive too.
+        let own = usize::from(is_saved(state, item) && disk_error.is_none());
+        let knowing = peers.iter().filter(|peer| !peer.is_failing() && peer.seen().includes(&item.record.clock));
+        let holders = own + knowing.clone().count();
+        let online_holders = own + knowing.filter(|peer| peer.is_linked()).count();
+        let mut margins =
+            Margins { all: Some(holders.saturating_sub(1)), online: Some(online_holders.saturating_sub(1)) };
+        for hash in item.content().generations().map(|generation| generation.hash) {
+            // One that has come into the tree since they were ranked is taken at its worst.
+            let meets_plan = state.inventory.get(&hash).is_some_and(|entry| state.placement.is_met(entry));
+            let planned = Some(if meets_plan { state.placement.plan().tolerance } else { 0 });
+            let found = ranked.get(&hash).copied().unwrap_or(Margins { all: planned, online: planned });
+            margins = margins.min(found);
+            lacking.extend(found.online.is_none().then_some(hash));
+        }
+        survives_devices = survives_devices.min(margins.all.unwrap_or(0));
+        survives_online = survives_online.min(margins.online.unwrap_or(0));
+        if item.is_folder() {
+            return status.folders += 1;
+        }
+        let size = item.content().size();
+        status.files += 1;
+        status.bytes += size;
+        let lists = [
+            (&mut status.not_safe, margins.all < Some(tolerate) || holders == 0 || peers.is_empty()),
+            (&mut status.unreadable, margins.online.is_none()),
+            (&mut status.conflicts, conflict_stem(&item.name).is_some()),
+        ];
+        lists.into_iter().filter(|(_, applies)| *applies).for_each(|(list, _)| list.add(path, size));
+    });
+    let mut working = state.peers.iter().filter(|peer| peer.is_linked() && !peer.is_failing());
+    let is_level = working.all(|peer| peer.has_told() && peer.seen() == state.tree.seen());
+    // This disk may be an old copy, whose word on the others' shares is long out of date.
+    let is_confirmed = peers.iter().any(|peer| peer.has_told());
+    let is_needed =
+        |peer: &&Peer| !peer.is_linked() && lacking.iter().any(|hash| state.inventory.has_any(peer.key(), hash));
+    DriveStatus {
+        devices: devices.iter().map(|device| share_of(state, health, &device.key)).collect(),
+        tolerate,
+        survives_devices,
+        survives_online,
+        safe: is_confirmed && survives_devices >= tolerate && status.not_safe.count == 0,
+        settled: is_level && state.is_settled(),
+        needed_devices: state.peers.iter().filter(is_needed).map(|peer| peer.name().into()).collect(),
+        kept: state.placement.kept_paths().iter().map(|path| format!("/{}", text(path))).collect(),
+        kept_missing_bytes: state.placement.kept_missing_bytes(&state.inventory),
+        cache_bytes: state.inventory.cache().bytes(),
+        free_bytes,
+        keep_old_secs: state.tree.retention().as_secs(),
+        transfers,
+        cut_off: !peers.is_empty() && linked == 0,
+        disk_error,
+        damage_found: state.damage.found(),
+        ..status
+    }
+}
+
+fn is_saved(state: &State, item: &Item) -> bool {
+    state.tree.published().get(item.record.id).is_some_and(|saved| saved.clock.includes(&item.record.clock))
 }

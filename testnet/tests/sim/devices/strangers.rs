@@ -100,7 +100,8 @@ async fn an_unpaired_member_of_the_network_learns_and_changes_nothing() {
 #[tokio::test(start_paused = true)]
 async fn a_device_of_another_network_pairs_and_gains_no_membership() {
     let (cluster, mut devices) = strangers(1).await;
-    let (other, (key, transport)) = (Cluster::new(2, 1, settings()), cluster.outsider(1));
+    let other = Cluster::new(2, 1, settings());
+    let (key, transport) = cluster.outsider(1);
     let world = World {
         transport: transport.clone(),
         store: Arc::new(MemoryStore::new(None)),

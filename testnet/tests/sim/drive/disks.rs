@@ -240,3 +240,40 @@ async fn power_cuts_of_all_devices_lose_nothing_that_was_synced() {
         home.assert_reads(1, &format!("f{round}"), &random_bytes(round, 20_000)).await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_scrub_takes_up_after_a_restart_where_it_stopped() {
+    const FILES: u64 = 20;
+    const SIZE: usize = 30_000;
+    let mut settings = settings();
+    // Half a minute for each file, and a few minutes between passes.
+    settings.scrub_rate = 1000;
+    settings.grace = Duration::from_secs(1);
+    let warm_up = settings.warm_up();
+    let rest = settings.scrub_rest();
+    let mut home = Home::with_settings(1, &[1 << 30], settings).await;
+    for seed in 0..FILES {
+        home.put(0, &seed.to_string(), random_bytes(seed, SIZE)).await;
+    }
+    home.drive(0).sync().await.unwrap();
+    pass(warm_up + 7 * MINUTE).await;
+    home.kill(0).await;
+
+    // It goes in the order of the hashes, so it has read the first of these files and not the last.
+    let files = home.cluster.files(0);
+    let mut names = files.names();
+    names.retain(|name| name.starts_with("drive/whole"));
+    names.sort_by_key(|name| name.rsplit('/').next().map(str::to_owned));
+    let damage = async |name: &String| {
+        let content = files.read(name, 0, SIZE).await.unwrap();
+        files.flip(name, 7);
+        (0..FILES).find(|seed| random_bytes(*seed, SIZE) == content).unwrap().to_string()
+    };
+    damage(&names[0]).await;
+    let last = damage(names.last().unwrap()).await;
+    home.start(0).await;
+    let unreadable = async || home.status(0).await.unreadable.paths;
+    within(warm_up + 5 * MINUTE, "the rest of the pass", async || !unreadable().await.is_empty()).await;
+    assert_eq!(unreadable().await, [last]);
+    within(rest + 3 * MINUTE, "the next pass", async || unreadable().await.len() == 2).await;
+}

@@ -5,9 +5,12 @@ use super::*;
 #[tokio::test(start_paused = true)]
 async fn an_open_file_behaves_like_a_vector_of_bytes() {
     let home = Home::unpaired(1, &[1 << 30]).await;
-    let (drive, mut rng) = (home.drive(0), rand_chacha::ChaCha8Rng::seed_from_u64(1));
+    let drive = home.drive(0);
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
     let id = drive.create_file(ItemId::ROOT, b"f", 0o644).await.unwrap().id;
-    let (mut file, mut model, noise) = (drive.open(id, true).await.unwrap(), Vec::new(), random_bytes(1, 5 * MIB));
+    let mut file = drive.open(id, true).await.unwrap();
+    let mut model = Vec::new();
+    let noise = random_bytes(1, 5 * MIB);
     for step in 0..120 {
         let at = (4 * MIB * rng.random_range(0..4) + rng.random_range(0..600)).saturating_sub(300);
         match rng.random_range(0..8) {
@@ -83,10 +86,8 @@ async fn a_handle_keeps_its_file_and_never_brings_back_one_that_was_unlinked() {
     home.put(0, "f", "old").await;
     home.put(0, "g", "old").await;
     home.settle().await;
-    let (f, g) = (
-        home.drive(0).open(home.tree(0)["f"].id, true).await.unwrap(),
-        home.drive(0).open(home.tree(0)["g"].id, true).await.unwrap(),
-    );
+    let f = home.drive(0).open(home.tree(0)["f"].id, true).await.unwrap();
+    let g = home.drive(0).open(home.tree(0)["g"].id, true).await.unwrap();
     home.put(1, "f", "theirs").await;
     home.remove(0, "g").await.unwrap();
     home.settle().await;

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream;
+use skep_protocol::Settings;
 use skep_protocol::datagram::Way;
 use skep_protocol::device::Devices;
 use skep_protocol::drive::{Attributes, Drive, DriveError, DriveOptions, ItemId, ItemKind, Removal};
@@ -41,7 +42,11 @@ struct Home {
 
 impl Home {
     async fn unpaired(seed: u64, capacities: &[u64]) -> Home {
-        let cluster = grow(Cluster::new(seed, 1, settings()), capacities.len()).await;
+        Home::with_settings(seed, capacities, settings()).await
+    }
+
+    async fn with_settings(seed: u64, capacities: &[u64], settings: Settings) -> Home {
+        let cluster = grow(Cluster::new(seed, 1, settings), capacities.len()).await;
         let mut home = Home {
             cluster,
             running: BTreeMap::new(),
@@ -76,13 +81,14 @@ impl Home {
 
     async fn open(&mut self, index: usize) {
         let devices = self.cluster.start_devices(index, &format!("dev{index}")).await;
-        let (began, leap) = (self.began, self.leap.clone());
+        let began = self.began;
+        let leap = self.leap.clone();
         let secs = move || 1_800_000_000 - 3600 * index as i64 + leap.load(Ordering::Relaxed);
         let clock = move || secs() * 1_000_000_000 + began.elapsed().as_nanos() as i64;
         let mut options = DriveOptions::new(self.capacities[index], Arc::new(clock));
         options.cache_bytes = self.cache_bytes;
-        (options.datagrams, options.way) =
-            (Some(self.air.port(index as u16)), self.ways.get(index).copied().unwrap_or(Way::Stream));
+        options.datagrams = Some(self.air.port(index as u16));
+        options.way = self.ways.get(index).copied().unwrap_or(Way::Stream);
         let drive = Drive::start(&devices, self.cluster.mounted_files(index), options).await.unwrap();
         self.running.insert(index, (devices, drive));
     }
@@ -150,7 +156,8 @@ impl Home {
     }
 
     fn tree(&self, index: usize) -> BTreeMap<String, Attributes> {
-        let (mut tree, mut waiting) = (BTreeMap::new(), vec![(String::new(), ItemId::ROOT)]);
+        let mut tree = BTreeMap::new();
+        let mut waiting = vec![(String::new(), ItemId::ROOT)];
         while let Some((above, id)) = waiting.pop() {
             for (name, attributes) in self.drive(index).list(id).unwrap() {
                 let path = format!("{above}{}", String::from_utf8_lossy(&name));

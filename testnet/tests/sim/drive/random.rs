@@ -48,7 +48,8 @@ fn sizes(tree: &BTreeMap<String, Attributes>) -> BTreeSet<u64> {
 }
 
 async fn operate(home: &Home, model: &mut Model, rng: &mut ChaCha8Rng, index: usize, size: u64) {
-    let (drive, before) = (home.drive(index), home.tree(index));
+    let drive = home.drive(index);
+    let before = home.tree(index);
     model
         .conflicted
         .extend(before.iter().filter(|(path, _)| path.contains(".conflict-")).map(|(_, attributes)| attributes.size));
@@ -84,7 +85,8 @@ async fn operate(home: &Home, model: &mut Model, rng: &mut ChaCha8Rng, index: us
             BTreeSet::new(),
         ),
     };
-    let (before, after) = (sizes(&before), sizes(&home.tree(index)));
+    let before = sizes(&before);
+    let after = sizes(&home.tree(index));
     let (written, doomed) = if outcome.is_ok() { (written, doomed) } else { Default::default() };
     // The others' changes may arrive while the operation waits.
     let others = || model.done.iter().enumerate().filter(|(other, _)| *other != index).map(|(_, done)| done);
@@ -106,7 +108,8 @@ async fn operate(home: &Home, model: &mut Model, rng: &mut ChaCha8Rng, index: us
 async fn run(seed: u64) -> usize {
     println!("seed {seed}");
     let mut home = Home::unpaired(seed, &[1 << 30; 3]).await.paired().await;
-    let (mut rng, mut model) = (ChaCha8Rng::seed_from_u64(seed), Model::default());
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    let mut model = Model::default();
     for step in 1..=STEPS {
         let index = rng.random_range(0..3);
         match rng.random_range(0..24) {
@@ -134,7 +137,8 @@ async fn run(seed: u64) -> usize {
     home.settle().await;
 
     home.shown().await;
-    let (tree, Effects { written, removed }) = (home.tree(0), &model.acknowledged);
+    let tree = home.tree(0);
+    let Effects { written, removed } = &model.acknowledged;
     let present = sizes(&tree);
     assert_eq!(
         written

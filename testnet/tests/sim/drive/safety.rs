@@ -145,8 +145,8 @@ async fn rot_and_wrong_shares_never_reach_a_reader_and_are_mended() {
     within(10 * MINUTE, "the scrub", async || read().await == sound).await;
 
     // Wrong in spite of its checksum, as after a fault of the memory.
-    let (mut row, hash) =
-        (sound[..sound.len() / 8 - 4].to_vec(), hex::decode(name.rsplit('/').next().unwrap()).unwrap());
+    let mut row = sound[..sound.len() / 8 - 4].to_vec();
+    let hash = hex::decode(name.rsplit('/').next().unwrap()).unwrap();
     row[0] ^= 1;
     row.extend(crc32fast::hash(&[&hash[..], &[0], &row].concat()).to_be_bytes());
     files.write(&name, 0, row.into()).await.unwrap();

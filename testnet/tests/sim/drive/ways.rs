@@ -29,7 +29,8 @@ async fn transfer(home: &Home, seed: u64) -> (u64, u64) {
 
 #[tokio::test(start_paused = true)]
 async fn the_settings_of_both_devices_choose_the_way() {
-    let (coded, streamed) = ((SIZE as u64, 0), (0, SIZE as u64));
+    let coded = (SIZE as u64, 0);
+    let streamed = (0, SIZE as u64);
     for (ways, loss, first, second) in [
         ([Way::Auto, Way::Auto], 0.0, coded, streamed),
         ([Way::Auto, Way::Auto], 0.1, coded, coded),

@@ -42,6 +42,12 @@ enum Arrival {
     Segment(Instant, bool),
 }
 
+struct Reno {
+    window: f64,
+    in_flight: usize,
+    halved_at: Instant,
+}
+
 pub struct Run {
     pub link: Link,
     pub sender: Sender,
@@ -51,8 +57,7 @@ pub struct Run {
     pub now: Instant,
     arrivals: BTreeMap<(Instant, u64), Arrival>,
     free_at: Instant,
-    /// Reno's window, its segments in flight, and when it last halved.
-    tcp: (f64, usize, Instant),
+    tcp: Reno,
     tcp_bytes: usize,
     carried_bytes: usize,
     sent_bytes: usize,
@@ -75,7 +80,7 @@ impl Run {
             now,
             arrivals: BTreeMap::new(),
             free_at: now,
-            tcp: (10.0, 0, now),
+            tcp: Reno { window: 10.0, in_flight: 0, halved_at: now },
             tcp_bytes: 0,
             carried_bytes: 0,
             sent_bytes: 0,
@@ -124,12 +129,14 @@ impl Run {
     }
 
     fn transmit(&mut self, datagram: Vec<u8>, is_report: bool) {
-        (self.datagrams, self.sent_bytes, self.longest) =
-            (self.datagrams + 1, self.sent_bytes + datagram.len(), self.longest.max(datagram.len()));
+        self.datagrams += 1;
+        self.sent_bytes += datagram.len();
+        self.longest = self.longest.max(datagram.len());
         let Some(out) = (if is_report { Some(self.now) } else { self.enqueue(datagram.len()) }) else {
             return self.overflowed += 1;
         };
-        let (datagram, kind) = (Bytes::from(datagram), if is_report { Arrival::Report } else { Arrival::Piece });
+        let datagram = Bytes::from(datagram);
+        let kind = if is_report { Arrival::Report } else { Arrival::Piece };
         for _ in
             0..usize::from(!self.rng.random_bool(self.link.loss)) + usize::from(self.rng.random_bool(self.link.repeats))
         {
@@ -139,8 +146,8 @@ impl Run {
     }
 
     fn step_tcp(&mut self) {
-        while self.link.has_tcp && (self.tcp.1 as f64) < self.tcp.0 {
-            self.tcp.1 += 1;
+        while self.link.has_tcp && (self.tcp.in_flight as f64) < self.tcp.window {
+            self.tcp.in_flight += 1;
             let out = self.enqueue(SEGMENT_BYTES);
             self.schedule(out.unwrap_or(self.free_at) + 2 * ONE_WAY, Arrival::Segment(self.now, out.is_some()));
         }
@@ -197,13 +204,16 @@ impl Run {
                     _ = self.sender.receive(Header::read(&datagram).unwrap(), &datagram, self.now)
                 }
                 Some(Arrival::Segment(_, true)) => {
-                    (self.tcp, self.tcp_bytes) =
-                        ((self.tcp.0 + 1.0 / self.tcp.0, self.tcp.1 - 1, self.tcp.2), self.tcp_bytes + SEGMENT_BYTES)
+                    self.tcp.window += 1.0 / self.tcp.window;
+                    self.tcp.in_flight -= 1;
+                    self.tcp_bytes += SEGMENT_BYTES;
                 }
-                Some(Arrival::Segment(sent, false)) if sent >= self.tcp.2 => {
-                    self.tcp = ((self.tcp.0 / 2.0).max(2.0), self.tcp.1 - 1, self.now)
+                Some(Arrival::Segment(sent, false)) if sent >= self.tcp.halved_at => {
+                    self.tcp.window = (self.tcp.window / 2.0).max(2.0);
+                    self.tcp.in_flight -= 1;
+                    self.tcp.halved_at = self.now;
                 }
-                Some(Arrival::Segment(..)) => self.tcp.1 -= 1,
+                Some(Arrival::Segment(..)) => self.tcp.in_flight -= 1,
                 None => {}
             }
         }

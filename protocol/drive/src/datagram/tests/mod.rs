@@ -10,14 +10,14 @@ use skep_coding::seal::{ContentKey, HopKey};
 use tokio::time::Instant;
 
 use self::link::{Link, Run, noise};
-use super::packet::{DATAGRAM_BYTES, Header};
+use super::packet::{DATAGRAM_BYTES, Header, Keys};
 use super::receiver::{Outcome, Receiver};
 use super::sender::Sender;
 
 const MS: Duration = Duration::from_millis(1);
 
-fn keys(hop: &[u8]) -> (HopKey, ContentKey) {
-    (HopKey::new(hop), ContentKey::new(b"content"))
+fn keys(hop: &[u8]) -> Keys {
+    Keys { hop: HopKey::new(hop), content: ContentKey::new(b"content") }
 }
 
 #[test]
@@ -75,7 +75,8 @@ fn reordered_and_repeated_datagrams_change_nothing() {
 fn it_stops_sending_and_gives_up_when_nothing_is_delivered() {
     let mut run = Run::new(Link::default(), 1).carry(1);
     run.link.loss = 1.0;
-    let (sent, began) = (run.datagrams, run.now);
+    let sent = run.datagrams;
+    let began = run.now;
     assert!(!run.try_carry(2));
     assert!(run.datagrams - sent < 300 && run.now - began < 2000 * MS, "{}", run.datagrams - sent);
     let mut blocked = Run::new(Link { loss: 1.0, ..Link::default() }, 1);
@@ -84,7 +85,8 @@ fn it_stops_sending_and_gives_up_when_nothing_is_delivered() {
 
 /// The first pieces of a transfer, from a sender that knows its path.
 fn first_pieces(data: &Bytes, receiver: &mut Receiver, now: Instant) -> (Sender, Vec<Bytes>) {
-    let (mut sender, mut out) = (Sender::new(keys(b"hop"), 7, [0; 32], now), Vec::new());
+    let mut sender = Sender::new(keys(b"hop"), 7, [0; 32], now);
+    let mut out = Vec::new();
     assert!(sender.push(receiver.expect(data.len()), data.clone()));
     sender.poll(now, 99, &mut out);
     deliver(receiver, &out.remove(0).into(), now);
@@ -101,8 +103,10 @@ fn deliver(receiver: &mut Receiver, datagram: &Bytes, now: Instant) -> Outcome {
 
 #[test]
 fn altered_replayed_and_foreign_datagrams_get_no_reply() {
-    let (now, data) = (Instant::now(), noise(1, 2000));
-    let (mut receiver, mut stranger) = (Receiver::new(keys(b"hop"), 7, now), Receiver::new(keys(b"other"), 7, now));
+    let now = Instant::now();
+    let data = noise(1, 2000);
+    let mut receiver = Receiver::new(keys(b"hop"), 7, now);
+    let mut stranger = Receiver::new(keys(b"other"), 7, now);
     let (_, pieces) = first_pieces(&data, &mut receiver, now);
     assert_eq!(deliver(&mut receiver, &pieces[0], now), Outcome::Taken);
     receiver.report(now + 9 * MS).unwrap();

@@ -4,7 +4,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use skep_coding::linear::{self, Row};
 
-use super::super::packet::{self, Body, Mix, Piece};
+use super::super::packet::{self, Body, Encoding, Piece};
 use super::*;
 
 struct Relay {
@@ -25,12 +25,12 @@ impl Relay {
     }
 
     fn recombine(&mut self) -> Piece {
-        let (rows, mut factors): (Vec<Row>, _) =
-            (self.heard.iter().map(Piece::row).collect(), vec![0; self.heard.len()]);
+        let rows: Vec<Row> = self.heard.iter().map(Piece::row).collect();
+        let mut factors = vec![0; self.heard.len()];
         self.rng.fill_bytes(&mut factors);
         let combine = |part: fn(&Row) -> &[u8]| linear::combine(&factors, &rows.iter().map(part).collect::<Vec<_>>());
         Piece {
-            mix: Mix::Coded(combine(|row| &row.coefficients)),
+            encoding: Encoding::Coded(combine(|row| &row.coefficients)),
             sealed: combine(|row| &row.fragment).into(),
             ..self.heard[0].clone()
         }
@@ -50,8 +50,10 @@ fn far_end(data: &Bytes, now: Instant) -> Receiver {
 
 #[test]
 fn a_relay_recombines_what_it_cannot_read() {
-    let (now, data) = (Instant::now(), noise(1, 11_000));
-    let (mut relay, mut receiver) = (Relay::hearing(&data, now), far_end(&data, now));
+    let now = Instant::now();
+    let data = noise(1, 11_000);
+    let mut relay = Relay::hearing(&data, now);
+    let mut receiver = far_end(&data, now);
     assert!(
         relay.heard.len() == 10
             && relay.heard.iter().all(|piece| !piece.sealed.windows(8).any(|bytes| *bytes == data[..8]))
@@ -67,9 +69,11 @@ fn a_relay_recombines_what_it_cannot_read() {
 
 #[test]
 fn a_corrupt_combination_is_never_delivered() {
-    let (now, data) = (Instant::now(), noise(1, 11_000));
+    let now = Instant::now();
+    let data = noise(1, 11_000);
     for (corrupt_every, delivered) in [(1000, Some(data.clone())), (5, None)] {
-        let (mut relay, mut receiver) = (Relay::hearing(&data, now), far_end(&data, now));
+        let mut relay = Relay::hearing(&data, now);
+        let mut receiver = far_end(&data, now);
         let ending = (0..100).find_map(|count| {
             let mut piece = relay.recombine();
             if count % corrupt_every == 0 {

@@ -2,57 +2,45 @@
 //! run left unclaimed. Each is checked and written again before it counts.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::DriveError;
-use super::content::{Generation, Hash, PIECES};
-use super::error::Result;
-use super::inventory::{DeviceId, Stock};
-use super::name::text;
-use super::record::{Body, ItemId};
-use super::state::{Core, State};
+use parking_lot::Mutex;
+
+use crate::drive::content::{Generation, Hash, PIECES};
+use crate::drive::error::{DriveError, Result};
+use crate::drive::inventory::Holding;
+use crate::drive::state::{Shared, State};
+use crate::drive::storage::Storage;
+use crate::drive::tree::{Body, ItemId, Tree, text};
 
 /// Changes that were taken back because the disk lost their content.
 #[derive(Default)]
-pub(super) struct Losses {
+struct Losses {
     count: u64,
     reported: u64,
     last_path: String,
 }
 
-impl State {
-    /// After a failed sync. The error may have been that of any file that is being written.
-    pub fn doubt_unsynced(&mut self) {
-        self.doubtful.extend(self.inventory.all().filter(|(_, entry)| entry.pins > 0).map(|(hash, _)| *hash));
-    }
-
-    /// A generation that must be written again before the next flush, with all that it would add to the stock.
-    pub fn next_doubtful(&self) -> Option<(Generation, Stock)> {
-        let generation =
-            self.unsynced.iter().find(|(pin, _)| self.doubtful.contains(&pin.generation.hash))?.0.generation;
-        let gains = self.unsynced.iter().filter(|(pin, _)| pin.generation.hash == generation.hash);
-        Some((generation, gains.fold(Stock::NONE, |all, (_, gain)| all.with(*gain))))
-    }
-
-    /// Whether this device made the body, and nothing but its memory knows of it.
-    fn is_unpublished(&self, body: &Body) -> bool {
-        !self.published.seen.covers(body.dot) && !self.mates.values().any(|mate| mate.seen.covers(body.dot))
-    }
+pub struct Rewriter {
+    shared: Arc<Shared>,
+    storage: Arc<Storage>,
+    losses: Mutex<Losses>,
 }
 
-impl Core {
-    pub(super) async fn rewrite_doubtful(&self) -> Result<()> {
-        let next = || self.state.lock().next_doubtful();
+impl Rewriter {
+    pub fn new(shared: &Arc<Shared>, storage: &Arc<Storage>) -> Rewriter {
+        Rewriter { shared: shared.clone(), storage: storage.clone(), losses: Mutex::default() }
+    }
+
+    pub async fn rewrite_doubtful(&self) -> Result<()> {
+        let next = || self.shared.lock().pending.next_doubtful();
         while let Some((generation, gain)) = next() {
-            let _turn = self.vault.lock(&generation.hash).await;
-            let is_whole = gain.is_whole && self.rewrite_whole(generation).await?;
+            let _turn = self.storage.turn(&generation.hash).await;
+            let is_lost = gain.is_whole && !self.rewrite_whole(generation).await?;
             let rows = if gain.rows > 0 { self.rewrite_rows(generation).await } else { 0 };
-            let state = &mut *self.state.lock();
-            for (_, pending) in state.unsynced.iter_mut().filter(|(pin, _)| pin.generation == generation) {
-                pending.rows = pending.rows.min(rows);
-                pending.is_whole &= is_whole || !gain.is_whole;
-            }
-            state.doubtful.remove(&generation.hash);
-            if gain.is_whole && !is_whole {
+            let state = &mut *self.shared.lock();
+            state.pending.note_rewritten(generation, Holding { rows, is_whole: !is_lost });
+            if is_lost && !state.inventory.is_enough(state.peers.all_keys(), &generation.hash) {
                 self.take_back(state, generation.hash);
             }
         }
@@ -61,38 +49,37 @@ impl Core {
 
     /// Returns whether it was still there. This may be a user's only copy, so a disk that fails is tried again later.
     async fn rewrite_whole(&self, generation: Generation) -> Result<bool> {
-        let mut found = self.vault.whole(&generation).await;
+        let files = self.storage.files();
+        let mut found = files.whole(&generation).await;
         if found.is_err() {
-            self.probe().await?;
-            found = self.vault.whole(&generation).await;
+            self.storage.health().probe().await?;
+            found = files.whole(&generation).await;
         }
         let Ok(Some(bytes)) = found else {
-            self.set_whole_aside(generation.hash);
+            self.storage.set_whole_aside(generation.hash);
             return Ok(false);
         };
-        self.vault.renew_whole(&generation, bytes).await?;
-        self.state.lock().inventory.note(generation.hash, |entry| entry.is_on_disk = true);
+        files.renew_whole(&generation, bytes).await?;
+        self.shared.lock().inventory.add_whole_file(generation.hash);
         Ok(true)
     }
 
     /// Returns how many are on disk for certain. The rest can be fetched again, so a failure holds nothing up.
     async fn rewrite_rows(&self, generation: Generation) -> usize {
-        let rows = self.vault.rows(&generation, 0..PIECES - 1).await;
-        let own = {
-            let state = self.state.lock();
-            state.inventory.stock(state.own(), &generation.hash)
-        };
-        if rows.len() <= own.rows {
+        let files = self.storage.files();
+        let rows = files.rows(&generation, 0..PIECES - 1).await;
+        let claimed = self.shared.lock().inventory.own(&generation.hash).rows;
+        if rows.len() <= claimed {
             return rows.len();
         }
-        let Err(error) = self.vault.renew_rows(&generation, &rows.concat()).await else { return rows.len() };
-        self.note_failure(&error.into());
-        let left = self.vault.rows(&generation, 0..own.rows).await.len();
-        let state = &mut *self.state.lock();
+        let Err(error) = files.renew_rows(&generation, &rows.concat()).await else { return rows.len() };
+        self.storage.health().note_failure(&error.into());
+        let left = files.rows(&generation, 0..claimed).await.len();
+        let state = &mut *self.shared.lock();
         state.doubt_unsynced();
         state.damage.set_aside(generation.hash);
-        if left < own.rows {
-            self.note_damage(state, generation.hash, Stock { rows: left, ..own });
+        if left < claimed {
+            self.storage.set_rows_aside(state, generation.hash, left);
         }
         0
     }
@@ -100,56 +87,45 @@ impl Core {
     /// Puts each file whose new content needs a lost generation back as it was at the last flush. Otherwise a version
     /// that nobody can read would replace a good one on every device.
     fn take_back(&self, state: &mut State, hash: Hash) {
-        let keys = state.mates.keys().chain([&state.key]);
-        if keys.map(|key| state.inventory.stock(DeviceId::of(key), &hash).worth()).sum::<usize>() >= PIECES {
-            return;
-        }
-        for id in state.unsaved.iter().copied().collect::<Vec<_>>() {
-            let Some(record) = state.tree.get(id).cloned() else { continue };
+        for record in state.tree.unsaved() {
+            let published = state.tree.published();
             let needs_it = |body: &&Body| body.content.generations().any(|generation| generation.hash == hash);
+            // Nothing but this device's memory knows of it.
+            let is_unpublished = |body: &&Body| {
+                !published.seen().covers(body.dot) && !state.peers.iter().any(|peer| peer.seen().covers(body.dot))
+            };
             let bodies = record.bodies.iter().chain(record.past.iter().map(|past| &past.body));
-            let lost: BTreeSet<_> =
-                bodies.filter(needs_it).filter(|body| state.is_unpublished(body)).map(|body| body.dot).collect();
+            let lost: BTreeSet<_> = bodies.filter(needs_it).filter(is_unpublished).map(|body| body.dot).collect();
             if lost.is_empty() {
                 continue;
             }
             if record.bodies.iter().any(|body| lost.contains(&body.dot)) {
-                note_loss(state, id);
+                self.note_loss(&state.tree, record.id);
             }
-            let earlier = state.published.get(id).and_then(|record| record.body().cloned());
-            let _ = self.edit_now(state, &[], |editor| {
-                editor.change(id, false, |record, dot| {
-                    let replaced = record.bodies.extract_if(.., |body| lost.contains(&body.dot)).last();
-                    record.past.retain(|past| !lost.contains(&past.body.dot));
-                    if let Some(earlier) = earlier.filter(|_| replaced.is_some() && record.bodies.is_empty()) {
-                        record.past.retain(|past| past.body.dot != earlier.dot);
-                        record.bodies.push(Body { dot, ..earlier });
-                    }
-                });
-                Ok(())
-            });
+            let earlier = published.get(record.id).and_then(|record| record.body().cloned());
+            self.shared.edit(state, &[], |editor| editor.take_back(record.id, &lost, earlier));
         }
     }
 
-    /// Like [`Core::flush`], but it also fails if a change has been lost of which no earlier caller was told.
-    pub(super) async fn sync(&self) -> Result<()> {
-        let reported = self.state.lock().losses.reported;
-        self.flush().await?;
-        let losses = &mut self.state.lock().losses;
+    fn note_loss(&self, tree: &Tree, id: ItemId) {
+        let path = tree.place(id).and_then(|place| tree.path(place)).unwrap_or_default();
+        let mut losses = self.losses.lock();
+        losses.count += 1;
+        losses.last_path = format!("/{}", text(&path));
+        tracing::error!(path = ?losses.last_path, "the disk lost a file's new content before it was synced");
+    }
+
+    /// Runs `flush`, and then fails if a change has been lost of which nobody had been told when it began.
+    pub async fn report_losses(&self, flush: impl Future<Output = Result<()>>) -> Result<()> {
+        let reported = self.losses.lock().reported;
+        flush.await?;
+        let mut losses = self.losses.lock();
         if losses.count == reported {
             return Ok(());
         }
         losses.reported = losses.count;
-        Err(DriveError::Disk(format!(
-            "it lost what was last written to {:?}, which is as it was before; write it again",
-            losses.last_path
-        )))
+        let path = &losses.last_path;
+        let cause = format!("it lost what was last written to {path:?}, which is as it was before; write it again");
+        Err(DriveError::Disk(cause))
     }
-}
-
-fn note_loss(state: &mut State, id: ItemId) {
-    let path = state.tree.place(id).and_then(|place| state.tree.path(place)).unwrap_or_default();
-    state.losses.count += 1;
-    state.losses.last_path = format!("/{}", text(&path));
-    tracing::error!(path = ?state.losses.last_path, "the disk lost a file's new content before it was synced");
 }

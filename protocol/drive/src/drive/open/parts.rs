@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::DriveError;
-use super::content::{Content, GENERATION_BYTES, Generation, Hash, INLINE_BYTES, MAX_FILE_BYTES, count_for, length_of};
-use super::error::Result;
-use super::state::{Core, Pin};
+use crate::drive::content::{
+    Content, GENERATION_BYTES, Generation, Hash, INLINE_BYTES, MAX_FILE_BYTES, count_for, length_of,
+};
+use crate::drive::error::{DriveError, Result};
+use crate::drive::inventory::{Inventory, Pin};
+use crate::drive::storage::{Reservation, Storage};
+use crate::drive::transfers::Fetcher;
 
 /// Generations of one file that are being rewritten in memory, and that are being hashed and written meanwhile.
 const BUFFERS: usize = 8;
@@ -18,38 +20,20 @@ const STORES_AT_ONCE: usize = 2;
 /// Past this for all files together, each keeps one buffer. Past twice as much, none.
 const BUFFERED_BYTES: u64 = 128 << 20;
 
-/// Counts bytes as buffered for as long as it lives.
-struct Charge {
-    core: Arc<Core>,
-    bytes: u64,
-}
-
-impl Charge {
-    fn raise_to(&mut self, bytes: u64) {
-        self.core.vault.buffered_bytes.fetch_add(bytes.saturating_sub(self.bytes), Ordering::Relaxed);
-        self.bytes = self.bytes.max(bytes);
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.core.vault.buffered_bytes.fetch_sub(self.bytes, Ordering::Relaxed);
-    }
-}
-
 /// Whatever it lacks of its length is zeros.
 enum Part {
     Hole,
     Stored(Arc<Pin>),
     Inline(Bytes),
-    Buffer(Vec<u8>, Charge),
+    Buffer(Vec<u8>, Reservation),
     Storing(Bytes, AbortOnDropHandle<Option<Result<Pin>>>),
 }
 
-pub(super) struct Parts {
-    core: Arc<Core>,
+pub struct Parts {
+    storage: Arc<Storage>,
+    fetcher: Arc<Fetcher>,
     parts: Vec<Part>,
-    pub size: u64,
+    size: u64,
     /// The indices of the buffers, the last used last, and of the parts that are being stored, the oldest first.
     buffers: Vec<usize>,
     storing: Vec<usize>,
@@ -58,25 +42,41 @@ pub(super) struct Parts {
 }
 
 impl Parts {
-    pub fn new(core: &Arc<Core>, state: &mut super::state::State, content: &Content) -> Parts {
-        let parts = match content {
-            Content::Inline(bytes) | Content::Link(bytes) if !bytes.is_empty() => vec![Part::Inline(bytes.clone())],
-            _ => content.generations().map(|generation| Part::Stored(core.pin(state, generation).into())).collect(),
-        };
+    /// Of an empty file.
+    pub fn new(storage: &Arc<Storage>, fetcher: &Arc<Fetcher>) -> Parts {
         Parts {
-            core: core.clone(),
-            parts,
-            size: content.size(),
+            storage: storage.clone(),
+            fetcher: fetcher.clone(),
+            parts: Vec::new(),
+            size: 0,
             buffers: Vec::new(),
             storing: Vec::new(),
             written: BTreeMap::new(),
         }
     }
 
+    /// Begins with `content`, and pins its generations.
+    pub fn starting_from(self, content: &Content, inventory: &mut Inventory) -> Parts {
+        let parts = match content {
+            Content::Inline(bytes) | Content::Link(bytes) if !bytes.is_empty() => vec![Part::Inline(bytes.clone())],
+            _ => content.generations().map(|generation| Part::Stored(inventory.pin(generation).into())).collect(),
+        };
+        Parts { parts, size: content.size(), ..self }
+    }
+
+    /// Lets go of all its memory and pins.
+    pub fn clear(&mut self) {
+        *self = Parts::new(&self.storage, &self.fetcher);
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
     /// Starts fetching a generation that will soon be read.
     pub fn prefetch(&self, index: usize) {
         if let Some(Part::Stored(pin)) = self.parts.get(index) {
-            drop(self.core.load_generation(pin.generation));
+            drop(self.fetcher.load(pin.generation()));
         }
     }
 
@@ -85,7 +85,7 @@ impl Parts {
         let cut = |length: usize| from.min(length)..to.min(length);
         let present = match &self.parts[index] {
             Part::Hole => Bytes::new(),
-            Part::Stored(pin) => self.core.load_generation(pin.generation).await?.slice(cut(pin.generation.length)),
+            Part::Stored(pin) => self.fetcher.load(pin.generation()).await?.slice(cut(pin.generation().length)),
             Part::Inline(bytes) | Part::Storing(bytes, _) => bytes.slice(cut(bytes.len())),
             Part::Buffer(bytes, _) => Bytes::copy_from_slice(&bytes[cut(bytes.len())]),
         };
@@ -100,13 +100,14 @@ impl Parts {
     fn stored_length(&self, index: usize) -> usize {
         match &self.parts[index] {
             Part::Hole => 0,
-            Part::Stored(pin) => pin.generation.length,
+            Part::Stored(pin) => pin.generation().length,
             Part::Inline(bytes) | Part::Storing(bytes, _) => bytes.len(),
             Part::Buffer(bytes, _) => bytes.len(),
         }
     }
 
-    /// A part's buffer, at least `length` long. The room to store it is checked now, while a program is there to be told.
+    /// A part's buffer, at least `length` long. The room to store it is checked now, while a program is there to be
+    /// told.
     async fn buffer(&mut self, index: usize, length: usize) -> Result<&mut Vec<u8>> {
         if !matches!(self.parts[index], Part::Buffer(..)) {
             let old = self.read(index, 0, self.stored_length(index)).await?;
@@ -114,16 +115,12 @@ impl Parts {
             // A file that has filled one generation is likely to fill the next.
             let mut bytes = Vec::with_capacity(if index > 0 { GENERATION_BYTES } else { length.max(old.len()) });
             bytes.extend_from_slice(&old);
-            self.parts[index] = Part::Buffer(bytes, Charge { core: self.core.clone(), bytes: 0 });
+            self.parts[index] = Part::Buffer(bytes, Reservation::new(&self.storage));
         }
         self.buffers.retain(|other| *other != index);
         self.buffers.push(index);
-        let Part::Buffer(bytes, charge) = &mut self.parts[index] else { return Err(DriveError::Stopped) };
-        let needed = length.max(bytes.len()) as u64;
-        if needed > charge.bytes {
-            self.core.await_room(needed - charge.bytes).await?;
-            charge.raise_to(needed);
-        }
+        let Part::Buffer(bytes, reservation) = &mut self.parts[index] else { return Err(DriveError::Stopped) };
+        reservation.raise_to(length.max(bytes.len()) as u64).await?;
         Ok(bytes)
     }
 
@@ -131,8 +128,8 @@ impl Parts {
         let end = offset.checked_add(data.len() as u64).ok_or(DriveError::TooLarge)?;
         self.set_size(self.size.max(end)).await?;
         while !data.is_empty() {
-            let (index, within) =
-                ((offset / GENERATION_BYTES as u64) as usize, (offset % GENERATION_BYTES as u64) as usize);
+            let index = (offset / GENERATION_BYTES as u64) as usize;
+            let within = (offset % GENERATION_BYTES as u64) as usize;
             let (part, rest) = data.split_at(data.len().min(GENERATION_BYTES - within));
             let buffer = self.buffer(index, within + part.len()).await?;
             buffer.resize(buffer.len().max(within), 0);
@@ -142,14 +139,15 @@ impl Parts {
             if within + part.len() == GENERATION_BYTES {
                 self.store(index).await?;
             }
-            (offset, data) = (offset + part.len() as u64, rest);
+            offset += part.len() as u64;
+            data = rest;
         }
-        let allowed = |core: &Core| match core.vault.buffered_bytes.load(Ordering::Relaxed) / BUFFERED_BYTES {
+        let allowed = |storage: &Storage| match storage.reserved_bytes() / BUFFERED_BYTES {
             0 => BUFFERS,
             1 => 1,
             _ => 0,
         };
-        while self.buffers.len() > allowed(&self.core) {
+        while self.buffers.len() > allowed(&self.storage) {
             self.store(self.buffers[0]).await?;
         }
         Ok(())
@@ -177,21 +175,11 @@ impl Parts {
     async fn store(&mut self, index: usize) -> Result<()> {
         self.await_stores(STORES_AT_ONCE - 1).await?;
         self.buffers.retain(|other| *other != index);
-        let Part::Buffer(bytes, charge) = std::mem::replace(&mut self.parts[index], Part::Hole) else { return Ok(()) };
-        let (core, bytes) = (self.core.clone(), Bytes::from(bytes));
-        let stored = bytes.clone();
-        let task = self.core.host.spawn_owned(async move {
-            let (hashed, _charge) = (stored.clone(), charge);
-            let hash = if stored.len() < 64 << 10 {
-                Hash::of(&stored)
-            } else {
-                core.host.offload(move || Hash::of(&hashed)).await
-            };
-            let pin = core.put_whole(Generation { hash, length: stored.len() }, stored.clone()).await?;
-            core.vault.fresh.lock().offer(hash, &stored);
-            Ok(pin)
-        });
-        self.parts[index] = Part::Storing(bytes, task);
+        let Part::Buffer(bytes, reservation) = std::mem::replace(&mut self.parts[index], Part::Hole) else {
+            return Ok(());
+        };
+        let bytes = Bytes::from(bytes);
+        self.parts[index] = Part::Storing(bytes.clone(), self.storage.start_storing(bytes, reservation));
         self.storing.push(index);
         Ok(())
     }
@@ -203,7 +191,7 @@ impl Parts {
                 let outcome = task.await.ok().flatten().unwrap_or(Err(DriveError::Stopped));
                 self.parts[index] = Part::Hole;
                 let pin = outcome?;
-                self.written.insert(pin.generation.hash, pin.generation);
+                self.written.insert(pin.generation().hash, pin.generation());
                 self.parts[index] = Part::Stored(pin.into());
             }
             self.storing.remove(0);
@@ -217,6 +205,7 @@ impl Parts {
             let bytes = if self.size > 0 { self.read(0, 0, self.size as usize).await? } else { Bytes::new() };
             return Ok((Content::Inline(Bytes::copy_from_slice(&bytes)), Vec::new()));
         }
+        // A sparse file has one generation of zeros, which is hashed and stored once.
         let mut zeros: Option<Arc<Pin>> = None;
         for index in 0..self.parts.len() {
             let length = length_of(self.size, index);
@@ -236,25 +225,18 @@ impl Parts {
             }
         }
         self.await_stores(0).await?;
-        let generations: Vec<_> = (0..self.parts.len())
-            .map(|index| Some(self.pin(index)?.generation))
-            .collect::<Option<_>>()
-            .ok_or(DriveError::Stopped)?;
+        let generations = (0..self.parts.len()).map(|index| Some(self.pin(index)?.generation()));
+        let generations: Vec<_> = generations.collect::<Option<_>>().ok_or(DriveError::Stopped)?;
         let written = generations.iter().filter_map(|generation| self.written.remove(&generation.hash)).collect();
         self.written.clear();
-        Ok((
-            Content::Coded {
-                size: self.size,
-                hashes: generations.iter().flat_map(|generation| generation.hash.0).collect(),
-            },
-            written,
-        ))
+        let hashes = generations.iter().flat_map(|generation| generation.hash.0).collect();
+        Ok((Content::Coded { size: self.size, hashes }, written))
     }
 
     /// Whether the tree has stopped naming a part since the file was opened. The others may have freed their shares.
     fn is_orphan(&self, index: usize) -> bool {
-        let hash = self.pin(index).map(|pin| pin.generation.hash).filter(|hash| !self.written.contains_key(hash));
-        hash.is_some_and(|hash| !self.core.state.lock().inventory.get(&hash).is_some_and(|entry| entry.is_used()))
+        let hash = self.pin(index).map(|pin| pin.generation().hash).filter(|hash| !self.written.contains_key(hash));
+        hash.is_some_and(|hash| !self.storage.is_used(&hash))
     }
 
     fn pin(&self, index: usize) -> Option<&Arc<Pin>> {

@@ -2,7 +2,8 @@
 //!
 //! Changes are pulled from one device at a time, so that each arrives once however many have it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,232 +14,182 @@ use skep_host::refusal::{bounded, malformed};
 use skep_proto::drive::{Answer, Compare, Pull, Tell, ask};
 use skep_proto::limits::DRIVE_BYTES_PER_MESSAGE;
 use skep_proto::wire::Refusal;
-use tokio::time::{Instant, sleep};
+use tokio::sync::watch;
+use tokio::time::sleep;
 
-use super::clock::{Clock, Dot};
-use super::content::Hash;
-use super::inventory::{BUCKETS, DeviceId, Stock};
-use super::published::Page;
-use super::serve::ask;
-use super::state::{Core, MOST_RECORDS, Mate};
-use crate::device::Roll;
+use super::Progress;
+use crate::device::PairedDevices;
+use crate::drive::content::Hash;
+use crate::drive::inventory::{BUCKETS, DeviceId, Holding};
+use crate::drive::state::{Shared, State, Task};
+use crate::drive::storage::Storage;
+use crate::drive::transfers::{Bulk, ask};
+use crate::drive::tree::{Clock, Dot, MOST_WRITERS, Page};
 
-const STOCK_BYTES: usize = 33;
-/// After the last stock, where earlier releases pass over it: the sender's disk is failing.
+/// A hash, and the holding as one byte.
+const HOLDING_BYTES: usize = 33;
+/// After the last holding, where earlier releases pass over it: the sender's disk is failing.
 const FAILING: u8 = 1;
-const STOCKS_PER_TELL: usize = 16 << 10;
-/// A clock of this many writers fits a message beside the stocks. It is a century of daily restarts.
-const MOST_WRITERS: usize = 48 << 10;
+/// About half for buckets that differed, and half for what has changed since.
+const HOLDINGS_PER_TELL: usize = 16 << 10;
 /// One record of the largest file, with all its old versions.
 const LONGEST_PAGE: usize = 64 << 20;
 const RETRY: Duration = Duration::from_millis(500);
-
-/// What a device last told another of itself.
-#[derive(PartialEq)]
-struct Told {
-    seen: Clock,
-    is_full: bool,
-    is_failing: bool,
-}
 
 fn total(digests: &[u64]) -> u64 {
     digests.iter().fold(0, |total, digest| total ^ digest)
 }
 
-impl Core {
-    /// Makes the mates those of `roll`.
-    pub(super) fn take_roll(&self, roll: &Roll) {
-        let state = &mut *self.state.lock();
-        state.name.clone_from(&roll.own_name);
-        let author = roll.own_name.as_bytes();
-        state.pen.author = std::array::from_fn(|place| author.get(place).copied().unwrap_or(0));
-        state.mates.retain(|key, _| roll.others.contains_key(key));
-        for (key, device) in &roll.others {
-            let new = || Mate {
-                name: String::new(),
-                channel: None,
-                last_seen: Instant::now(),
-                seen: Clock::default(),
-                has_told: false,
-                is_full: false,
-                failing_since: None,
-                is_written_off: false,
-                untold: BTreeSet::new(),
-                page: Bytes::new(),
-            };
-            let mate = state.mates.entry(*key).or_insert_with(new);
-            if mate.channel.is_some() {
-                mate.last_seen = Instant::now();
-            }
-            (mate.name, mate.channel) = (device.name.clone(), device.channel.clone());
-        }
-        let paired: BTreeSet<_> = state.mates.keys().chain([&state.key]).map(DeviceId::of).collect();
-        state.inventory.retain_devices(|device| paired.contains(&device));
-        state.inventory.due.extend(&state.unsettled);
-        state.replan();
-        self.announce();
+pub struct Exchange {
+    shared: Arc<Shared>,
+    storage: Arc<Storage>,
+    bulk: Arc<Bulk>,
+}
+
+impl Exchange {
+    pub fn new(shared: &Arc<Shared>, storage: &Arc<Storage>, bulk: &Arc<Bulk>) -> Arc<Exchange> {
+        Arc::new(Exchange { shared: shared.clone(), storage: storage.clone(), bulk: bulk.clone() })
     }
 
-    pub(super) async fn follow_roll(self: Arc<Self>, mut rolls: tokio::sync::watch::Receiver<Arc<Roll>>) {
+    pub(crate) fn set_paired(&self, paired: &PairedDevices) {
+        let state = &mut *self.shared.lock();
+        state.tree.set_author(&paired.own_name);
+        state.peers.set_paired(paired);
+        for peer in state.peers.iter().filter(|peer| !peer.is_linked()) {
+            state.inventory.stop_telling(DeviceId::of(&peer.key()));
+        }
+        state.inventory.retain_devices(&state.peers.all_keys().map(|key| DeviceId::of(&key)).collect());
+        state.inventory.make_unsettled_due();
+        state.replan();
+        self.shared.announce();
+    }
+
+    /// Keeps one task telling on each channel.
+    pub(crate) async fn follow_paired(self: Arc<Self>, mut changes: watch::Receiver<Arc<PairedDevices>>) {
         let mut tellers = BTreeMap::new();
         loop {
-            let roll = rolls.borrow_and_update().clone();
-            self.take_roll(&roll);
-            let channels = roll.others.iter().filter_map(|(key, device)| Some((*key, device.channel.clone()?)));
-            let teller = |(key, channel): (PublicKey, Arc<Channel>)| {
+            let paired = changes.borrow_and_update().clone();
+            self.set_paired(&paired);
+            let teller = |channel: Arc<Channel>| {
                 let link = channel.link.id();
-                (
-                    link,
-                    tellers
-                        .remove(&link)
-                        .unwrap_or_else(|| self.host.spawn_owned(self.clone().tell_forever(key, channel))),
-                )
+                let start = || self.shared.host().spawn_owned(self.clone().tell_forever(channel));
+                (link, tellers.remove(&link).unwrap_or_else(start))
             };
-            tellers = channels.map(teller).collect();
-            self.bulk.carrier.iter().for_each(|carrier| carrier.retain(|link| tellers.contains_key(&link)));
-            if rolls.changed().await.is_err() {
+            tellers = paired.others.values().filter_map(|device| device.channel.clone()).map(teller).collect();
+            self.bulk.retain_sessions(|link| tellers.contains_key(&link));
+            if changes.changed().await.is_err() {
                 return;
             }
         }
     }
 
-    async fn tell_forever(self: Arc<Self>, key: PublicKey, channel: Arc<Channel>) {
+    async fn tell_forever(self: Arc<Self>, channel: Arc<Channel>) {
         loop {
-            let Err(error) = self.converse(&key, &channel).await;
+            let Err(error) = self.compare_and_tell(&channel).await;
             tracing::debug!(%error, "cannot tell a device of the drive's changes");
             sleep(RETRY).await;
         }
     }
 
-    async fn converse(&self, key: &PublicKey, channel: &Arc<Channel>) -> Result<std::convert::Infallible, CallError> {
-        let ours = {
-            let state = &mut *self.state.lock();
-            state.mates.get_mut(key).ok_or(CallError::Lost)?.untold.clear();
-            state.inventory.digests(state.own())
-        };
-        let theirs = ask(self, channel, ask::Body::Compare(Compare { digest: total(&ours) })).await?.data;
-        let theirs = theirs.as_chunks().0.iter().map(|digest| u64::from_be_bytes(*digest));
-        let mut buckets: Vec<usize> = theirs
-            .zip(ours)
-            .enumerate()
-            .filter(|(_, (theirs, ours))| theirs != ours)
-            .map(|(bucket, _)| bucket)
-            .collect();
-        let (mut news, mut told) = (self.news.subscribe(), None::<Told>);
-        self.open_session(channel).await?;
+    /// Finds the buckets of this device's holdings that the other has wrong, and then tells it those and every change.
+    async fn compare_and_tell(&self, channel: &Arc<Channel>) -> Result<Infallible, CallError> {
+        let host = self.shared.host();
+        let key = channel.link.remote_key();
+        let ours = self.shared.lock().inventory.start_telling(DeviceId::of(&key));
+        let theirs = ask(host, channel, ask::Body::Compare(Compare { digest: total(&ours) })).await?.data;
+        let pairs = theirs.as_chunks().0.iter().map(|digest| u64::from_be_bytes(*digest)).zip(ours).enumerate();
+        let mut buckets = pairs.filter(|(_, (theirs, ours))| theirs != ours).map(|(bucket, _)| bucket).collect();
+        let mut news = self.shared.news().subscribe();
+        let mut told = None;
+        self.bulk.open_session(channel).await?;
         loop {
             news.mark_unchanged();
-            if self.bulk.carrier.as_ref().is_some_and(|carrier| carrier.is_spent(channel)) {
-                self.open_session(channel).await?;
-            }
-            let (mut tell, now_told) = {
-                let state = &mut *self.state.lock();
-                let (own, mut tell, mut hashes) = (state.own(), Tell::default(), Vec::new());
-                while hashes.len() < STOCKS_PER_TELL / 2
-                    && let Some(bucket) = buckets.pop()
-                {
-                    tell.buckets.push(bucket as u32);
-                    hashes.extend(state.inventory.bucket(own, bucket));
-                }
-                let untold = &mut state.mates.get_mut(key).ok_or(CallError::Lost)?.untold;
-                hashes.extend(std::iter::from_fn(|| untold.pop_first()).take(STOCKS_PER_TELL / 2));
-                tell.stocks = hashes
-                    .iter()
-                    .flat_map(|hash| hash.0.into_iter().chain([state.inventory.stock(own, hash).to_byte()]))
-                    .collect();
-                let seen = &state.published.seen;
-                tell.seen = told.as_ref().map_or_else(|| seen.encode(), |told| seen.beyond(&told.seen).encode()).into();
-                let now = Told { seen: seen.clone(), is_full: state.is_full, is_failing: state.disk_error.is_some() };
-                (Tell { is_first: told.is_none(), is_full: now.is_full || now.is_failing, ..tell }, now)
-            };
-            if told.as_ref() == Some(&now_told) && tell.stocks.is_empty() && tell.buckets.is_empty() {
+            self.bulk.renew_session(channel).await?;
+            let (mut tell, progress) = self.next_tell(&key, &mut buckets, told.as_ref()).ok_or(CallError::Lost)?;
+            if told.as_ref() == Some(&progress) && tell.stocks.is_empty() && tell.buckets.is_empty() {
                 let _ = news.changed().await;
                 continue;
             }
-            if now_told.is_failing {
+            if progress.is_failing {
                 tell.stocks = [&tell.stocks[..], &[FAILING]].concat().into();
             }
-            ask(self, channel, ask::Body::Tell(tell)).await?;
-            told = Some(now_told);
+            ask(host, channel, ask::Body::Tell(tell)).await?;
+            told = Some(progress);
         }
     }
 
-    pub(super) fn answer_compare(&self, from: &PublicKey, compare: Compare) -> Bytes {
-        let known = self.state.lock().inventory.digests(DeviceId::of(from));
-        if total(&known) == compare.digest {
-            Bytes::new()
-        } else {
-            known.iter().flat_map(|digest| digest.to_be_bytes()).collect()
+    /// `None` if the device is no longer paired.
+    fn next_tell(&self, to: &PublicKey, buckets: &mut Vec<usize>, told: Option<&Progress>) -> Option<(Tell, Progress)> {
+        let State { tree, inventory, peers, .. } = &mut *self.shared.lock();
+        let device = DeviceId::of(&peers.get(to)?.key());
+        let mut tell = Tell { is_first: told.is_none(), ..Tell::default() };
+        let mut hashes = Vec::new();
+        while hashes.len() < HOLDINGS_PER_TELL / 2
+            && let Some(bucket) = buckets.pop()
+        {
+            tell.buckets.push(bucket as u32);
+            hashes.extend(inventory.bucket(DeviceId::of(&peers.own_key()), bucket));
         }
+        hashes.extend(std::iter::from_fn(|| inventory.pop_untold(device)).take(HOLDINGS_PER_TELL / 2));
+        tell.stocks =
+            hashes.iter().flat_map(|hash| hash.0.into_iter().chain([inventory.own(hash).to_byte()])).collect();
+        let seen = tree.published().seen().clone();
+        tell.seen = told.map_or_else(|| seen.encode(), |told| seen.beyond(&told.seen).encode()).into();
+        let health = self.storage.health();
+        let progress = Progress { seen, is_full: health.is_full(), is_failing: health.is_failing() };
+        // So that earlier releases, which know nothing of failing disks, do not wait for it either.
+        tell.is_full = progress.is_full || progress.is_failing;
+        Some((tell, progress))
     }
 
-    pub(super) fn answer_tell(&self, from: &PublicKey, tell: Tell) -> Result<(), Refusal> {
+    pub fn answer_compare(&self, from: &PublicKey, compare: Compare) -> Bytes {
+        let known = self.shared.lock().inventory.digests(DeviceId::of(from));
+        let agrees = total(&known) == compare.digest;
+        if agrees { Bytes::new() } else { known.iter().flat_map(|digest| digest.to_be_bytes()).collect() }
+    }
+
+    pub fn answer_tell(&self, from: &PublicKey, tell: Tell) -> Result<(), Refusal> {
         let seen = Clock::decode(&tell.seen).ok_or_else(|| malformed("clock"))?;
-        let (state, device) = (&mut *self.state.lock(), DeviceId::of(from));
-        let mate = state.mates.get_mut(from).ok_or_else(|| malformed("device"))?;
-        let seen = if tell.is_first { seen } else { mate.seen.join(&seen) };
+        let State { tree, inventory, peers, .. } = &mut *self.shared.lock();
+        let peer = peers.get(from).ok_or_else(|| malformed("device"))?;
+        let seen = if tell.is_first { seen } else { peer.seen().join(&seen) };
         if seen.dots().len() > MOST_WRITERS {
             return Err(malformed("clock"));
         }
-        let is_writer_spent = seen.count(state.pen.last.writer) > state.pen.last.count;
-        let (told_stocks, rest) = tell.stocks.as_chunks::<STOCK_BYTES>();
+        tree.check_writer(&seen, || self.shared.new_writer());
+        let (holdings, rest) = tell.stocks.as_chunks::<HOLDING_BYTES>();
         let is_failing = rest == [FAILING];
-        let was_at_hand = mate.is_at_hand();
-        mate.seen = seen;
-        mate.has_told = true;
-        mate.is_full = tell.is_full && !is_failing;
-        mate.failing_since = is_failing.then(|| mate.failing_since.unwrap_or_else(Instant::now));
-        if mate.is_at_hand() != was_at_hand {
-            state.inventory.due.extend(&state.unsettled);
+        if peers.hear(from, Progress { seen, is_full: tell.is_full && !is_failing, is_failing }) {
+            inventory.make_unsettled_due();
         }
-        if is_writer_spent {
-            self.change_writer(state);
-        }
-        let cleared = bounded(&tell.buckets, BUCKETS, "buckets")?
-            .iter()
-            .flat_map(|bucket| state.inventory.bucket(device, *bucket as usize % BUCKETS));
-        let mut stocks: BTreeMap<Hash, Stock> = cleared.map(|hash| (hash, Stock::NONE)).collect();
-        for [hash @ .., stock] in told_stocks {
-            stocks.insert(Hash(*hash), Stock::from_byte(*stock));
-        }
-        stocks.into_iter().for_each(|(hash, stock)| _ = state.inventory.set_stock(device, hash, stock));
-        self.announce();
+        let buckets = bounded(&tell.buckets, BUCKETS, "buckets")?.iter().map(|bucket| *bucket as usize % BUCKETS);
+        let holdings = holdings.iter().map(|[hash @ .., holding]| (Hash(*hash), Holding::from_byte(*holding)));
+        inventory.hear(DeviceId::of(from), buckets, holdings);
+        self.shared.announce();
         Ok(())
     }
 
-    pub(super) fn answer_pull(&self, from: &PublicKey, pull: Pull) -> Result<Answer, Refusal> {
+    /// A pull that names no writer asks for more of the last page.
+    pub fn answer_pull(&self, from: &PublicKey, pull: Pull) -> Result<Answer, Refusal> {
         let after = Clock::decode(&pull.after).ok_or_else(|| malformed("clock"))?;
-        let state = &mut *self.state.lock();
-        let page = &mut state.mates.get_mut(from).ok_or_else(|| malformed("device"))?.page;
+        let State { tree, peers, .. } = &mut *self.shared.lock();
+        let page = peers.page_for(from).ok_or_else(|| malformed("device"))?;
         if !pull.after.is_empty() {
-            *page = state.published.page(&after).into();
+            *page = tree.published().page(&after).into();
         }
         let data = page.split_to(page.len().min(DRIVE_BYTES_PER_MESSAGE));
+        // An empty slice would still hold the page's memory.
         if page.is_empty() {
             *page = Bytes::new();
         }
         Ok(Answer { data, more: !page.is_empty(), ..Answer::default() })
     }
 
-    pub(super) async fn pull_forever(self: Arc<Self>) {
-        let mut news = self.news.subscribe();
+    pub async fn pull_forever(self: Arc<Self>) {
+        let mut news = self.shared.news().subscribe();
         loop {
             news.mark_unchanged();
-            let wanted = {
-                let state = self.state.lock();
-                let lacking = |mate: &Mate| {
-                    mate.seen
-                        .beyond(&state.seen)
-                        .dots()
-                        .map(|dot| Dot { count: state.seen.count(dot.writer), ..dot })
-                        .collect::<Clock>()
-                };
-                let ahead = state.mates.values().filter_map(|mate| Some((mate.channel.clone()?, lacking(mate))));
-                ahead
-                    .filter(|(_, after)| after.dots().len() > 0)
-                    .min_by_key(|(channel, _)| (channel.is_suspect(), self.host.random::<1>()))
-            };
-            let Some((channel, after)) = wanted else {
+            let Some((channel, after)) = self.choose_source() else {
                 let _ = news.changed().await;
                 continue;
             };
@@ -250,45 +201,42 @@ impl Core {
         }
     }
 
+    /// A linked device that is ahead, and the last dot here of each writer in which it is.
+    fn choose_source(&self) -> Option<(Arc<Channel>, Clock)> {
+        let State { tree, peers, .. } = &*self.shared.lock();
+        let last_here = |dot: Dot| Dot { count: tree.seen().count(dot.writer), ..dot };
+        let after = |theirs: &Clock| theirs.beyond(tree.seen()).dots().map(last_here).collect::<Clock>();
+        let all = peers.linked().map(|(peer, channel)| (channel, after(peer.seen())));
+        let ahead = all.filter(|(_, after)| after.dots().len() > 0);
+        ahead.min_by_key(|(channel, _)| (channel.is_suspect(), self.shared.host().random::<1>()))
+    }
+
     /// Stays with one device until it has no more of these writers' changes, since only then are they known to be all.
     async fn pull(&self, channel: &Channel, mut after: Clock) -> Result<(), CallError> {
         while after.dots().len() > 0 {
-            let Page { ended, cursor, records } = self.pull_page(channel, &after).await?;
-            let state = &mut *self.state.lock();
-            let now = self.trash_secs(state);
-            let has_ended = |dot: &Dot| ended.count(dot.writer) > 0;
-            let rest: Clock = after
-                .dots()
-                .filter(|dot| !has_ended(dot))
-                .map(|dot| Dot { count: dot.count.max(cursor.count(dot.writer)), ..dot })
-                .collect();
-            let is_news = |dot: &Dot| dot.writer != state.pen.last.writer && !state.seen.covers(*dot);
-            let is_within_bounds =
-                state.tree.len() <= MOST_RECORDS && state.seen.dots().len() + ended.dots().len() <= 2 * MOST_WRITERS;
-            let is_idle = rest == after || (records.is_empty() && ended.dots().len() == 0);
-            if is_idle || !ended.dots().all(|dot| is_news(&dot)) || !is_within_bounds {
-                return Err(CallError::Garbled);
-            }
-            records.iter().for_each(|record| state.merge(record, now));
-            (state.seen, after) = (state.seen.join(&ended), rest);
+            let page = self.pull_page(channel, &after).await?;
+            let state = &mut *self.shared.lock();
+            after = state.tree.rest_after(&page, &after).ok_or(CallError::Garbled)?;
+            state.merge(&page.records, &page.ended, self.shared.now());
             state.replan();
-            self.flusher.soon();
-            self.announce();
+            self.shared.wake(Task::Flusher);
+            self.shared.announce();
         }
         Ok(())
     }
 
     async fn pull_page(&self, channel: &Channel, after: &Clock) -> Result<Page, CallError> {
-        let (mut page, mut pull) = (Vec::new(), Pull { after: after.encode().into() });
+        let mut page = Vec::new();
+        let mut pull = Pull { after: after.encode().into() };
         loop {
-            let answer = ask(self, channel, ask::Body::Pull(std::mem::take(&mut pull))).await?;
+            let answer = ask(self.shared.host(), channel, ask::Body::Pull(std::mem::take(&mut pull))).await?;
             page.extend_from_slice(&answer.data);
-            match answer.more {
-                false => break,
-                true if answer.data.is_empty() || page.len() > LONGEST_PAGE => return Err(CallError::Garbled),
-                true => {}
+            if !answer.more {
+                return Page::read(&page).ok_or(CallError::Garbled);
+            }
+            if answer.data.is_empty() || page.len() > LONGEST_PAGE {
+                return Err(CallError::Garbled);
             }
         }
-        Page::read(&page).ok_or(CallError::Garbled)
     }
 }

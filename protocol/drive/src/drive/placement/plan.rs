@@ -5,15 +5,15 @@
 use skep_coding::PublicKey;
 use skep_coding::linear::{self, Rank};
 
-use super::content::{Hash, PIECES};
+use crate::drive::content::{Hash, PIECES};
 
 /// The coefficients of a device's rows of a generation.
-pub(super) fn coefficients(device: &PublicKey, generation: &Hash, rows: std::ops::Range<usize>) -> Vec<u8> {
+pub fn coefficients(device: &PublicKey, generation: &Hash, rows: std::ops::Range<usize>) -> Vec<u8> {
     linear::coefficients(&Hash::of(&[b"skep-drive-", &device.compressed()[..], &generation.0].concat()).0, PIECES, rows)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Member {
+pub struct Member {
     pub key: PublicKey,
     pub capacity_bytes: u64,
     /// Its rows, if they are set by hand.
@@ -22,7 +22,7 @@ pub(super) struct Member {
 
 /// [`PIECES`] rows stand for the whole generation, kept as it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Plan {
+pub struct Plan {
     pub members: Vec<Member>,
     /// Of each member, before any are added for dependent rows.
     pub rows: Vec<usize>,
@@ -73,35 +73,30 @@ impl Plan {
         let mut rows = self.rows.clone();
         loop {
             let shares: Vec<_> = self.members.iter().zip(&rows).map(|(member, rows)| (member.key, *rows)).collect();
-            let Some(lost) = Holdings::new(generation, &shares).fatal_loss(self.tolerance) else { return rows };
+            let Some(lost) = Matrices::new(generation, &shares).fatal_loss(self.tolerance) else { return rows };
             let survivors = (0..rows.len()).filter(|place| !lost.contains(place));
             let turn = |place: usize| (place + usize::from(generation.0[0])) % rows.len();
-            match survivors.min_by_key(|place| {
-                (self.members[*place].fixed.is_some(), rows[*place] == 0, rows[*place], turn(*place))
-            }) {
-                Some(place) => rows[place] += 1,
-                None => return rows,
-            }
+            // A share that was set by hand, or to nothing, is the last to grow. Equal ones take turns by the hash.
+            let reluctance = |at: &usize| (self.members[*at].fixed.is_some(), rows[*at] == 0, rows[*at], turn(*at));
+            let Some(place) = survivors.min_by_key(reluctance) else { return rows };
+            rows[place] += 1;
         }
     }
 }
 
-/// The rows that some devices have of one generation.
-pub(super) struct Holdings(Vec<Option<Vec<u8>>>);
+/// The coefficients of each device's rows of one generation. `None` for a device that has it whole.
+struct Matrices(Vec<Option<Vec<u8>>>);
 
-impl Holdings {
+impl Matrices {
     /// From each device's number of rows.
-    pub fn new(generation: &Hash, shares: &[(PublicKey, usize)]) -> Holdings {
-        Holdings(
-            shares
-                .iter()
-                .map(|(key, rows)| (*rows < PIECES).then(|| coefficients(key, generation, 0..*rows)))
-                .collect(),
-        )
+    fn new(generation: &Hash, shares: &[(PublicKey, usize)]) -> Matrices {
+        let matrix =
+            |(key, rows): &(PublicKey, usize)| (*rows < PIECES).then(|| coefficients(key, generation, 0..*rows));
+        Matrices(shares.iter().map(matrix).collect())
     }
 
     /// Some `count` devices, by their places, without which the rest cannot decode.
-    pub fn fatal_loss(&self, count: usize) -> Option<Vec<usize>> {
+    fn fatal_loss(&self, count: usize) -> Option<Vec<usize>> {
         let mut lost = Vec::new();
         self.can_fail(0, &Rank::new(PIECES), count, &mut lost).then_some(lost)
     }
@@ -125,11 +120,11 @@ impl Holdings {
 }
 
 /// How many of these devices may be lost, up to `most`. `None` if even all of them cannot decode.
-pub(super) fn survives(generation: &Hash, shares: &[(PublicKey, usize)], most: usize) -> Option<usize> {
+pub fn survives(generation: &Hash, shares: &[(PublicKey, usize)], most: usize) -> Option<usize> {
     let rows: Vec<usize> = shares.iter().map(|(_, rows)| *rows).collect();
     let by_count = (0..=most).rev().find(|lost| left_after(&rows, *lost) >= PIECES)?;
-    let holdings = Holdings::new(generation, shares);
-    (0..=by_count).rev().find(|lost| holdings.fatal_loss(*lost).is_none())
+    let matrices = Matrices::new(generation, shares);
+    (0..=by_count).rev().find(|lost| matrices.fatal_loss(*lost).is_none())
 }
 
 #[cfg(test)]

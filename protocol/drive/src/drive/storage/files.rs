@@ -3,23 +3,23 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use skep_host::world::{Files, StoreError};
-use tokio::sync::{Mutex, MutexGuard};
 
-use super::content::{Generation, Hash, PIECES};
-use super::error::Result;
 use super::fresh::Fresh;
-use super::inventory::Stock;
-use super::state::{Core, Pin};
+use super::renew::{renew, restore_spares};
+use crate::drive::content::{Generation, Hash, PIECES};
+use crate::drive::inventory::Holding;
 
-pub(super) const CRC_BYTES: usize = 4;
-pub(super) const SHARES: &str = "drive/shares";
-pub(super) const WHOLE: &str = "drive/whole";
+pub const CRC_BYTES: usize = 4;
+const SHARES: &str = "drive/shares";
+const WHOLE: &str = "drive/whole";
+/// So that no one folder gets very large.
 const FOLDERS: u8 = 16;
-const LOCKS: usize = 256;
+/// In a checksum, in place of the number of a row.
+const WHOLE_ROW: u8 = u8::MAX;
 /// Up to this size, copying a generation beside its checksum costs less than a second write.
 const COPIED_BYTES: usize = 64 << 10;
 
@@ -34,6 +34,11 @@ fn checksum(hash: &Hash, row: u8, bytes: &[u8]) -> [u8; CRC_BYTES] {
     crc.finalize().to_be_bytes()
 }
 
+/// What one row takes in its file.
+pub fn stride(generation: &Generation) -> usize {
+    generation.piece_bytes() + CRC_BYTES
+}
+
 /// Concatenated rows from row `first` on, as they are stored.
 fn framed_rows(generation: &Generation, first: usize, rows: &[u8]) -> Bytes {
     let mut file = Vec::with_capacity(rows.len() + PIECES * CRC_BYTES);
@@ -44,38 +49,47 @@ fn framed_rows(generation: &Generation, first: usize, rows: &[u8]) -> Bytes {
     file.into()
 }
 
-/// The files in [`SHARES`] or [`WHOLE`].
-pub(super) struct Listing {
-    pub lengths: BTreeMap<Hash, u64>,
-    /// Whether every folder could be read.
-    pub is_complete: bool,
+/// The lengths of the files that are there.
+#[derive(Default)]
+pub struct Listing {
+    pub shares: BTreeMap<Hash, u64>,
+    pub wholes: BTreeMap<Hash, u64>,
+    /// Whether some folder could not be read.
+    pub has_gaps: bool,
 }
 
-pub(super) struct Vault {
-    pub files: Arc<dyn Files>,
-    /// Held while a generation's files and the books on them change together.
-    locks: Vec<Mutex<()>>,
-    /// Bytes that open files have taken and not yet stored.
-    pub buffered_bytes: AtomicU64,
-    pub fresh: parking_lot::Mutex<Fresh>,
+/// It knows nothing of the inventory: its caller keeps the two in step.
+pub struct GenerationFiles {
+    files: Arc<dyn Files>,
+    fresh: Mutex<Fresh>,
 }
 
-impl Vault {
-    pub fn new(files: Arc<dyn Files>) -> Vault {
-        Vault {
-            files,
-            locks: (0..LOCKS).map(|_| Mutex::default()).collect(),
-            buffered_bytes: AtomicU64::new(0),
-            fresh: Default::default(),
+impl GenerationFiles {
+    pub fn new(files: Arc<dyn Files>) -> GenerationFiles {
+        GenerationFiles { files, fresh: Mutex::default() }
+    }
+
+    pub fn room(&self) -> u64 {
+        self.files.room()
+    }
+
+    /// Keeps a generation that was just written in memory too, if there is room.
+    pub fn offer_fresh(&self, hash: Hash, bytes: &Bytes) {
+        self.fresh.lock().offer(hash, bytes);
+    }
+
+    pub fn forget_fresh(&self, hash: &Hash) {
+        self.fresh.lock().forget(hash);
+    }
+
+    /// Syncs the files of these holdings.
+    pub async fn sync(&self, holdings: &BTreeMap<Hash, Holding>) -> Result<(), StoreError> {
+        let mut paths = Vec::new();
+        for (hash, holding) in holdings {
+            paths.extend((holding.rows > 0).then(|| path(SHARES, hash)));
+            paths.extend(holding.is_whole.then(|| path(WHOLE, hash)));
         }
-    }
-
-    pub async fn lock(&self, hash: &Hash) -> MutexGuard<'_, ()> {
-        self.locks[usize::from(hash.0[1]) % LOCKS].lock().await
-    }
-
-    pub fn paths(hash: &Hash, stock: Stock) -> impl Iterator<Item = String> {
-        (stock.rows > 0).then(|| path(SHARES, hash)).into_iter().chain(stock.is_whole.then(|| path(WHOLE, hash)))
+        self.files.sync(paths).await
     }
 
     /// The generation, if it is here and intact. An error says nothing about that.
@@ -85,7 +99,7 @@ impl Vault {
         }
         let file = self.files.read(&path(WHOLE, &generation.hash), 0, generation.length + CRC_BYTES).await?;
         let is_intact = |(bytes, sum): &(&[u8], &[u8; CRC_BYTES])| {
-            bytes.len() == generation.length && checksum(&generation.hash, u8::MAX, bytes) == **sum
+            bytes.len() == generation.length && checksum(&generation.hash, WHOLE_ROW, bytes) == **sum
         };
         Ok(file.split_last_chunk().filter(is_intact).map(|(bytes, _)| file.slice_ref(bytes)))
     }
@@ -116,7 +130,7 @@ impl Vault {
         if rows.is_empty() {
             return Ok(Vec::new());
         }
-        let stride = generation.piece_bytes() + CRC_BYTES;
+        let stride = stride(generation);
         let file =
             self.files.read(&path(SHARES, &generation.hash), (rows.start * stride) as u64, rows.len() * stride).await?;
         let intact = |(row, record): (usize, &[u8])| {
@@ -128,88 +142,68 @@ impl Vault {
 
     /// Stores concatenated rows, from row `first` on.
     pub async fn put_rows(&self, generation: &Generation, first: usize, rows: &[u8]) -> Result<(), StoreError> {
-        let offset = first * (generation.piece_bytes() + CRC_BYTES);
+        let offset = first * stride(generation);
         self.files.write(&path(SHARES, &generation.hash), offset as u64, framed_rows(generation, first, rows)).await
     }
 
     /// Writes all of a share again, and syncs it.
     pub async fn renew_rows(&self, generation: &Generation, rows: &[u8]) -> Result<(), StoreError> {
-        self.renew(&path(SHARES, &generation.hash), framed_rows(generation, 0, rows)).await
+        renew(&*self.files, &path(SHARES, &generation.hash), framed_rows(generation, 0, rows)).await
     }
 
     /// Writes a whole copy again, and syncs it. If that fails, it stays in memory.
     pub async fn renew_whole(&self, generation: &Generation, bytes: Bytes) -> Result<(), StoreError> {
         let hash = generation.hash;
-        let file = [&bytes[..], &checksum(&hash, u8::MAX, &bytes)].concat();
+        let file = [&bytes[..], &checksum(&hash, WHOLE_ROW, &bytes)].concat();
         self.fresh.lock().keep(hash, bytes);
-        self.renew(&path(WHOLE, &hash), file.into()).await?;
-        self.fresh.lock().forget(&hash);
+        renew(&*self.files, &path(WHOLE, &hash), file.into()).await?;
+        self.forget_fresh(&hash);
         Ok(())
     }
 
+    pub async fn put_whole(&self, generation: &Generation, bytes: Bytes) -> Result<(), StoreError> {
+        let path = path(WHOLE, &generation.hash);
+        let sum = checksum(&generation.hash, WHOLE_ROW, &bytes);
+        if bytes.len() <= COPIED_BYTES {
+            return self.files.write(&path, 0, [&bytes[..], &sum].concat().into()).await;
+        }
+        self.files.write(&path, 0, bytes).await?;
+        self.files.write(&path, generation.length as u64, sum.to_vec().into()).await
+    }
+
+    pub async fn remove_whole(&self, hash: &Hash) -> Result<(), StoreError> {
+        self.files.remove(&path(WHOLE, hash)).await
+    }
+
+    pub async fn remove_rows(&self, hash: &Hash) -> Result<(), StoreError> {
+        self.files.remove(&path(SHARES, hash)).await
+    }
+
+    /// Leaves the first so many.
     pub async fn cut_rows(&self, generation: &Generation, rows: usize) -> Result<(), StoreError> {
-        match (path(SHARES, &generation.hash), rows) {
-            (path, 0) => self.files.remove(&path).await,
-            (path, _) => self.files.truncate(&path, (rows * (generation.piece_bytes() + CRC_BYTES)) as u64).await,
+        match rows {
+            0 => self.remove_rows(&generation.hash).await,
+            _ => self.files.truncate(&path(SHARES, &generation.hash), (rows * stride(generation)) as u64).await,
         }
     }
 
-    pub async fn list(&self, folder: &str) -> Listing {
-        let mut listing = Listing { lengths: BTreeMap::new(), is_complete: true };
-        for number in 0..FOLDERS {
-            let files = self.files.list(&format!("{folder}/{number:x}")).await.unwrap_or_else(|error| {
-                tracing::warn!(%error, "cannot list a folder of the drive");
-                listing.is_complete = false;
-                Vec::new()
-            });
-            listing.lengths.extend(
-                files.iter().filter_map(|file| Some((Hash(hex::FromHex::from_hex(&file.name).ok()?), file.length))),
-            );
+    /// At a start. It first finishes any file that the last run was writing again.
+    pub async fn list(&self) -> Listing {
+        if let Err(error) = restore_spares(&*self.files).await {
+            tracing::warn!(%error, "cannot finish writing a file of the drive again");
+        }
+        let mut listing = Listing::default();
+        for (folder, lengths) in [(SHARES, &mut listing.shares), (WHOLE, &mut listing.wholes)] {
+            for number in 0..FOLDERS {
+                let files = self.files.list(&format!("{folder}/{number:x}")).await.unwrap_or_else(|error| {
+                    tracing::warn!(%error, "cannot list a folder of the drive");
+                    listing.has_gaps = true;
+                    Vec::new()
+                });
+                let hash = |name: &str| hex::FromHex::from_hex(name).ok().map(Hash);
+                lengths.extend(files.iter().filter_map(|file| Some((hash(&file.name)?, file.length))));
+            }
         }
         listing
-    }
-}
-
-impl Core {
-    /// Writes a generation whole, not yet synced.
-    pub(super) async fn put_whole(&self, generation: Generation, bytes: Bytes) -> Result<Pin> {
-        let pin = self.pin(&mut self.state.lock(), generation);
-        let _turn = self.vault.lock(&generation.hash).await;
-        let (path, sum) = (path(WHOLE, &generation.hash), checksum(&generation.hash, u8::MAX, &bytes));
-        let was_on_disk = {
-            let state = &mut *self.state.lock();
-            state.inventory.note(generation.hash, |entry| entry.is_on_disk)
-                || state.damage.is_set_aside(&generation.hash)
-        };
-        let write = async {
-            if bytes.len() <= COPIED_BYTES {
-                return self.vault.files.write(&path, 0, [&bytes[..], &sum].concat().into()).await;
-            }
-            self.vault.files.write(&path, 0, bytes).await?;
-            self.vault.files.write(&path, generation.length as u64, sum.to_vec().into()).await
-        };
-        if let Err(error) = write.await {
-            if !was_on_disk {
-                let _ = self.vault.files.remove(&path).await;
-            }
-            self.suspicion.notify_one();
-            return Err(error.into());
-        }
-        self.state.lock().inventory.note(generation.hash, |entry| entry.is_on_disk = true);
-        Ok(pin)
-    }
-
-    /// The caller holds the generation's lock.
-    pub(super) async fn drop_whole(&self, hash: Hash) {
-        {
-            let state = &mut *self.state.lock();
-            state.inventory.note(hash, |entry| entry.is_on_disk = false);
-            state.set_own_stock(hash, Stock { is_whole: false, ..state.inventory.stock(state.own(), &hash) });
-            state.review_cache(hash);
-        }
-        if let Err(error) = self.vault.files.remove(&path(WHOLE, &hash)).await {
-            tracing::warn!(%error, "cannot delete a file of the drive");
-        }
-        self.announce();
     }
 }

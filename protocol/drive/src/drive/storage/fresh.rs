@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::content::Hash;
+use crate::drive::content::Hash;
 
 /// What is written between two flushes at about 150 MB/s. The rest is left to the system's cache.
 const MOST_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
-pub(super) struct Fresh {
+pub struct Fresh {
     generations: BTreeMap<Hash, Bytes>,
     bytes: usize,
 }

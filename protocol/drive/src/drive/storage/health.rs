@@ -1,69 +1,92 @@
-//! Whether this device's disk works, and what follows when another's does not.
+//! Whether this device's disk works, and has room for more shares.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use skep_host::world::StoreError;
+use parking_lot::Mutex;
+use skep_host::world::{Files, StoreError};
 use tokio::time::sleep;
 
-use super::DriveError;
-use super::state::{Core, State};
+use super::renew::write_synced;
+use crate::drive::DriveError;
+use crate::drive::state::{Shared, Task};
 
 const PROBE: &str = "drive/probe";
 const PROBE_PAUSE: Duration = Duration::from_secs(2);
 
-impl State {
-    /// Leaves out of the plan each device whose disk has been failing for `grace`, so that the others make up its share.
-    pub fn review_failing(&mut self, grace: Duration) {
-        for mate in self.mates.values_mut() {
-            mate.is_written_off = mate.failing_since.is_some_and(|since| since.elapsed() >= grace);
-        }
-        self.replan();
-    }
+pub struct Health {
+    shared: Arc<Shared>,
+    files: Arc<dyn Files>,
+    error: Mutex<Option<DriveError>>,
+    is_full: AtomicBool,
 }
 
-impl Core {
+impl Health {
+    pub(super) fn new(shared: &Arc<Shared>, files: Arc<dyn Files>) -> Health {
+        Health { shared: shared.clone(), files, error: Mutex::default(), is_full: AtomicBool::new(false) }
+    }
+
+    /// Why the disk is taken to be failing.
+    pub fn error(&self) -> Option<DriveError> {
+        self.error.lock().clone()
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.error.lock().is_some()
+    }
+
+    /// Whether this device has lately had no room for a share.
+    pub fn is_full(&self) -> bool {
+        self.is_full.load(Ordering::SeqCst)
+    }
+
+    pub fn set_full(&self, is_full: bool) {
+        if self.is_full.swap(is_full, Ordering::SeqCst) != is_full {
+            self.shared.announce();
+        }
+    }
+
     /// Draws the conclusions from a failed write.
-    pub(super) fn note_failure(&self, error: &DriveError) {
+    pub fn note_failure(&self, error: &DriveError) {
         match error {
-            DriveError::Full if !std::mem::replace(&mut self.state.lock().is_full, true) => self.announce(),
-            DriveError::Disk(_) => self.suspicion.notify_one(),
+            DriveError::Full => self.set_full(true),
+            DriveError::Disk(_) => self.shared.wake(Task::DiskProbe),
             _ => {}
         }
     }
 
     /// Tells a disk that fails from one that has failed once, or has a bad sector. One that is only full passes.
-    pub(super) async fn probe(&self) -> Result<(), StoreError> {
-        let files = &self.vault.files;
-        let probe = async {
-            files.write(PROBE, 0, Bytes::from_static(b"probe")).await?;
-            files.sync(vec![PROBE.into()]).await
-        };
-        let outcome = probe.await.or_else(|error| if error == StoreError::Full { Ok(()) } else { Err(error) });
-        outcome.and(files.remove(PROBE).await)
+    pub async fn probe(&self) -> Result<(), StoreError> {
+        let written = write_synced(&*self.files, PROBE, Bytes::from_static(b"probe")).await;
+        let outcome = written.or_else(|error| if error == StoreError::Full { Ok(()) } else { Err(error) });
+        outcome.and(self.files.remove(PROBE).await)
     }
 
-    pub(super) async fn watch_disk_forever(self: Arc<Self>) {
+    /// Probes whenever there is a doubt, and for as long as the disk fails. The notebook may fail when the files do
+    /// not, which only `flush_failure` shows.
+    pub async fn watch(&self, flush_failure: impl Fn() -> Option<DriveError>) {
         loop {
-            if self.state.lock().disk_error.is_none() {
-                self.suspicion.notified().await;
+            if !self.is_failing() {
+                self.shared.alarm(Task::DiskProbe).notified().await;
             }
-            let failure = self.probe().await.err().map(DriveError::from).or_else(|| self.flusher.failure());
-            self.set_disk_error(failure.filter(|error| matches!(error, DriveError::Disk(_))));
+            let failure = self.probe().await.err().map(DriveError::from).or_else(&flush_failure);
+            self.set_error(failure.filter(|error| matches!(error, DriveError::Disk(_))));
             sleep(PROBE_PAUSE).await;
         }
     }
 
-    fn set_disk_error(&self, error: Option<DriveError>) {
-        let state = &mut *self.state.lock();
-        let was_failing = std::mem::replace(&mut state.disk_error, error).is_some();
-        match &state.disk_error {
+    fn set_error(&self, error: Option<DriveError>) {
+        // Under the state's lock, so that nobody who holds it sees the answer change.
+        let state = &mut *self.shared.lock();
+        let was_failing = std::mem::replace(&mut *self.error.lock(), error.clone()).is_some();
+        match error {
             Some(error) if !was_failing => tracing::warn!(%error, "the drive takes no shares until its disk works"),
             None if was_failing => tracing::info!("the drive's disk works again"),
             _ => return,
         }
-        state.inventory.due.extend(&state.unsettled);
-        self.announce();
+        state.inventory.make_unsettled_due();
+        self.shared.announce();
     }
 }

@@ -7,7 +7,7 @@ use skep_host::fields::Fields;
 /// The `count`th change of a writer. A device is a new writer at each start, so that one restored from a backup cannot
 /// use a dot twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Dot {
+pub struct Dot {
     pub writer: u64,
     pub count: u64,
 }
@@ -26,7 +26,7 @@ impl Dot {
 
 /// The latest dot of each writer, which stands for all its earlier ones too.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Clock(Vec<Dot>);
+pub struct Clock(Vec<Dot>);
 
 impl Clock {
     fn place(&self, writer: u64) -> Result<usize, usize> {

@@ -6,15 +6,15 @@ use bytes::Bytes;
 use skep_host::fields::Fields;
 
 use super::clock::{Clock, Dot};
-use super::content::{Content, INLINE_BYTES, LINK_BYTES, MAX_FILE_BYTES, count_for};
 use super::name::check_name;
 use super::record::{Body, ItemId, Past, Place, Record};
+use crate::drive::content::{Content, INLINE_BYTES, LINK_BYTES, MAX_FILE_BYTES, count_for};
 
 const VERSION: u8 = 1;
 /// In each set of a record. Merging takes the square of it.
-pub(super) const MOST_ELEMENTS: u32 = 4096;
+pub const MOST_ELEMENTS: u32 = 4096;
 
-pub(super) fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend((bytes.len() as u32).to_be_bytes());
     out.extend_from_slice(bytes);
 }
@@ -48,7 +48,7 @@ fn put_body(out: &mut Vec<u8>, body: &Body) {
     put_bytes(out, bytes);
 }
 
-pub(super) fn put_record(out: &mut Vec<u8>, record: &Record) {
+pub fn put_record(out: &mut Vec<u8>, record: &Record) {
     out.extend([VERSION, record.is_folder.into()]);
     out.extend(record.id.0.to_be_bytes());
     put_bytes(out, &record.clock.encode());
@@ -76,15 +76,22 @@ fn read_id(fields: &mut Fields) -> Option<ItemId> {
 }
 
 fn read_place(fields: &mut Fields) -> Option<Place> {
-    let (parent, name) = (read_id(fields)?, fields.sized()?);
+    let parent = read_id(fields)?;
+    let name = fields.sized()?;
     check_name(name).ok().map(|()| Place { parent, name: Bytes::copy_from_slice(name) })
 }
 
 fn read_body(fields: &mut Fields) -> Option<Body> {
-    let (dot, depth, revision) = (Dot::read(fields)?, fields.u64()?, Dot::read(fields)?);
-    let (mode, modified) = (u16::from_be_bytes(fields.take()?), i64::from_be_bytes(fields.take()?));
-    let (author, home) = (fields.take()?, read_place(fields)?);
-    let ([kind], size, bytes) = (fields.take()?, fields.u64()?, Bytes::copy_from_slice(fields.sized()?));
+    let dot = Dot::read(fields)?;
+    let depth = fields.u64()?;
+    let revision = Dot::read(fields)?;
+    let mode = u16::from_be_bytes(fields.take()?);
+    let modified = i64::from_be_bytes(fields.take()?);
+    let author = fields.take()?;
+    let home = read_place(fields)?;
+    let [kind] = fields.take()?;
+    let size = fields.u64()?;
+    let bytes = Bytes::copy_from_slice(fields.sized()?);
     let content = match kind {
         0 => Content::Folder,
         1 if size <= LINK_BYTES => Content::Link(bytes),
@@ -119,8 +126,9 @@ fn read_record(fields: &mut Fields) -> Option<Record> {
 }
 
 /// Reads concatenated records.
-pub(super) fn read_records(bytes: &[u8]) -> Option<Vec<Record>> {
-    let (mut fields, mut records) = (Fields(bytes), Vec::new());
+pub fn read_records(bytes: &[u8]) -> Option<Vec<Record>> {
+    let mut fields = Fields(bytes);
+    let mut records = Vec::new();
     while !fields.0.is_empty() {
         records.push(read_record(&mut fields)?);
     }
@@ -135,7 +143,8 @@ mod tests {
     use super::*;
 
     fn sample() -> (Record, Vec<u8>) {
-        let (dot, home) = (Dot { writer: 1, count: 2 }, Place { parent: ItemId(3), name: "n".into() });
+        let dot = Dot { writer: 1, count: 2 };
+        let home = Place { parent: ItemId(3), name: "n".into() };
         let content = Content::Coded { size: 300, hashes: vec![4; 32].into() };
         let body = Body {
             dot,
@@ -164,7 +173,7 @@ mod tests {
     fn the_stored_form_never_changes() {
         let (record, bytes) = sample();
         assert_eq!(
-            hex::encode(super::super::content::Hash::of(&bytes).0),
+            hex::encode(crate::drive::content::Hash::of(&bytes).0),
             "1c3eaa714b7de2ba7d8d42100fec60777c24025c9e2f27ff40c5deb7afcc9602"
         );
         assert_eq!(read_records(&bytes), Some(vec![record]));

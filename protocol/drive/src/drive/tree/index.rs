@@ -7,7 +7,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::clock::Dot;
+use super::merge;
 use super::record::{ItemId, Place, Record};
+
+/// Files and folders that exist or can be restored: about 1 GB of memory.
+const MOST_ITEMS: usize = 2 << 20;
+/// With those that are gone for good, each of which still costs about 300 bytes. Without its record, a device that was
+/// long away could bring one back.
+pub const MOST_RECORDS: usize = 16 << 20;
 
 struct Slot {
     record: Arc<Record>,
@@ -17,14 +24,15 @@ struct Slot {
 }
 
 #[derive(Default)]
-pub(super) struct Tree {
+pub struct Tree {
     slots: BTreeMap<ItemId, Slot>,
-    /// Parent, name and id of everything that exists. A deleted folder exists while anything in it does.
-    listing: BTreeSet<(ItemId, Bytes, ItemId)>,
-    /// Concurrent moves can put two folders inside each other. The least of each such ring is shown in the root.
-    uprooted: BTreeSet<ItemId>,
+    /// The place and id of everything that exists. A deleted folder exists while anything in it does.
+    listing: BTreeSet<(Place, ItemId)>,
+    /// Concurrent moves can put two folders inside each other. One of each such ring is shown in the root.
+    ring_tops: BTreeSet<ItemId>,
     /// The file and the dot behind the id of each body that has a concurrent, higher one.
     copies: BTreeMap<ItemId, (ItemId, Dot)>,
+    /// The records of what exists or can be restored.
     items: usize,
 }
 
@@ -33,9 +41,9 @@ impl Tree {
         self.slots.len()
     }
 
-    /// The records of what exists or can be restored.
-    pub fn items(&self) -> usize {
-        self.items
+    /// Whether this device may add to it. Half of the records are left for what the others add meanwhile.
+    pub fn has_room(&self) -> bool {
+        self.items < MOST_ITEMS && self.len() < MOST_RECORDS / 2
     }
 
     pub fn get(&self, id: ItemId) -> Option<&Arc<Record>> {
@@ -63,8 +71,8 @@ impl Tree {
         self.copies.get(&id).copied()
     }
 
-    pub fn uprooted(&self) -> Vec<ItemId> {
-        self.uprooted.iter().copied().collect()
+    pub fn ring_tops(&self) -> Vec<ItemId> {
+        self.ring_tops.iter().copied().collect()
     }
 
     /// The names and ids directly under one folder's id, in order.
@@ -73,30 +81,29 @@ impl Tree {
     }
 
     pub fn starting_with(&self, parent: ItemId, start: Bytes) -> impl Iterator<Item = (&Bytes, ItemId)> {
-        let entries = self.listing.range((parent, start.clone(), ItemId::ROOT)..);
-        let within = entries.take_while(move |(other, name, _)| *other == parent && name.starts_with(&start));
-        within.map(|(_, name, id)| (name, *id))
+        let entries = self.listing.range((Place { parent, name: start.clone() }, ItemId::ROOT)..);
+        let within = entries.take_while(move |(place, _)| place.parent == parent && place.name.starts_with(&start));
+        within.map(|(place, id)| (&place.name, *id))
     }
 
     pub fn named(&self, parent: ItemId, name: &Bytes) -> impl Iterator<Item = &Arc<Record>> + use<'_> {
-        let entries = self.listing.range((parent, name.clone(), ItemId::ROOT)..=(parent, name.clone(), ItemId::LAST));
-        entries.filter_map(|(.., id)| self.get(*id))
+        let key = |id| (Place { parent, name: name.clone() }, id);
+        self.listing.range(key(ItemId::ROOT)..=key(ItemId::LAST)).filter_map(|(_, id)| self.get(*id))
     }
 
     /// Where a record is shown, or was before it was deleted.
     pub fn place(&self, id: ItemId) -> Option<Place> {
         let place = self.get(id)?.place()?.clone();
-        Some(if self.uprooted.contains(&id) { Place { parent: ItemId::ROOT, ..place } } else { place })
+        Some(if self.ring_tops.contains(&id) { Place { parent: ItemId::ROOT, ..place } } else { place })
     }
 
     /// Returns the record that it replaces.
     pub fn set(&mut self, record: Arc<Record>) -> Option<Arc<Record>> {
-        let (id, old) = (record.id, self.get(record.id).cloned());
+        let id = record.id;
+        let old = self.get(record.id).cloned();
         let lesser = |record: &Record| {
-            let bodies = record
-                .bodies
-                .iter()
-                .filter(|body| !record.is_folder && Some(body.dot) != record.body().map(|best| best.dot));
+            let best = record.body().map(|best| best.dot);
+            let bodies = record.bodies.iter().filter(|body| !record.is_folder && Some(body.dot) != best);
             bodies.map(|body| (id.copy(body), (id, body.dot))).collect::<Vec<_>>()
         };
         old.iter().flat_map(|old| lesser(old)).for_each(|(copy, _)| _ = self.copies.remove(&copy));
@@ -108,12 +115,13 @@ impl Tree {
         let has_moved = record.is_folder && old.as_ref().is_none_or(|old| old.place() != record.place());
 
         let slot = self.slots.entry(id).or_insert_with(|| Slot { record: record.clone(), listed: None, epoch: 0 });
-        (slot.record, slot.epoch) = (record, slot.epoch + u64::from(is_replaced));
+        slot.record = record;
+        slot.epoch += u64::from(is_replaced);
         let mut affected = vec![id];
         if has_moved {
-            let uprooted = self.uprooted.iter().chain([&id]).filter_map(|id| self.least_of_ring(*id)).collect();
-            affected.extend(self.uprooted.symmetric_difference(&uprooted));
-            self.uprooted = uprooted;
+            let ring_tops = self.ring_tops.iter().chain([&id]).filter_map(|id| merge::top_of_ring(self, *id)).collect();
+            affected.extend(self.ring_tops.symmetric_difference(&ring_tops));
+            self.ring_tops = ring_tops;
         }
         while let Some(id) = affected.pop() {
             self.relist(id, &mut affected);
@@ -121,26 +129,20 @@ impl Tree {
         old
     }
 
-    fn least_of_ring(&self, start: ItemId) -> Option<ItemId> {
-        let (mut at, mut passed) = (start, BTreeSet::new());
-        while passed.insert(at) {
-            at = self.get(at).filter(|record| record.is_folder)?.place()?.parent;
-        }
-        passed.first().copied().filter(|_| at == start)
-    }
-
+    /// Brings one record's entry in the listing up to date. Its parents are then `affected`, as they may exist only for
+    /// it.
     fn relist(&mut self, id: ItemId, affected: &mut Vec<ItemId>) {
         let exists =
             |record: &Arc<Record>| !record.bodies.is_empty() || (record.is_folder && self.under(id).next().is_some());
         let place = self.place(id).filter(|_| self.get(id).is_some_and(exists));
         let Some(slot) = self.slots.get_mut(&id).filter(|slot| slot.listed != place) else { return };
-        if let Some(Place { parent, name }) = std::mem::replace(&mut slot.listed, place.clone()) {
-            self.listing.remove(&(parent, name, id));
-            affected.push(parent);
+        if let Some(old) = std::mem::replace(&mut slot.listed, place.clone()) {
+            affected.push(old.parent);
+            self.listing.remove(&(old, id));
         }
-        if let Some(Place { parent, name }) = place {
-            self.listing.insert((parent, name, id));
-            affected.push(parent);
+        if let Some(new) = place {
+            affected.push(new.parent);
+            self.listing.insert((new, id));
         }
     }
 

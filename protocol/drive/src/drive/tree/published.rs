@@ -15,14 +15,23 @@ use super::record::{ItemId, Record};
 const PAGE_BYTES: usize = 256 << 10;
 
 #[derive(Default)]
-pub(super) struct Published {
-    pub seen: Clock,
+pub struct Published {
+    seen: Clock,
     records: BTreeMap<ItemId, Arc<Record>>,
     /// Each record stands under the latest dot of each of its writers.
     by_dot: BTreeMap<Dot, ItemId>,
 }
 
 impl Published {
+    pub fn seen(&self) -> &Clock {
+        &self.seen
+    }
+
+    /// Once every record up to `seen` has been inserted.
+    pub fn set_seen(&mut self, seen: Clock) {
+        self.seen = seen;
+    }
+
     pub fn insert(&mut self, record: Arc<Record>) {
         for dot in self.records.insert(record.id, record.clone()).iter().flat_map(|old| old.clock.dots()) {
             self.by_dot.remove(&dot);
@@ -36,8 +45,10 @@ impl Published {
 
     /// An encoded [`Page`] of the records that have changed after these dots.
     pub fn page(&self, after: &Clock) -> Vec<u8> {
-        let (mut records, mut sent, mut ended, mut cursor) =
-            (Vec::new(), BTreeSet::new(), Clock::default(), Clock::default());
+        let mut records = Vec::new();
+        let mut sent = BTreeSet::new();
+        let mut ended = Clock::default();
+        let mut cursor = Clock::default();
         'writers: for from in after.dots().filter(|from| self.seen.count(from.writer) > 0) {
             // Past `seen` too: a record that was changed before it may stand under a later dot.
             for (dot, id) in
@@ -62,7 +73,7 @@ impl Published {
     }
 }
 
-pub(super) struct Page {
+pub struct Page {
     /// The writers of which there is no more. Whoever has merged all their pages has seen them this far.
     pub ended: Clock,
     /// Where to go on with another.

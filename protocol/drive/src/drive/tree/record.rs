@@ -1,46 +1,52 @@
 //! All that is known of one file or folder, in a form that merges the same way on every device.
 //!
-//! Its place, its bodies and its past are three sets under one clock. An element goes only when a device that has seen
-//! it drops it, so an edit outlives a deletion that did not know of it, and a rename never conflicts with an edit.
+//! Its places, its bodies and its past are three sets under one clock. `merge` says how they merge, and which place and
+//! which body count.
 
 use bytes::Bytes;
 
 use super::clock::{Clock, Dot};
-use super::content::{Content, Hash};
+use crate::drive::content::{Content, Hash};
 
 /// Names a file or folder for as long as it exists, whatever it is renamed to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ItemId(pub(super) u128);
+pub struct ItemId(pub(crate) u128);
 
 impl ItemId {
     /// The drive's top folder.
     pub const ROOT: ItemId = ItemId(0);
-    pub(super) const LAST: ItemId = ItemId(u128::MAX);
+    pub(crate) const LAST: ItemId = ItemId(u128::MAX);
 
     /// An id on which all devices agree.
-    pub(super) fn derive(parts: &[&[u8]]) -> ItemId {
+    pub(crate) fn derive(parts: &[&[u8]]) -> ItemId {
         ItemId(u128::from_be_bytes(Hash::of(&parts.concat()).0.as_chunks().0[0]))
     }
 
     /// What one of a file's concurrent bodies is called when it stands alone.
-    pub(super) fn copy(self, body: &Body) -> ItemId {
+    pub(crate) fn copy(self, body: &Body) -> ItemId {
         ItemId::derive(&[&self.0.to_be_bytes(), &body.dot.to_bytes()])
+    }
+
+    /// Eight hex digits that tell one body of this file from the others, on every device alike.
+    pub(crate) fn tag(self, body: &Body) -> String {
+        format!("{:08x}", self.copy(body).0 >> 96)
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
+pub struct Place {
     pub parent: ItemId,
     pub name: Bytes,
 }
 
 /// One version of a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Body {
+pub struct Body {
     pub dot: Dot,
     /// The edits that led to it. Of concurrent bodies, the one with the most keeps the name.
     pub depth: u64,
-    /// Changes of `mode` and `modified` alone, the last by that writer. They keep the dot, and so conflict with nothing.
+    /// Changes of `mode` and `modified` alone, the last by that writer. They keep the dot, and so conflict with
+    /// nothing.
     pub revision: Dot,
     pub mode: u16,
     /// Nanoseconds since 1970. Shown, and never compared.
@@ -53,10 +59,7 @@ pub(super) struct Body {
 }
 
 impl Body {
-    pub fn rank(&self) -> (u64, Dot) {
-        (self.depth, self.dot)
-    }
-
+    /// As far as it is fit for a file name.
     pub fn author(&self) -> String {
         self.author
             .iter()
@@ -68,7 +71,7 @@ impl Body {
 
 /// A body that was deleted or overwritten. Its `home` is where it was then.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Past {
+pub struct Past {
     pub dot: Dot,
     pub body: Body,
     /// When this device heard of it, by its trash's clock. Each device counts by its own.
@@ -76,7 +79,7 @@ pub(super) struct Past {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Record {
+pub struct Record {
     pub id: ItemId,
     pub is_folder: bool,
     pub clock: Clock,
@@ -92,46 +95,4 @@ impl Record {
     pub fn new(id: ItemId, is_folder: bool) -> Record {
         Record { id, is_folder, clock: Clock::default(), places: Vec::new(), bodies: Vec::new(), past: Vec::new() }
     }
-
-    pub fn body(&self) -> Option<&Body> {
-        self.bodies.iter().max_by_key(|body| body.rank())
-    }
-
-    pub fn place(&self) -> Option<&Place> {
-        let renamed = self.places.iter().max_by_key(|(dot, _)| *dot).map(|(_, place)| place);
-        renamed.or(self.body().map(|body| &body.home)).filter(|_| self.id != ItemId::ROOT)
-    }
-
-    pub fn merge(&self, other: &Record, now: u64) -> Record {
-        let revised = |ours: &Body, theirs: &Body| {
-            (theirs.revision.count, theirs.revision.writer) > (ours.revision.count, ours.revision.writer)
-        };
-        let heard: Vec<Past> = other.past.iter().map(|past| Past { noticed: now, ..past.clone() }).collect();
-        let clocks = [&self.clock, &other.clock];
-        Record {
-            id: self.id,
-            is_folder: self.is_folder,
-            clock: self.clock.join(&other.clock),
-            places: merge(&self.places, &other.places, clocks, |(dot, _)| *dot, |_, _| false),
-            bodies: merge(&self.bodies, &other.bodies, clocks, |body| body.dot, revised),
-            past: merge(&self.past, &heard, clocks, |past| past.dot, |_, _| false),
-        }
-    }
-}
-
-/// What both sides have, and what one has that the other has never seen.
-fn merge<T: Clone>(
-    ours: &[T],
-    theirs: &[T],
-    clocks: [&Clock; 2],
-    dot: fn(&T) -> Dot,
-    is_newer: fn(&T, &T) -> bool,
-) -> Vec<T> {
-    let kept = ours.iter().filter_map(|own| match theirs.iter().find(|other| dot(other) == dot(own)) {
-        Some(other) => Some(if is_newer(own, other) { other } else { own }),
-        None => (!clocks[1].covers(dot(own))).then_some(own),
-    });
-    let mut merged: Vec<T> = kept.chain(theirs.iter().filter(|other| !clocks[0].covers(dot(other)))).cloned().collect();
-    merged.sort_by_key(dot);
-    merged
 }

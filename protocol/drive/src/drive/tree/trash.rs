@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::DriveError;
-use super::edit::{Draft, Editor};
-use super::error::Result;
+use super::edit::{Editor, NewBody};
+use super::index::Tree;
 use super::name::{is_within, split_path};
 use super::record::{ItemId, Past};
 use super::trash_clock::TrashClock;
-use super::tree::Tree;
+use crate::drive::error::{DriveError, Result};
 
 /// A file as it was before it was deleted or overwritten.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,54 +29,55 @@ pub struct OldVersion {
     pub expires_unix_secs: u64,
 }
 
-fn version(file: ItemId, past: &Past) -> String {
-    format!("{:08x}", file.copy(&past.body).0 >> 96)
+struct Found<'a> {
+    path: Vec<u8>,
+    id: ItemId,
+    past: &'a Past,
 }
 
-impl Tree {
-    /// By path, and the newest of each first.
-    fn past_within(&self, path: &[u8]) -> Result<Vec<(Vec<u8>, ItemId, &Past)>> {
-        let within = split_path(path)?.join(&b'/');
-        let all = self.records().flat_map(|record| record.past.iter().map(|past| (record.id, past)));
-        let placed = all.filter_map(|(id, past)| Some((self.path(past.body.home.clone())?, id, past)));
-        let mut found: Vec<_> = placed.filter(|(path, ..)| is_within(path, &within)).collect();
-        let age = |past: &Past| std::cmp::Reverse((past.noticed, past.body.depth, past.dot));
-        found.sort_by(|a, b| (&a.0, age(a.2)).cmp(&(&b.0, age(b.2))));
-        // Two devices may each have retired the same body.
-        found.dedup_by(|a, b| (&a.0, a.2.body.dot) == (&b.0, b.2.body.dot));
-        Ok(found)
-    }
+/// The old versions under a path: by path, and the newest of each first.
+fn find<'a>(tree: &'a Tree, path: &[u8]) -> Result<Vec<Found<'a>>> {
+    let within = split_path(path)?.join(&b'/');
+    let all = tree.records().flat_map(|record| record.past.iter().map(|past| (record.id, past)));
+    let placed = all.filter_map(|(id, past)| Some(Found { path: tree.path(past.body.home.clone())?, id, past }));
+    let mut found: Vec<_> = placed.filter(|found| is_within(&found.path, &within)).collect();
+    let age = |past: &Past| std::cmp::Reverse((past.noticed, past.body.depth, past.dot));
+    found.sort_by(|a, b| a.path.cmp(&b.path).then(age(a.past).cmp(&age(b.past))));
+    // Two devices may each have retired the same body.
+    found.dedup_by(|a, b| a.path == b.path && a.past.body.dot == b.past.body.dot);
+    Ok(found)
+}
 
-    pub fn old_versions(&self, path: &[u8], clock: &TrashClock) -> Result<Vec<OldVersion>> {
-        let describe = |(path, id, past): (Vec<u8>, ItemId, &Past)| OldVersion {
-            path,
-            version: version(id, past),
-            size: past.body.content.size(),
-            author: past.body.author(),
-            modified: past.body.modified,
-            removed_unix_secs: clock.to_unix_secs(past.noticed),
-            expires_unix_secs: clock.to_unix_secs(past.noticed).saturating_add(self.retention().as_secs()),
-        };
-        Ok(self.past_within(path)?.into_iter().map(describe).collect())
-    }
+pub fn old_versions(tree: &Tree, path: &[u8], clock: &TrashClock) -> Result<Vec<OldVersion>> {
+    let describe = |Found { path, id, past }| OldVersion {
+        path,
+        version: id.tag(&past.body),
+        size: past.body.content.size(),
+        author: past.body.author(),
+        modified: past.body.modified,
+        removed_unix_secs: clock.to_unix_secs(past.noticed),
+        expires_unix_secs: clock.to_unix_secs(past.noticed).saturating_add(tree.retention().as_secs()),
+    };
+    Ok(find(tree, path)?.into_iter().map(describe).collect())
 }
 
 impl Editor<'_> {
     /// Brings back one version of the file at `path`, or else the newest version of every file under it that is gone.
     /// Returns how many.
     pub fn restore(&mut self, path: &[u8], wanted: Option<&str>) -> Result<usize> {
-        let (exact, mut chosen) = (split_path(path)?.join(&b'/'), BTreeMap::new());
-        for (path, id, past) in self.tree.past_within(path)? {
-            let is_gone = self.tree.resolve(&split_path(&path)?).is_err();
-            if wanted.map_or(is_gone || path == exact, |wanted| {
-                path == exact && wanted.eq_ignore_ascii_case(&version(id, past))
-            }) {
-                chosen.entry(path).or_insert_with(|| Draft::of(&past.body));
+        let exact = split_path(path)?.join(&b'/');
+        let mut chosen = BTreeMap::new();
+        for Found { path, id, past } in find(self.tree(), path)? {
+            let is_gone = self.tree().resolve(&split_path(&path)?).is_err();
+            let is_version = |wanted: &str| path == exact && wanted.eq_ignore_ascii_case(&id.tag(&past.body));
+            if wanted.map_or(is_gone || path == exact, is_version) {
+                chosen.entry(path).or_insert_with(|| NewBody::of(&past.body));
             }
         }
-        let (mut restored, mut failure) = (0, DriveError::NotFound);
-        for (path, draft) in chosen {
-            match self.put_at(&path, draft) {
+        let mut restored = 0;
+        let mut failure = DriveError::NotFound;
+        for (path, new) in chosen {
+            match self.put_at(&path, new) {
                 Ok(_) => restored += 1,
                 // One path was a file at one time and a folder at another.
                 Err(error) => failure = error,
@@ -88,11 +88,19 @@ impl Editor<'_> {
 
     /// Drops the old versions under `path` for good, and returns how many.
     pub fn empty_trash(&mut self, path: &[u8]) -> Result<usize> {
-        let doomed: Vec<_> =
-            self.tree.past_within(path)?.into_iter().map(|(_, id, past)| (id, past.body.dot)).collect();
+        let doomed: Vec<_> = find(self.tree(), path)?.iter().map(|found| (found.id, found.past.body.dot)).collect();
         for (id, dot) in &doomed {
             self.change(*id, false, |record, _| record.past.retain(|past| past.body.dot != *dot));
         }
         Ok(doomed.len())
+    }
+
+    /// Drops the old versions that have been kept for the whole retention.
+    pub fn drop_expired(&mut self) {
+        let oldest = self.trash_secs().saturating_sub(self.tree().retention().as_secs());
+        let stale = self.tree().records().filter(|record| record.past.iter().any(|past| past.noticed < oldest));
+        for id in stale.map(|record| record.id).collect::<Vec<_>>() {
+            self.change(id, false, |record, _| record.past.retain(|past| past.noticed >= oldest));
+        }
     }
 }

@@ -12,15 +12,14 @@ const RETENTION_PARTS: u32 = 10;
 /// More than a clock drifts or is slewed between two readings.
 const LEAST_LEAP: Duration = Duration::from_secs(60);
 
-pub(super) struct TrashClock {
+pub struct TrashClock {
     /// What it showed at the last reading, and what the system's clock did. Both are since 1970.
     time: Duration,
     system: Duration,
     read_at: Instant,
     /// How far the system's clock has stepped back. Stepping forward again by as much is no time gone by.
     owed: Duration,
-    /// Whether the system's clock has leapt since this was last cleared.
-    pub has_leapt: bool,
+    has_leapt: bool,
 }
 
 impl TrashClock {
@@ -48,6 +47,11 @@ impl TrashClock {
         self.system = system;
         self.read_at = now;
         self.time.as_secs()
+    }
+
+    /// Whether the system's clock has leapt since this was last asked.
+    pub fn take_leap(&mut self) -> bool {
+        std::mem::take(&mut self.has_leapt)
     }
 
     /// One of its times, as the system's clock would now have it.

@@ -1,38 +1,43 @@
-//! What users see of the tree. Folders with one name are shown as one, equal files with one name once, and other files
-//! that would share a name under conflict names.
+//! What users see of the tree: listings, look-ups and paths. `merge` decides what shows when several things have one
+//! name.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::DriveError;
-use super::content::Content;
-use super::error::Result;
-use super::name::{conflict_name, conflict_stem};
+use super::index::Tree;
+use super::merge::claimants;
+use super::name::conflict_stem;
 use super::record::{Body, ItemId, Place, Record};
-use super::tree::Tree;
+use crate::drive::content::Content;
+use crate::drive::error::{DriveError, Result};
 
 /// The ids of the folders that are shown as one, in order.
 #[derive(Clone, PartialEq, Eq)]
-pub(super) struct Folder(pub Vec<ItemId>);
+pub struct Folder {
+    pub ids: Vec<ItemId>,
+}
 
 impl Folder {
+    pub fn root() -> Folder {
+        Folder { ids: vec![ItemId::ROOT] }
+    }
+
     pub fn id(&self) -> ItemId {
-        self.0[0]
+        self.ids[0]
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
     Main,
     Conflict,
     /// Not shown, because it equals one that is.
-    Twin,
+    Duplicate,
 }
 
 #[derive(Clone)]
-pub(super) struct Item {
+pub struct Item {
     pub id: ItemId,
     pub record: Arc<Record>,
     /// Among the record's. A folder that exists only for its contents has none.
@@ -43,7 +48,7 @@ pub(super) struct Item {
 }
 
 impl Item {
-    fn of(record: &Arc<Record>, body: Option<&Body>, name: &Bytes) -> Item {
+    pub fn of(record: &Arc<Record>, body: Option<&Body>, name: &Bytes) -> Item {
         let is_best = body.map(|body| body.dot) == record.body().map(|best| best.dot);
         Item {
             id: body.filter(|_| !is_best).map_or(record.id, |body| record.id.copy(body)),
@@ -69,22 +74,22 @@ impl Item {
 
 impl Tree {
     pub fn folder(&self, id: ItemId) -> Result<Folder> {
-        let root = Folder(vec![ItemId::ROOT]);
         if id == ItemId::ROOT {
-            return Ok(root);
+            return Ok(Folder::root());
         }
         if !self.item(id)?.is_folder() {
             return Err(DriveError::NotAFolder);
         }
         let lineage = self.listed(id).and_then(|place| self.lineage(place.clone())).ok_or(DriveError::NotFound)?;
-        lineage.iter().try_fold(root, |folder, place| self.subfolder(&folder, &place.name)).ok_or(DriveError::NotFound)
+        let descend = |folder, place: &Place| self.subfolder(&folder, &place.name);
+        lineage.iter().try_fold(Folder::root(), descend).ok_or(DriveError::NotFound)
     }
 
-    pub fn subfolder(&self, folder: &Folder, name: &Bytes) -> Option<Folder> {
-        let named = folder.0.iter().flat_map(|parent| self.named(*parent, name));
+    fn subfolder(&self, folder: &Folder, name: &Bytes) -> Option<Folder> {
+        let named = folder.ids.iter().flat_map(|parent| self.named(*parent, name));
         let mut ids: Vec<_> = named.filter(|record| record.is_folder).map(|record| record.id).collect();
         ids.sort();
-        (!ids.is_empty()).then_some(Folder(ids))
+        (!ids.is_empty()).then_some(Folder { ids })
     }
 
     /// By its id. Its name and role are not worked out.
@@ -104,52 +109,24 @@ impl Tree {
         own.or_else(copy).ok_or(DriveError::NotFound)
     }
 
-    /// Everything that has a claim to one name, the one that gets it first.
-    pub fn claimants(&self, folder: &Folder, name: &Bytes) -> Vec<Item> {
-        let (folders, files): (Vec<_>, Vec<_>) =
-            folder.0.iter().flat_map(|parent| self.named(*parent, name)).partition(|record| record.is_folder);
-        let mut bodies: Vec<_> =
-            files.into_iter().flat_map(|record| record.bodies.iter().map(move |body| (record, body))).collect();
-        bodies.sort_by_key(|(_, body)| Reverse(body.rank()));
-        let first = folders.into_iter().min_by_key(|record| record.id);
-        let mut items: Vec<_> = first.map(|record| Item::of(record, record.body(), name)).into_iter().collect();
-        for (record, body) in bodies {
-            let mut item = Item::of(record, Some(body), name);
-            // Another device has given this body a file of its own, and word of that has come only in part.
-            if item.id != record.id && self.listed(item.id).is_some() {
-                continue;
-            }
-            if items.iter().any(|shown| *shown.content() == body.content) {
-                item.role = Role::Twin;
-            } else if !items.is_empty() {
-                (item.role, item.name) = (Role::Conflict, conflict_name(name, record.id, body));
-            }
-            items.push(item);
-        }
-        items
-    }
-
     pub fn list(&self, folder: &Folder) -> Vec<Item> {
         let mut names: Vec<&Bytes> =
-            folder.0.iter().flat_map(|parent| self.under(*parent)).map(|(name, _)| name).collect();
+            folder.ids.iter().flat_map(|parent| self.under(*parent)).map(|(name, _)| name).collect();
         names.sort();
         names.dedup();
-        let mut items: Vec<_> = names
-            .into_iter()
-            .flat_map(|name| self.claimants(folder, name))
-            .filter(|item| item.role != Role::Twin)
-            .collect();
+        let mut items: Vec<_> = names.into_iter().flat_map(|name| claimants(self, folder, name)).collect();
+        items.retain(|item| item.role != Role::Duplicate);
         items.sort_by(|a, b| a.name.cmp(&b.name));
         items
     }
 
     pub fn lookup(&self, folder: &Folder, name: &[u8]) -> Option<Item> {
-        let main = self.claimants(folder, &Bytes::copy_from_slice(name)).into_iter().next();
+        let main = claimants(self, folder, &Bytes::copy_from_slice(name)).into_iter().next();
         main.or_else(|| {
             let stem = Bytes::copy_from_slice(conflict_stem(name)?);
-            let originals = folder.0.iter().flat_map(|parent| self.starting_with(*parent, stem.clone()));
-            let mut claimants = originals.flat_map(|(original, _)| self.claimants(folder, original));
-            claimants.find(|item| item.role == Role::Conflict && item.name == name)
+            let originals = folder.ids.iter().flat_map(|parent| self.starting_with(*parent, stem.clone()));
+            let mut items = originals.flat_map(|(original, _)| claimants(self, folder, original));
+            items.find(|item| item.role == Role::Conflict && item.name == name)
         })
     }
 
@@ -158,9 +135,9 @@ impl Tree {
         names.iter().try_fold(self.item(ItemId::ROOT)?, step)
     }
 
-    /// Calls `visit` with the path and item of everything under a folder, parents before their contents.
-    pub fn walk(&self, folder: Folder, path: Vec<u8>, mut visit: impl FnMut(&[u8], &Item)) {
-        let mut waiting = vec![(folder, path)];
+    /// Calls `visit` with everything under a folder and its path from there, parents before their contents.
+    pub fn walk(&self, folder: Folder, mut visit: impl FnMut(&[u8], &Item)) {
+        let mut waiting = vec![(folder, Vec::new())];
         while let Some((folder, path)) = waiting.pop() {
             for item in self.list(&folder) {
                 let path = if path.is_empty() { item.name.to_vec() } else { [&path[..], b"/", &item.name].concat() };
