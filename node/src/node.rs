@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use futures::future::BoxFuture;
 use skep_coding::Overlay;
 use skep_protocol::device::Devices;
 use skep_protocol::drive::Drive;
@@ -68,6 +69,14 @@ struct Disk {
 impl Node {
     /// Founds, joins or resumes a network. Returns once the API is serving and [`Contact::read`] finds it.
     pub async fn start(config: Config) -> Result<Node, StartError> {
+        // An `async fn` is compiled where it is awaited. This one would take most of the node to its caller's crate.
+        fn boxed(config: Config) -> BoxFuture<'static, Result<Node, StartError>> {
+            Box::pin(Node::start_here(config))
+        }
+        boxed(config).await
+    }
+
+    async fn start_here(config: Config) -> Result<Node, StartError> {
         config.check().map_err(StartError::Setting)?;
         Membership::check_exists(&config)?;
         let path = config.data_dir.clone();

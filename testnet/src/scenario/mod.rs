@@ -91,9 +91,10 @@ impl Scenario {
 
     /// Runs it under virtual time, one network to a core. It blocks, so call it outside any async runtime.
     pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Result<Outcome, ScenarioError> {
+        // Passed on as a trait object, or the whole simulation would be compiled in the caller's crate.
         match &self.0 {
-            Kind::Files(sweep) => sweep.simulate(seed, progress),
-            Kind::Ledger(experiment) => experiment.simulate(seed, progress),
+            Kind::Files(sweep) => sweep.simulate(seed, &progress),
+            Kind::Ledger(experiment) => experiment.simulate(seed, &progress),
         }
     }
 

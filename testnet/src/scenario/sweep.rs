@@ -30,7 +30,7 @@ impl Sweep {
         self.points.iter().map(|point| runs(&point.spec)).sum()
     }
 
-    pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Result<Outcome, ScenarioError> {
+    pub fn simulate(&self, seed: Option<u64>, progress: &(dyn Fn() + Sync)) -> Result<Outcome, ScenarioError> {
         self.points.iter().try_for_each(|point| simulated::refuse_unsupported(&point.spec))?;
         let simulate = |job: &Job| {
             in_virtual_time(async {

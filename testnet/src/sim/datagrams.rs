@@ -37,18 +37,22 @@ struct State {
 
 /// Ports among which datagrams take 5 ms, and are lost at random. The faults of a [`super::Wire`] do not touch them.
 #[derive(Clone)]
-pub struct Air(Arc<Mutex<State>>);
+pub struct DatagramNetwork(Arc<Mutex<State>>);
 
 struct Port {
-    air: Air,
+    network: DatagramNetwork,
     number: u16,
     inbox: tokio::sync::Mutex<Inbox>,
 }
 
-impl Air {
+impl DatagramNetwork {
     /// With no loss.
-    pub fn new(seed: u64) -> Air {
-        Air(Arc::new(Mutex::new(State { ports: BTreeMap::new(), loss: 0.0, rng: ChaCha8Rng::seed_from_u64(seed) })))
+    pub fn new(seed: u64) -> DatagramNetwork {
+        DatagramNetwork(Arc::new(Mutex::new(State {
+            ports: BTreeMap::new(),
+            loss: 0.0,
+            rng: ChaCha8Rng::seed_from_u64(seed),
+        })))
     }
 
     /// Loses this share of all later datagrams.
@@ -60,7 +64,7 @@ impl Air {
     pub fn port(&self, number: u16) -> Arc<dyn Datagrams> {
         let (sender, receiver) = mpsc::channel(QUEUE);
         self.0.lock().ports.insert(number, sender);
-        Arc::new(Port { air: self.clone(), number, inbox: Inbox { queue: receiver, next: None }.into() })
+        Arc::new(Port { network: self.clone(), number, inbox: Inbox { queue: receiver, next: None }.into() })
     }
 }
 
@@ -75,7 +79,7 @@ impl Datagrams for Port {
     }
 
     async fn send(&self, to: SocketAddr, datagrams: Vec<Vec<u8>>) {
-        let State { ports, loss, rng } = &mut *self.air.0.lock();
+        let State { ports, loss, rng } = &mut *self.network.0.lock();
         for datagram in datagrams.into_iter().filter(|_| !rng.random_bool(*loss)) {
             assert!(datagram.len() <= DATAGRAM_BYTES);
             let arrival = Arrival { due: Instant::now() + LATENCY, datagram: datagram.into() };

@@ -19,7 +19,10 @@ mod wire;
 pub use clock::Clock;
 pub use cluster::Cluster;
 pub use compute::InlineCompute;
-pub use datagrams::Air;
+pub use datagrams::DatagramNetwork;
+/// The same, by its name in release 0.1.0.
+#[doc(no_inline)]
+pub use datagrams::DatagramNetwork as Air;
 pub use disk::{Disk, Part, Snapshot};
 pub use faults::Tamper;
 pub use files::MemoryFiles;

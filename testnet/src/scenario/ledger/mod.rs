@@ -149,7 +149,7 @@ impl Experiment {
         self.runs + self.load_points().len()
     }
 
-    pub fn simulate(&self, seed: Option<u64>, progress: impl Fn() + Sync) -> Result<Outcome> {
+    pub fn simulate(&self, seed: Option<u64>, progress: &(dyn Fn() + Sync)) -> Result<Outcome> {
         let seed = seed.unwrap_or(self.seed);
         let runs = (0..self.runs).map(|run| Job::Availability { run });
         let jobs: Vec<Job> = self.load_points().map(Job::Load).into_iter().chain(runs).collect();

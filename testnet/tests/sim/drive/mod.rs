@@ -18,7 +18,7 @@ use skep_protocol::Settings;
 use skep_protocol::datagram::Way;
 use skep_protocol::device::Devices;
 use skep_protocol::drive::{Attributes, Drive, DriveError, DriveOptions, ItemId, ItemKind, Removal};
-use skep_testnet::sim::{Air, Cluster, Wire};
+use skep_testnet::sim::{Cluster, DatagramNetwork, Wire};
 use tokio::time::Instant;
 
 use crate::support::*;
@@ -32,7 +32,7 @@ struct Home {
     running: BTreeMap<usize, (Devices, Drive)>,
     capacities: Vec<u64>,
     cache_bytes: u64,
-    air: Air,
+    datagrams: DatagramNetwork,
     /// By device. The others only stream.
     ways: Vec<Way>,
     began: Instant,
@@ -52,7 +52,7 @@ impl Home {
             running: BTreeMap::new(),
             capacities: capacities.into(),
             cache_bytes: 0,
-            air: Air::new(seed),
+            datagrams: DatagramNetwork::new(seed),
             ways: Vec::new(),
             began: Instant::now(),
             leap: Arc::default(),
@@ -87,7 +87,7 @@ impl Home {
         let clock = move || secs() * 1_000_000_000 + began.elapsed().as_nanos() as i64;
         let mut options = DriveOptions::new(self.capacities[index], Arc::new(clock));
         options.cache_bytes = self.cache_bytes;
-        options.datagrams = Some(self.air.port(index as u16));
+        options.datagrams = Some(self.datagrams.port(index as u16));
         options.way = self.ways.get(index).copied().unwrap_or(Way::Stream);
         let drive = Drive::start(&devices, self.cluster.mounted_files(index), options).await.unwrap();
         self.running.insert(index, (devices, drive));

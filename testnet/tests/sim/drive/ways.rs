@@ -7,7 +7,7 @@ const SIZE: usize = 3 * MIB;
 /// Device 0 has everything, and device 1 nothing.
 async fn reader_and_holder(ways: [Way; 2], loss: f64) -> Home {
     let mut home = Home::new(2).await;
-    home.air.set_loss(loss);
+    home.datagrams.set_loss(loss);
     home.ways = ways.into();
     home.drive(0).set(DriveSetting::Share(home.cluster.key(1).public(), Some(0))).await.unwrap();
     for index in 0..2 {
@@ -50,7 +50,7 @@ async fn a_transfer_falls_back_to_the_stream_while_udp_is_blocked() {
     let home = reader_and_holder([Way::Coded; 2], 1.0).await;
     assert_eq!(transfer(&home, 1).await, (0, SIZE as u64));
     assert!(home.drive(0).transfers().datagram_bytes < 1000);
-    home.air.set_loss(0.0);
+    home.datagrams.set_loss(0.0);
     pass(MINUTE).await;
     assert_eq!(transfer(&home, 2).await, (SIZE as u64, 0));
 
@@ -58,7 +58,7 @@ async fn a_transfer_falls_back_to_the_stream_while_udp_is_blocked() {
     home.settle().await;
     let block_halfway = async {
         pass(Duration::from_millis(20)).await;
-        home.air.set_loss(1.0);
+        home.datagrams.set_loss(1.0);
     };
     let ((read, took), ()) = tokio::join!(timed(home.get(1, "f")), block_halfway);
     assert!(read.unwrap() == random_bytes(3, SIZE) && took < Duration::from_secs(2), "{took:?}");
