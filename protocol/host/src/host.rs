@@ -15,7 +15,7 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::disk::{Operation, Watched, Watcher, probe};
 use crate::pace::Pace;
-use crate::service::Services;
+use crate::service::{Service, Services};
 use crate::settings::{Network, Settings};
 use crate::world::{Compute, Notebook, Store, Transport, World};
 
@@ -80,6 +80,16 @@ impl Host {
         }
     }
 
+    /// Has `service` answer its requests until the peer stops.
+    pub fn register(&self, service: Arc<dyn Service>) {
+        self.services.add(&service);
+        // A task owns it, since it owns this. However the tasks end, nothing is then left that keeps the two alive.
+        self.spawn(async move {
+            let _service = service;
+            std::future::pending().await
+        });
+    }
+
     /// For dates that people read. It may be wrong and may jump, so no order or deadline can rest on it.
     pub fn unix_secs(&self) -> u64 {
         let counted = || self.unix_secs_at_start + self.started.elapsed().as_secs();
@@ -121,8 +131,6 @@ impl Host {
         self.stop.cancel();
         self.tasks.close();
         self.tasks.wait().await;
-        // They hold this.
-        self.services.clear();
     }
 
     /// Starts `job` on the compute pool at once, without waiting to be polled.

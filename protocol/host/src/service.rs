@@ -1,7 +1,7 @@
 //! Admits each request from a peer, and hands it to the product that has registered for its kind.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use futures::future::{BoxFuture, FutureExt, join_all};
@@ -43,22 +43,20 @@ pub trait Service: Send + Sync {
 }
 
 #[derive(Default)]
-pub struct Services(Mutex<Arc<[Arc<dyn Service>]>>);
+pub struct Services(Mutex<Vec<Weak<dyn Service>>>);
 
 impl Services {
-    /// Keeps `service` until the peer stops.
-    pub fn register(&self, service: Arc<dyn Service>) {
-        let mut all = self.0.lock();
-        *all = all.iter().cloned().chain([service]).collect();
+    pub(crate) fn add(&self, service: &Arc<dyn Service>) {
+        self.0.lock().push(Arc::downgrade(service));
     }
 
-    pub(crate) fn clear(&self) {
-        *self.0.lock() = Arc::default();
+    fn running(&self) -> Vec<Arc<dyn Service>> {
+        self.0.lock().iter().filter_map(Weak::upgrade).collect()
     }
 
     /// [`Service::relies_on`], of all.
     pub async fn rely_on(&self, leaving: &BTreeSet<Overlay>) -> Vec<Overlay> {
-        let all = self.0.lock().clone();
+        let all = self.running();
         join_all(all.iter().map(|service| service.relies_on(leaving))).await.concat()
     }
 
@@ -66,7 +64,7 @@ impl Services {
     pub(crate) async fn serve(&self, transport: &dyn Transport, spawn: impl Fn(BoxFuture<'static, ()>)) {
         let budget = Budget::new(BUDGET_BYTES);
         while let Some(Incoming { link, request, responder }) = transport.accept().await {
-            let all = self.0.lock().clone();
+            let all = self.running();
             let chosen = all.iter().find_map(|it| Some((it.clone(), it.answer_bytes(request.body.as_ref()?)?)));
             let (service, answer_bytes) = chosen.unzip();
             let asker = all.iter().any(|service| service.knows(&link)).then(|| link.remote_key());

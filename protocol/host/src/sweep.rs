@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep};
 use crate::host::Host;
 use crate::world::{Shelf, StoreError};
 
-/// The most work that a restart repeats.
+/// The cursor is saved after the first step that ends this long after the last save.
 const CHECKPOINT: Duration = Duration::from_secs(60);
 
 /// What one step has done.
@@ -37,59 +37,58 @@ impl Sweep<'_> {
             return std::future::pending().await;
         }
         let rest = settings.scrub_rest();
+        sleep(settings.warm_up()).await;
+        // Read only now. A notebook that later fails must neither hold the cursor back nor cut the rest short.
+        let mut cursor = self.saved().await;
+        if let Ok(due) = cursor[..].try_into().map(u64::from_be_bytes) {
+            // No longer than a rest, in case the clock has been put back.
+            sleep(Duration::from_secs(due.saturating_sub(self.host.unix_secs())).min(rest)).await;
+            cursor.clear();
+        }
         loop {
-            sleep(settings.warm_up()).await;
-            let mut cursor = self.saved().await;
-            if let Ok(due) = cursor[..].try_into().map(u64::from_be_bytes) {
-                // No longer than a rest, in case the clock has been put back.
-                sleep(Duration::from_secs(due.saturating_sub(self.host.unix_secs())).min(rest)).await;
-                cursor.clear();
-            }
-            match self.pass(cursor, &mut step).await {
+            let mut pause = settings.warm_up();
+            if let Err(error) = self.pass(&mut cursor, &mut step).await {
+                tracing::warn!(%error, "the scrub failed");
+            } else if !std::mem::take(&mut cursor).is_empty() {
                 // With nothing to scrub, nothing is written.
-                Ok(false) => {}
-                Ok(true) => {
-                    let due = self.host.unix_secs().saturating_add(rest.as_secs());
-                    // A disk that takes no write would otherwise be scrubbed without a pause.
-                    if self.save(Some(due.to_be_bytes().into())).await.is_err() {
-                        sleep(rest).await;
-                    }
-                }
-                Err(error) => tracing::warn!(%error, "the scrub failed"),
+                self.save(Some(self.host.unix_secs().saturating_add(rest.as_secs()).to_be_bytes().into())).await;
+                pause = rest;
             }
+            sleep(pause).await;
         }
     }
 
     /// Finishes any pass that was cut short, and then makes a whole one: the reason for it may lie behind the cursor.
-    pub async fn run_now<F>(&self, mut step: impl FnMut(Vec<u8>) -> F) -> Result<(), StoreError>
+    pub async fn run_now<E, F>(&self, mut step: impl FnMut(Vec<u8>) -> F) -> Result<(), E>
     where
-        F: Future<Output = Result<Option<Step>, StoreError>>,
+        F: Future<Output = Result<Option<Step>, E>>,
     {
-        let cursor = self.saved().await;
+        let mut cursor = self.saved().await;
         if !cursor.is_empty() {
             // If this fails, so does the whole pass, which has by then done what it can.
-            let _ = self.pass(cursor, &mut step).await;
+            let _ = self.pass(&mut cursor, &mut step).await;
         }
-        self.pass(Vec::new(), &mut step).await?;
-        if self.saved().await.is_empty() { Ok(()) } else { self.save(None).await }
+        self.pass(&mut Vec::new(), &mut step).await?;
+        if !self.saved().await.is_empty() {
+            self.save(None).await;
+        }
+        Ok(())
     }
 
-    /// Returns whether there was anything to go through.
-    async fn pass<F>(&self, mut cursor: Vec<u8>, step: &mut impl FnMut(Vec<u8>) -> F) -> Result<bool, StoreError>
+    async fn pass<E, F>(&self, cursor: &mut Vec<u8>, step: &mut impl FnMut(Vec<u8>) -> F) -> Result<(), E>
     where
-        F: Future<Output = Result<Option<Step>, StoreError>>,
+        F: Future<Output = Result<Option<Step>, E>>,
     {
         let mut saved_at = Instant::now();
         while let Some(done) = step(cursor.clone()).await? {
-            cursor = done.cursor;
+            *cursor = done.cursor;
             if saved_at.elapsed() > CHECKPOINT {
                 saved_at = Instant::now();
-                // A full disk is no reason to stop looking for damage.
-                let _ = self.save(Some(cursor.clone())).await;
+                self.save(Some(cursor.clone())).await;
             }
             sleep(self.host.pace.time_for(done.bytes, self.host.settings.scrub_rate)).await;
         }
-        Ok(!cursor.is_empty())
+        Ok(())
     }
 
     /// A failing notebook is all the more reason to sweep, so that reads as the top.
@@ -97,7 +96,8 @@ impl Sweep<'_> {
         self.host.notebook.get(self.shelf, self.key).await.ok().flatten().unwrap_or_default()
     }
 
-    async fn save(&self, value: Option<Vec<u8>>) -> Result<(), StoreError> {
-        self.host.notebook.set(self.shelf, self.key, value).await
+    /// A full disk is no reason to stop looking for damage, so a failure only has a restart repeat some work.
+    async fn save(&self, value: Option<Vec<u8>>) {
+        let _ = self.host.notebook.set(self.shelf, self.key, value).await;
     }
 }

@@ -68,7 +68,7 @@ impl Peer {
         network.copies = network.copies.clamp(1, skep_proto::limits::COPIES);
         let host = Host::new(identity.key, identity.nonce, network, settings, world);
         let parts = Arc::new(Parts::start(&host).await?);
-        host.services.register(parts.clone());
+        host.register(parts.clone());
         host.start();
         Ok(Peer { platform: Platform::new(host, parts.membership.clone()), parts })
     }

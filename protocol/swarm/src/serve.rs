@@ -61,7 +61,7 @@ impl Service for Parts {
                     Subject::Rekey => rekey::answer(rekeyer, from, envelope).boxed().await?,
                     Subject::Offer => push::answer_offer(pusher, from, envelope).boxed().await?,
                     Subject::Recall => describe::answer_recall(retriever, envelope).boxed().await?,
-                    Subject::Keeping => references::answer(uploader, envelope).boxed().await?,
+                    Subject::References => references::answer(uploader, envelope).boxed().await?,
                     Subject::Twins => twins::answer(membership, from, envelope).boxed().await?,
                 },
             },

@@ -62,3 +62,18 @@ async fn the_watch_reaches_the_last_upload_first_after_a_restart_and_then_all() 
     assert_eq!(last_check(&cluster, 0).await.unwrap().out_of_date, Some(OutOfDate::Restart));
     within(HOUR, "a whole sweep", async || is_current(&cluster, 0).await).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_scrub_starts_from_the_top_though_its_saved_cursor_can_no_longer_be_changed() {
+    let mut settings = settings();
+    settings.scrub_rate = MAX_PAYLOAD_BYTES as u64;
+    let cluster = grow(Cluster::new(1, 1, settings), 1).await;
+    put(cluster.peer(0), &random_bytes(1, 1500 * MAX_PAYLOAD_BYTES), Level::None).await;
+    let stored = cluster.peer(0).status().store.chunks;
+    let scrubbed = || cluster.peer(0).status().healing.chunks_scrubbed;
+
+    within(HOUR, "half a scrub", async || scrubbed() > stored / 2).await;
+    cluster.disk(0).set_read_only(true);
+    pass(288 * GRACE + 2 * HOUR).await;
+    assert_eq!(scrubbed(), 2 * stored);
+}

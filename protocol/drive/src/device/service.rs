@@ -38,7 +38,7 @@ impl Devices {
     pub async fn start_speaking(peer: &Platform, name: &str, versions: &[u32]) -> Result<Devices, StoreError> {
         let host = &peer.host;
         let manager = DeviceManager::load(peer, clean_name(name), versions).await?;
-        host.services.register(manager.clone());
+        host.register(manager.clone());
         host.spawn(manager.clone().save_forever());
         host.spawn(manager.clone().keep_channels());
         Ok(Devices { manager })

@@ -111,7 +111,7 @@ impl Drive {
         shared.lock().review_kept();
         shared.lock().replan();
 
-        host.services.register(Arc::new(DriveService {
+        host.register(Arc::new(DriveService {
             devices: devices.clone(),
             shared: shared.clone(),
             storage: storage.clone(),

@@ -140,12 +140,12 @@ impl Watcher {
         })
     }
 
-    /// Asks for a probe. One error says little: it may be one bad sector, or the caller's mistake.
     /// Has every kind of call probed.
     pub fn doubt_all(&self) {
         Operation::ALL.into_iter().for_each(|operation| self.doubt(operation));
     }
 
+    /// Asks for a probe. One error says little: it may be one bad sector, or the caller's mistake.
     fn doubt(&self, operation: Operation) {
         self.doubts[operation as usize].notify_one();
     }

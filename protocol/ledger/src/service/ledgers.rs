@@ -29,7 +29,7 @@ impl Ledgers {
     pub async fn start(peer: &Platform, files: Arc<dyn Files>) -> Result<Ledgers, StoreError> {
         let host = peer.host.clone();
         let registry = Arc::new(Registry::load(peer, host.disk.watch_files(files)).await?);
-        host.services.register(Arc::new(Server::new(registry.clone())));
+        host.register(Arc::new(Server::new(registry.clone())));
         registry.followed().into_iter().for_each(|ledger| host.spawn(update::run_follower(ledger)));
         Ok(Ledgers { host, registry })
     }

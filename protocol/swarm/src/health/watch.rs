@@ -133,7 +133,7 @@ async fn sweep_forever(healer: Arc<Healer>) {
         sleep(SETTLE).await;
         let began = Instant::now();
         let sweep = Sweep { host: &healer.host, shelf: CURSOR, key: &[] };
-        if let Err(error) = sweep.run_now(|cursor| Box::pin(step(&healer, cursor, is_routine))).await {
+        if let Err(Stopped::Store(error)) = sweep.run_now(|cursor| Box::pin(step(&healer, cursor, is_routine))).await {
             tracing::warn!(%error, "cannot check the watched files");
         }
         routine = Instant::now() + healer.host.settings.watch_period();
@@ -141,10 +141,19 @@ async fn sweep_forever(healer: Arc<Healer>) {
     }
 }
 
-async fn step(healer: &Healer, cursor: Vec<u8>, is_routine: bool) -> Result<Option<Step>, StoreError> {
+/// Why a sweep has not reached its end, and so keeps its cursor.
+#[derive(Debug, thiserror::Error)]
+enum Stopped {
+    #[error("this node is cut off")]
+    CutOff,
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+async fn step(healer: &Healer, cursor: Vec<u8>, is_routine: bool) -> Result<Option<Step>, Stopped> {
     let (&list, place) = cursor.split_first().unwrap_or((&MARKED_ROOTS, &[]));
     let next_place = match list {
-        _ if healer.membership.view().is_cut_off() => return Ok(None),
+        _ if healer.membership.view().is_cut_off() => return Err(Stopped::CutOff),
         MARKED_ROOTS => {
             let roots = healer.host.store.roots(Holding::decode_all(place).pop(), PAGE_ENTRIES).await?;
             let last = roots.last().map(|last| Holding::encode_all(&[*last]).to_vec());

@@ -22,7 +22,7 @@ pub(crate) enum Subject {
     Offer = 2,
     Recall = 3,
     Twins = 4,
-    Keeping = 5,
+    References = 5,
 }
 
 /// A request, taken out of its `Describe`.
@@ -39,7 +39,7 @@ impl Envelope {
     pub fn open(describe: &Describe) -> Option<Envelope> {
         let number = *describe.address.strip_prefix(TAG)?.first()?;
         Some(Envelope {
-            subject: [Subject::Rekey, Subject::Offer, Subject::Recall, Subject::Twins, Subject::Keeping]
+            subject: [Subject::Rekey, Subject::Offer, Subject::Recall, Subject::Twins, Subject::References]
                 .into_iter()
                 .find(|subject| *subject as u8 == number),
             hops_left: describe.hops_left,

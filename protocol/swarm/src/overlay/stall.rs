@@ -49,7 +49,7 @@ impl Access {
             Body::Leases(leases) if !leases.released.is_empty() => Some(Access::Write),
             Body::Get(_) | Body::Locate(_) | Body::Summarize(_) | Body::List(_) | Body::Leases(_) => Some(Access::Read),
             Body::Describe(describe) => match Envelope::open(describe).map(|envelope| envelope.subject) {
-                None | Some(Some(Subject::Recall | Subject::Keeping)) => Some(Access::Read),
+                None | Some(Some(Subject::Recall | Subject::References)) => Some(Access::Read),
                 Some(Some(Subject::Offer)) => Some(Access::Write),
                 Some(_) => None,
             },

@@ -85,7 +85,7 @@ async fn ask_all(channels: &[Arc<MemberChannel>], ask: &Ask, tries: usize) -> An
     for channel in channels {
         asks.push(async move {
             for _ in 0..tries {
-                let answer = envelope::call::<Answer>(channel, Subject::Keeping, ask, 0).await;
+                let answer = envelope::call::<Answer>(channel, Subject::References, ask, 0).await;
                 if answer.ok()?.is_done {
                     return Some(true);
                 }
