@@ -33,6 +33,7 @@ pub struct RepairQuery {
 #[serde(deny_unknown_fields)]
 pub struct UploadsQuery {
     /// The most uploads on the page: 1 to 1,000, which is the default.
+    #[cfg_attr(feature = "schemas", schemars(range(min = 1, max = 1000)))]
     pub limit: Option<usize>,
     /// The `next` of the page before.
     pub after: Option<Address>,
@@ -110,6 +111,7 @@ pub struct ShrinkQuery {
 #[serde(deny_unknown_fields)]
 pub struct DriveSettingsQuery {
     /// How many devices may be lost, 0 to 3.
+    #[cfg_attr(feature = "schemas", schemars(range(max = skep_protocol::drive::MAX_TOLERANCE)))]
     pub tolerate: Option<usize>,
     /// How long old versions stay, like `30d`.
     pub keep_old: Option<String>,
