@@ -69,7 +69,7 @@ pub struct Options {
     pub sites: Vec<SiteGroup>,
     /// Other programs and flags for some nodes.
     pub variations: Vec<Variation>,
-    /// Puts each data directory on a [disk](crate::disk) that can be made to fail, until the testnet is taken down.
+    /// Puts each data directory on a [disk] that can be made to fail, until the testnet is taken down.
     pub bad_disks: bool,
     /// Gives each node a clock that can be stepped, until the testnet is taken down.
     pub bad_clocks: bool,
